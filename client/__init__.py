@@ -1,0 +1,1 @@
+"""The client: holdings, receiving, decoding and storing."""

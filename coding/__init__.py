@@ -1,0 +1,1 @@
+"""Index coding over GF(2). No I/O."""

@@ -1,0 +1,3 @@
+"""Private coded multicast."""
+
+__version__ = "0.1.0"

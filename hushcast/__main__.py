@@ -1,0 +1,5 @@
+"""`python -m hushcast`."""
+
+from hushcast.cli import main
+
+main()

@@ -1,0 +1,62 @@
+"""The command line. A command's module is imported only when it runs, to keep start-up short."""
+
+import importlib
+import os
+import sys
+
+import click
+
+from hushcast import __version__
+from hushcast.errors import HushcastError, describe, printable
+
+# command -> the module of this package that defines it
+_COMMANDS = {
+    "demo": "demo",
+    "invite": "tickets",
+    "revoke": "tickets",
+    "serve": "serve",
+    "ls": "fetch",
+    "get": "fetch",
+    "plan": "codes",
+    "limit": "codes",
+    "audit": "audit",
+    "reproduce": "reproduce",
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        module = importlib.import_module(f"{__name__}.{_COMMANDS[cmd_name]}")
+        command: click.Command = getattr(module, cmd_name)
+        return command
+
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError:
+            raise  # click ends quietly when the reader of our output has gone
+        except HushcastError as error:
+            raise click.ClickException(printable(str(error))) from error
+        except OSError as error:
+            raise click.ClickException(printable(describe(error))) from error
+        except KeyboardInterrupt:
+            raise click.ClickException("interrupted") from None
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
+@click.version_option(__version__, prog_name="hushcast")
+def cli() -> None:
+    """Private coded multicast: one transmission serves machines that want different files."""
+
+
+def main() -> None:
+    # numpy would start a spinning BLAS thread for each core, which nothing here uses.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if reconfigure := getattr(sys.stdout, "reconfigure", None):
+        reconfigure(errors="backslashreplace")
+    cli(prog_name="hushcast")

@@ -1,0 +1,1 @@
+"""Experiments on the real protocol: the demo, workloads, audits and figures."""

@@ -1,0 +1,1 @@
+"""What server and client share: messages, datagrams, sealing, repair, tickets and sockets."""

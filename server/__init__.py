@@ -1,0 +1,1 @@
+"""The server: library, gathering, encoding, pacing and repair."""
