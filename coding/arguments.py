@@ -1,0 +1,36 @@
+"""Checks on the plain values that callers pass in."""
+
+import math
+import numbers
+import reprlib
+
+from hushcast.errors import InputError, printable
+
+
+def shown(value: object) -> str:
+    """A value from outside, short and safe enough for a one-line message."""
+    return printable(reprlib.repr(value))
+
+
+def whole(value: object, name: str, least: int = 0, most: int | None = None) -> int:
+    """A whole number within limits. 3.0 and numpy's integers count; True does not."""
+    if type(value) is int:
+        number = value
+    elif isinstance(value, numbers.Real) and not isinstance(value, bool) and float(value).is_integer():
+        number = math.floor(value)
+    else:
+        raise InputError(f"{name} must be a whole number, not {shown(value)}")
+    if number < least:
+        raise InputError(f"{name} must be at least {least}, not {shown(number)}")
+    if most is not None and number > most:
+        raise InputError(f"{name} must be at most {most:,}, not {shown(number)}")
+    return number
+
+
+def duration(seconds: object, default: float) -> float:
+    """A time limit in seconds, where None means the default."""
+    if seconds is None:
+        return default
+    if not isinstance(seconds, numbers.Real) or not float(seconds) >= 0:
+        raise InputError(f"seconds must be a number that is 0 or more, not {shown(seconds)}")
+    return float(seconds)

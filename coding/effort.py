@@ -1,0 +1,34 @@
+"""The time and the randomness that a search may use.
+
+Searches count steps to decide what to do next, and look at the clock only to stop. So one that is
+never cut short gives the same result for the same seed.
+"""
+
+import random
+import time
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Effort:
+    rng: random.Random
+    deadline: float
+
+    @classmethod
+    def start(cls, seconds: float, seed: int) -> "Effort":
+        return cls(random.Random(seed), time.monotonic() + seconds)
+
+    @property
+    def left(self) -> float:
+        return max(0.0, self.deadline - time.monotonic())
+
+    @property
+    def spent(self) -> bool:
+        return time.monotonic() >= self.deadline
+
+    def share(self, fraction: float) -> "Effort":
+        """A fraction of the time that is left."""
+        return Effort(self.rng, time.monotonic() + self.left * fraction)
+
+    def extended(self, seconds: float) -> "Effort":
+        return Effort(self.rng, self.deadline + seconds)
