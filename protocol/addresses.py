@@ -1,0 +1,34 @@
+"""HOST:PORT as people write it, with an IPv6 address in square brackets."""
+
+import ipaddress
+import re
+
+from hushcast.errors import InputError
+
+Address = tuple[str, int]
+
+_ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+(?:%[\w.-]+)?)\]|([\w.-]*)):([0-9]{1,5})", re.ASCII)
+
+
+def parse_address(text: str, *, listening: bool = False) -> Address:
+    """To listen, the host may be empty (all addresses) and the port 0 (any free one)."""
+    match = _ADDRESS.fullmatch(text.strip())
+    host, port = (match[1] or match[2], int(match[3])) if match else ("", -1)
+    try:
+        host.encode("idna")
+    except UnicodeError:
+        port = -1
+    if not 0 <= port <= 65535 or not (listening or (host and port)):
+        raise InputError(f"{text[:100]!r} is not HOST:PORT; write it like 192.0.2.7:7477 or [fd00::7]:7477")
+    return host, port
+
+
+def format_address(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def is_group(host: str) -> bool:
+    try:
+        return "%" not in host and ipaddress.ip_address(host).is_multicast
+    except ValueError:
+        return False

@@ -1,0 +1,79 @@
+"""The catalogue, and its compressed pages on the wire."""
+
+import os
+import zlib
+from collections.abc import Sequence
+from typing import Annotated, NamedTuple
+
+from msgspec import Meta
+
+from hushcast.errors import ProtocolError
+from hushcast.protocol import limits
+from hushcast.protocol.messages import Count, Page, decode_as, encode
+
+STAGING = ".hushcast"  # a client's folder of partial downloads; never part of a name
+
+_PAGE_ENTRIES = 4096
+_PAGE_BYTES = _PAGE_ENTRIES * (limits.NAME_BYTES + 64)
+_HASH_BYTES = 32
+_Id = Annotated[int, Meta(ge=0, lt=8 * limits.CLIENT_MESSAGE_BYTES)]
+_Time = Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)]
+# Columns compress better than entries do.
+_Columns = tuple[tuple[_Id, ...], tuple[bytes, ...], tuple[Count, ...], tuple[_Time, ...], tuple[bool, ...]]
+
+
+class Entry(NamedTuple):
+    """A file of the library. Files with the same content have the same `id` while the server runs."""
+
+    id: int
+    name: str
+    size: int
+    mtime_ns: int
+    executable: bool
+    sha256: str
+
+
+def is_safe(name: bytes) -> bool:
+    """Whether a name stays inside the folder that it is joined to. The one place that decides this."""
+    parts = name.split(b"/")
+    return (
+        len(name) <= limits.NAME_BYTES
+        and b"\0" not in name
+        and all(part.lower() not in (b"", b".", b"..", STAGING.encode()) for part in parts)
+    )
+
+
+def write_pages(entries: Sequence[Entry]) -> list[Page]:
+    pages = []
+    for start in range(0, max(len(entries), 1), _PAGE_ENTRIES):
+        part = entries[start : start + _PAGE_ENTRIES]
+        columns = [
+            [entry.id for entry in part],
+            [os.fsencode(entry.name) for entry in part],
+            [entry.size for entry in part],
+            [entry.mtime_ns for entry in part],
+            [entry.executable for entry in part],
+        ]
+        hashes = bytes.fromhex("".join(entry.sha256 for entry in part))
+        pages.append(Page(zlib.compress(encode(columns)), hashes, start + _PAGE_ENTRIES >= len(entries)))
+    return pages
+
+
+def read_page(page: Page) -> list[Entry]:
+    inflater = zlib.decompressobj()
+    try:
+        data = inflater.decompress(page.entries, _PAGE_BYTES)
+    except zlib.error as error:
+        raise ProtocolError(f"the catalogue is malformed: {error}") from None
+    if not inflater.eof:
+        raise ProtocolError(f"a page of the catalogue is cut short, or over {_PAGE_BYTES} bytes")
+    columns = decode_as(_Columns, data, "the catalogue")
+    if any(len(column) * _HASH_BYTES != len(page.hashes) for column in columns):
+        raise ProtocolError("the catalogue is malformed: its columns differ in length")
+    entries = []
+    for index, (file, name, size, mtime_ns, executable) in enumerate(zip(*columns, strict=True)):
+        if not is_safe(name):
+            raise ProtocolError(f"the catalogue holds an unsafe name: {os.fsdecode(name[:200])!r}")
+        sha256 = page.hashes[index * _HASH_BYTES : (index + 1) * _HASH_BYTES].hex()
+        entries.append(Entry(file, os.fsdecode(name), size, mtime_ns, executable, sha256))
+    return entries

@@ -1,0 +1,31 @@
+"""Every limit on what a peer can grow. `docs/protocol.md` lists them for users."""
+
+# Message sizes, in bytes
+HELLO_BYTES = 4096  # from a peer that has shown no ticket yet
+CLIENT_MESSAGE_BYTES = 4 << 20
+SERVER_MESSAGE_BYTES = 128 << 20  # a grant names every file in her rows
+NESTING = 1024  # msgpack's own limit
+
+# The library and a request
+FILES = 1_000_000
+NAME_BYTES = 4096
+WANTS = 200_000  # files, or gaps of partly downloaded files
+ROUND_BYTES = 2**42  # the block number in a datagram has 24 bits
+
+# Datagrams, as UDP payloads
+SMALLEST_DATAGRAM = 512
+DATAGRAM_BYTES = 1472
+
+# One connection
+HELLO_SECONDS = 10.0
+PING_SECONDS = 10.0
+IDLE_SECONDS = 60.0  # without a single byte
+STALL_SECONDS = 600.0  # with nothing but pings, while the server is not the one who keeps her waiting
+BROWSES = 16
+RETRIES = 3  # further requests within one round
+OPEN_BLOCKS = 48  # blocks that she collects, and asks repair for, at once
+REPAIR_FACTOR = 3  # multicast repair for her, and private blocks to her, over the size of her blocks
+
+# The server
+CONNECTIONS = 4096
+STRANGERS = 256  # connections from one address that have shown no ticket yet

@@ -1,0 +1,40 @@
+"""Seals a slice of a row with AES-256-GCM, under the row's own key.
+
+The nonce is the block number. A key serves one row of one round, and a row has one slice a block, so
+no nonce repeats as long as a slice is sealed from the same bytes each time; the server's encoder sees
+to that. A row with no key stays readable and gets a CRC in place of the tag.
+"""
+
+import os
+import zlib
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+KEY_BYTES = 32
+TAG_BYTES = 16
+
+
+def new_key() -> bytes:
+    return os.urandom(KEY_BYTES)
+
+
+def _crc(plain: memoryview) -> bytes:
+    return zlib.crc32(plain).to_bytes(TAG_BYTES)
+
+
+def seal(key: bytes, block: int, plain: memoryview) -> bytes:
+    if not key:
+        return b"".join((plain, _crc(plain)))
+    return AESGCM(key).encrypt(block.to_bytes(12), plain, None)
+
+
+def unseal(key: bytes, block: int, sealed: memoryview) -> bytes | None:
+    """The slice's bytes, or None if it is damaged or the key is not its own."""
+    if not key:
+        plain = sealed[:-TAG_BYTES]
+        return bytes(plain) if _crc(plain) == sealed[-TAG_BYTES:] else None
+    try:
+        return AESGCM(key).decrypt(block.to_bytes(12), sealed, None)
+    except InvalidTag:
+        return None

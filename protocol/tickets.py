@@ -1,0 +1,44 @@
+"""A ticket is one line: `hushcast1://HOST:PORT/PIN/SECRET`, where 1 is the format's version.
+
+PIN is the SHA-256 of the server's certificate and SECRET is 32 random bytes, both in hexadecimal.
+No error here quotes the ticket, since it holds the secret.
+"""
+
+import re
+from dataclasses import dataclass, field
+
+from hushcast.errors import InputError
+from hushcast.protocol.addresses import format_address, parse_address
+
+VERSION = 1
+SECRET_BYTES = 32
+
+_SCHEME = re.compile(r"hushcast([0-9]{1,9})://")
+_REST = re.compile(r"([^/]{1,300})/([0-9a-fA-F]{64})/([0-9a-fA-F]{64})")
+
+
+@dataclass(frozen=True)
+class Ticket:
+    host: str
+    port: int
+    pin: bytes
+    secret: bytes = field(repr=False)
+
+    @property
+    def address(self) -> str:
+        return format_address(self.host, self.port)
+
+    def line(self) -> str:
+        return f"hushcast{VERSION}://{self.address}/{self.pin.hex()}/{self.secret.hex()}"
+
+
+def parse_ticket(text: str) -> Ticket:
+    """Forgives what mail and editors do to a long line: quotes, a byte-order mark, and line breaks."""
+    line = "".join(text.replace("\ufeff", "").split()).strip("\"'")
+    scheme = _SCHEME.match(line)
+    if scheme and int(scheme[1]) != VERSION:
+        raise InputError(f"the ticket has format version {scheme[1]}; upgrade hushcast to use it")
+    rest = scheme and _REST.fullmatch(line, scheme.end())
+    if not rest:
+        raise InputError("the ticket is damaged or incomplete; copy the whole line from `hushcast invite`")
+    return Ticket(*parse_address(rest[1]), bytes.fromhex(rest[2]), bytes.fromhex(rest[3]))
