@@ -1,0 +1,77 @@
+"""The socket that multicasts on one interface."""
+
+import asyncio
+import errno
+import socket
+import sys
+from typing import NamedTuple
+
+from hushcast.protocol.datagrams import Bytes
+from hushcast.protocol.interfaces import LINUX, Interface
+
+_UDP_SEGMENT = 103
+_FULL_SECONDS = 1.0
+
+
+class Route(NamedTuple):
+    interface: Interface
+    group: str
+    port: int
+
+
+class Sender:
+    def __init__(self, route: Route, ttl: int, datagram_bytes: int) -> None:
+        interface, group, port = route
+        ipv6 = ":" in group
+        self._to = (group, port, 0, interface.number) if ipv6 else (group, port)
+        self._socket = sock = socket.socket(socket.AF_INET6 if ipv6 else socket.AF_INET, socket.SOCK_DGRAM)
+        try:
+            sock.setblocking(False)
+            if ipv6:
+                sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, interface.number)
+                sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, ttl)
+            else:
+                sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, interface.ipv4_request("0.0.0.0"))
+                sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, ttl)
+        except OSError:
+            sock.close()
+            raise
+        segment = datagram_bytes.to_bytes(2, sys.byteorder)
+        self._batching = [(socket.IPPROTO_UDP, _UDP_SEGMENT, segment)] if LINUX else []
+
+    async def send(self, datagrams: Bytes) -> int:
+        """Returns the bytes that the system took. Raises OSError if this route is of no use."""
+        if self._batching and len(datagrams) > 1:
+            try:
+                return await self._send(datagrams, self._batching)
+            except OSError as error:
+                if error.errno not in (errno.EIO, errno.EINVAL, errno.EMSGSIZE, errno.ENOPROTOOPT):
+                    raise
+                self._batching = []  # single datagrams need no offload, and may be fragmented
+        return sum([await self._send(datagram, []) for datagram in datagrams])
+
+    def close(self) -> None:
+        self._socket.close()
+
+    async def _send(self, data: Bytes, control: list[tuple[int, int, bytes]]) -> int:
+        """What finds no room is lost, like a datagram on a full link, and is repaired like one."""
+        for _ in range(2):
+            try:
+                return self._socket.sendmsg([data.data], control, 0, self._to)
+            except BlockingIOError:
+                await self._writable()
+            except OSError as error:
+                if error.errno not in (errno.ENOBUFS, errno.ENOMEM):
+                    raise
+                break
+        return 0
+
+    async def _writable(self) -> None:
+        loop, writable = asyncio.get_running_loop(), asyncio.Event()
+        loop.add_writer(self._socket, writable.set)
+        timer = loop.call_later(_FULL_SECONDS, writable.set)
+        try:
+            await writable.wait()
+        finally:
+            timer.cancel()
+            loop.remove_writer(self._socket)

@@ -1,0 +1,79 @@
+"""What an operator chooses about a server."""
+
+import math
+import re
+from dataclasses import dataclass
+
+from hushcast.errors import InputError
+from hushcast.protocol import limits
+from hushcast.protocol.addresses import is_group, parse_address
+from hushcast.protocol.messages import MODES, Mode
+
+PORT = 7477
+MOST_DECOYS = 64
+_LOWEST_RATE = 64_000
+_RATE = re.compile(r"([0-9]+(?:\.[0-9]+)?) ?([kmg]?)(?:bits?|bits?/s|bps)?", re.IGNORECASE)
+
+
+def parse_rate(rate: str | float) -> float:
+    """Bits a second, from a number or from text such as `100mbit`."""
+    if isinstance(rate, str):
+        match = _RATE.fullmatch(rate.strip())
+        if not match or "Bps" in rate:
+            raise InputError(f"{rate!r} is not a rate in bits a second; write it like 100mbit or 1.5gbit")
+        return parse_rate(float(match[1]) * 1000.0 ** " kmg".index(match[2].lower() or " "))
+    if not _LOWEST_RATE <= rate < math.inf:
+        raise InputError(f"a rate of {rate:g} bit/s is not usable; give at least 64kbit, such as 100mbit")
+    return rate
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The options of `hushcast serve`, under the same names. `rate` is in bits a second."""
+
+    listen: str = f":{PORT}"
+    k: int = 2
+    mode: Mode = "sealed"
+    min_clients: int | None = None
+    max_wait: float | None = None
+    rate: str | float | None = None
+    group: str | None = None
+    interface: str | None = None
+    ttl: int = 1
+    rounds: int | None = None
+    decoys: int = 0
+    pad: bool = False
+    log_requests: bool = False
+
+    def __post_init__(self) -> None:
+        parse_address(self.listen, listening=True)
+        if self.rate is not None:
+            parse_rate(self.rate)
+        if self.group is not None and not is_group(parse_address(self.group)[0]):
+            raise InputError(f"{self.group} is not a multicast group; use one like 239.255.74.77:{PORT}")
+        if self.mode not in MODES:
+            raise InputError(f"there is no mode {self.mode!r}; choose one of {', '.join(MODES)}")
+        if self.max_wait is not None and not 0 <= self.max_wait < math.inf:
+            raise InputError(f"max_wait must be 0 or more seconds, not {self.max_wait}")
+        for name, low, high in (
+            ("k", 1, math.inf),
+            ("min_clients", 1, limits.CONNECTIONS),
+            ("ttl", 0, 255),
+            ("rounds", 1, math.inf),
+            ("decoys", 0, MOST_DECOYS),
+        ):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, int) and low <= value <= high):
+                span = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
+                raise InputError(f"{name} must be a whole number {span}, not {value!r}")
+
+    @property
+    def bytes_per_second(self) -> float | None:
+        return None if self.rate is None else parse_rate(self.rate) / 8
+
+    @property
+    def gathering_seconds(self) -> float:
+        """An operator who names a number of clients would rather wait for them."""
+        if self.max_wait is not None:
+            return self.max_wait
+        return 1.0 if self.min_clients is None else 30.0
