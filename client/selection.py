@@ -1,0 +1,51 @@
+"""Finds the catalogue's files that names, folders and globs stand for."""
+
+import bisect
+import fnmatch
+import posixpath
+import re
+import unicodedata
+from collections.abc import Sequence
+
+from hushcast.errors import InputError
+from hushcast.protocol.catalogue import Entry
+
+
+def select(catalogue: Sequence[Entry], patterns: Sequence[str]) -> list[Entry]:
+    """A pattern is taken as an exact name, else as a folder, else as a glob whose `*` also matches `/`."""
+    keyed = sorted((_normal(entry.name), index) for index, entry in enumerate(catalogue))
+    names = [name for name, _ in keyed]
+    chosen: set[int] = set()
+    for pattern in patterns:
+        wanted = _normal(posixpath.normpath(pattern)) if pattern else "/"
+        places = _matches(names, wanted)
+        if not places and wanted != ".":
+            raise InputError(f"nothing in the library matches {pattern!r}{_hint(names, wanted)}")
+        found = [keyed[place][1] for place in places]
+        chosen.update([index for index in found if catalogue[index].name == pattern] or found)
+    return [catalogue[index] for index in sorted(chosen)]
+
+
+def _normal(name: str) -> str:
+    """An accent may be one character or two, depending on the system that typed it."""
+    return unicodedata.normalize("NFC", name)
+
+
+def _matches(names: list[str], wanted: str) -> Sequence[int]:
+    if wanted == ".":
+        return range(len(names))
+    exact = range(bisect.bisect_left(names, wanted), bisect.bisect_right(names, wanted))
+    below = range(bisect.bisect_left(names, wanted + "/"), bisect.bisect_left(names, wanted + "0"))
+    if exact or below:
+        return exact or below
+    globs = {wanted, wanted.replace("**/", "")}
+    glob = re.compile("|".join(fnmatch.translate(each + tail) for each in globs for tail in ("", "/*")))
+    return [place for place, name in enumerate(names) if glob.match(name)]
+
+
+def _hint(names: list[str], wanted: str) -> str:
+    base = posixpath.basename(wanted).casefold()
+    near = next(
+        (name for name in names if base and posixpath.basename(name).casefold().startswith(base)), None
+    )
+    return f"; did you mean {near!r}?" if near else "; `hushcast ls` lists what is there"
