@@ -1,3 +1,57 @@
-"""Private coded multicast."""
+"""Private coded multicast. The names in `__all__`, here and in `hushcast.coding`, are the public ones.
+
+Each is imported at its first use, so that a client never pays for loading the server or the planner.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from hushcast.client.download import get, ls
+    from hushcast.client.order import Delivery, IncompleteError, Outcome
+    from hushcast.coding import limit, plan
+    from hushcast.errors import HushcastError, InputError, ProtocolError, RefusedError, UnreachableError
+    from hushcast.protocol.catalogue import Entry
+    from hushcast.server.report import RoundReport
+    from hushcast.server.server import Server
+    from hushcast.server.state import invite, revoke
 
 __version__ = "0.1.0"
+
+_HOMES = {
+    "client.download": ("get", "ls"),
+    "client.order": ("Delivery", "IncompleteError", "Outcome"),
+    "coding": ("limit", "plan"),
+    "errors": ("HushcastError", "InputError", "ProtocolError", "RefusedError", "UnreachableError"),
+    "protocol.catalogue": ("Entry",),
+    "server.report": ("RoundReport",),
+    "server.server": ("Server",),
+    "server.state": ("invite", "revoke"),
+}
+
+__all__ = [
+    "Delivery",
+    "Entry",
+    "HushcastError",
+    "IncompleteError",
+    "InputError",
+    "Outcome",
+    "ProtocolError",
+    "RefusedError",
+    "RoundReport",
+    "Server",
+    "UnreachableError",
+    "get",
+    "invite",
+    "limit",
+    "ls",
+    "plan",
+    "revoke",
+]
+
+
+def __getattr__(name: str) -> object:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,74 @@
+"""`hushcast demo`."""
+
+import json
+import random
+from pathlib import Path
+from typing import Any
+
+import click
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from hushcast.cli import options
+from hushcast.cli.running import counted, run, size
+from hushcast.errors import HushcastError, printable
+from hushcast.lab.demo import Demo, run_demo
+
+_BAR = 36
+
+
+@click.command()
+@click.option("--clients", default=8, type=click.IntRange(1, 64), help="Client processes.")
+@options.k
+@options.mode
+@click.option(
+    "--library", type=click.Path(path_type=Path), metavar="DIR", help="Use these files, not made-up ones."
+)
+@click.option(
+    "--loss", default=0.0, type=click.FloatRange(0, 1), help="The share of datagrams each client drops."
+)
+@click.option("--seed", type=int, metavar="N", help="Fixes who wants and has what.  [default: random]")
+@options.decoys
+@options.pad
+@options.as_json
+def demo(seed: int | None, as_json: bool, **choices: Any) -> None:
+    """Run a server and client processes on this machine, and show the round."""
+    result = run(run_demo(seed=random.getrandbits(32) if seed is None else seed, **choices))
+    if as_json:
+        click.echo(json.dumps(result.report.as_dict()))
+    else:
+        _show(result, Console(highlight=False))
+    if not all(client.intact for client in result.clients):
+        raise HushcastError("a delivered file differs from the library's; please report this")
+
+
+def _show(result: Demo, console: Console) -> None:
+    report = result.report
+    console.print(
+        f"[bold]{counted(report.clients, 'client')}, {counted(report.T_k, 'row')}[/] "
+        f"in {report.mode} mode at k = {report.k}, {report.seconds:.1f} s"
+    )
+    table = Table("client", "wanted", "had", "rows read", "came by", "file", box=box.SIMPLE_HEAD)
+    for number, client in enumerate(result.clients):
+        table.add_row(
+            str(number),
+            Text(printable(", ".join(client.needs.wants))),
+            counted(len(client.needs.has), "file"),
+            str(client.rows_read),
+            "private channel" if client.fallback else "multicast",
+            "[green]intact" if client.intact else "[red]WRONG",
+        )
+    console.print(table)
+    totals = {
+        "unicast": report.baseline_bytes["unicast"],
+        "plain multicast": report.baseline_bytes["uncoded_multicast"],
+        "hushcast": sum(report.measured_bytes.values()),
+    }
+    mark = "#" if console.options.ascii_only else "█"
+    for name, count in totals.items():
+        bar = mark * max(1, round(_BAR * count / max(totals.values())))
+        console.print(f"  {name:<16}{size(count):>9}  [{'green' if name == 'hushcast' else 'dim'}]{bar}")
+    parts = ", ".join(f"{size(count)} {kind}" for kind, count in report.measured_bytes.items())
+    console.print(f"  [dim]hushcast at its sockets: {parts}")

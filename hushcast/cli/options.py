@@ -1,0 +1,33 @@
+"""Options that several commands take."""
+
+from pathlib import Path
+
+import click
+
+state = click.option(
+    "--state",
+    required=True,
+    type=click.Path(path_type=Path),
+    metavar="DIR",
+    help="The folder with the server's key and tickets; made at first use.",
+)
+k = click.option(
+    "--k", default=2, type=click.IntRange(min=1), help="The most rows that give one wanted byte."
+)
+mode = click.option(
+    "--mode",
+    default="sealed",
+    type=click.Choice(["sealed", "clear", "conventional"]),
+    help="Only `sealed` hides the rows; the others are the paper's two protocols.",
+)
+decoys = click.option(
+    "--decoys",
+    default=0,
+    type=click.IntRange(min=0),
+    help="Add to each row up to N files that its readers have.",
+)
+pad = click.option("--pad", is_flag=True, help="Round lengths up, to hide files' exact sizes.")
+interface = click.option(
+    "--interface", metavar="NAME", help="Multicast here.  [default: where the private connection runs]"
+)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as one line of JSON.")

@@ -1,0 +1,52 @@
+"""What the commands that use the network share: logging, signals, and sizes for people."""
+
+import asyncio
+import logging
+import signal
+import sys
+from collections.abc import Coroutine
+from typing import Any, TypeVar
+
+_T = TypeVar("_T")
+
+
+class _Stderr(logging.Handler):
+    """Looks up stderr at each line, since a progress bar swaps it to keep its place."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(self.format(record), file=sys.stderr, flush=True)
+
+
+def log_to_stderr(*, timestamps: bool = False) -> None:
+    handler = _Stderr()
+    handler.setFormatter(logging.Formatter("%(asctime)s " * timestamps + "%(message)s", "%Y-%m-%d %H:%M:%S"))
+    log = logging.getLogger("hushcast")
+    log.handlers, log.propagate = [handler], False
+    log.setLevel(logging.INFO)
+
+
+def run(work: Coroutine[Any, Any, _T]) -> _T:
+    """SIGTERM and Ctrl-C cancel the work, let it clean up, and then raise KeyboardInterrupt."""
+
+    async def main() -> _T:
+        task = asyncio.ensure_future(work)
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+        return await task
+
+    try:
+        return asyncio.run(main())
+    except asyncio.CancelledError:
+        raise KeyboardInterrupt from None
+
+
+def size(count: float) -> str:
+    for unit in ("B", "kB", "MB", "GB"):
+        if count < 999.95:
+            return f"{count:.{unit != 'B':d}f} {unit}"
+        count /= 1000
+    return f"{count:.1f} TB"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

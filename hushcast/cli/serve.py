@@ -1,0 +1,91 @@
+"""`hushcast serve`."""
+
+import contextlib
+import json
+import logging
+import resource
+from pathlib import Path
+from typing import IO, Any
+
+import click
+
+from hushcast.cli import options
+from hushcast.cli.running import counted, log_to_stderr, run, size
+from hushcast.errors import InputError, describe
+from hushcast.protocol import limits
+from hushcast.server.report import RoundReport
+from hushcast.server.server import Server
+from hushcast.server.settings import PORT, Settings
+
+log = logging.getLogger("hushcast")
+
+
+@click.command()
+@click.argument("library", type=click.Path(path_type=Path))
+@options.state
+@click.option("--listen", default=f":{PORT}", metavar="HOST:PORT", help="With no host, on all addresses.")
+@options.k
+@options.mode
+@click.option("--min-clients", type=int, metavar="N", help="Start a round as soon as N clients have asked.")
+@click.option(
+    "--max-wait",
+    type=float,
+    metavar="SECONDS",
+    help="Start a round this long after its first request.  [default: 1, or 30 with --min-clients]",
+)
+@click.option("--rate", metavar="RATE", help="Send at this rate, such as 100mbit.  [default: the link's]")
+@click.option("--group", metavar="ADDR:PORT", help="[default: 239.255.74.77 or ff15::7477, on our port]")
+@options.interface
+@click.option("--ttl", default=1, help="One more than the routers that the multicast may cross.")
+@click.option("--rounds", type=int, metavar="N", help="Exit after N rounds.")
+@click.option(
+    "--report", type=click.Path(allow_dash=True), metavar="FILE", help="Append a JSON line a round."
+)
+@options.decoys
+@options.pad
+@click.option("--log-requests", is_flag=True, help="Log who wants which files.")
+def serve(library: Path, state: Path, report: str | None, **settings: Any) -> None:
+    """Serve the files below LIBRARY, round after round."""
+    try:
+        Settings(**settings)
+    except InputError as error:
+        raise click.UsageError(str(error)) from None
+    log_to_stderr(timestamps=True)
+    _allow_many_connections()
+    with click.open_file(report, "a") if report else contextlib.nullcontext() as lines:
+        server = Server(library, state=state, on_report=lambda each: _tell(each, lines), **settings)
+        try:
+            run(_serve(server))
+        except KeyboardInterrupt:
+            log.info("stopped")
+
+
+async def _serve(server: Server) -> None:
+    async with server:
+        await server.wait()
+
+
+def _tell(report: RoundReport, lines: IO[str] | None) -> None:
+    log.info(
+        "delivered to %d of %s in %.1f s: %s, %s sent for %s wanted",
+        report.delivered,
+        counted(report.clients, "client"),
+        report.seconds,
+        counted(report.T_k, "row"),
+        size(sum(report.measured_bytes.values())),
+        size(report.baseline_bytes["unicast"]),
+    )
+    if lines:
+        try:
+            print(json.dumps(report.as_dict()), file=lines, flush=True)
+        except OSError as error:
+            log.error("cannot write the report: %s", describe(error))
+
+
+def _allow_many_connections() -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    enough = 4 * limits.CONNECTIONS
+    if soft != resource.RLIM_INFINITY and soft < enough:
+        with contextlib.suppress(OSError, ValueError):
+            wanted = enough if hard == resource.RLIM_INFINITY else min(enough, hard)
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))

@@ -1,0 +1,44 @@
+"""`hushcast invite` and `hushcast revoke`."""
+
+import os
+import stat
+import sys
+from pathlib import Path
+
+import click
+
+from hushcast.cli import options
+from hushcast.cli.running import counted
+from hushcast.server import state as tickets
+
+
+@click.command()
+@click.argument("name")
+@options.state
+@click.option("--address", required=True, metavar="HOST:PORT", help="Where the client finds the server.")
+def invite(name: str, state: Path, address: str) -> None:
+    """Print a ticket that lets NAME fetch files."""
+    ticket = tickets.invite(name, state=state, address=address)
+    _hide_redirected_output()
+    click.echo(ticket)
+    if sys.stderr.isatty():
+        advice = "Pass it on privately. With it in HUSHCAST_TICKET, run: hushcast get NAME --into DIR"
+        click.echo(advice, err=True)
+
+
+@click.command()
+@click.argument("name")
+@options.state
+def revoke(name: str, state: Path) -> None:
+    """End all tickets of NAME, on a running server too."""
+    click.echo(f"revoked {counted(tickets.revoke(name, state=state), 'ticket')} of {name}")
+
+
+def _hide_redirected_output() -> None:
+    """`hushcast invite ... > ticket` makes a file with a secret in it."""
+    try:
+        status = os.fstat(sys.stdout.fileno())
+        if stat.S_ISREG(status.st_mode) and not status.st_size:
+            os.fchmod(sys.stdout.fileno(), 0o600)
+    except OSError:
+        pass

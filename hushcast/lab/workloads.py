@@ -1,0 +1,46 @@
+"""Made-up libraries, and who wants and has what of them."""
+
+import random
+import shutil
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+_CHUNK = 1 << 22
+
+
+class Needs(NamedTuple):
+    """One client: names of the library's files."""
+
+    wants: tuple[str, ...]
+    has: tuple[str, ...] = ()
+
+
+def make_library(folder: Path, sizes: Mapping[str, int], seed: int = 0) -> Path:
+    """Files of random bytes, with these names and sizes."""
+    rng = np.random.default_rng(seed)
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, size in sizes.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        with open(folder / name, "wb") as file:
+            for start in range(0, size, _CHUNK):
+                file.write(rng.bytes(min(_CHUNK, size - start)))
+    return folder
+
+
+def random_needs(names: Sequence[str], clients: int, has: float, rng: random.Random) -> list[Needs]:
+    """Each wants one file, her own while there are enough, and has each other with probability `has`."""
+    order = rng.sample(names, len(names))
+    wants = [order[client % len(order)] for client in range(clients)]
+    return [Needs((want,), tuple(n for n in names if n != want and rng.random() < has)) for want in wants]
+
+
+def stock(library: Path, folder: Path, names: Iterable[str]) -> Path:
+    """Give a client's folder copies of these files."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for name in names:
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(library / name, folder / name)
+    return folder
