@@ -4,8 +4,6 @@ import random
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from hushcast.errors import InputError
 from hushcast.protocol import limits
 from hushcast.protocol.extents import write_table
@@ -13,8 +11,9 @@ from hushcast.protocol.layout import Layout, Slice
 from hushcast.protocol.messages import Extent, Grant, Request, Row
 from hushcast.protocol.sealing import new_key
 from hushcast.server import demands
+from hushcast.server.defences import decoys, padded
 from hushcast.server.settings import Settings
-from hushcast.server.stretches import Budget, Stretch, cut, padded
+from hushcast.server.stretches import Budget, Stretch, cut
 
 TABLE = 0  # in conventional mode, the index of the row that holds everyone's coefficients
 
@@ -77,7 +76,7 @@ def plan_broadcast(
         for number, extents in enumerate(stretch.rows):
             if settings.decoys:
                 readers = [requests[client] for client, read in stretch.sums if number in read]
-                extents += _decoys(extents, stretch.length, readers, sizes, settings.decoys, rng)
+                extents += decoys(extents, stretch.length, readers, sizes, settings.decoys, rng)
             key = new_key() if settings.mode == "sealed" else b""
             rows.append(Row(0, stretch.length, key, tuple(sorted(extents))))
     if conventional:
@@ -98,21 +97,3 @@ def plan_broadcast(
     return Broadcast(
         rng.getrandbits(32), layout, rows, table, sums, slices, stretches, wanted_bytes, requested_bytes
     )
-
-
-def _decoys(
-    extents: tuple[Extent, ...],
-    length: int,
-    readers: list[Request],
-    sizes: Mapping[int, int],
-    count: int,
-    rng: random.Random,
-) -> tuple[Extent, ...]:
-    """Files that every reader of a row has. Each takes them off again, but cannot tell them from wants."""
-    shortest = min(len(reader.has) for reader in readers)
-    bitmaps = [np.frombuffer(reader.has, np.uint8, shortest) for reader in readers]
-    common = np.unpackbits(np.bitwise_and.reduce(bitmaps), bitorder="little").nonzero()[0].tolist()
-    real = {extent.file for extent in extents}
-    spare = [file for file in common if sizes.get(file) and file not in real]
-    chosen = rng.sample(spare, min(count, len(spare)))
-    return tuple(Extent(0, file, 0, min(length, sizes[file])) for file in chosen)

@@ -38,12 +38,6 @@ class Budget(NamedTuple):
     overdue: Callable[[], bool]
 
 
-def padded(length: int) -> int:
-    """Padmé (Nikitin et al., 2019): keeps only the leading bits of a length, for at most 12% more."""
-    exponent = length.bit_length() - 1
-    return length + -length % (1 << exponent - exponent.bit_length())
-
-
 def cut(
     messages: list[Message], k: int, conventional: bool, budget: Budget, rng: random.Random
 ) -> Iterator[Stretch]:
