@@ -1,0 +1,134 @@
+"""hushcast beside uftp, udpcast and HTTP on the same work: `make bench`."""
+
+import random
+import shutil
+import statistics
+import sys
+
+import click
+
+from benchmarks import lan, tools
+from benchmarks.trial import Figures, Work, measure, prepare
+from hushcast.lab.workloads import Needs, random_needs
+
+MB = 1_000_000
+TOOLS = {
+    "hushcast": tools.with_hushcast,
+    "uftp": tools.with_uftp,
+    "udpcast": tools.with_udpcast,
+    "http": tools.with_http,
+}
+
+
+def _files(count: int, size: int) -> dict[str, int]:
+    return {f"file-{number:03}": size for number in range(count)}
+
+
+def _skewed(names: list[str], clients: int, cached: int, rng: random.Random) -> list[Needs]:
+    """Wants and caches both follow Zipf's law with exponent 1."""
+    weights = [1 / rank for rank in range(1, len(names) + 1)]
+    needs = []
+    for _ in range(clients):
+        *has, want = list(dict.fromkeys(rng.choices(names, weights, k=100)))[: cached + 1]
+        needs.append(Needs((want,), tuple(has)))
+    return needs
+
+
+def workloads() -> dict[str, Work]:
+    eight, sixteen, many = _files(8, 25 * MB), _files(16, 25 * MB), _files(100, 5 * MB)
+    all_want_one = [Needs(("file-000",))]
+    return {
+        "different": Work(
+            "8 clients, each wanting one 25 MB file and having the other seven; 100 Mbit/s",
+            eight,
+            random_needs(list(eight), 8, 1.0, random.Random(0)),
+            mbit=100,
+        ),
+        "half": Work(
+            "16 clients, each wanting one 25 MB file and having each other with probability 0.5; 100 Mbit/s",
+            sixteen,
+            random_needs(list(sixteen), 16, 0.5, random.Random(0)),
+            mbit=100,
+        ),
+        "skewed": Work(
+            "16 clients, each wanting 1 and having 3 of 100 files of 5 MB, by Zipf's law; 100 Mbit/s",
+            many,
+            _skewed(list(many), 16, 3, random.Random(0)),
+            mbit=100,
+        ),
+        "lossy": Work(
+            "One 25 MB file to 8 clients; 100 Mbit/s, 5% loss",
+            _files(1, 25 * MB),
+            all_want_one * 8,
+            mbit=100,
+            loss=0.05,
+        ),
+        "fast": Work(
+            "One 200 MB file to 4 clients; no cap, offload intact", _files(1, 200 * MB), all_want_one * 4
+        ),
+        "split": Work(
+            "One 200 MB file to 4 clients; no cap, batches split",
+            _files(1, 200 * MB),
+            all_want_one * 4,
+            split=True,
+        ),
+        "tiny": Work(
+            "One 100 kB file to 8 clients; 100 Mbit/s", _files(1, MB // 10), all_want_one * 8, mbit=100
+        ),
+    }
+
+
+def _compare(work: Work, names: list[str], runs: int) -> None:
+    results: dict[str, list[Figures]] = {name: [] for name in names}
+    with prepare(work) as site:
+        wanted = site.wanted_bytes
+        limit = 30 + len(work.needs) * (wanted / len(work.needs) * 16e-6 / work.mbit if work.mbit else 5)
+        for _ in range(runs):
+            for name in names:
+                try:
+                    results[name].append(measure(site, TOOLS[name], limit))
+                except RuntimeError as error:
+                    if name == "hushcast":
+                        raise click.ClickException(f"hushcast failed: {error}") from None
+                    print(f"a run of {name} failed and is left out: {error}", file=sys.stderr)
+    medians = {
+        name: Figures(*map(statistics.median, zip(*found, strict=True)))
+        for name, found in results.items()
+        if found
+    }
+    print(f"\n{work.title}\n")
+    print("| Tool | Seconds | Wire MB | Wire / wanted | CPU s: server, client | Memory MB: server, client |")
+    print("|---|---|---|---|---|---|")
+    for name, each in medians.items():
+        print(
+            f"| {name} | {each.seconds:.2f} | {each.wire_bytes / MB:.1f} | {each.wire_bytes / wanted:.3f} "
+            f"| {each.server_cpu:.2f}, {each.client_cpu:.2f} "
+            f"| {each.server_memory / MB:.0f}, {each.client_memory / MB:.0f} |"
+        )
+    peers = [medians[name] for name in ("uftp", "udpcast") if name in medians]
+    if peers and (ours := medians.get("hushcast")):
+        time = ours.seconds / min(peer.seconds for peer in peers)
+        size = ours.wire_bytes / min(peer.wire_bytes for peer in peers)
+        print(
+            f"\nAgainst the better multicast peer: {time:.2f} × the time, {size:.3f} × the bytes.", flush=True
+        )
+
+
+@click.command()
+@click.argument("chosen", nargs=-1, type=click.Choice(list(workloads())))
+@click.option("--tool", "names", multiple=True, type=click.Choice(list(TOOLS)), help="Run only these.")
+@click.option("--runs", default=3, show_default=True, type=click.IntRange(min=1))
+def main(chosen: tuple[str, ...], names: tuple[str, ...], runs: int) -> None:
+    """Print medians for the chosen workloads, or for all."""
+    if reason := lan.obstacle():
+        raise click.ClickException(reason)
+    missing = [package for command, package in tools.PACKAGES.items() if not shutil.which(command)]
+    if missing and names != ("hushcast",):
+        raise click.ClickException(f"the peers are missing; run: apt-get install {' '.join(missing)}")
+    for name, work in workloads().items():
+        if name in chosen or not chosen:
+            _compare(work, list(names or TOOLS), runs)
+
+
+if __name__ == "__main__":
+    main()

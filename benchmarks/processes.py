@@ -1,0 +1,87 @@
+"""Starts processes, and measures their time, CPU and memory."""
+
+import contextlib
+import os
+import select
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Self
+
+HUSHCAST = (sys.executable, "-m", "hushcast")
+_LOOK_SECONDS = 0.05
+
+
+class Process:
+    def __init__(self, command: Sequence[str], log: Path, environment: Mapping[str, str]) -> None:
+        self.log = log
+        with open(log, "wb") as output:
+            self._child = subprocess.Popen(
+                command,
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+                env={**os.environ, **environment},
+            )
+        self.handle = os.pidfd_open(self._child.pid)
+        self.cpu_seconds = 0.0
+        self.memory = 0  # the most anonymous bytes seen
+
+    @property
+    def status(self) -> int | None:
+        return self._child.returncode
+
+    def look(self) -> None:
+        if self.status is not None:
+            return
+        for line in Path(f"/proc/{self._child.pid}/status").read_text().splitlines():
+            if line.startswith("RssAnon:"):
+                self.memory = max(self.memory, int(line.split()[1]) * 1024)
+        pid, status, usage = os.wait4(self._child.pid, os.WNOHANG)
+        if pid:
+            self._child.returncode = os.waitstatus_to_exitcode(status)
+            self.cpu_seconds = usage.ru_utime + usage.ru_stime
+
+    def stop(self) -> None:
+        for number in (signal.SIGTERM, signal.SIGKILL):
+            if self.status is None:
+                os.kill(self._child.pid, number)
+                select.select([self.handle], [], [], 3)
+                self.look()
+        os.close(self.handle)
+
+
+class Crew:
+    """Processes that are all stopped at the end of a `with` block. Their output goes to files in `logs`."""
+
+    def __init__(self, logs: Path) -> None:
+        self._logs, self._stack = logs, contextlib.ExitStack()
+        self.members: list[Process] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def start(self, command: Sequence[str], **environment: str) -> Process:
+        process = Process(command, self._logs / f"{len(self.members)}.log", environment)
+        self._stack.callback(process.stop)
+        self.members.append(process)
+        return process
+
+    def wait(self, processes: Sequence[Process], seconds: float) -> None:
+        """Raises unless they all succeed in time."""
+        deadline = time.monotonic() + seconds
+        while running := [process.handle for process in processes if process.status is None]:
+            if time.monotonic() > deadline:
+                raise RuntimeError(f"it did not end within {seconds:g} s")
+            select.select(running, [], [], _LOOK_SECONDS)
+            for process in self.members:
+                process.look()
+            if failed := next((process for process in processes if process.status), None):
+                last_words = failed.log.read_text(errors="replace").strip()[-300:]
+                raise RuntimeError(f"a process ended with status {failed.status}: {last_words}")

@@ -1,0 +1,116 @@
+"""How each tool is run. The peers are told the link's rate and sent only what is wanted.
+
+Their daemons are running before the clock starts. hushcast's clock includes starting the server and
+every client, with no hash cached, and it has to find the rate itself.
+"""
+
+import time
+from collections import defaultdict
+
+import hushcast
+from benchmarks.lan import INTERFACE, SERVER, address
+from benchmarks.processes import HUSHCAST, Crew
+from benchmarks.trial import Launch, Site
+
+PACKAGES = {"uftp": "uftp", "udp-sender": "udpcast", "nginx": "nginx-light", "curl": "curl"}
+_BUFFER = 4 << 20
+_SETTLE_SECONDS = 0.5
+
+_NGINX = """
+daemon off; master_process off; pid {scratch}/nginx.pid; error_log stderr;
+events {{ worker_connections 1024; }}
+http {{ access_log off; sendfile on; tcp_nopush on; server {{ listen 80; root {library}; }} }}
+"""
+
+
+def with_hushcast(site: Site, crew: Crew) -> Launch:
+    state, lan = site.scratch / "state", site.lan
+    tickets = [hushcast.invite(f"c{c}", state=state, address=f"{address(SERVER)}:7477") for c in lan.clients]
+    start = time.monotonic()
+    gathering = ["--min-clients", len(tickets), "--max-wait", 600, "--rounds", 1]
+    flags = ["--state", state, "--report", site.scratch / "report", *gathering]
+    server = crew.start(lan.on(SERVER, *HUSHCAST, "serve", site.library, *flags))
+    for host, ticket, needs, folder in zip(lan.clients, tickets, site.work.needs, site.folders, strict=True):
+        command = lan.on(host, *HUSHCAST, "get", *needs.wants, "--into", folder, "--retry", 60)
+        crew.start(command, HUSHCAST_TICKET=ticket, XDG_CACHE_HOME=str(site.scratch / "cache"))
+    return Launch(start, crew.members, [server])
+
+
+def with_uftp(site: Site, crew: Crew) -> Launch:
+    lan, audiences = site.lan, _audiences(site)
+    for host, folder in zip(lan.clients, site.folders, strict=True):
+        flags = ["-d", "-x", 1, "-I", INTERFACE, "-U", hex(host), "-B", _BUFFER, "-D", folder]
+        crew.start(lan.on(host, "uftpd", *flags))
+    time.sleep(_SETTLE_SECONDS + 0.05 * len(audiences))
+    # uftp counts only its own payload, which is 93% of what the link carries.
+    kbit = int(site.work.mbit * 930 / len(audiences)) if site.work.mbit else -1
+    flags = [
+        "-x",
+        1,
+        "-I",
+        INTERFACE,
+        "-Y",
+        "aes256-gcm",
+        "-h",
+        "sha256",
+        "-b",
+        1380,
+        "-B",
+        _BUFFER,
+        "-r",
+        0.01,
+    ]
+    start, senders = time.monotonic(), []
+    for number, (name, hosts) in enumerate(audiences.items()):
+        session = ["-R", kbit, "-P", f"230.5.5.{number + 1}", "-H", ",".join(map(hex, hosts))]
+        senders.append(crew.start(lan.on(SERVER, "uftp", *flags, *session, site.library / name)))
+    return Launch(start, senders, senders)
+
+
+def with_udpcast(site: Site, crew: Crew) -> Launch:
+    lan, audiences = site.lan, _audiences(site)
+    sessions = {
+        name: ["--interface", INTERFACE, "--nokbd", "--portbase", 9000 + 2 * number]
+        for number, name in enumerate(audiences)
+    }
+    for name, hosts in audiences.items():
+        for host in hosts:
+            crew.start(lan.on(host, "udp-receiver", *sessions[name], "--file", site.folders[host - 1] / name))
+    time.sleep(_SETTLE_SECONDS)
+    rate = ["--max-bitrate", int(site.work.mbit * 970_000 / len(audiences))] if site.work.mbit else []
+    receivers, start, senders = list(crew.members), time.monotonic(), []
+    for number, (name, hosts) in enumerate(audiences.items()):
+        flags = [
+            "--full-duplex",
+            "--min-receivers",
+            len(hosts),
+            "--mcast-data-address",
+            f"232.5.5.{number + 1}",
+        ]
+        command = ["udp-sender", *sessions[name], *flags, *rate, "--rexmit-hello-interval", 100]
+        senders.append(crew.start(lan.on(SERVER, *command, "--file", site.library / name)))
+    return Launch(start, receivers, senders)
+
+
+def with_http(site: Site, crew: Crew) -> Launch:
+    lan, settings = site.lan, site.scratch / "nginx.conf"
+    settings.write_text(_NGINX.format(scratch=site.scratch, library=site.library))
+    server = crew.start(lan.on(SERVER, "nginx", "-c", settings))
+    time.sleep(_SETTLE_SECONDS)
+    start = time.monotonic()
+    for host, needs, folder in zip(lan.clients, site.work.needs, site.folders, strict=True):
+        urls = [f"http://{address(SERVER)}/{name}" for name in needs.wants]
+        flags = ["-fsS", "--noproxy", "*", "--output-dir", folder, "--remote-name-all"]
+        crew.start(lan.on(host, "curl", *flags, *urls))
+    return Launch(start, crew.members[1:], [server])
+
+
+def _audiences(site: Site) -> dict[str, list[int]]:
+    """The hosts that want each file. The multicast peers run a session for each file, all at once."""
+    hosts = defaultdict(list)
+    for host, needs in zip(site.lan.clients, site.work.needs, strict=True):
+        for name in needs.wants:
+            hosts[name].append(host)
+    for host in (SERVER, *site.lan.clients):  # hushcast needs no such route
+        site.lan.ip(host, f"route replace 224.0.0.0/4 dev {INTERFACE}")
+    return hosts

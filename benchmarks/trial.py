@@ -1,0 +1,114 @@
+"""One delivery by one tool on a LAN, with every file checked."""
+
+import contextlib
+import filecmp
+import os
+import shutil
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from benchmarks import lan
+from benchmarks.processes import Crew, Process
+from hushcast.lab.local import stock_all
+from hushcast.lab.workloads import Needs, make_library
+
+
+@dataclass(frozen=True)
+class Work:
+    """`library` is a folder, or the sizes of random files to make. A cap or loss splits batches too."""
+
+    title: str
+    library: Mapping[str, int] | Path
+    needs: Sequence[Needs]
+    mbit: float | None = None
+    loss: float = 0.0
+    split: bool = False
+
+
+class Site(NamedTuple):
+    """Work that is ready to run. Client i is host i + 1, and `scratch` is emptied for each trial."""
+
+    work: Work
+    lan: lan.Lan
+    library: Path
+    folders: list[Path]
+    scratch: Path
+
+    @property
+    def wanted_bytes(self) -> int:
+        """Each wanted file once."""
+        names = {name for needs in self.work.needs for name in needs.wants}
+        return sum((self.library / name).stat().st_size for name in names)
+
+
+class Launch(NamedTuple):
+    """The clock runs from `start` until the processes of `awaited` have ended."""
+
+    start: float
+    awaited: list[Process]
+    servers: list[Process]
+
+
+Tool = Callable[[Site, Crew], Launch]
+
+
+class Figures(NamedTuple):
+    """Memory is anonymous memory: of all the server's processes, and of the largest client process."""
+
+    seconds: float
+    wire_bytes: float
+    server_cpu: float
+    client_cpu: float  # the mean for one client
+    server_memory: float
+    client_memory: float
+
+
+@contextlib.contextmanager
+def prepare(work: Work) -> Iterator[Site]:
+    with tempfile.TemporaryDirectory(prefix="hushcast-") as top, lan.build(len(work.needs)) as network:
+        library = work.library
+        if not isinstance(library, Path):
+            library = make_library(Path(top, "library"), library)
+        if work.split:
+            network.split_batches()
+        if work.mbit:
+            network.cap(work.mbit)
+        if work.loss:
+            network.lose(work.loss)
+        yield Site(work, network, library, stock_all(library, work.needs, Path(top)), Path(top, "scratch"))
+
+
+def measure(site: Site, tool: Tool, limit: float = 120) -> Figures:
+    """Raises RuntimeError if the tool fails, takes over `limit` seconds or delivers a wrong file."""
+    wanted = [
+        (folder / name, site.library / name)
+        for folder, needs in zip(site.folders, site.work.needs, strict=True)
+        for name in needs.wants
+    ]
+    for copy, _ in wanted:
+        copy.unlink(missing_ok=True)
+    shutil.rmtree(site.scratch, ignore_errors=True)
+    site.scratch.mkdir()
+    os.sync()  # so that no tool pays for another's writing
+    before = site.lan.sent()
+    with Crew(site.scratch) as crew:
+        launch = tool(site, crew)
+        crew.wait(launch.awaited, limit)
+        seconds = time.monotonic() - launch.start
+    for copy, original in wanted:
+        if not (copy.exists() and filecmp.cmp(copy, original, shallow=False)):
+            raise RuntimeError(f"{copy.name} is missing or wrong")
+    filecmp.clear_cache()
+    clients = [process for process in crew.members if process not in launch.servers]
+    return Figures(
+        seconds,
+        site.lan.sent() - before,
+        sum(process.cpu_seconds for process in launch.servers),
+        sum(process.cpu_seconds for process in clients) / len(site.folders),
+        sum(process.memory for process in launch.servers),
+        max(process.memory for process in clients),
+    )
