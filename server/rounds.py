@@ -44,6 +44,7 @@ class Rounds:
         self._schedule: Schedule | None = None
         self._private = Pacer()
         self._closed = False
+        self.on_plan: Callable[[Broadcast], None] = lambda broadcast: None  # for experiments
 
     def join(self, member: Member) -> None:
         self._waiting[member] = time.monotonic()
@@ -121,6 +122,7 @@ class Rounds:
             for member in members:
                 member.channel.post(Refusal(str(error)))
             return
+        self.on_plan(broadcast)
         multicast = Multicast(broadcast, encoder, members, settings)
         report_ms = min(1000, max(15, len(members)))  # about 1,000 reports a second at most
         for client in multicast.schedule.clients:
