@@ -12,8 +12,11 @@ from hushcast.client.download import Download
 from hushcast.client.order import Delivery
 from hushcast.client.transfer import Tap
 from hushcast.lab.workloads import Needs, stock
+from hushcast.protocol.catalogue import Entry
 from hushcast.protocol.datagrams import Bytes
+from hushcast.protocol.messages import Row
 from hushcast.protocol.tickets import parse_ticket
+from hushcast.server.broadcast import TABLE, Broadcast
 from hushcast.server.report import RoundReport
 from hushcast.server.server import Server
 from hushcast.server.state import invite
@@ -29,8 +32,23 @@ class Lossy(Tap):
         return datagrams[self._rng.random(len(datagrams)) >= self._loss] if self._loss else datagrams
 
 
+class WatchedServer(Server):
+    """Keeps the rows of its latest round, as the truth to score an opponent against."""
+
+    def __init__(self, library: Path, **options: Any) -> None:
+        super().__init__(library, **options)
+        self.rows: list[Row] = []
+        self._rounds.on_plan = self._keep
+
+    def catalogue(self) -> list[Entry]:
+        return self._library.snapshot.entries
+
+    def _keep(self, broadcast: Broadcast) -> None:
+        self.rows = [row for index, row in enumerate(broadcast.rows) if not broadcast.table or index != TABLE]
+
+
 class LocalServer(NamedTuple):
-    server: Server
+    server: WatchedServer
     ticket: str
     reports: list[RoundReport]
 
@@ -45,7 +63,7 @@ class LocalRound(NamedTuple):
 async def local_server(library: Path, state: Path, **options: Any) -> AsyncIterator[LocalServer]:
     reports: list[RoundReport] = []
     options = {"listen": "127.0.0.1:0", "ttl": 0} | options
-    async with Server(library, state=state, on_report=reports.append, **options) as server:
+    async with WatchedServer(library, state=state, on_report=reports.append, **options) as server:
         yield LocalServer(server, invite("local", state=state, address=server.address), reports)
 
 

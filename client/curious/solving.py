@@ -1,0 +1,174 @@
+"""Solves Y = A B for A: finds which of the files that she knows add up to a row's payload.
+
+A row is no sum of whole files. Each of its messages begins at an opening, which is a file's first byte
+or the byte where another row left that file, and runs on into further files. So she solves for the
+openings at the row's start, takes those files off, and solves again wherever one of them ends. Each
+solution also tells her new openings to try on the rows that are left.
+"""
+
+import functools
+import hashlib
+import itertools
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from hushcast.client.curious.recording import Payload
+from hushcast.coding import gf2
+from hushcast.protocol.catalogue import Entry
+from hushcast.protocol.datagrams import Bytes
+from hushcast.protocol.extents import add_extents
+from hushcast.protocol.folders import Source
+from hushcast.protocol.messages import Extent
+
+Openings = tuple[tuple[int, int], ...]  # (file, offset)
+Windows = tuple[tuple[int, int], ...]  # (start, end), counted from an opening
+Solution = tuple[Extent, ...]
+
+_SPARE_BITS = 64  # equations beyond the unknowns, so that chance gives no solution
+_WINDOW = 256  # bytes, and more where there are many unknowns
+_WINDOWS = 16
+_COMPARED_BYTES = 1 << 16  # files that differ only later than this count as alike
+_MOST_OPENINGS = 4096
+_HASHED_BYTES = 1 << 28  # for one row
+
+
+class Solver:
+    """With `decoys`, any file may stand at the offset where a wanted one does."""
+
+    def __init__(self, files: Mapping[int, Source], decoys: bool) -> None:
+        self._files, self._decoys = files, decoys
+        self._sizes = {file: source.stamp.size for file, source in files.items()}
+        self._beginnings: Openings = tuple((file, 0) for file in files)
+        self._openings = self._beginnings
+        self._basis = functools.lru_cache(64)(self._eliminate)
+
+    def learn(self, extents: Sequence[Extent]) -> None:
+        """Where these leave their files, another row may go on. The newest openings are tried first."""
+        ends = [(extent.file, extent.offset + extent.length) for extent in extents]
+        if self._decoys:
+            ends += itertools.product(self._files, {offset for _, offset in ends})
+        new = [(file, offset) for file, offset in ends if offset < self._sizes.get(file, 0)]
+        if len(self._openings) + len(new) <= len(self._files) + _MOST_OPENINGS:
+            self._openings = tuple(dict.fromkeys([*new, *self._openings]))
+
+    def solve(self, payloads: Mapping[int, Payload]) -> dict[int, Solution]:
+        """The solutions that she finds, under the keys of their payloads."""
+        solved: dict[int, Solution] = {}
+        # A row of a few bytes has many solutions. It waits until the others have shown the openings.
+        for heed_short in (False, True):
+            tried = None
+            while tried != set(self._openings):
+                tried = set(self._openings)
+                for key, payload in payloads.items():
+                    short = not _enough(payload.heard, self._openings)
+                    if key in solved or (short and not heed_short):
+                        continue
+                    if (solution := self._explain(payload)) is not None:
+                        solved[key] = solution
+                        length = len(payload.data)
+                        self.learn(
+                            [Extent(0, *each, length) for each in self._openings] if short else solution
+                        )
+        return solved
+
+    def is_unique(self, payload: Payload, solution: Solution) -> bool:
+        """Whether, wherever a file may begin in this row, the openings differ enough to admit no other."""
+        bounds = sorted({0, len(payload.data), *(extent.at + extent.length for extent in solution)})
+        for at, end in itertools.pairwise(bounds):
+            openings = self._beginnings if at else self._openings
+            shortest = min((self._sizes[file] - offset for file, offset in openings), default=0)
+            heard = payload.heard[at:end][: min(shortest, _COMPARED_BYTES)]
+            if not _enough(heard, openings) or not any(
+                len(self._basis(openings, ((0, len(part)),), _vector(part))[1]) == len(openings)
+                for part in (heard[: _window(openings)], heard)
+            ):
+                return False
+        return True
+
+    def add_up(self, extents: Sequence[Extent], length: int) -> Bytes:
+        total = np.zeros(length, np.uint8)
+        add_extents(total, extents, self._read)
+        return total
+
+    def by_hash(self, payload: Payload, catalogue: Mapping[int, Entry]) -> Solution | None:
+        """A row of one whole file that she lacks and up to two that she has: its SHA-256 gives it away."""
+        length = len(payload.data)
+        lacking = {
+            e.sha256: file for file, e in catalogue.items() if e.size == length and file not in self._files
+        }
+        if not lacking or not payload.heard.all():
+            return None
+        own = [Extent(0, file, 0, length) for file, size in self._sizes.items() if size >= length]
+        choices = itertools.chain.from_iterable(itertools.combinations(own, count) for count in range(3))
+        for extents in itertools.islice(choices, 1 + _HASHED_BYTES // max(length, 1 << 16)):
+            sha256 = hashlib.sha256((payload.data ^ self.add_up(extents, length)).data).hexdigest()
+            if sha256 in lacking:
+                return tuple(sorted([*extents, Extent(0, lacking[sha256], 0, length)]))
+        return None
+
+    def _explain(self, payload: Payload) -> Solution | None:
+        rest, length = payload.data.copy(), len(payload.data)
+        found: list[Extent] = []
+        at, ends = 0, {length}
+        while at < length:
+            openings = self._beginnings if at else self._openings
+            begun = self._begin(Payload(rest[at:], payload.heard[at:]), openings, min(ends) - at)
+            if begun is None:
+                return None
+            begun = [extent._replace(at=at) for extent in begun]
+            add_extents(rest, begun, self._read)
+            found += begun
+            ends |= {at + extent.length for extent in begun}
+            at = min(ends)
+            ends.remove(at)
+        return tuple(sorted(found))
+
+    def _begin(self, payload: Payload, openings: Openings, horizon: int) -> list[Extent] | None:
+        """The extents that begin here and explain the payload until one ends, or `horizon` is reached.
+
+        She solves on one window, checks on everything, and adds a window where the check first fails.
+        """
+        length, wrong = len(payload.data), 0
+        windows: Windows = ()
+        while len(windows) < _WINDOWS and not any(start <= wrong < end for start, end in windows):
+            windows = tuple(sorted([*windows, (wrong, min(length, wrong + _window(openings)))]))
+            data, mask = (_vector(*(each[start:end] for start, end in windows)) for each in payload)
+            basis, independent = self._basis(openings, windows, mask)
+            chosen = [independent[index] for index in gf2.ones(basis.reduce(data & mask)[1])]
+            extents = [Extent(0, file, at, min(length, self._sizes[file] - at)) for file, at in chosen]
+            end = min([horizon, *(extent.length for extent in extents)])
+            total = self.add_up([extent._replace(length=end) for extent in extents], end)
+            errors = (total ^ payload.data[:end]) & payload.heard[:end]
+            if not errors.any():
+                return extents
+            wrong = int((errors != 0).argmax())
+        return None
+
+    def _eliminate(self, openings: Openings, windows: Windows, mask: int) -> tuple[gf2.Basis, Openings]:
+        """A basis whose pivots are the earliest bits, so that reducing explains the longest prefix."""
+        basis = gf2.Basis()
+        independent: list[tuple[int, int]] = []
+        for file, offset in openings:
+            parts = [np.zeros(end - start, np.uint8) for start, end in windows]
+            for part, (start, _) in zip(parts, windows, strict=True):
+                self._read(file, offset + start, part[: max(0, self._sizes[file] - offset - start)].data)
+            basis.add(_vector(*parts) & mask)
+            if len(basis) > len(independent):
+                independent.append((file, offset))
+        return basis, tuple(independent)
+
+    def _read(self, file: int, offset: int, into: memoryview) -> None:
+        self._files[file].read(offset, into)
+
+
+def _vector(*parts: Bytes) -> int:
+    return int.from_bytes(b"".join(part.tobytes() for part in parts))
+
+
+def _window(openings: Openings) -> int:
+    return _WINDOW + len(openings) // 4
+
+
+def _enough(heard: Bytes, openings: Openings) -> bool:
+    return 8 * int(np.count_nonzero(heard)) >= len(openings) + _SPARE_BITS

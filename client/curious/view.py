@@ -1,0 +1,35 @@
+"""All that an opponent knows after a round."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from hushcast.client.curious.recording import Stream
+from hushcast.protocol.catalogue import Entry
+from hushcast.protocol.folders import Source
+from hushcast.protocol.messages import Grant
+
+
+class Seat(NamedTuple):
+    """One ticket's part in the round: the files asked for, those said to be held, and the grant."""
+
+    wants: frozenset[int]
+    claims: frozenset[int]
+    grant: Grant
+
+
+@dataclass(frozen=True)
+class View:
+    """A listener has no seat, a client one and a coalition several. Files go by their catalogue ids."""
+
+    catalogue: Mapping[int, Entry]  # without empty files, which nobody asks for
+    seats: tuple[Seat, ...]
+    stream: Stream
+    files: Mapping[int, Source]  # those whose bytes she has
+
+
+class Rules(NamedTuple):
+    """How the server is set up, which is no secret: its `--decoys`, and how it rounds a length up."""
+
+    decoys: int
+    padded: Callable[[int], int] = int

@@ -1,0 +1,60 @@
+"""A second socket on the group, which hears the round out: an ordinary client stops with her last row."""
+
+import asyncio
+import threading
+import time
+
+from hushcast.client.curious.recording import Recording, Stream
+from hushcast.client.receiver import Receiver
+from hushcast.protocol.interfaces import Interface
+from hushcast.protocol.layout import Layout
+
+_POLL = 0.001
+_QUIET_SECONDS = 2.0  # a multicast that still runs sends heartbeats far more often
+
+
+class Wiretap:
+    """It drains in a thread of its own, since the server neither waits for it nor repairs its losses."""
+
+    def __init__(self, group: str, port: int, interface: Interface) -> None:
+        self._receiver = Receiver(group, port, interface)
+        self._thread: threading.Thread | None = None
+        self._stop = threading.Event()
+        self._lock = threading.Lock()
+
+    def start(self, recording: Recording) -> None:
+        self._recording, self._heard_at = recording, time.monotonic()
+        self._thread = threading.Thread(target=self._record, daemon=True)
+        self._thread.start()
+
+    async def hear_out(self, layout: Layout) -> None:
+        """Returns when the whole stream is recorded, or the round has fallen silent."""
+        while time.monotonic() - self._heard_at < _QUIET_SECONDS:
+            with self._lock:
+                if self._recording.covers(layout):
+                    return
+            await asyncio.sleep(0.02)
+
+    def finish(self, layout: Layout | None) -> Stream:
+        self.close()
+        return self._recording.stream(layout)
+
+    def close(self) -> None:
+        self._stop.set()
+        if self._thread:
+            self._thread.join()
+        self._receiver.close()
+
+    def _record(self) -> None:
+        while not self._stop.is_set():
+            if not self._drain():
+                time.sleep(_POLL)
+        for _ in range(16):  # what still waits: a megabyte each time, and a socket holds no more than this
+            self._drain()
+
+    def _drain(self) -> bool:
+        received, more = self._receiver.drain(self._recording.datagram_bytes)
+        with self._lock:
+            if self._recording.add(received):
+                self._heard_at = time.monotonic()
+        return more

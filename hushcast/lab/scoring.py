@@ -1,0 +1,82 @@
+"""Scores an opponent's findings against the truth, which she never sees."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from hushcast.client.curious.findings import Findings, NamedExtent
+from hushcast.lab.workloads import Needs
+from hushcast.protocol.catalogue import Entry
+from hushcast.protocol.messages import Row
+
+NamedRow = tuple[int, int, tuple[NamedExtent, ...]]  # position, length, extents
+
+
+class Truth(NamedTuple):
+    """The library's files, and the needs of every client but her and her allies.
+
+    Files of the same content go by the first of their names. `rows` is for whoever saw the server's plan.
+    """
+
+    files: Sequence[str]
+    others: Sequence[Needs]
+    rows: frozenset[NamedRow] | None = None
+
+
+class Score(NamedTuple):
+    """The fields are keys of `audit --json`, and of `curious` in `demo --json`; docs/privacy.md has them."""
+
+    rows_recovered: int
+    requests: int
+    requests_exposed: int
+    files_ruled_out: int
+    holdings_exposed: int
+    holdings_guessed: int
+    precision: float | None
+    recall: float | None
+    prior: float | None
+    false_claims: int
+
+
+def named_rows(rows: Iterable[Row], catalogue: Sequence[Entry]) -> frozenset[NamedRow]:
+    name = {entry.id: entry.name for entry in sorted(catalogue, key=lambda entry: entry.name, reverse=True)}
+    return frozenset(
+        (position, length, tuple(sorted((e.at, name[e.file], e.offset, e.length) for e in extents)))
+        for position, length, _, extents in rows
+    )
+
+
+def score(findings: Findings, truth: Truth) -> Score:
+    """Without the true rows, those that she is certain of count as recovered."""
+    own = set(findings.own)
+    requests = [name for each in truth.others for name in each.wants if name not in own]
+    wanted, held = set(requests), {name for each in truth.others for name in each.has}
+    right = [
+        row.certain if truth.rows is None else (row.position, row.length, row.extents) in truth.rows
+        for row in findings.rows
+    ]
+    hits = len(wanted.intersection(findings.suspected))
+    guessed = {
+        (client, second)
+        for first, second in findings.links
+        for client, each in enumerate(truth.others)
+        if first in each.wants and second in each.has
+    }
+    return Score(
+        rows_recovered=sum(right),
+        requests=len(wanted),
+        requests_exposed=len(wanted.intersection(findings.wanted)),
+        files_ruled_out=len(set(findings.unwanted) - wanted),
+        holdings_exposed=len(held.intersection(findings.held)),
+        holdings_guessed=len(guessed),
+        precision=_share(hits, len(findings.suspected)),
+        recall=_share(hits, len(wanted)),
+        prior=_share(len(wanted), len(set(truth.files) - own)),
+        false_claims=sum(row.certain and not true for row, true in zip(findings.rows, right, strict=True))
+        + len(set(findings.wanted) - wanted)
+        + len(set(findings.unwanted) & wanted)
+        + len(set(findings.held) - held),
+    )
+
+
+def _share(part: int, whole: int) -> float | None:
+    return part / whole if whole else None
