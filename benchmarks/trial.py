@@ -1,5 +1,6 @@
 """One delivery by one tool on a LAN, with every file checked."""
 
+import compileall
 import contextlib
 import filecmp
 import os
@@ -11,6 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+import hushcast
 from benchmarks import lan
 from benchmarks.processes import Crew, Process
 from hushcast.lab.local import stock_all
@@ -69,6 +71,9 @@ class Figures(NamedTuple):
 
 @contextlib.contextmanager
 def prepare(work: Work) -> Iterator[Site]:
+    top_level = Path(hushcast.__file__).parent
+    for package in {module.parent for module in top_level.glob("*/__init__.py")} | {top_level}:
+        compileall.compile_dir(package, quiet=1)  # as installing a wheel does
     with tempfile.TemporaryDirectory(prefix="hushcast-") as top, lan.build(len(work.needs)) as network:
         library = work.library
         if not isinstance(library, Path):

@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 
 from hushcast.protocol import datagrams, limits
 from hushcast.protocol.datagrams import HEARTBEAT, Bytes
-from hushcast.protocol.layout import Layout
+from hushcast.protocol.layout import BLOCK_SYMBOLS, Layout
 from hushcast.protocol.repair import recover
 
+_IN_ORDER = np.arange(BLOCK_SYMBOLS, dtype="<u2")
 _SPARE_SYMBOLS = 8  # a block that these many extra symbols do not decode has been tampered with
 
 
@@ -26,14 +27,15 @@ class _Block:
     def add(self, indices: NDArray[np.uint16], payloads: Bytes) -> None:
         if self.whole is not None:
             return
-        symbols = len(self._source)
-        is_source = indices < symbols
-        if not is_source.all():
+        symbols, first = len(self._source), int(indices[0])
+        places: slice | NDArray[np.uint16] = slice(first, first + len(indices))
+        if indices.tobytes() != _IN_ORDER[:symbols][places].tobytes():
+            is_source = indices < symbols
             for place in np.flatnonzero(~is_source & (indices != HEARTBEAT))[: self.lacking + 2].tolist():
                 self._repair[int(indices[place])] = payloads[place].tobytes()
-            indices, payloads = indices[is_source], payloads[is_source]
-        self._source[indices] = payloads
-        self._present[indices] = True
+            places, payloads = indices[is_source], payloads[is_source]
+        self._source[places] = payloads
+        self._present[places] = True
         present = int(np.count_nonzero(self._present))
         known = present + len(self._repair)
         if present == symbols:

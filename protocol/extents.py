@@ -43,6 +43,24 @@ def add_extents(total: Bytes, extents: Iterable[Extent], read: Reader) -> None:
         total[at : at + length] ^= scratch[:length]
 
 
+def sum_extents(size: int, extents: Iterable[Extent], read: Reader) -> Bytes:
+    """Like adding to zeros, but what meets no earlier extent is read straight into its place."""
+    total = np.empty(size, np.uint8)
+    filled, others = 0, []
+    for extent in extents:
+        at, file, offset, length = extent
+        if at < filled:
+            others.append(extent)
+            continue
+        total[filled:at] = 0
+        filled = at + length
+        read(file, offset, total[at:filled].data)
+    total[filled:] = 0
+    if others:
+        add_extents(total, others, read)
+    return total
+
+
 def write_table(rows: Iterable[Row]) -> bytes:
     """The rows' places and coefficients, as a conventional broadcast tells them to everyone.
 

@@ -23,10 +23,12 @@ def _crc(plain: memoryview) -> bytes:
     return zlib.crc32(plain).to_bytes(TAG_BYTES)
 
 
-def seal(key: bytes, block: int, plain: memoryview) -> bytes:
-    if not key:
-        return b"".join((plain, _crc(plain)))
-    return AESGCM(key).encrypt(block.to_bytes(12), plain, None)
+def seal(key: bytes, block: int, plain: memoryview, into: memoryview) -> None:
+    """`into` is a tag longer than `plain`."""
+    if key:
+        AESGCM(key).encrypt_into(block.to_bytes(12), plain, None, into)
+    else:
+        into[:-TAG_BYTES], into[-TAG_BYTES:] = plain, _crc(plain)
 
 
 def unseal(key: bytes, block: int, sealed: memoryview) -> bytes | None:

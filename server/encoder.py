@@ -1,12 +1,13 @@
 """Computes Y_k = A_k B from the library's files, a block at a time."""
 
+import contextlib
 import os
 from collections.abc import Mapping
 
 import numpy as np
 
 from hushcast.protocol.datagrams import Bytes
-from hushcast.protocol.extents import ExtentIndex, add_extents
+from hushcast.protocol.extents import ExtentIndex, sum_extents
 from hushcast.protocol.folders import ChangedError, Source
 from hushcast.protocol.layout import Slice
 from hushcast.protocol.sealing import TAG_BYTES, seal
@@ -26,17 +27,8 @@ class Encoder:
 
     def slice(self, index: int, part: Slice) -> bytes | None:
         """A sealed slice, the same each time, or None if its row is void."""
-        if index in self.void:
-            return None
-        try:
-            sealed = seal(self._broadcast.rows[index].key, part.block, self._sum(index, part).data)
-            # A change that left the stamp alone must not put a second text on the wire under one nonce.
-            if self._tags.setdefault((index, part.block), sealed[-TAG_BYTES:]) == sealed[-TAG_BYTES:]:
-                return sealed
-        except ChangedError:
-            pass
-        self.void.add(index)
-        return None
+        sealed = memoryview(bytearray(part.sealed_bytes))
+        return bytes(sealed) if self._seal(index, part, sealed) else None
 
     def block(self, block: int) -> Bytes:
         """A block's symbols. What no slice fills is noise, so the rows' ends do not show."""
@@ -45,9 +37,21 @@ class Encoder:
         end = 0
         for index, part in self._broadcast.slices[block]:
             end = part.at + part.sealed_bytes
-            data.data[part.at : end] = self.slice(index, part) or os.urandom(part.sealed_bytes)
+            if not self._seal(index, part, data.data[part.at : end]):
+                data.data[part.at : end] = os.urandom(part.sealed_bytes)
         data.data[end:] = self._filler[: len(data) - end]
         return data.reshape(-1, layout.symbol_bytes)
+
+    def _seal(self, index: int, part: Slice, into: memoryview) -> bool:
+        if index not in self.void:
+            with contextlib.suppress(ChangedError):
+                seal(self._broadcast.rows[index].key, part.block, self._sum(index, part).data, into)
+                # A change that left the stamp alone must not put a second text on the wire under one nonce.
+                tag = bytes(into[-TAG_BYTES:])
+                if self._tags.setdefault((index, part.block), tag) == tag:
+                    return True
+        self.void.add(index)
+        return False
 
     def _sum(self, index: int, part: Slice) -> Bytes:
         table = self._broadcast.table
@@ -55,9 +59,8 @@ class Encoder:
             return np.frombuffer(table, np.uint8)[part.start : part.end]
         if index not in self._extents:
             self._extents[index] = ExtentIndex(self._broadcast.rows[index].extents)
-        total = np.zeros(part.end - part.start, np.uint8)
-        add_extents(total, self._extents[index].within(part.start, part.end), self._read)
-        return total
+        extents = self._extents[index].within(part.start, part.end)
+        return sum_extents(part.end - part.start, extents, self._read)
 
     def _read(self, file: int, offset: int, into: memoryview) -> None:
         self._sources[file].read(offset, into)

@@ -19,8 +19,7 @@ from hushcast.server.congestion import RateControl
 from hushcast.server.pacing import Pacer
 
 FRAMING_BYTES = 42  # Ethernet, IPv4 and UDP: a rate counts them, as a link does
-_BURST_SECONDS = 0.002
-_BATCH_BYTES, _BATCH_DATAGRAMS = 65_000, 64  # what one system call takes
+_BURST_SECONDS, _BURST_DATAGRAMS = 0.002, 360
 _POLL = 0.002
 _FIRST_BEAT, _SLOWEST_BEAT = 0.005, 0.1
 _GRACE, _LONGEST_START = 0.5, 5.0  # seconds to wait for the last listeners, and for the first half
@@ -132,8 +131,8 @@ class Schedule:
             return min(wait, _SLOWEST_BEAT)
         while self._block < self._layout.blocks and not self._is_read(self._block):
             self._block, self._symbol = self._block + 1, 0
-        batch = min(_BATCH_DATAGRAMS, _BATCH_BYTES // self._layout.datagram_bytes)
-        most = min(batch, math.ceil(self.rate * _BURST_SECONDS / self._wire_bytes), self._audience.room(now))
+        paced = math.ceil(self.rate * _BURST_SECONDS / self._wire_bytes)
+        most = min(paced, _BURST_DATAGRAMS, self._audience.room(now))
         if most and self._owed:
             block, owed = next(iter(self._owed.items()))
             return Burst(block, self._repairs[block].next_symbol, min(most, owed))

@@ -10,6 +10,7 @@ from hushcast.protocol.datagrams import Bytes
 from hushcast.protocol.interfaces import LINUX, Interface
 
 _UDP_SEGMENT = 103
+_BATCH_BYTES, _BATCH_DATAGRAMS = 65_000, 64  # what one system call takes
 _FULL_SECONDS = 1.0
 
 
@@ -41,6 +42,13 @@ class Sender:
 
     async def send(self, datagrams: Bytes) -> int:
         """Returns the bytes that the system took. Raises OSError if this route is of no use."""
+        step = min(_BATCH_DATAGRAMS, _BATCH_BYTES // datagrams.shape[1])
+        return sum([await self._batch(datagrams[at : at + step]) for at in range(0, len(datagrams), step)])
+
+    def close(self) -> None:
+        self._socket.close()
+
+    async def _batch(self, datagrams: Bytes) -> int:
         if self._batching and len(datagrams) > 1:
             try:
                 return await self._send(datagrams, self._batching)
@@ -49,9 +57,6 @@ class Sender:
                     raise
                 self._batching = []  # single datagrams need no offload, and may be fragmented
         return sum([await self._send(datagram, []) for datagram in datagrams])
-
-    def close(self) -> None:
-        self._socket.close()
 
     async def _send(self, data: Bytes, control: list[tuple[int, int, bytes]]) -> int:
         """What finds no room is lost, like a datagram on a full link, and is repaired like one."""
