@@ -1,7 +1,23 @@
 """Index coding over GF(2), where each client reads at most k rows. No I/O."""
 
+from hushcast.coding.bounds import lower_bound, scr_bounds, upper_bound
 from hushcast.coding.instance import Client, Instance
+from hushcast.coding.limiter import limit
 from hushcast.coding.planner import plan
 from hushcast.coding.plans import Plan
+from hushcast.coding.verifier import verify
+from hushcast.coding.whole import universal_matrix, universal_rows
 
-__all__ = ["Client", "Instance", "Plan", "plan"]
+__all__ = [
+    "Client",
+    "Instance",
+    "Plan",
+    "limit",
+    "lower_bound",
+    "plan",
+    "scr_bounds",
+    "universal_matrix",
+    "universal_rows",
+    "upper_bound",
+    "verify",
+]

@@ -17,7 +17,7 @@ def whole(value: object, name: str, least: int = 0, most: int | None = None) -> 
     if type(value) is int:
         number = value
     elif isinstance(value, numbers.Real) and not isinstance(value, bool) and float(value).is_integer():
-        number = math.floor(value)
+        number = int(math.floor(value))  # noqa: RUF046 (for the type checker)
     else:
         raise InputError(f"{name} must be a whole number, not {shown(value)}")
     if number < least:

@@ -42,7 +42,9 @@ def combine(coefficients: int, rows: Sequence[int]) -> int:
 
 def from_array(matrix: Bits) -> list[int]:
     """The rows of an array of 0 and 1, as vectors."""
-    return [int.from_bytes(row.tobytes(), "little") for row in np.packbits(matrix, axis=1, bitorder="little")]
+    packed = np.packbits(matrix, axis=1, bitorder="little")
+    data, size = packed.tobytes(), packed.shape[1]
+    return [int.from_bytes(data[i * size : (i + 1) * size], "little") for i in range(len(packed))]
 
 
 def to_array(rows: Sequence[int], width: int) -> Bits:
@@ -92,3 +94,17 @@ def factor(rows: Iterable[int]) -> tuple[list[int], list[int]]:
     """(D, A) with G = D A, where A is the first independent rows of G."""
     basis = Basis()
     return [basis.add(row) for row in rows], basis.vectors
+
+
+def reduced(independent: Iterable[int]) -> list[int]:
+    """The reduced row echelon form of independent rows."""
+    rows: dict[int, int] = {}  # by pivot, which is the first column that is 1
+    pivots = 0
+    for row in independent:
+        for column in ones(row & pivots):
+            row ^= rows[1 << column]
+        pivot = row & -row
+        rows = {column: other ^ row if other & pivot else other for column, other in rows.items()}
+        rows[pivot] = row
+        pivots |= pivot
+    return [rows[pivot] for pivot in sorted(rows)]

@@ -1,6 +1,6 @@
 """An index coding instance: m messages, and n clients who each want one and have some others."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,7 +30,9 @@ class Client:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "wants", whole(self.wants, "'wants'"))
-        has = self.has if isinstance(self.has, frozenset) else list(_items(self.has, "'has'"))
+        has: Collection[int] = (
+            self.has if isinstance(self.has, frozenset) else list(_items(self.has, "'has'"))
+        )
         if not set(map(type, has)) <= {int} or min(has, default=0) < 0:
             has = [whole(message, "each message in 'has'") for message in has]
         object.__setattr__(self, "has", frozenset(has))

@@ -1,0 +1,166 @@
+"""Covering codes to build P from: every vector of length T is a sum of at most k of a block's rows.
+
+The rows are the columns of a parity-check matrix with redundancy T and covering radius k.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hushcast.coding import gf2
+from hushcast.coding.schemes.sums import Sums, Words, words
+
+# (T, k) -> the rows besides the identity, in hexadecimal
+_LISTED = {
+    # Found by the `search` scheme.
+    (5, 2): "3 1F 1E 1D",
+    (6, 2): "F 18 19 33 3E 2D 38",
+    (7, 3): "3F 47 71 6A",
+    (8, 2): "F 37 74 B7 9E E7 7A B9 AC FD 57 DB B5 69 82 F1 39 4C",
+    (8, 3): "33 7D C7 FB 56 9D",
+    (9, 4): "1DB 116 35 170",
+    (10, 4): "77 36E 38F 371 2DD 16B",
+    # Östergård and Kaikkonen.
+    (9, 3): "1A0 174 A5 173 17 E8 9 18D 1CE",
+    (11, 4): "4EA 771 6 86 1CD 3B4 17E 7AB",
+    (12, 3): "BFF 727 977 93B 6B9 51D AAE 9B8 85B A2D B16 9C5 AE2 6E2 371 5B8 2DC 16E B7 45B 62D 716 38B 5C5 "
+    "7FF",
+    # Kaikkonen and Rosendahl.
+    (10, 2): "1B6 193 1CC 187 1F6 F7 16E 140 3C 296 22F 303 381 365 11D 1A3 274 2F2 254 56 F 41 357 208 34 "
+    "329 28D 31D 3D5 129 3D7 B7 3EC 2E2 23C AD 34E 155 2E6 371 D4",
+}
+_GOLAY = 0xAE3  # the generator polynomial of the (23, 12) Golay code
+# s -> a primitive polynomial of GF(2^s)
+_FIELDS = {2: 0x7, 3: 0xB, 4: 0x13, 5: 0x25, 6: 0x43, 7: 0x83, 8: 0x11D, 9: 0x211, 10: 0x409}
+
+
+@dataclass(frozen=True)
+class Block:
+    """A covering code with `length` rows."""
+
+    T: int
+    k: int
+
+    @property
+    def length(self) -> int:
+        return len(self.rows())
+
+    def rows(self) -> Sequence[int]:
+        raise NotImplementedError
+
+    def terms(self, vectors: Sequence[int]) -> Sequence[Sequence[int]]:
+        """For each vector, the fewest rows that add up to it. A zero among them stands for no row."""
+        raise NotImplementedError
+
+    def used(self, vectors: Words) -> int:
+        """How many rows are among the terms of some distinct non-zero vectors."""
+        raise NotImplementedError
+
+
+class Hamming(Block):
+    """k = 1: all non-zero vectors, counted in binary with the first column highest, as the paper does."""
+
+    @property
+    def length(self) -> int:
+        return (1 << self.T) - 1
+
+    def rows(self) -> Sequence[int]:
+        rows = [0]
+        for column in reversed(range(self.T)):
+            rows += [row | 1 << column for row in rows]
+        return rows[1:]
+
+    def terms(self, vectors: Sequence[int]) -> Sequence[Sequence[int]]:
+        return [(vector,) for vector in vectors]
+
+    def used(self, vectors: Words) -> int:
+        return len(vectors)
+
+
+class Repetition(Block):
+    """k ≥ T/2: the identity and, unless k ≥ T, a row of ones. A heavy vector is read by its complement."""
+
+    def rows(self) -> Sequence[int]:
+        return [1 << column for column in range(self.T)] + [(1 << self.T) - 1] * (self.k < self.T)
+
+    @property
+    def _heaviest(self) -> int:
+        return (self.T + 1) // 2 if self.k < self.T else self.T
+
+    def terms(self, vectors: Sequence[int]) -> Sequence[Sequence[int]]:
+        ones = (1 << self.T) - 1
+        flips = [ones * (vector.bit_count() > self._heaviest) for vector in vectors]
+        return [[*(1 << j for j in gf2.ones(v ^ flip)), flip] for v, flip in zip(vectors, flips, strict=True)]
+
+    def used(self, vectors: Words) -> int:
+        heavy = np.bitwise_count(vectors) > self._heaviest
+        light = np.where(heavy, vectors ^ np.uint64((1 << self.T) - 1), vectors)
+        return int(np.bitwise_or.reduce(light)).bit_count() + bool(heavy.any())
+
+
+@dataclass(frozen=True)
+class Listed(Block):
+    """A code given by its rows, and decoded by look-up."""
+
+    listed: tuple[int, ...]
+
+    def rows(self) -> Sequence[int]:
+        return self.listed
+
+    @functools.cached_property
+    def _sums(self) -> Sums:
+        return Sums(words(self.listed, self.T))
+
+    def _leaders(self, vectors: Words) -> Words:
+        sets, _ = self._sums.smallest(vectors, self.k, 0, math.inf)
+        return words([*self.listed, 0], self.T)[sets]
+
+    def terms(self, vectors: Sequence[int]) -> Sequence[Sequence[int]]:
+        terms: list[list[int]] = self._leaders(words(vectors, self.T)).tolist()
+        return terms
+
+    def used(self, vectors: Words) -> int:
+        return int(np.count_nonzero(np.unique(self._leaders(vectors))))
+
+    def shortened(self) -> "Listed":
+        """Without its last column, and so without the row that is 1 only there."""
+        rows = dict.fromkeys(row & (1 << self.T - 1) - 1 for row in self.listed)
+        return Listed(self.T - 1, self.k, tuple(filter(None, rows)))
+
+
+def _powers(polynomial: int, count: int) -> list[int]:
+    """1, x, x², ... modulo a polynomial."""
+    powers = [1]
+    while len(powers) < count:
+        shifted = powers[-1] << 1
+        powers.append(min(shifted, shifted ^ polynomial))
+    return powers
+
+
+def _radius_two(s: int) -> Listed:
+    """The code of Gabidulin, Davydov and Tombak, with T = 2s + 3 and 5·2^s − 1 rows."""
+    powers = _powers(_FIELDS[s], (1 << s) - 1)
+    log = {x: exponent for exponent, x in enumerate(powers)}
+
+    def row(lead: int, x: int, y: int, tail: int) -> int:
+        return lead | x << 1 | y << s + 1 | tail << 2 * s + 1
+
+    rows = [row(0, x, 0, 0) for x in powers]
+    for x in range(1 << s):
+        rows += [row(1, x, x and powers[log[w] - log[x]], tail) for tail, w in enumerate((1, 2, 3))]
+        rows.append(row(1, 0, x, 3))
+    return Listed(2 * s + 3, 2, tuple(rows))
+
+
+@functools.cache
+def known() -> list[Listed]:
+    """The good codes that we know, besides Hamming and repetition codes."""
+    codes = [
+        Listed(T, k, (*(1 << j for j in range(T)), *(int(row, 16) for row in extra.split())))
+        for (T, k), extra in _LISTED.items()
+    ]
+    codes.append(Listed(11, 3, tuple(_powers(_GOLAY, 23))))
+    return [*codes, *(code.shortened() for code in codes), *map(_radius_two, _FIELDS)]

@@ -1,0 +1,69 @@
+"""The schemes by name, `best` among them, and each client's choice of rows."""
+
+from collections.abc import Callable, Sequence
+
+from hushcast.coding.bounds import lower_bound
+from hushcast.coding.effort import Effort
+from hushcast.coding.schemes import solved, universal
+from hushcast.coding.schemes.bipartite import nested
+from hushcast.coding.schemes.scr import scr
+from hushcast.coding.schemes.search import search
+from hushcast.coding.schemes.sums import Sums, unpadded, words
+from hushcast.coding.schemes.task import Code, Read, Task, shortest, uncoded
+
+_LOOKUPS = 4_000_000  # that Step 4 may make, besides a few for each client: about 0.2 s
+
+
+def step_4(task: Task, code: Code, clients: Sequence[int], seed: int) -> list[Read]:
+    """For each client, given by her vector's index, one of her smallest sets of rows, chosen uniformly.
+
+    Where there are too many sets to look through, she keeps the one that the scheme made.
+    """
+    targets = words(task.vectors, task.T)[list(clients)]
+    longest = max(map(len, code.reads), default=0)
+    sets, _ = Sums(words(code.rows, task.T)).smallest(targets, longest, seed, _LOOKUPS + 8 * len(clients))
+    return [read or code.reads[i] for read, i in zip(unpadded(sets), clients, strict=True)]
+
+
+def _universal(task: Task, _: Effort) -> Code:
+    return universal.serve(universal.scheme_1(task.T, task.k), task)
+
+
+def _covering(task: Task, effort: Effort) -> Code:
+    # Once unused rows are dropped, a longer P can come out shorter.
+    return shortest(universal.serve(universal.covering(task.T, task.k), task), _universal(task, effort))
+
+
+def _constructed(task: Task, effort: Effort) -> Code:
+    """The shortest of the codes that take no search."""
+    if task.k == 1 or len(task.vectors) == task.T:
+        return uncoded(task)
+    code = _covering(task, effort)
+    return code if effort.spent else shortest(code, nested(task) or code, scr(task, effort.share(0.25)))
+
+
+def _best(task: Task, effort: Effort, searching: float = 0.9) -> Code:
+    """Every scheme in turn, until one is proven optimal. The searches get a share of the time."""
+    floor = lower_bound(task.T, len(task.vectors), task.k)
+    code = _constructed(task, effort)
+    stages: list[Callable[[Code], Code]] = [
+        lambda _: search(task, effort.share(searching)),
+        lambda code: search(task, effort.share(searching / 3), code),
+        lambda _: solved.branch_search(task, effort.share(searching / 3)),
+        lambda code: solved.exact(task, code, effort),
+    ]
+    for stage in stages:
+        if len(code.rows) > max(floor, code.bound) and not effort.spent:
+            code = shortest(code, stage(code))
+    return code
+
+
+SCHEMES: dict[str, Callable[[Task, Effort], Code]] = {
+    "best": _best,
+    "universal": _universal,
+    "scr": scr,
+    "branch-search": solved.branch_search,
+    "covering": _covering,
+    "search": search,
+    "exact": lambda task, effort: _best(task, effort, searching=0.1),
+}

@@ -1,0 +1,70 @@
+"""The schemes that a SAT solver finishes: Search, the second half of Branch-Search, and `exact`."""
+
+import contextlib
+import math
+from collections.abc import Sequence
+
+from hushcast.coding import gf2, sat
+from hushcast.coding.bounds import lower_bound
+from hushcast.coding.effort import Effort
+from hushcast.coding.schemes.bipartite import branch
+from hushcast.coding.schemes.sums import Sums, words
+from hushcast.coding.schemes.task import Code, Task, shortest, uncoded
+
+MAX_WAYS = 200_000  # sums of candidates in one formula
+_MAX_COUNTER = 1_000_000  # candidates times rows, which the clauses that count rows grow with
+
+
+def branch_search(task: Task, effort: Effort) -> Code:
+    """The paper's Algorithm 2: the fewest rows from the set R that Branch makes."""
+    R, reads, _ = branch(task, effort)
+    start = shortest(Code.of([R[row] for row in read] for read in reads), uncoded(task))
+    return _choose(task, R, start, effort)._replace(bound=0)
+
+
+def exact(task: Task, start: Code, effort: Effort) -> Code:
+    """Shorten a code, a row at a time, until that is proven impossible or the time is up."""
+    n = len(task.vectors)
+    if task.T <= 10 and n * math.comb(1 << task.T, task.k - 1) <= MAX_WAYS:
+        return _choose(task, range(1, 1 << task.T), start, effort)
+    targets = [(vector, (1 << task.T) - 1) for vector in task.vectors]
+    code = start
+    with contextlib.suppress(sat.OutOfTime):
+        while len(code.rows) > lower_bound(task.T, n, task.k):
+            if not (found := sat.factorise(targets, len(code.rows) - 1, task.k, (), effort)):
+                return code._replace(bound=len(code.rows))
+            code = Code(found[0], [tuple(gf2.ones(read)) for read in found[1]])
+    return code
+
+
+def _choose(task: Task, candidates: Sequence[int], code: Code, effort: Effort) -> Code:
+    """The fewest candidates that serve, starting from a code made of them. The bound holds among them."""
+    floor = lower_bound(task.T, len(task.vectors), task.k)
+    if len(code.rows) <= floor or len(candidates) * len(code.rows) > _MAX_COUNTER or effort.spent:
+        return code
+    ways, complete = Sums(words(candidates, task.T)).every(words(task.vectors, task.T), task.k, MAX_WAYS)
+    number = {row: index for index, row in enumerate(candidates)}
+    for each, read in zip(ways, code.reads, strict=True):
+        each.add(tuple(sorted(number[code.rows[row]] for row in read)))
+    with contextlib.suppress(sat.OutOfTime), sat.Formula(effort) as formula:
+        kept = formula.variables(len(candidates))
+        if len(task.vectors) == len(candidates) == (1 << task.T) - 1:
+            # All vectors are wanted, so a change of basis puts the identity among the rows of any code.
+            for column in range(task.T):
+                formula.add([kept[number[1 << column]]])
+        for each in ways:
+            taken = formula.variables(len(each))
+            formula.add(taken)
+            for variable, way in zip(taken, each, strict=True):
+                for row in way:
+                    formula.add([-variable, kept[row]])
+        more_than = formula.counter(kept, len(code.rows))
+        while len(code.rows) > floor:
+            formula.add([-more_than[len(code.rows) - 1]])
+            if (true := formula.solve()) is None:
+                return code._replace(bound=len(code.rows) * complete)
+            chosen = {row for row, variable in enumerate(kept) if variable in true}
+            code = Code.of(
+                [candidates[row] for row in next(filter(chosen.issuperset, each))] for each in ways
+            )
+    return code
