@@ -73,16 +73,26 @@ class Solver:
         return solved
 
     def is_unique(self, payload: Payload, solution: Solution) -> bool:
-        """Whether, wherever a file may begin in this row, the openings differ enough to admit no other."""
+        """Whether, wherever a file may begin in this row, the openings differ enough to admit no other.
+
+        They must be independent before the shortest ends, or two files end to end could pass for a third.
+        That cannot hold of tiny ones, so those must only not be the beginning of another.
+        """
         bounds = sorted({0, len(payload.data), *(extent.at + extent.length for extent in solution)})
         for at, end in itertools.pairwise(bounds):
             openings = self._beginnings if at else self._openings
-            shortest = min((self._sizes[file] - offset for file, offset in openings), default=0)
-            heard = payload.heard[at:end][: min(shortest, _COMPARED_BYTES)]
-            if not _enough(heard, openings) or not any(
+            window = _window(openings)
+            left = [self._sizes[file] - offset for file, offset in openings]
+            heard = payload.heard[at:end][
+                : min([_COMPARED_BYTES, *(each for each in left if each >= window)])
+            ]
+            independent = (
                 len(self._basis(openings, ((0, len(part)),), _vector(part))[1]) == len(openings)
-                for part in (heard[: _window(openings)], heard)
-            ):
+                for part in (heard[:window], heard)
+            )
+            if not _enough(heard, openings) or not any(independent):
+                return False
+            if min(left, default=window) < window and self._one_begins_another(openings, window):
                 return False
         return True
 
@@ -157,6 +167,14 @@ class Solver:
             if len(basis) > len(independent):
                 independent.append((file, offset))
         return basis, tuple(independent)
+
+    def _one_begins_another(self, openings: Openings, window: int) -> bool:
+        heads = sorted(
+            self.add_up([Extent(0, file, offset, length)], length).tobytes()
+            for file, offset in openings
+            for length in [min(window, self._sizes[file] - offset)]
+        )
+        return any(len(one) < window and other.startswith(one) for one, other in itertools.pairwise(heads))
 
     def _read(self, file: int, offset: int, into: memoryview) -> None:
         self._files[file].read(offset, into)

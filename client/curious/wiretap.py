@@ -49,8 +49,9 @@ class Wiretap:
         while not self._stop.is_set():
             if not self._drain():
                 time.sleep(_POLL)
-        for _ in range(16):  # what still waits: a megabyte each time, and a socket holds no more than this
-            self._drain()
+        until = time.monotonic() + _QUIET_SECONDS
+        while self._drain() and time.monotonic() < until:  # what still waits in the socket
+            pass
 
     def _drain(self) -> bool:
         received, more = self._receiver.drain(self._recording.datagram_bytes)

@@ -17,6 +17,7 @@ from hushcast.errors import HushcastError, printable
 from hushcast.lab.demo import Demo, run_demo
 
 _BAR = 36
+_NAMED = 3
 
 
 @click.command()
@@ -34,12 +35,21 @@ _BAR = 36
 @options.pad
 @options.as_json
 def demo(seed: int | None, as_json: bool, **choices: Any) -> None:
-    """Run a server and client processes on this machine, and show the round."""
+    """Run a server and client processes on this machine, and show the round.
+
+    Client 0 is curious: the last lines say what she found out about the others.
+
+    \b
+    Example:
+      hushcast demo --clients 12 --mode clear --loss 0.05
+    """
     result = run(run_demo(seed=random.getrandbits(32) if seed is None else seed, **choices))
     if as_json:
-        click.echo(json.dumps(result.report.as_dict()))
+        click.echo(json.dumps(result.report.as_dict() | {"curious": result.curious._asdict()}))
     else:
-        _show(result, Console(highlight=False))
+        console = Console(highlight=False)
+        _show(result, console)
+        _show_curious(result, console)
     if not all(client.intact for client in result.clients):
         raise HushcastError("a delivered file differs from the library's; please report this")
 
@@ -72,3 +82,18 @@ def _show(result: Demo, console: Console) -> None:
         console.print(f"  {name:<16}{size(count):>9}  [{'green' if name == 'hushcast' else 'dim'}]{bar}")
     parts = ", ".join(f"{size(count)} {kind}" for kind, count in report.measured_bytes.items())
     console.print(f"  [dim]hushcast at its sockets: {parts}")
+
+
+def _show_curious(result: Demo, console: Console) -> None:
+    report, score = result.report, result.curious
+    console.print("\n[bold]Client 0 is curious[/], records every datagram and has a copy of the library")
+    wanted = [printable(name) for name in result.findings.wanted]
+    named = ": " + ", ".join(wanted[:_NAMED]) + ", ..." * (len(wanted) > _NAMED) if wanted else ""
+    conventional, limited = (size(report.formula_bits[key] / 8) for key in ("C", "C_k"))
+    for name, value in (
+        ("rows recovered", f"{score.rows_recovered} of {report.T_k}"),
+        ("requests exposed", f"{score.requests_exposed} of {score.requests}{named}"),
+        ("files ruled out", str(score.files_ruled_out)),
+        ("cost by formula", f"C_k = {limited}, against C = {conventional} for a conventional code"),
+    ):
+        console.print(Text(f"  {name:<18}{value}"))

@@ -13,8 +13,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import msgspec
+
+from hushcast.client.curious.findings import Findings
 from hushcast.errors import HushcastError, InputError
 from hushcast.lab.local import local_server, stock_all
+from hushcast.lab.scoring import Score, score
+from hushcast.lab.snooping import truth_of
 from hushcast.lab.workloads import Needs, make_library, random_needs, stock
 from hushcast.protocol.catalogue import is_safe
 from hushcast.protocol.folders import ChangedError, in_thread, scan
@@ -36,6 +41,8 @@ class DemoClient(NamedTuple):
 class Demo(NamedTuple):
     report: RoundReport
     clients: list[DemoClient]
+    findings: Findings  # of client 0, who is curious and has a copy of the library
+    curious: Score
 
 
 async def run_demo(clients: int, library: Path | None, loss: float, seed: int, **options: Any) -> Demo:
@@ -58,6 +65,8 @@ async def run_demo(clients: int, library: Path | None, loss: float, seed: int, *
                 common | {"wants": each.wants, "into": str(into), "seed": rng.getrandbits(32)}
                 for each, into in zip(needs, folders, strict=True)
             ]
+            defences = {"decoys": options.get("decoys", 0), "pad": options.get("pad", False)}
+            jobs[0]["curious"] = {"library": str(library), **defences}
             try:
                 async with asyncio.TaskGroup() as group:
                     tasks = [group.create_task(_client(job)) for job in jobs]
@@ -68,7 +77,8 @@ async def run_demo(clients: int, library: Path | None, loss: float, seed: int, *
         for each, into, task in zip(needs, folders, tasks, strict=True):
             intact = all(filecmp.cmp(library / name, into / name, shallow=False) for name in each.wants)
             results.append(DemoClient(each, task.result()["rows_read"], intact, task.result()["fallback"]))
-    return Demo(local.reports[0], results)
+    findings = msgspec.convert(tasks[0].result()["findings"], Findings)
+    return Demo(local.reports[0], results, findings, score(findings, truth_of(local, needs[1:])))
 
 
 def _made_up(files: int) -> dict[str, int]:

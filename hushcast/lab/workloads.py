@@ -30,6 +30,13 @@ def make_library(folder: Path, sizes: Mapping[str, int], seed: int = 0) -> Path:
     return folder
 
 
+def spread_sizes(files: int, size: int, spread: float, rng: random.Random) -> dict[str, int]:
+    """Names in rising order, with sizes log-uniform from `size` to `spread` times that."""
+    return {
+        f"file-{index:0{len(str(files))}}": round(size * spread ** rng.random()) for index in range(files)
+    }
+
+
 def random_needs(names: Sequence[str], clients: int, has: float, rng: random.Random) -> list[Needs]:
     """Each wants one file, her own while there are enough, and has each other with probability `has`."""
     order = rng.sample(names, len(names))

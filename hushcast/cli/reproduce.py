@@ -1,0 +1,41 @@
+"""`hushcast reproduce`."""
+
+from pathlib import Path
+
+import click
+
+from hushcast.cli.progress import tracked
+from hushcast.errors import HushcastError, printable
+
+_PAPER_TRIALS, _QUICK_TRIALS = 1000, 3
+
+
+@click.command()
+@click.option("--out", required=True, type=click.Path(path_type=Path), metavar="DIR", help="Write here.")
+@click.option(
+    "--trials",
+    type=click.IntRange(1, 100_000),
+    metavar="N",
+    help=f"Random instances for each point.  [default: the paper's {_PAPER_TRIALS}]",
+)
+@click.option("--quick", is_flag=True, help=f"Take {_QUICK_TRIALS} trials, to end within a minute.")
+@click.option("--seed", default=0, metavar="N", help="Fixes the instances.")
+@click.option("--jobs", type=click.IntRange(min=1), metavar="N", help="Processes.  [default: one a core]")
+def reproduce(out: Path, trials: int | None, quick: bool, seed: int, jobs: int | None) -> None:
+    """Draw the paper's figures, and our measurements of real rounds, as PNG and CSV.
+
+    \b
+    Example:
+      hushcast reproduce --quick --out figures
+    """
+    if quick and trials:
+        raise click.UsageError("--quick sets the number of trials; give it or --trials, not both")
+    try:
+        from joblib import parallel_config
+
+        from hushcast.lab.reproduce import figures
+    except ModuleNotFoundError as error:
+        raise HushcastError(f"reproduce needs {error.name}; run: pip install 'hushcast[figures]'") from None
+    with parallel_config(n_jobs=jobs or -1):
+        for path in figures(out, trials or (_QUICK_TRIALS if quick else _PAPER_TRIALS), seed, tracked):
+            click.echo(printable(str(path)))

@@ -1,0 +1,77 @@
+"""A chart as plain numbers, and its PNG and CSV."""
+
+import csv
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+Points = Sequence[tuple[float, float]]
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_MARKERS = "os^Dvp"
+_DASHES = ("--", ":", "-.", (0, (6, 2, 1, 2, 1, 2)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Chart:
+    """`bounds` are drawn in grey behind the `series`. `notes` names a series' points, one by one.
+
+    `log` and `percent` hold the letters of the axes that are so.
+    """
+
+    name: str
+    title: str
+    x: str
+    y: str
+    series: Mapping[str, Points]
+    bounds: Mapping[str, Points] = field(default_factory=dict)
+    notes: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    log: str = ""
+    percent: str = ""
+
+
+def save(chart: Chart, folder: Path) -> list[Path]:
+    picture, table = folder / f"{chart.name}.png", folder / f"{chart.name}.csv"
+    with open(table, "w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(("series", "x", "y", "note"))
+        for label, points in {**chart.series, **chart.bounds}.items():
+            notes = chart.notes.get(label, [""] * len(points))
+            for (x, y), note in zip(points, notes, strict=True):
+                writer.writerow((label, round(x, 6), round(y, 6), note))
+    _draw(chart).savefig(picture, dpi=110)
+    return [picture, table]
+
+
+def _draw(chart: Chart) -> Figure:
+    figure = Figure(figsize=(7.2, 4.6), layout="constrained")
+    axes = figure.subplots()
+    for index, (label, points) in enumerate(chart.series.items()):
+        # Markers are hollow and differ in size, so that lines which coincide all show.
+        style: dict[str, Any] = {"color": _COLOURS[index], "marker": _MARKERS[index], "fillstyle": "none"}
+        axes.plot(*zip(*points, strict=True), label=label, markersize=8 - 0.7 * index, zorder=3, **style)
+        for point, note in zip(points, chart.notes.get(label, ()), strict=False):
+            if index == 0 and note:
+                axes.annotate(note, point, xytext=(5, -13), textcoords="offset points", fontsize=8)
+    for dashes, (label, points) in zip(_DASHES, chart.bounds.items(), strict=False):
+        axes.plot(*zip(*points, strict=True), label=label, color="0.4", linestyle=dashes, linewidth=1.2)
+    axes.set(title=chart.title, xlabel=chart.x, ylabel=chart.y)
+    for letter, axis in (("x", axes.xaxis), ("y", axes.yaxis)):
+        if letter in chart.log:
+            axes.set(**{f"{letter}scale": "log"})
+            if axis.get_view_interval()[1] < 20:  # too short a range for powers of ten
+                axis.set_major_formatter("{x:g}")
+                axis.set_minor_formatter("{x:g}")
+        elif letter in chart.percent:
+            axis.set_major_formatter(PercentFormatter(1, decimals=0))
+        else:
+            axis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    axes.grid(color="0.92")
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=9)
+    return figure
