@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 SERVER = 0
 INTERFACE = "eth0"
-_SWITCH = "switch"
+SWITCH = "switch"
 
 
 def obstacle() -> str | None:
@@ -58,7 +58,7 @@ class Lan:
         """Limit what the server sends, at the switch: only loss and delay tell the server of it."""
         self.split_batches()
         shaper = ["tbf", "rate", f"{mbit}mbit", "burst", "32kb", "latency", "50ms"]
-        self.run(_SWITCH, "tc", "qdisc", "replace", "dev", "uplink", "root", *shaper)
+        self.run(SWITCH, "tc", "qdisc", "replace", "dev", "uplink", "root", *shaper)
 
     def lose(self, share: float) -> None:
         """Each client drops this share of UDP datagrams, independently."""
@@ -79,9 +79,11 @@ class Lan:
 @contextlib.contextmanager
 def build(clients: int) -> Iterator[Lan]:
     """The server has a bridge of its own, whose link to the clients' bridge is the one that is capped."""
+    if reason := obstacle():
+        raise SystemExit(reason)
     lan = Lan(clients)
     with contextlib.ExitStack() as stack:
-        for host in (_SWITCH, SERVER, *lan.clients):
+        for host in (SWITCH, SERVER, *lan.clients):
             subprocess.run(["ip", "netns", "add", lan.namespace(host)], check=True)
             stack.callback(subprocess.run, ["ip", "netns", "delete", lan.namespace(host)])
         lines = [f"link add {side} up type bridge mcast_snooping 0" for side in ("near", "far")]
@@ -93,7 +95,7 @@ def build(clients: int) -> Iterator[Lan]:
         for host in (SERVER, *lan.clients):
             lines.append(f"link add port{host} type veth peer name {INTERFACE} netns {lan.namespace(host)}")
             lines.append(f"link set port{host} master {'far' if host else 'near'} up")
-        lan.ip(_SWITCH, *lines)
+        lan.ip(SWITCH, *lines)
         for host in (SERVER, *lan.clients):
             lan.ip(
                 host,

@@ -7,11 +7,10 @@ import sys
 
 import click
 
-from benchmarks import lan, tools
-from benchmarks.trial import Figures, Work, measure, prepare
+from benchmarks import tools
+from benchmarks.trial import MB, Figures, Work, measure, prepare
 from hushcast.lab.workloads import Needs, random_needs
 
-MB = 1_000_000
 TOOLS = {
     "hushcast": tools.with_hushcast,
     "uftp": tools.with_uftp,
@@ -120,8 +119,6 @@ def _compare(work: Work, names: list[str], runs: int) -> None:
 @click.option("--runs", default=3, show_default=True, type=click.IntRange(min=1))
 def main(chosen: tuple[str, ...], names: tuple[str, ...], runs: int) -> None:
     """Print medians for the chosen workloads, or for all."""
-    if reason := lan.obstacle():
-        raise click.ClickException(reason)
     missing = [package for command, package in tools.PACKAGES.items() if not shutil.which(command)]
     if missing and names != ("hushcast",):
         raise click.ClickException(f"the peers are missing; run: apt-get install {' '.join(missing)}")

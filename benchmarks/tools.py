@@ -4,8 +4,11 @@ Their daemons are running before the clock starts. hushcast's clock includes sta
 every client, with no hash cached, and it has to find the rate itself.
 """
 
+import json
 import time
 from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
 
 import hushcast
 from benchmarks.lan import INTERFACE, SERVER, address
@@ -23,17 +26,30 @@ http {{ access_log off; sendfile on; tcp_nopush on; server {{ listen 80; root {l
 """
 
 
-def with_hushcast(site: Site, crew: Crew) -> Launch:
-    state, lan = site.scratch / "state", site.lan
-    tickets = [hushcast.invite(f"c{c}", state=state, address=f"{address(SERVER)}:7477") for c in lan.clients]
-    start = time.monotonic()
-    gathering = ["--min-clients", len(tickets), "--max-wait", 600, "--rounds", 1]
+def start_server(site: Site, crew: Crew) -> tuple[Launch, str]:
+    """Starts hushcast's server and the clock, and returns a ticket too. All of the crew is awaited."""
+    state = site.scratch / "state"
+    ticket = hushcast.invite("everyone", state=state, address=f"{address(SERVER)}:7477")
+    gathering = ["--min-clients", len(site.folders), "--max-wait", 600, "--rounds", 1]
     flags = ["--state", state, "--report", site.scratch / "report", *gathering]
-    server = crew.start(lan.on(SERVER, *HUSHCAST, "serve", site.library, *flags))
-    for host, ticket, needs, folder in zip(lan.clients, tickets, site.work.needs, site.folders, strict=True):
-        command = lan.on(host, *HUSHCAST, "get", *needs.wants, "--into", folder, "--retry", 60)
+    start = time.monotonic()
+    server = crew.start(site.lan.on(SERVER, *HUSHCAST, "serve", site.library, *flags))
+    return Launch(start, crew.members, [server]), ticket
+
+
+def with_hushcast(site: Site, crew: Crew, get_flags: Sequence[object] = ()) -> Launch:
+    launch, ticket = start_server(site, crew)
+    for host, needs, folder in zip(site.lan.clients, site.work.needs, site.folders, strict=True):
+        command = site.lan.on(
+            host, *HUSHCAST, "get", *needs.wants, "--into", folder, "--retry", 60, *get_flags
+        )
         crew.start(command, HUSHCAST_TICKET=ticket, XDG_CACHE_HOME=str(site.scratch / "cache"))
-    return Launch(start, crew.members, [server])
+    return launch
+
+
+def round_report(site: Site) -> dict[str, Any]:
+    """That of hushcast's last trial."""
+    return dict(json.loads((site.scratch / "report").read_text()))
 
 
 def with_uftp(site: Site, crew: Crew) -> Launch:

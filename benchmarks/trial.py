@@ -18,6 +18,8 @@ from benchmarks.processes import Crew, Process
 from hushcast.lab.local import stock_all
 from hushcast.lab.workloads import Needs, make_library
 
+MB = 1_000_000
+
 
 @dataclass(frozen=True)
 class Work:
@@ -29,6 +31,7 @@ class Work:
     mbit: float | None = None
     loss: float = 0.0
     split: bool = False
+    hosts: int | None = None  # one for each client, unless set
 
 
 class Site(NamedTuple):
@@ -43,8 +46,15 @@ class Site(NamedTuple):
     @property
     def wanted_bytes(self) -> int:
         """Each wanted file once."""
-        names = {name for needs in self.work.needs for name in needs.wants}
+        names = {name for needs in self.work.needs for name in self.files(needs)}
         return sum((self.library / name).stat().st_size for name in names)
+
+    def files(self, needs: Needs) -> list[str]:
+        """What she wants, with folders spelt out."""
+        paths = [
+            path for name in needs.wants for path in (self.library / name, *(self.library / name).rglob("*"))
+        ]
+        return [str(path.relative_to(self.library)) for path in paths if path.is_file()]
 
 
 class Launch(NamedTuple):
@@ -74,7 +84,10 @@ def prepare(work: Work) -> Iterator[Site]:
     top_level = Path(hushcast.__file__).parent
     for package in {module.parent for module in top_level.glob("*/__init__.py")} | {top_level}:
         compileall.compile_dir(package, quiet=1)  # as installing a wheel does
-    with tempfile.TemporaryDirectory(prefix="hushcast-") as top, lan.build(len(work.needs)) as network:
+    with (
+        tempfile.TemporaryDirectory(prefix="hushcast-") as top,
+        lan.build(work.hosts or len(work.needs)) as network,
+    ):
         library = work.library
         if not isinstance(library, Path):
             library = make_library(Path(top, "library"), library)
@@ -92,7 +105,7 @@ def measure(site: Site, tool: Tool, limit: float = 120) -> Figures:
     wanted = [
         (folder / name, site.library / name)
         for folder, needs in zip(site.folders, site.work.needs, strict=True)
-        for name in needs.wants
+        for name in site.files(needs)
     ]
     for copy, _ in wanted:
         copy.unlink(missing_ok=True)

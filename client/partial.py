@@ -109,13 +109,15 @@ class Partial:
             status = os.stat(self.name, dir_fd=self._staging, follow_symlinks=False)
             with self.opened(self._journal, os.O_RDWR) as descriptor:
                 length = os.fstat(descriptor).st_size // _SPAN.size * _SPAN.size
-                os.ftruncate(descriptor, length)  # a record that was cut short
                 journal = os.pread(descriptor, length, 0)
+                if journal.startswith(_MAGIC) and not journal.startswith(_HEADER):
+                    raise InputError(
+                        f"the partial download {self.name} is of a later format; upgrade hushcast"
+                    )
+                os.ftruncate(descriptor, length)  # a record that was cut short
         except FileNotFoundError:
             self.discard()
             return
-        if journal.startswith(_MAGIC) and not journal.startswith(_HEADER):
-            raise InputError(f"the partial download {self.name} is of a later format; upgrade hushcast")
         # With a second link it was already put in place, and is the client's own file now.
         if not journal.startswith(_HEADER) or status.st_nlink > 1 or status.st_size > self.size:
             self.discard()

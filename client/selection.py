@@ -10,6 +10,8 @@ from collections.abc import Sequence
 from hushcast.errors import InputError
 from hushcast.protocol.catalogue import Entry
 
+_COMPARED = 1000  # names to either side of a misspelt one
+
 
 def select(catalogue: Sequence[Entry], patterns: Sequence[str]) -> list[Entry]:
     """A pattern is taken as an exact name, else as a folder, else as a glob whose `*` also matches `/`."""
@@ -44,8 +46,13 @@ def _matches(names: list[str], wanted: str) -> Sequence[int]:
 
 
 def _hint(names: list[str], wanted: str) -> str:
-    base = posixpath.basename(wanted).casefold()
-    near = next(
-        (name for name in names if base and posixpath.basename(name).casefold().startswith(base)), None
-    )
-    return f"; did you mean {near!r}?" if near else "; `hushcast ls` lists what is there"
+    import difflib  # only a mistake pays for this
+
+    typed, nearby = wanted.casefold(), bisect.bisect_left(names, wanted)
+    spellings = {posixpath.basename(name).casefold(): name for name in names}
+    if typed in spellings:
+        return f"; did you mean {spellings[typed]!r}?"
+    candidates = names[max(0, nearby - _COMPARED) : nearby + _COMPARED]
+    spellings = {form.casefold(): name for name in candidates for form in (posixpath.basename(name), name)}
+    close = difflib.get_close_matches(typed, spellings, 1, 0.7)
+    return f"; did you mean {spellings[close[0]]!r}?" if close else "; `hushcast ls` lists what is there"

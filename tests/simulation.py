@@ -83,7 +83,7 @@ def one_file_to_all(size, clients):
     return plan_broadcast(requests, {0: size}, Settings(), DATAGRAM, budget, random.Random(0))
 
 
-def simulate(size, hosts, link=None, rate=None, seed=0, limit=120, trace=None):
+def simulate(size, hosts, link=None, rate=None, seed=0, limit=120):
     """Multicasts `size` zero bytes, whose repair symbols are zeros too, until nobody listens."""
     link, rng = link or Link(), random.Random(seed)
     broadcast = one_file_to_all(size, len(hosts))
@@ -114,8 +114,6 @@ def simulate(size, hosts, link=None, rate=None, seed=0, limit=120, trace=None):
                 if (left := link.offer(WIRE, now)) is not None:
                     for host in hosts:
                         _pass_on(host, datagram, burst, left, rng)
-        if trace and step % 50 == 0:
-            trace(now, schedule, link)
 
         for client, (host, state, feedback) in enumerate(zip(hosts, states, feedbacks, strict=True)):
             if host.done_at or host.dropout or now < wakes[client] or host.frozen(now):

@@ -56,7 +56,12 @@ class _Commands(click.Group):
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
 @click.version_option(__version__, prog_name="hushcast")
 def cli() -> None:
-    """Private coded multicast: one transmission serves machines that want different files."""
+    """Private coded multicast: one transmission serves machines that want different files.
+
+    \b
+    Example:
+      hushcast demo
+    """
 
 
 def main() -> None:

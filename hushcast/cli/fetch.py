@@ -34,7 +34,12 @@ _ticket_file = click.option(
 @_ticket_file
 @options.as_json
 def ls(ticket_file: str | None, as_json: bool) -> None:
-    """List the server's files."""
+    """List the server's files.
+
+    \b
+    Example:
+      hushcast ls --ticket-file lab-1.ticket
+    """
     log_to_stderr()
     entries = run(download.ls(ticket=_ticket(ticket_file)))
     if as_json:
@@ -74,7 +79,12 @@ def ls(ticket_file: str | None, as_json: bool) -> None:
 )
 @options.as_json
 def get(names: tuple[str, ...], ticket_file: str | None, as_json: bool, **choices: Any) -> None:
-    """Fetch files, folders or globs. Run it again to resume."""
+    """Fetch files, folders or globs. Run it again to resume.
+
+    \b
+    Example:
+      hushcast get notes.pdf 'slides/*' --into course --ticket-file lab-1.ticket
+    """
     log_to_stderr()
     ticket = _ticket(ticket_file)
     try:

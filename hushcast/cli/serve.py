@@ -45,7 +45,12 @@ log = logging.getLogger("hushcast")
 @options.pad
 @click.option("--log-requests", is_flag=True, help="Log who wants which files.")
 def serve(library: Path, state: Path, report: str | None, **settings: Any) -> None:
-    """Serve the files below LIBRARY, round after round."""
+    """Serve the files below LIBRARY, round after round.
+
+    \b
+    Example:
+      hushcast serve library --state state --min-clients 20
+    """
     try:
         Settings(**settings)
     except InputError as error:

@@ -17,7 +17,12 @@ from hushcast.server import state as tickets
 @options.state
 @click.option("--address", required=True, metavar="HOST:PORT", help="Where the client finds the server.")
 def invite(name: str, state: Path, address: str) -> None:
-    """Print a ticket that lets NAME fetch files."""
+    """Print a ticket that lets NAME fetch files.
+
+    \b
+    Example:
+      hushcast invite lab-1 --state state --address 192.0.2.7:7477 > lab-1.ticket
+    """
     ticket = tickets.invite(name, state=state, address=address)
     _hide_redirected_output()
     click.echo(ticket)
@@ -30,7 +35,12 @@ def invite(name: str, state: Path, address: str) -> None:
 @click.argument("name")
 @options.state
 def revoke(name: str, state: Path) -> None:
-    """End all tickets of NAME, on a running server too."""
+    """End all tickets of NAME, on a running server too.
+
+    \b
+    Example:
+      hushcast revoke lab-1 --state state
+    """
     click.echo(f"revoked {counted(tickets.revoke(name, state=state), 'ticket')} of {name}")
 
 

@@ -1,0 +1,96 @@
+"""How time and memory grow with file size, clients and library size: `python -m benchmarks.scale`."""
+
+import json
+import random
+import shutil
+import sys
+import sysconfig
+import tempfile
+from pathlib import Path
+
+import click
+
+from benchmarks.processes import Crew
+from benchmarks.tools import round_report, start_server, with_hushcast
+from benchmarks.trial import MB, Launch, Site, Tool, Work, measure, prepare
+from hushcast.lab.workloads import Needs, make_library, random_needs
+
+_PROCESSES = 4
+
+
+def _in_crowds(site: Site, crew: Crew) -> Launch:
+    launch, ticket = start_server(site, crew)
+    orders = [(str(folder), needs.wants) for folder, needs in zip(site.folders, site.work.needs, strict=True)]
+    for first in range(_PROCESSES):
+        command = site.lan.on(
+            first + 1, sys.executable, "-m", "benchmarks.crowd", json.dumps(orders[first::_PROCESSES])
+        )
+        crew.start(command, HUSHCAST_TICKET=ticket, XDG_CACHE_HOME=str(site.scratch / "cache"))
+    return launch
+
+
+def _show(work: Work, tool: Tool = with_hushcast) -> None:
+    with prepare(work) as site:
+        each, report = measure(site, tool, 600), round_report(site)
+        print(
+            f"| {work.title} | {each.seconds:.1f} | {each.wire_bytes / site.wanted_bytes:.3f} "
+            f"| {report['private_clients']} | {each.server_cpu:.2f}, {each.client_cpu:.2f} "
+            f"| {each.server_memory / MB:.0f}, {each.client_memory / MB:.0f} |",
+            flush=True,
+        )
+
+
+def _sizes() -> None:
+    for size in (20, 200, 2000):
+        swap = [Needs(("a",), ("b",)), Needs(("b",), ("a",))]
+        _show(Work(f"2 clients swap files of {size:,} MB", dict.fromkeys("ab", size * MB), swap))
+
+
+def _clients() -> None:
+    files = {f"file-{number}": MB // 2 for number in range(40)}
+    for count in (20, 200):
+        needs = random_needs(list(files), count, 0.5, random.Random(0))
+        title = f"{count} clients each want 1 and have half of 40 files of 0.5 MB"
+        _show(Work(title, files, needs, hosts=_PROCESSES), _in_crowds)
+
+
+def _libraries() -> None:
+    for count in (10_000, 100_000):
+        files = {f"{number % 2}/{number % 1000}/{number}": 1000 + number % 2000 for number in range(count)}
+        needs = [Needs((half,), tuple(name for name in files if name[0] != half)) for half in "01"]
+        _show(Work(f"2 clients swap halves of {count:,} files of 2 kB", files, needs))
+
+
+def _tree() -> None:
+    """The source of Python's standard library, without its tests."""
+    with tempfile.TemporaryDirectory() as top:
+        library, rng = Path(top, "library"), random.Random(0)
+        left_out = shutil.ignore_patterns(
+            "site-packages", "test", "__pycache__", "lib-dynload", "config-*", "*.whl"
+        )
+        shutil.copytree(sysconfig.get_path("stdlib"), library, ignore=left_out)
+        names = sorted(str(path.relative_to(library)) for path in library.rglob("*") if path.is_file())
+        make_library(library, {"large": 9 * MB})
+        drawn = [rng.sample(names, 170) for _ in range(6)]
+        needs = [Needs((*each[:40], "large"), tuple(each[40:])) for each in drawn]
+        title = f"6 clients each want 40 and have 130 of {len(names):,} source files, and want one of 9 MB"
+        _show(Work(title, library, needs, mbit=100))
+
+
+SERIES = {"sizes": _sizes, "clients": _clients, "libraries": _libraries, "tree": _tree}
+
+
+@click.command()
+@click.argument("chosen", nargs=-1, type=click.Choice(list(SERIES)))
+def main(chosen: tuple[str, ...]) -> None:
+    """Run the chosen series, or all. `sizes` needs 12 GB of disk."""
+    print(
+        "| Work | Seconds | Wire / wanted | Fell back | CPU s: server, client | Memory MB: server, client |"
+    )
+    print("|---|---|---|---|---|---|")
+    for name in chosen or SERIES:
+        SERIES[name]()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,214 @@
+"""Names stay inside their folders, and each stated limit gives a quick, clear refusal."""
+
+import asyncio
+import os
+
+import pytest
+
+import hushcast
+from hushcast.client.connection import connect
+from hushcast.lab.local import local_server
+from hushcast.lab.workloads import make_library
+from hushcast.protocol import channel, limits
+from hushcast.protocol.addresses import parse_address
+from hushcast.protocol.catalogue import write_pages
+from hushcast.protocol.channel import Channel, tls_context
+from hushcast.protocol.messages import (
+    Browse,
+    Confirm,
+    Fetch,
+    Grant,
+    Hello,
+    Probe,
+    Report,
+    Request,
+    Want,
+    encode,
+)
+from hushcast.protocol.tickets import parse_ticket
+from hushcast.server import library as server_library
+from tests.support import OnGrant, assert_holds, content, eventually, fetch
+
+ASK = Request((Want(0, 0, 1000),), b"", 1500)
+
+
+@pytest.fixture
+def library(tmp_path):
+    return make_library(tmp_path / "library", {"folder/a": 1000})
+
+
+@pytest.fixture
+async def local(library, tmp_path):
+    async with local_server(library, tmp_path / "state", max_wait=0) as running:
+        yield running
+
+
+@pytest.fixture
+async def peer(local, monkeypatch):
+    """The channel of a ticket holder, who may post raw bytes too."""
+    monkeypatch.setattr(channel, "encode", lambda value: value if isinstance(value, bytes) else encode(value))
+    async with connect(parse_ticket(local.ticket)) as connection:
+        await connection.catalogue()
+        yield connection.channel
+
+
+async def last_words(peer):
+    with pytest.raises(hushcast.HushcastError) as raised:
+        async with asyncio.timeout(20):
+            while True:
+                await peer.receive()
+    return str(raised.value)
+
+
+async def stranger(local):
+    return Channel(
+        *await asyncio.open_connection(*parse_address(local.server.address)), tls_context(server=False)
+    )
+
+
+@pytest.mark.parametrize(
+    ("messages", "words"),
+    [
+        ([Probe(bytes(limits.CLIENT_MESSAGE_BYTES))], "over the limit of 4194304"),
+        ([b"\x91" * 2000 + b"\x00"], "nested more than 1024 deep"),
+        ([b"\xc1"], "malformed"),
+        ([Request((Want(0, 0, 1),) * (limits.WANTS + 1), b"", 1500)], "length <= 200000"),
+        ([Request((Want(0, 0, 1001),), b"", 1500)], "bytes that its file does not have"),
+        ([Request((Want(0, 0, 10), Want(0, 5, 20)), b"", 1500)], "the same bytes twice"),
+        ([Browse()] * limits.BROWSES, "over 16 times"),
+        ([Confirm(True)], "a confirm message came out of turn"),
+    ],
+)
+async def test_a_bad_message_is_refused_and_others_are_served(
+    local, peer, library, tmp_path, messages, words
+):
+    for message in messages:
+        peer.post(message)
+    assert words in await last_words(peer)
+    await fetch(local, ["."], tmp_path / "into")
+    assert_holds(tmp_path / "into", library, ["folder/a"])
+
+
+@pytest.mark.parametrize(
+    ("messages", "words"),
+    [
+        ([Fetch(((0, 2),))], "blocks that the round does not have"),
+        ([Fetch(((0, 1),))] * 4, "fetched her rows over 3 times"),
+        ([ASK] * 4, "asked again over 3 times"),
+        ([Report(0, 0, 0, 0, ((0, 1),) * (limits.OPEN_BLOCKS + 1))], "length <= 48"),
+    ],
+)
+async def test_limits_within_a_round(local, peer, messages, words):
+    peer.post(ASK)
+    await peer.expect(Grant)
+    for message in messages:
+        peer.post(message)
+    assert words in await last_words(peer)
+    await peer.close()
+    await eventually(lambda: local.reports)
+    assert local.reports[0].delivered == 0
+
+
+@pytest.mark.parametrize(
+    ("hello", "words"),
+    [
+        (None, "no ticket was shown within 0.5 s"),
+        (Hello(1, bytes(5000)), "over the limit of 4096"),
+        (Hello(2), "protocol version 1 and the client 2"),
+        (Browse(), "out of turn"),
+    ],
+)
+async def test_a_stranger_gets_little_room(local, monkeypatch, hello, words):
+    monkeypatch.setattr(limits, "HELLO_SECONDS", 10 if hello else 0.5)
+    peer = await stranger(local)
+    await peer.handshake()
+    if hello:
+        peer.post(hello)
+    assert words in await last_words(peer)
+    await peer.close()
+
+
+async def test_too_many_strangers_from_one_address(local, monkeypatch):
+    monkeypatch.setattr(limits, "STRANGERS", 1)
+    first, second = await stranger(local), await stranger(local)
+    await first.handshake()
+    with pytest.raises(hushcast.UnreachableError):
+        await second.handshake()
+    await asyncio.gather(first.close(), second.close())
+
+
+async def test_too_many_clients(local, peer, tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "CONNECTIONS", 1)
+    with pytest.raises(hushcast.UnreachableError, match="at its limit of 1 clients"):
+        await fetch(local, ["."], tmp_path / "into", retry=0)
+
+
+async def test_a_client_who_only_pings_is_let_go(peer, monkeypatch):
+    monkeypatch.setattr(limits, "STALL_SECONDS", 0.5)
+    assert await last_words(peer) == "the client did nothing for 0.5 s"
+
+
+async def test_a_silent_connection_is_given_up(peer, monkeypatch):
+    monkeypatch.setattr(limits, "IDLE_SECONDS", 0.2)
+    assert await last_words(peer) == "the connection was idle for 0.2 s"
+
+
+async def test_revoking_ends_a_connection_and_the_ticket(local, peer, tmp_path):
+    assert hushcast.revoke("local", state=tmp_path / "state") == 1
+    assert "the ticket was revoked" in await last_words(peer)
+    with pytest.raises(hushcast.RefusedError, match="wrong or was revoked"):
+        await hushcast.ls(ticket=local.ticket)
+
+
+async def test_links_pipes_and_the_state_folder_are_not_served(library, tmp_path):
+    outside = make_library(tmp_path / "outside", {"secret": 10})
+    (library / "link").symlink_to(outside / "secret")
+    (library / "linked").symlink_to(outside)
+    os.mkfifo(library / "pipe")
+    async with local_server(library, library / "state") as local:
+        assert [entry.name for entry in await hushcast.ls(ticket=local.ticket)] == ["folder/a"]
+        for name in ("../outside/secret", str(outside / "secret"), "linked/secret", "state/server.pem"):
+            with pytest.raises(hushcast.InputError, match="nothing in the library matches"):
+                await fetch(local, [name], tmp_path / "into")
+
+
+async def test_a_library_folder_swapped_for_a_link_gives_nothing_away(local, library, tmp_path):
+    outside = make_library(tmp_path / "outside", {"a": 1000}, seed=1)
+
+    def swap():
+        (library / "folder").rename(tmp_path / "moved")
+        (library / "folder").symlink_to(outside)
+
+    with pytest.raises(hushcast.InputError, match="nothing in the library matches"):
+        await fetch(local, ["folder/a"], tmp_path / "into", OnGrant(swap))
+    assert content(tmp_path / "into") == {}
+
+
+@pytest.mark.parametrize("name", ["../out", "a/../../out", "/tmp/out", ".hushcast/out"])
+async def test_a_server_cannot_name_a_file_outside_into(library, tmp_path, monkeypatch, name):
+    monkeypatch.setattr(
+        server_library, "write_pages", lambda found: write_pages([found[0]._replace(name=name)])
+    )
+    async with local_server(library, tmp_path / "state") as local:
+        with pytest.raises(hushcast.ProtocolError, match="unsafe name"):
+            await fetch(local, ["."], tmp_path / "top" / "into")
+    assert content(tmp_path / "top") == {}
+
+
+@pytest.mark.parametrize("link", ["folder", ".hushcast"])
+async def test_a_link_in_into_is_not_followed(local, tmp_path, link):
+    into, outside = make_library(tmp_path / "into", {}), make_library(tmp_path / "outside", {})
+    (into / link).symlink_to(outside)
+    with pytest.raises(hushcast.HushcastError, match="a link stands where a folder is needed"):
+        await fetch(local, ["."], into, overwrite=True)
+    assert content(outside) == {}
+
+
+async def test_overwrite_replaces_a_link_and_not_its_target(local, library, tmp_path):
+    into, target = tmp_path / "into", tmp_path / "target"
+    target.write_text("mine")
+    (into / "folder").mkdir(parents=True)
+    (into / "folder/a").symlink_to(target)
+    await fetch(local, ["."], into, overwrite=True)
+    assert target.read_text() == "mine"
+    assert_holds(into, library, ["folder/a"])

@@ -1,0 +1,88 @@
+"""The parsers of outside data, with sound samples. Run as a program, it fuzzes them with atheris:
+
+pip install atheris && python -m tests.fuzz -max_total_time=600
+"""
+
+import contextlib
+import sys
+import zlib
+
+if __name__ == "__main__":
+    import atheris
+
+with atheris.instrument_imports(include=["hushcast"]) if __name__ == "__main__" else contextlib.nullcontext():
+    import numpy as np
+
+    from hushcast import Entry, InputError, ProtocolError
+    from hushcast.client.reassembly import Reassembly
+    from hushcast.protocol import catalogue, datagrams, extents, messages, tickets
+    from hushcast.protocol.layout import Layout
+
+_ROW = messages.Row(0, 90, bytes(32), (messages.Extent(0, 1, 5, 90),))
+_PAGE = catalogue.write_pages([Entry(0, "a/b", 5, -1, True, "ab" * 32)])[0]
+MESSAGES = [
+    messages.Hello(1, bytes(32)),
+    messages.Welcome("239.255.74.77", 7477),
+    messages.Refusal("no", retry=True),
+    messages.Ping(),
+    messages.Browse(),
+    _PAGE,
+    messages.Request((messages.Want(0, 0, 9),), b"\x02", 1500),
+    messages.Grant(7, 1472, 106, (_ROW,), ((0,),), 15, _ROW),
+    messages.Report(5, 6, 7, 8, ((0, 3),)),
+    messages.Leave(),
+    messages.Fallback("why"),
+    messages.Probe(b"filler"),
+    messages.Fetch(((0, 2),)),
+    messages.Piece(0, 0, b"data"),
+    messages.Void(0),
+    messages.Confirm(True),
+]
+
+
+def read_datagrams(data):
+    """Once as they are, and once with sound checks, so that what lies behind the check is reached too."""
+    batch = np.frombuffer(data + bytes(-len(data) % 32), np.uint8).reshape(-1, 32)
+    reassembly = Reassembly(7, Layout(32, 60), [0])
+    reassembly.feed(batch)
+    for header, line in zip(batch[:, :16].view(datagrams.HEADER)[:, 0].tolist(), batch, strict=True):
+        place, _, number, symbol, _ = header
+        reassembly.feed(datagrams.build(7, number, place >> 8, symbol, line[None, 16:]))
+    return reassembly.missing()
+
+
+# name -> the parser, the only error that it may raise, and samples
+TARGETS = {
+    "datagram": (read_datagrams, (), [datagrams.build(7, 1, 0, 2, np.ones((6, 16), np.uint8)).tobytes()]),
+    "message": (messages.decode, ProtocolError, [messages.encode(message) for message in MESSAGES]),
+    "catalogue": (
+        lambda data: catalogue.read_page(messages.Page(zlib.compress(data), _PAGE.hashes, True)),
+        ProtocolError,
+        [zlib.decompress(_PAGE.entries)],
+    ),
+    "table": (extents.read_table, ProtocolError, [extents.write_table([_ROW])]),
+    "ticket": (
+        lambda data: tickets.parse_ticket(data.decode(errors="surrogateescape")),
+        InputError,
+        [tickets.Ticket(host, 7477, bytes(32), bytes(32)).line().encode() for host in ("a.b", "fe80::1%e")],
+    ),
+}
+
+
+def fuzz_one(data):
+    """The first byte picks the parser."""
+    parse, error, _ = list(TARGETS.values())[sum(data[:1]) % len(TARGETS)]
+    with contextlib.suppress(error):
+        parse(data[1:])
+
+
+if __name__ == "__main__":
+    import tempfile
+    from pathlib import Path
+
+    with tempfile.TemporaryDirectory() as corpus:
+        for choice, (_, _, samples) in enumerate(TARGETS.values()):
+            for number, sample in enumerate(samples):
+                Path(corpus, f"{choice}-{number}").write_bytes(bytes([choice]) + sample)
+        atheris.Setup([*sys.argv, "-timeout=10", corpus], fuzz_one)
+        atheris.Fuzz()

@@ -1,0 +1,146 @@
+"""Round after round under random faults: `python tests/isolate.py python -m tests.soak ROUNDS SEED`.
+
+One server process lives through the whole run, and most clients run in this process, so that a leak
+on either side shows. A second server, and clients in processes of their own, are there to be killed.
+"""
+
+import asyncio
+import logging
+import os
+import random
+import shutil
+import sys
+import tempfile
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+import hushcast
+from hushcast.client.download import Download
+from hushcast.client.transfer import Tap
+from hushcast.lab.workloads import make_library, stock
+from hushcast.protocol.tickets import parse_ticket
+from tests.support import Commands, assert_holds, content, eventually, finish
+
+FAULTS = ["loss", "bursts", "reordering", "duplicates", "all four", "client killed", "server killed"]
+CLIENTS = 3
+
+
+class Weather(Tap):
+    def __init__(self, fault, seed):
+        self._rng = rng = np.random.default_rng(seed)
+        self._loss, self._bursts, self._late, self._twice = (
+            rng.uniform(0.02, 0.2) * (fault in (name, "all four")) for name in FAULTS[:4]
+        )
+        self._dark, self._held, self.heard = 0, [], 0
+
+    def granted(self, catalogue, grant):
+        self._held = []
+
+    def filter(self, datagrams):
+        rng, passed = self._rng, []
+        self.heard += len(datagrams)
+        for datagram in datagrams.copy():
+            self._dark = (
+                self._dark - 1 if self._dark else rng.integers(60) * (rng.random() < self._bursts / 30)
+            )
+            if not self._dark and rng.random() >= self._loss:
+                (self._held if rng.random() < self._late else passed).append(datagram)
+                passed += [datagram] * (rng.random() < self._twice)
+            if self._held and rng.random() < 0.2:
+                passed.append(self._held.pop(rng.integers(len(self._held))))
+        return np.array(passed, np.uint8).reshape(-1, datagrams.shape[1])
+
+
+def usage(pid):
+    """Anonymous megabytes, descriptors and threads."""
+    status = dict(line.split(":", 1) for line in Path(f"/proc/{pid}/status").read_text().splitlines())
+    return (
+        int(status["RssAnon"].split()[0]) // 1000,
+        len(os.listdir(f"/proc/{pid}/fd")),
+        int(status["Threads"]),
+    )
+
+
+class Soak:
+    def __init__(self, commands, seed):
+        self._commands, self._rng = commands, random.Random(seed)
+        sizes = {f"{n % 3}/{n}": self._rng.choice([0, 900, 80_000, 400_000]) + n for n in range(12)}
+        self._names = list(sizes)
+        self._library = make_library(
+            commands.folder / "library", sizes | {f"big/{n}": 1_300_000 for n in range(4)}
+        )
+        self.steady, self._address = self._serve(commands, "127.0.0.1:0")
+
+    def _serve(self, commands, listen, *flags):
+        flags = ["--min-clients", CLIENTS, "--max-wait", 0.5, *flags]
+        return commands.serve(self._library, *flags, listen=listen)
+
+    async def round(self, fault):
+        rng, top = self._rng, self._commands.folder
+        with Commands(top) as doomed:
+            server, address = self.steady, self._address
+            if fault == "server killed":
+                server, address = self._serve(doomed, "127.0.0.1:0", "--rate", "50mbit")
+            ticket = hushcast.invite("soak", state=top / "state", address=address)
+            downloads, names = [], []
+            for client in range(CLIENTS):
+                wants = [f"big/{rng.randrange(4)}", *rng.sample(self._names, 2)]
+                has = [name for name in content(self._library) if name not in wants and rng.random() < 0.6]
+                folder = stock(self._library, top / "clients" / str(client), has)
+                weather = Weather(fault if fault in FAULTS[:5] else "loss", rng.getrandbits(32))
+                downloads.append(
+                    Download(wants, folder, parse_ticket(ticket), tap=weather, cache=top / "cache")
+                )
+                names.append(wants + has)
+            victim, moment = downloads[0], rng.randrange(1, 700)
+            if fault == "client killed":
+                process = doomed.start("get", *victim.names, "--into", victim.into, ticket=ticket)
+                await eventually((victim.into / ".hushcast").exists)
+            async with asyncio.timeout(60), asyncio.TaskGroup() as tasks:
+                for download in downloads[1:]:
+                    tasks.create_task(download.run())
+                if fault == "client killed":
+                    await eventually(lambda: downloads[1].tap.heard > moment)
+                    process.kill()
+                    assert content(self._library).items() >= {
+                        (name, data) for name, data in content(victim.into).items() if name[0] != "."
+                    }
+                tasks.create_task(victim.run())
+                if fault == "server killed":
+                    await eventually(lambda: victim.tap.heard > moment)
+                    server.kill()
+                    finish(server)
+                    await asyncio.to_thread(self._serve, doomed, address)
+        for download, expected in zip(downloads, names, strict=True):
+            assert_holds(download.into, self._library, expected)
+        shutil.rmtree(top / "clients")
+
+
+async def soak(folder, rounds, seed):
+    """Returns the usage of the server and of this process after each round."""
+    faults = [FAULTS[number % len(FAULTS)] for number in range(rounds)]
+    with Commands(folder) as commands:
+        run, usages = Soak(commands, seed), []
+        streams = run.steady.stdout, run.steady.stderr
+        for stream in streams:
+            os.set_blocking(stream.fileno(), False)
+        for fault in faults:
+            await run.round(fault)
+            await asyncio.sleep(0.05)
+            assert b"Traceback" not in b"".join(stream.buffer.read() or b"" for stream in streams)
+            usages.append((*usage(run.steady.pid), *usage(os.getpid())))
+    return Counter(faults), np.array(usages)
+
+
+if __name__ == "__main__":
+    logging.disable()
+    with tempfile.TemporaryDirectory() as scratch:
+        os.environ["XDG_CACHE_HOME"] = scratch
+        counts, seen = asyncio.run(soak(Path(scratch), int(sys.argv[1]), int(sys.argv[2])))
+    print(f"{len(seen)} rounds intact: {dict(counts)}")
+    print("medians by fifths; server MB, descriptors, threads; clients MB, descriptors, threads")
+    fifths = np.array([np.median(part, axis=0) for part in np.array_split(seen, 5)])
+    print(fifths)
+    sys.exit(bool((fifths[-1] > fifths[1] + [10, 0, 2] * 2).any()) and "something grows")
