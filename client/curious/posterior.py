@@ -1,4 +1,4 @@
-"""Her exact posterior on a small instance: she plans every round that the others could have asked for.
+"""Her posterior on a small instance: she plans every round that the others could have asked for.
 
 Her prior: each other client wants one of m files of one size, all equally likely, and has each other
 file with probability `has`. Only the holdings of wanted files reach the planner, so only those are listed.
@@ -13,7 +13,8 @@ from dataclasses import dataclass
 from hushcast.coding.instance import Client
 from hushcast.errors import InputError
 
-MOST_ROUNDS = 10_000
+MOST_OTHERS = 3
+MOST_ROUNDS = 100_000
 
 Requests = tuple[int, ...]  # what the others want, in rising order: nothing that she sees tells them apart
 # Given all clients with her first, how probable each thing is that she may see.
@@ -52,10 +53,10 @@ def _check_size(her: Client, m: int, others: int) -> None:
     rounds = 0
     for requests in itertools.combinations_with_replacement(range(m), others):
         rounds += 1 << others * (len({her.wants, *requests}) - 1)
-        if rounds > MOST_ROUNDS:
+        if others > MOST_OTHERS or rounds > MOST_ROUNDS:
             raise InputError(
-                f"the posterior for {others + 1} clients and {m} files needs over {MOST_ROUNDS:,} plans; "
-                "take at most 4 clients and 5 files, or 3 clients and 30 files"
+                f"the posterior for {others + 1} clients and {m} files is too large a sum; "
+                "take at most 4 clients and 12 files, or 3 clients and 100 files"
             )
 
 

@@ -35,7 +35,8 @@ def reproduce(out: Path, trials: int | None, quick: bool, seed: int, jobs: int |
 
         from hushcast.lab.reproduce import figures
     except ModuleNotFoundError as error:
-        raise HushcastError(f"reproduce needs {error.name}; run: pip install 'hushcast[figures]'") from None
+        package = str(error.name).partition(".")[0]
+        raise HushcastError(f"reproduce needs {package}; run: pip install 'hushcast[figures]'") from None
     with parallel_config(n_jobs=jobs or -1):
         for path in figures(out, trials or (_QUICK_TRIALS if quick else _PAPER_TRIALS), seed, tracked):
             click.echo(printable(str(path)))

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, PercentFormatter
 
 Points = Sequence[tuple[float, float]]
 
@@ -21,6 +22,7 @@ _DASHES = ("--", ":", "-.", (0, (6, 2, 1, 2, 1, 2)))
 class Chart:
     """`bounds` are drawn in grey behind the `series`. `notes` names a series' points, one by one.
 
+    Only the first series shows its notes in the picture.
     `log` and `percent` hold the letters of the axes that are so.
     """
 
@@ -55,17 +57,18 @@ def _draw(chart: Chart) -> Figure:
         # Markers are hollow and differ in size, so that lines which coincide all show.
         style: dict[str, Any] = {"color": _COLOURS[index], "marker": _MARKERS[index], "fillstyle": "none"}
         axes.plot(*zip(*points, strict=True), label=label, markersize=8 - 0.7 * index, zorder=3, **style)
-        for point, note in zip(points, chart.notes.get(label, ()), strict=False):
-            if index == 0 and note:
-                axes.annotate(note, point, xytext=(5, -13), textcoords="offset points", fontsize=8)
+        if index == 0:
+            _annotate(axes, points, chart.notes.get(label, ()))
     for dashes, (label, points) in zip(_DASHES, chart.bounds.items(), strict=False):
         axes.plot(*zip(*points, strict=True), label=label, color="0.4", linestyle=dashes, linewidth=1.2)
     axes.set(title=chart.title, xlabel=chart.x, ylabel=chart.y)
     for letter, axis in (("x", axes.xaxis), ("y", axes.yaxis)):
         if letter in chart.log:
             axes.set(**{f"{letter}scale": "log"})
-            if axis.get_view_interval()[1] < 20:  # too short a range for powers of ten
+            low, high = axis.get_view_interval()
+            if high < 50 * low:  # too short a range for powers of ten
                 axis.set_major_formatter("{x:g}")
+                axis.set_minor_locator(LogLocator(subs=(2, 3, 5)))
                 axis.set_minor_formatter("{x:g}")
         elif letter in chart.percent:
             axis.set_major_formatter(PercentFormatter(1, decimals=0))
@@ -75,3 +78,10 @@ def _draw(chart: Chart) -> Figure:
     axes.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=9)
     return figure
+
+
+def _annotate(axes: Axes, points: Points, notes: Sequence[str]) -> None:
+    """Each note is set higher than the one before, since points may coincide."""
+    line = {"arrowstyle": "-", "color": "0.6", "linewidth": 0.6}
+    for step, (point, note) in enumerate(zip(points, notes, strict=False)):
+        axes.annotate(note, point, (20, 28 + 14 * step), textcoords="offset points", arrowprops=line)

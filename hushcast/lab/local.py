@@ -32,6 +32,11 @@ class Lossy(Tap):
         return datagrams[self._rng.random(len(datagrams)) >= self._loss] if self._loss else datagrams
 
 
+def coded_rows(broadcast: Broadcast) -> list[Row]:
+    """All rows but a conventional round's table."""
+    return [row for index, row in enumerate(broadcast.rows) if not broadcast.table or index != TABLE]
+
+
 class WatchedServer(Server):
     """Keeps the rows of its latest round, as the truth to score an opponent against."""
 
@@ -44,7 +49,7 @@ class WatchedServer(Server):
         return self._library.snapshot.entries
 
     def _keep(self, broadcast: Broadcast) -> None:
-        self.rows = [row for index, row in enumerate(broadcast.rows) if not broadcast.table or index != TABLE]
+        self.rows = coded_rows(broadcast)
 
 
 class LocalServer(NamedTuple):

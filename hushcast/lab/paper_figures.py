@@ -24,7 +24,8 @@ _NAMES = {
 }
 _UNIVERSAL = ("universal", "covering")
 _SEARCHED_N = 512  # `best` is shown up to this many clients
-_SEARCH_SECONDS = 0.5
+# For one search, by T. At T = 6, 0.6 s in place of 0.15 s took under 0.2 rows off Branch-Search's means.
+_SECONDS = {_T: 0.5, _SMALL_T: 0.2}
 
 
 class Case(NamedTuple):
@@ -104,12 +105,12 @@ def leakage(_: Trials) -> Iterator[Chart]:
             "entropy left": [(k, entropy(m, T, k)) for k in bounds],
         },
     )
-    m, T, has = 7, 4, 1
+    m, T, has = 7, 4, 3
     bounds = {k: leakage_bounds(m, T, k, has) for k in range(1, T + 1)}
     exact = {k: exact_leakage(m, gf2.from_array(universal_matrix(T, k)), k, has) for k in bounds}
     yield Chart(
         name="leakage-exact",
-        title=f"Exact maximal leakage with Scheme-1: m = {m}, T = {T}, {has} message held",
+        title=f"Exact maximal leakage with Scheme-1: m = {m}, T = {T}, {has} messages held",
         x=_K,
         y="bits",
         series={
@@ -137,8 +138,7 @@ def _rows(case: Case, seed: int) -> int:
     vectors = random_vectors(T, n, seed)
     if scheme in _UNIVERSAL:
         return universal_rows(T, k, scheme, vectors)
-    seconds = _SEARCH_SECONDS if scheme == "best" else None
-    return limit(gf2.to_array(vectors.tolist(), T), k, scheme=scheme, seconds=seconds, seed=seed).T_k
+    return limit(gf2.to_array(vectors.tolist(), T), k, scheme=scheme, seconds=_SECONDS[T], seed=seed).T_k
 
 
 def _means(trials: Trials, label: str, cases: Mapping[Case, int], x: str) -> dict[str, Points]:

@@ -1,0 +1,99 @@
+"""Rounds that the real planner and encoder make, handed to the curious client without a socket."""
+
+import hashlib
+import random
+import threading
+import time
+
+import numpy as np
+
+from hushcast.client.curious.inference import infer
+from hushcast.client.curious.recording import Recording
+from hushcast.client.curious.view import Seat, View
+from hushcast.client.holdings import bitmap
+from hushcast.lab.local import coded_rows
+from hushcast.lab.scoring import Truth, named_rows, score
+from hushcast.lab.snooping import rules
+from hushcast.lab.workloads import Needs
+from hushcast.protocol import datagrams
+from hushcast.protocol.catalogue import Entry
+from hushcast.protocol.folders import scan
+from hushcast.protocol.messages import Request, Want
+from hushcast.server.broadcast import plan_broadcast
+from hushcast.server.encoder import Encoder
+from hushcast.server.settings import Settings
+from hushcast.server.stretches import Budget
+
+DATAGRAM = 1472
+
+
+def needs(*clients):
+    """From texts like "a:bc", for a client who wants a and has b and c."""
+    return [Needs(*map(tuple, client.split(":"))) for client in clients]
+
+
+def noise(**sizes):
+    rng = random.Random(0)
+    return {name: rng.randbytes(size) for name, size in sizes.items()}
+
+
+def equal(names, size=5000):
+    return noise(**dict.fromkeys(names, size))
+
+
+PAPER = needs("d:c", "c:d", "a:b", "b:a")  # the paper's example, with its curious client first
+
+
+class Round:
+    def __init__(self, folder, files, clients, seed=0, **options):
+        for name, data in files.items():
+            (folder / name).write_bytes(data)
+        self.clients, self.settings = clients, Settings(**options)
+        self.number = {name: file for file, name in enumerate(files)}
+        self.catalogue = {
+            self.number[name]: Entry(self.number[name], name, len(data), 0, False, sha256(data))
+            for name, data in files.items()
+        }
+        found = scan(folder, threading.Event()).files
+        self.sources = {self.number[name]: found[name] for name in files}
+        sizes = {file: entry.size for file, entry in self.catalogue.items()}
+        requests = [
+            Request(
+                tuple(Want(file, 0, sizes[file]) for file in self.ids(each.wants)),
+                bitmap(list(self.ids(each.has))),
+                1500,
+            )
+            for each in clients
+        ]
+        budget = Budget(0, time.monotonic, lambda: False)
+        self.broadcast = plan_broadcast(requests, sizes, self.settings, DATAGRAM, budget, random.Random(seed))
+        self.rows = coded_rows(self.broadcast)
+
+    def ids(self, names):
+        return frozenset(self.number[name] for name in names)
+
+    def view(self, seats=1, public=True, lost=lambda block, count: np.zeros(count, bool)):
+        layout, encoder = self.broadcast.layout, Encoder(self.broadcast, self.sources)
+        recording = Recording(DATAGRAM, None)
+        for block in range(layout.blocks):
+            batch = datagrams.build(self.broadcast.round, 1, block, 0, encoder.block(block))
+            recording.add(batch[~lost(block, len(batch))])
+        taken = tuple(
+            Seat(self.ids(each.wants), self.ids(each.has), self.broadcast.grant(client, 15, False))
+            for client, each in enumerate(self.clients[:seats])
+        )
+        own = {file for seat in taken for file in seat.wants | seat.claims}
+        files = {file: source for file, source in self.sources.items() if public or file in own}
+        return View(self.catalogue, taken, recording.stream(layout if seats else None), files)
+
+    def attack(self, seats=1, **options):
+        """Her findings and their score. Whatever else a test checks, she may claim nothing false."""
+        findings = infer(self.view(seats, **options), rules(self.settings.decoys, self.settings.pad))
+        rows = named_rows(self.rows, list(self.catalogue.values()))
+        result = score(findings, Truth(list(self.number), self.clients[seats:], rows))
+        assert result.false_claims == 0
+        return findings, result
+
+
+def sha256(data):
+    return hashlib.sha256(data).hexdigest()
