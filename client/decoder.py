@@ -57,6 +57,11 @@ class Decoder:
         self._sums: dict[int, list[_Sum]] | None = None  # by the position of each of their rows
         self._table: dict[int, bytes] = {}
 
+    def prepare(self) -> None:
+        """Takes a while for very many files, so it is best done before she says that she listens."""
+        if not self._grant.table:
+            self._sums = self._index()
+
     def accept(self, slices: Sequence[tuple[Row, Slice, memoryview]]) -> bool:
         """Use all of these sealed slices, or return False and use none."""
         opened = [unseal(row.key, part.block, sealed) for row, part, sealed in slices]
@@ -69,13 +74,13 @@ class Decoder:
         if table and sum(map(len, self._table.values())) < table.length:
             return all(row is table for row, _, _ in slices)
         if self._sums is None:
-            self._sums = self._prepare()
+            self._sums = self._index()
         for (row, part, _), plain in zip(slices, opened, strict=True):
             for each in self._sums.get(row.position, ()):
                 self._add(each, row, part, np.frombuffer(plain or b"", np.uint8))
         return True
 
-    def _prepare(self) -> dict[int, list[_Sum]]:
+    def _index(self) -> dict[int, list[_Sum]]:
         rows = self._grant.rows
         if self._grant.table:
             table = read_table(b"".join(plain for _, plain in sorted(self._table.items())))

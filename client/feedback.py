@@ -1,12 +1,12 @@
 """Decides when a client reports, joins the group again, and looks at her socket. It has no clock."""
 
 from hushcast.client.reassembly import Reassembly
-from hushcast.protocol.messages import Report
+from hushcast.protocol.messages import Report, flight
 
 _REJOIN_SECONDS = 0.5
 _FEWEST_DATAGRAMS = 16  # for a report on a slow link, unless this much time has passed:
 _LONGEST_GAP = 0.1
-_SHORTEST_PAUSE = 0.001
+_SHORTEST_PAUSE = 0.0005
 
 
 class Feedback:
@@ -14,6 +14,7 @@ class Feedback:
         self._reassembly, self._window, self._interval = reassembly, window, report_ms / 1000
         self._reported_at = self._heard_at = now
         self._reported = self._seen = 0
+        self._most_unreported = flight(window, report_ms) // 3
         self.pause = 2 * _SHORTEST_PAUSE  # until the next look at the socket
 
     def ready(self) -> Report:
@@ -24,7 +25,7 @@ class Feedback:
         state, elapsed = self._reassembly, now - self._reported_at
         new = state.received - self._reported
         enough = new >= _FEWEST_DATAGRAMS or elapsed >= _LONGEST_GAP
-        due = state.heartbeat or new >= max(256, self._window // 4) or (enough and elapsed >= self._interval)
+        due = state.heartbeat or new >= self._most_unreported or (enough and elapsed >= self._interval)
         if not (new and due):
             return None
         self._reported, self._reported_at = state.received, now

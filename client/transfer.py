@@ -79,6 +79,7 @@ class Transfer:
     async def run(self, receiver: Receiver | None, tap: Tap) -> None:
         """Ends when every slice has been used, or its row is void."""
         self._on_progress(0, self._total_bytes)
+        await asyncio.to_thread(self._decoder.prepare)
         disk = ThreadPoolExecutor(1)
         jobs = self._store(disk), self._converse(), self._listen(receiver, tap)
         store, *others = tasks = [asyncio.create_task(job) for job in jobs]

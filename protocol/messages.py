@@ -130,6 +130,14 @@ class Report(_Message, frozen=True):
     missing: Annotated[tuple[tuple[Count, Count], ...], Meta(max_length=limits.OPEN_BLOCKS)]
 
 
+def flight(window: int, report_ms: int) -> int:
+    """How many datagrams the server sends beyond her newest. She reports after a third of them.
+
+    It is what her socket holds, unless the round is so large that this would take too many reports.
+    """
+    return max(window, 6 * report_ms)
+
+
 class Leave(_Message, frozen=True):
     """She needs no more multicast."""
 

@@ -11,10 +11,9 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from hushcast.protocol.datagrams import NUMBERS
-from hushcast.protocol.messages import Report
+from hushcast.protocol.messages import Report, flight
 from hushcast.server.congestion import Sample
 
-SMALLEST_WINDOW = 1024  # datagrams in flight; fewer would need reports too often
 _PATIENCE = 0.3  # seconds that the others wait for one client, which she earns back at a fifth of real time
 _TICK = 0.5
 _VERDICT_TICKS = 4
@@ -37,8 +36,8 @@ class _Mark(NamedTuple):
 
 @dataclass
 class Listener:
+    window: int
     ready: bool = False
-    window: int = SMALLEST_WINDOW
     latest: _Mark = field(default_factory=_Mark)
     sampled: _Mark | None = None  # where her next sample begins
     judged: list[_Mark] = field(default_factory=list)  # at the last few ticks
@@ -50,7 +49,8 @@ class Listener:
 
 class Audience:
     def __init__(self, clients: list[int], wire_bytes: int, now: float) -> None:
-        self.listeners = {client: Listener() for client in clients}
+        self.report_ms = min(1000, max(15, len(clients)))  # about 1,000 reports a second at most
+        self.listeners = {client: Listener(flight(0, self.report_ms)) for client in clients}
         self.sent = 0
         self.usual_loss = 0.0
         self._wire_bytes = wire_bytes
@@ -70,7 +70,7 @@ class Audience:
     def hear(self, client: int, report: Report) -> Listener:
         listener = self.listeners[client]
         listener.ready = True
-        listener.window = max(SMALLEST_WINDOW, report.window)
+        listener.window = flight(report.window, self.report_ms)
         number = self.sent - (self.sent - report.newest) % NUMBERS
         before = listener.latest
         if number > before.number:

@@ -124,11 +124,10 @@ class Rounds:
             return
         self.on_plan(broadcast)
         multicast = Multicast(broadcast, encoder, members, settings)
-        report_ms = min(1000, max(15, len(members)))  # about 1,000 reports a second at most
         for client in multicast.schedule.clients:
             share = members[client].share = Share(broadcast, encoder, client)
             share.schedule = multicast.schedule
-            members[client].channel.post(broadcast.grant(client, report_ms, direct=False))
+            members[client].channel.post(broadcast.grant(client, multicast.schedule.report_ms, direct=False))
         self._schedule = multicast.schedule
         await multicast.run()
         self._schedule = None

@@ -21,6 +21,7 @@ from hushcast.server.pacing import Pacer
 FRAMING_BYTES = 42  # Ethernet, IPv4 and UDP: a rate counts them, as a link does
 _BURST_SECONDS, _BURST_DATAGRAMS = 0.002, 360
 _POLL = 0.002
+_BLOCKED = 0.0002  # so short that the event loop wakes us with the next report
 _FIRST_BEAT, _SLOWEST_BEAT = 0.005, 0.1
 _GRACE, _LONGEST_START = 0.5, 5.0  # seconds to wait for the last listeners, and for the first half
 _SPARE_SYMBOLS = 64  # on top of a repair limit, for tiny blocks
@@ -45,6 +46,7 @@ class Schedule:
         self._broadcast, self._layout = broadcast, broadcast.layout
         self._wire_bytes = self._layout.datagram_bytes + FRAMING_BYTES
         self._audience = Audience(clients, self._wire_bytes, now)
+        self.report_ms = self._audience.report_ms
         self._rows = {client: broadcast.rows_of(client) for client in clients}
         self._readers = Counter(row for rows in self._rows.values() for row in rows)
         self._allowance = {client: self._repair_limit(rows) for client, rows in self._rows.items()}
@@ -139,7 +141,9 @@ class Schedule:
         if most and self._block < self._layout.blocks:
             left = self._layout.symbols(self._block) - self._symbol
             return Burst(self._block, self._symbol, min(most, left))
-        return Burst(self._block, HEARTBEAT, 1) if now >= self._beat_at else _POLL
+        if now >= self._beat_at:
+            return Burst(self._block, HEARTBEAT, 1)
+        return _POLL if most else _BLOCKED
 
     def sent(self, burst: Burst, now: float) -> None:
         block, symbol, count = burst
