@@ -34,6 +34,8 @@ def infer(view: View, rules: Rules) -> Findings:
     unwanted = lengths.too_long(sizes, layout, certain + tables) - wanted if exact else set()
     held = {file for row in certain if _begun(row) >= 2 + rules.decoys for file in _files(row)} - claimed
     suspected = {file for row in rows for file in _files(row)} - own
+    if rules.decoys:
+        suspected = {file for row in rows for file in _unlike_decoys(row, view, rules)} - own or suspected
     for gap in lengths.gaps(layout, rows + tables, bounded):
         suspected |= lengths.fitting(sizes, layout, gap, rules.padded, exact or gap[1] < layout.stream_bytes)
     suspected -= unwanted
@@ -76,6 +78,16 @@ def _not_decoys(row: Row, view: View, rules: Rules) -> set[int]:
         extent.file
         for extent in row.extents
         if extent.at or any(extent.file not in reader.claims for reader in readers)
+    }
+
+
+def _unlike_decoys(row: Row, view: View, rules: Rules) -> set[int]:
+    """Where a wanted file ends, so does its row, or another file begins. A decoy ends so by chance."""
+    starts = {extent.at for extent in row.extents}
+    return _not_decoys(row, view, rules) | {
+        file
+        for at, file, offset, length in row.extents
+        if offset + row.length == rules.padded(view.catalogue[file].size) or at + length in starts
     }
 
 

@@ -19,7 +19,7 @@ from hushcast.client.curious.findings import Findings
 from hushcast.errors import HushcastError, InputError
 from hushcast.lab.local import local_server, stock_all
 from hushcast.lab.scoring import Score, score
-from hushcast.lab.snooping import truth_of
+from hushcast.lab.snooping import audible_rate, truth_of
 from hushcast.lab.workloads import Needs, make_library, random_needs, stock
 from hushcast.protocol.catalogue import is_safe
 from hushcast.protocol.folders import ChangedError, in_thread, scan
@@ -59,6 +59,7 @@ async def run_demo(clients: int, library: Path | None, loss: float, seed: int, *
         needs = random_needs(names, clients, _HAS, rng)
         folders = stock_all(library, needs, scratch)
         options |= {"min_clients": clients, "max_wait": 30 + clients, "rounds": 1}
+        options["rate"] = audible_rate(library, needs)
         async with local_server(library, scratch / "state", **options) as local:
             common = {"ticket": local.ticket, "loss": loss, "cache": str(scratch / "cache")}
             jobs = [

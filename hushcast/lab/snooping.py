@@ -23,6 +23,9 @@ from hushcast.server.report import RoundReport
 
 Kind = Literal["client", "listener", "coalition", "liar"]
 
+_AUDIBLE_RATE = 100e6  # Linux's default socket buffer holds about 30 ms of it
+_LONGEST_SECONDS = 10  # a larger round goes faster, and she may miss some of it
+
 
 class Opponent(NamedTuple):
     """She takes the place of the first client, or a coalition that of the first `strength`.
@@ -55,6 +58,12 @@ def rules(decoys: int = 0, pad: bool = False) -> Rules:
     return Rules(decoys, padded) if pad else Rules(decoys)
 
 
+def audible_rate(library: Path, needs: Sequence[Needs]) -> float:
+    """Bits a second at which she hears a local round whole: nobody repairs what only her socket drops."""
+    wanted = sum((library / name).stat().st_size for each in needs for name in each.wants)
+    return max(_AUDIBLE_RATE, 8 * wanted / _LONGEST_SECONDS)
+
+
 async def snoop(
     download: Download, library: Path | None = None, *, decoys: int = 0, pad: bool = False
 ) -> tuple[Findings, Delivery]:
@@ -76,6 +85,7 @@ async def run_trial(
         raise InputError(f"a coalition of {opponent.seats} needs that many clients; there are {len(needs)}")
     folders = stock_all(library, needs, scratch)
     public = library if opponent.public else None
+    options = {"rate": audible_rate(library, needs)} | options
     async with local_server(library, scratch / "state", min_clients=len(needs), rounds=1, **options) as local:
         ticket = parse_ticket(local.ticket)
         downloads = [

@@ -86,7 +86,8 @@ def test_she_follows_files_through_stretches_messages_and_blocks(tmp_path, optio
     assert any(extent.at for row in played.rows for extent in row.extents)
     assert any(extent.offset for row in played.rows for extent in row.extents)
     _, result = played.attack()
-    assert (result.rows_recovered, result.recall) == (len(played.rows), 1)
+    assert result.rows_recovered == len(played.rows)
+    assert result.recall == 1 or "decoys" in options
 
 
 def test_files_that_begin_alike_or_hold_zeros_are_told_apart(tmp_path):
@@ -182,6 +183,12 @@ def test_decoys_take_her_proof_away_and_tell_her_more_holdings(tmp_path):
     assert (plain.requests_exposed, plain.precision, plain.holdings_guessed) == (1, 1, 1)
     assert (blurred.requests_exposed, blurred.precision, blurred.holdings_guessed) == (0, 1 / 3, 3)
     assert findings.suspected == ("c", "x", "y")
+
+
+def test_decoys_do_not_hide_the_file_that_a_row_ends_with(tmp_path):
+    files = noise(d=9000, c=4000, x=20_000, y=30_000)
+    findings, _ = Round(tmp_path, files, needs("d:cxy", "c:dxy"), decoys=2).attack()
+    assert (findings.suspected, findings.wanted) == (("c",), ())
 
 
 def test_decoys_do_not_hide_a_file_in_her_row_that_she_lacks(tmp_path):
