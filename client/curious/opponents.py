@@ -18,6 +18,7 @@ from hushcast.client.curious.wiretap import Wiretap
 from hushcast.client.download import Download
 from hushcast.client.holdings import bitmap
 from hushcast.client.order import Delivery
+from hushcast.client.receiver import Receiver
 from hushcast.client.selection import select
 from hushcast.client.transfer import Tap
 from hushcast.errors import InputError
@@ -104,7 +105,7 @@ async def overhear(
     group: str, port: int, interface: Interface, library: Path | None, during: Callable[[], Awaitable[object]]
 ) -> View:
     """Record the first round that is heard while `during` runs. Her library stands in for a catalogue."""
-    with contextlib.closing(Wiretap(group, port, interface)) as wiretap:
+    with contextlib.closing(Wiretap(Receiver(group, port, interface))) as wiretap:
         wiretap.start(Recording(datagram_bytes(interface.mtu(), ":" in group), None))
         await during()
         stream = wiretap.finish(None)
@@ -131,9 +132,10 @@ async def _shelf(folder: Path | None) -> Shelf:
 
 def _wiretap(connection: Connection, interface: Interface | None) -> Wiretap:
     interface = interface or interface_of(connection.channel.local_address)
-    if interface is None:
-        raise InputError("the curious client's connection runs over no interface that can multicast")
-    return Wiretap(connection.welcome.group, connection.welcome.port, interface)
+    with contextlib.suppress(OSError):  # her download says why it fetches privately
+        if interface:
+            return Wiretap(Receiver(connection.welcome.group, connection.welcome.port, interface))
+    return Wiretap(None)
 
 
 def _by_id(entries: Iterable[Entry]) -> dict[int, Entry]:

@@ -6,7 +6,6 @@ import time
 
 from hushcast.client.curious.recording import Recording, Stream
 from hushcast.client.receiver import Receiver
-from hushcast.protocol.interfaces import Interface
 from hushcast.protocol.layout import Layout
 
 _POLL = 0.001
@@ -14,22 +13,26 @@ _QUIET_SECONDS = 2.0  # a multicast that still runs sends heartbeats far more of
 
 
 class Wiretap:
-    """It drains in a thread of its own, since the server neither waits for it nor repairs its losses."""
+    """It drains in a thread of its own, since the server neither waits for it nor repairs its losses.
 
-    def __init__(self, group: str, port: int, interface: Interface) -> None:
-        self._receiver = Receiver(group, port, interface)
+    With no receiver it records nothing, which leaves her with her grant.
+    """
+
+    def __init__(self, receiver: Receiver | None) -> None:
+        self._receiver = receiver
         self._thread: threading.Thread | None = None
         self._stop = threading.Event()
         self._lock = threading.Lock()
 
     def start(self, recording: Recording) -> None:
         self._recording, self._heard_at = recording, time.monotonic()
-        self._thread = threading.Thread(target=self._record, daemon=True)
-        self._thread.start()
+        if self._receiver:
+            self._thread = threading.Thread(target=self._record, args=[self._receiver], daemon=True)
+            self._thread.start()
 
     async def hear_out(self, layout: Layout) -> None:
         """Returns when the whole stream is recorded, or the round has fallen silent."""
-        while time.monotonic() - self._heard_at < _QUIET_SECONDS:
+        while self._thread and time.monotonic() - self._heard_at < _QUIET_SECONDS:
             with self._lock:
                 if self._recording.covers(layout):
                     return
@@ -43,18 +46,19 @@ class Wiretap:
         self._stop.set()
         if self._thread:
             self._thread.join()
-        self._receiver.close()
+        if self._receiver:
+            self._receiver.close()
 
-    def _record(self) -> None:
+    def _record(self, receiver: Receiver) -> None:
         while not self._stop.is_set():
-            if not self._drain():
+            if not self._drain(receiver):
                 time.sleep(_POLL)
         until = time.monotonic() + _QUIET_SECONDS
-        while self._drain() and time.monotonic() < until:  # what still waits in the socket
+        while self._drain(receiver) and time.monotonic() < until:  # what still waits in the socket
             pass
 
-    def _drain(self) -> bool:
-        received, more = self._receiver.drain(self._recording.datagram_bytes)
+    def _drain(self, receiver: Receiver) -> bool:
+        received, more = receiver.drain(self._recording.datagram_bytes)
         with self._lock:
             if self._recording.add(received):
                 self._heard_at = time.monotonic()

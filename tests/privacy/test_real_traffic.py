@@ -79,6 +79,15 @@ async def test_a_liar_is_put_into_rows_that_an_honest_client_is_not(library, tmp
     assert liar.report.delivered == 3
 
 
+async def test_where_she_cannot_join_the_group_she_still_has_her_grant(library, tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError("no multicast here")
+
+    monkeypatch.setattr("hushcast.client.curious.opponents.Receiver", refuse)
+    trial = await run_trial(library, PAPER, tmp_path, Opponent(), mode="clear")
+    assert (trial.score.rows_recovered, trial.findings.wanted, trial.findings.unwanted) == (1, ("c",), ())
+
+
 async def test_she_runs_on_her_own_and_is_scored_from_json(library, tmp_path):
     folders = stock_all(library, PAPER, tmp_path)
     async with local_server(library, tmp_path / "state", min_clients=4, mode="clear") as local:
@@ -100,7 +109,7 @@ async def test_she_runs_on_her_own_and_is_scored_from_json(library, tmp_path):
 
 async def test_the_wire_is_within_5_percent_of_the_formula():
     workload = Workload(clients=16, files=16, has=0.5, size=2_000_000)
-    # At this rate no socket overflows, even on a busy machine: the formula is for a link without loss.
+    # The formula is for a link without loss. At this rate no socket overflows, even on a busy machine.
     line = await measure(workload, Opponent(public=False), 0, k=2, rate="60mbit")
     n, k, m, F = 16, 2, 16, 8 * 2_000_000
     assert line["formula_bits"] == {"C": line["T"] * (F + m), "C_k": n * k * m + line["T_k"] * F}
