@@ -27,15 +27,15 @@ from hushcast.protocol.messages import MODES, Mode
     "--clients", default=Workload.clients, type=click.IntRange(1, MOST_CLIENTS), help="Without FILE."
 )
 @click.option("--files", default=Workload.files, type=click.IntRange(1, MOST_FILES), help="Without FILE.")
+@click.option("--has", default=Workload.has, help="How likely a client is to have a file.")
 @click.option(
-    "--has", default=Workload.has, type=click.FloatRange(0, 1), help="How likely a client is to have a file."
+    "--size",
+    default=Workload.size,
+    type=click.IntRange(32, 10**12),
+    metavar="BYTES",
+    help="The smallest file.",
 )
-@click.option(
-    "--size", default=Workload.size, type=click.IntRange(min=32), metavar="BYTES", help="The smallest file."
-)
-@click.option(
-    "--spread", default=1.0, type=click.FloatRange(1, 1e6), help="Files are up to this many times as large."
-)
+@click.option("--spread", default=1.0, help="Files are up to this many times as large.")
 @click.option("--k", "ks", default=(1, 2, 3), multiple=True, type=click.IntRange(min=1), help="Repeatable.")
 @click.option("--mode", "modes", default=MODES, multiple=True, type=click.Choice(MODES), help="Repeatable.")
 @click.option(

@@ -18,6 +18,7 @@ from hushcast.protocol.messages import Mode
 
 MOST_CLIENTS = 200  # they all run in one process
 MOST_FILES = 5000
+_WIDEST_SPREAD = 1_000_000
 _DISK_BYTES = 4 << 30
 _FROM_REPORT = ("T", "T_k", "max_rows_read", "formula_bits", "measured_bytes", "baseline_bytes")
 
@@ -34,6 +35,12 @@ class Workload:
     size: int = 100_000
     spread: float = 1.0
     instance: Instance | None = None
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.has <= 1:
+            raise InputError(f"--has must be from 0 to 1, not {self.has}")
+        if not 1 <= self.spread <= _WIDEST_SPREAD:
+            raise InputError(f"--spread must be from 1 to {_WIDEST_SPREAD:,}, not {self.spread}")
 
     def draw(self, rng: random.Random) -> tuple[dict[str, int], list[Needs]]:
         instance = self.instance

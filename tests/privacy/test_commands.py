@@ -58,6 +58,8 @@ def test_the_audits_table_fits_a_terminal(commands):
         (["missing.json"], "missing.json"),
         (["--clients", 2, "--opponent", "coalition"], "a coalition of 3"),
         (["--size", 10**10], "lower --size"),
+        (["--spread", "nan"], "--spread must be"),
+        (["--has", 2], "--has must be"),
         (["--posterior"], "at most 4 clients"),
         (["--posterior", "--spread", 2], "files of one size"),
     ],
