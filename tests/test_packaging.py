@@ -4,8 +4,6 @@ import sys
 import zipfile
 from pathlib import Path
 
-import hushcast
-
 ROOT = Path(__file__).parents[1]
 PARTS = ["client", "coding", "protocol", "server"]
 
@@ -25,8 +23,3 @@ def test_the_wheel_holds_every_module_under_one_name_and_needs_no_links(tmp_path
         assert {name for name in wheel.namelist() if ".dist-info/" not in name} == modules | {
             "hushcast/py.typed"
         }
-
-
-def test_every_public_name_exists_and_is_in_the_docs():
-    page = (ROOT / "docs/python.md").read_text()
-    assert [name for name in hushcast.__all__ if not getattr(hushcast, name) or f"`{name}" not in page] == []

@@ -1,0 +1,44 @@
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import click
+import pytest
+
+import hushcast
+from hushcast.cli import cli
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+def test_the_python_example_runs(page, tmp_path):
+    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S)
+    done = subprocess.run([sys.executable, "-c", example], cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert done.stdout
+
+
+def test_every_public_name_exists_and_is_listed():
+    page = (ROOT / "docs/python.md").read_text()
+    listed = re.findall(r"`(?:await )?(\w+)", page)
+    assert [name for name in hushcast.__all__ if not getattr(hushcast, name) or name not in listed] == []
+
+
+def test_every_flag_is_described():
+    text, context = "".join(page.read_text() for page in PAGES), click.Context(cli)
+    commands = [cli.get_command(context, name) for name in cli.list_commands(context)]
+    flags = {flag for each in commands for option in each.params for flag in option.opts if "--" in flag}
+    assert flags - set(re.findall(r"--[a-z-]+", text)) == set()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
