@@ -13,8 +13,11 @@ from rich.text import Text
 
 from hushcast.cli import options
 from hushcast.cli.running import counted, run, size
+from hushcast.client.curious.findings import Findings
 from hushcast.errors import HushcastError, printable
-from hushcast.lab.demo import Demo, run_demo
+from hushcast.lab.demo import DemoClient, run_demo
+from hushcast.lab.scoring import Score
+from hushcast.server.report import RoundReport
 
 _BAR = 36
 _NAMED = 3
@@ -48,27 +51,26 @@ def demo(seed: int | None, as_json: bool, **choices: Any) -> None:
         click.echo(json.dumps(result.report.as_dict() | {"curious": result.curious._asdict()}))
     else:
         console = Console(highlight=False)
-        _show(result, console)
-        _show_curious(result, console)
+        show_round(result.report, result.clients, console)
+        show_curious(result.report, result.findings, result.curious, console)
     if not all(client.intact for client in result.clients):
         raise HushcastError("a delivered file differs from the library's; please report this")
 
 
-def _show(result: Demo, console: Console) -> None:
-    report = result.report
+def show_round(report: RoundReport, clients: list[DemoClient], console: Console) -> None:
     console.print(
         f"[bold]{counted(report.clients, 'client')}, {counted(report.T_k, 'row')}[/] "
         f"in {report.mode} mode at k = {report.k}, {report.seconds:.1f} s"
     )
     table = Table("client", "wanted", "had", "rows read", "came by", "file", box=box.SIMPLE_HEAD)
-    for number, client in enumerate(result.clients):
+    for number, client in enumerate(clients):
+        came_by = "private channel" if client.fallback else "multicast"
+        outcome = str(client.rows_read), came_by, "[green]intact" if client.intact else "[red]WRONG"
         table.add_row(
             str(number),
             Text(printable(", ".join(client.needs.wants))),
             counted(len(client.needs.has), "file"),
-            str(client.rows_read),
-            "private channel" if client.fallback else "multicast",
-            "[green]intact" if client.intact else "[red]WRONG",
+            *(("", "", "[red]missing") if client.failure else outcome),
         )
     console.print(table)
     totals = {
@@ -84,10 +86,9 @@ def _show(result: Demo, console: Console) -> None:
     console.print(f"  [dim]hushcast at its sockets: {parts}")
 
 
-def _show_curious(result: Demo, console: Console) -> None:
-    report, score = result.report, result.curious
+def show_curious(report: RoundReport, findings: Findings, score: Score, console: Console) -> None:
     console.print("\n[bold]Client 0 is curious[/], records every datagram and has a copy of the library")
-    wanted = [printable(name) for name in result.findings.wanted]
+    wanted = [printable(name) for name in findings.wanted]
     named = ": " + ", ".join(wanted[:_NAMED]) + ", ..." * (len(wanted) > _NAMED) if wanted else ""
     conventional, limited = (size(report.formula_bits[key] / 8) for key in ("C", "C_k"))
     for name, value in (

@@ -26,8 +26,8 @@ from hushcast.protocol.folders import ChangedError, in_thread, scan
 from hushcast.server.report import RoundReport
 
 _SUBJECTS = ("algebra", "botany", "chess", "dance", "french", "geology", "history", "jazz", "knots", "law")
-_FILE_BYTES = 1_000_000
-_HAS = 0.6
+FILE_BYTES = 1_000_000
+HAS = 0.6
 _STOCKED_BYTES = 1 << 30  # of the user's own library, over all clients' folders
 
 
@@ -36,6 +36,7 @@ class DemoClient(NamedTuple):
     rows_read: int
     intact: bool
     fallback: str | None
+    failure: str | None = None  # why she has no file
 
 
 class Demo(NamedTuple):
@@ -54,9 +55,9 @@ async def run_demo(clients: int, library: Path | None, loss: float, seed: int, *
             names = await in_thread(partial(_sample, library, clients + 4, rng))
             library = stock(library, scratch / "library", names)
         else:
-            names = list(sizes := _made_up(clients + 4))
+            names = list(sizes := made_up_files(clients + 4))
             library = make_library(scratch / "library", sizes, rng.getrandbits(32))
-        needs = random_needs(names, clients, _HAS, rng)
+        needs = random_needs(names, clients, HAS, rng)
         folders = stock_all(library, needs, scratch)
         options |= {"min_clients": clients, "max_wait": 30 + clients, "rounds": 1}
         options["rate"] = audible_rate(library, needs)
@@ -82,9 +83,9 @@ async def run_demo(clients: int, library: Path | None, loss: float, seed: int, *
     return Demo(local.reports[0], results, findings, score(findings, truth_of(local, needs[1:])))
 
 
-def _made_up(files: int) -> dict[str, int]:
+def made_up_files(files: int) -> dict[str, int]:
     subjects = (divmod(index, len(_SUBJECTS)) for index in range(files))
-    return {f"{_SUBJECTS[subject]}-{part + 1}.mp4": _FILE_BYTES for part, subject in subjects}
+    return {f"{_SUBJECTS[subject]}-{part + 1}.mp4": FILE_BYTES for part, subject in subjects}
 
 
 def _sample(library: Path, count: int, rng: random.Random, stop: threading.Event) -> list[str]:
