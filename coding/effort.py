@@ -8,6 +8,8 @@ import random
 import time
 from dataclasses import dataclass
 
+EXACT_SECONDS = 60.0  # the default for a proof
+
 
 @dataclass(frozen=True)
 class Effort:
@@ -30,5 +32,6 @@ class Effort:
         """A fraction of the time that is left."""
         return Effort(self.rng, time.monotonic() + self.left * fraction)
 
-    def extended(self, seconds: float) -> "Effort":
-        return Effort(self.rng, self.deadline + seconds)
+    def lasting(self, seconds: float) -> "Effort":
+        """The time that is left, or a given time from now if that is longer."""
+        return Effort(self.rng, max(self.deadline, time.monotonic() + seconds))

@@ -6,7 +6,7 @@ from typing import TypeAlias
 from hushcast.coding import gf2
 from hushcast.coding.arguments import duration, shown, whole
 from hushcast.coding.bounds import MAX_RANK, lower_bound
-from hushcast.coding.effort import Effort
+from hushcast.coding.effort import EXACT_SECONDS, Effort
 from hushcast.coding.matrices import MatrixLike, matrix
 from hushcast.coding.plans import Plan, without_unread
 from hushcast.coding.schemes import universal
@@ -18,7 +18,6 @@ from hushcast.errors import InputError
 OwnScheme: TypeAlias = Callable[[gf2.Bits, int], MatrixLike]
 
 SECONDS = 2.0
-EXACT_SECONDS = 60.0
 
 
 def limit(

@@ -21,8 +21,8 @@ _PATIENCE = 3  # steps with no gain before the search ends, for each pair of vec
 _TENURE = 2  # steps for which a dropped row stays out and a new one stays in
 
 
-def search(task: Task, effort: Effort, start: Code | None = None) -> Code:
-    """The shortest code met, from nothing or from a given code."""
+def search(task: Task, effort: Effort, start: Code | None = None, patience: int | None = None) -> Code:
+    """The shortest code met, from nothing or from a given code, before `patience` steps bring no gain."""
     n = len(task.vectors)
     floor = lower_bound(task.T, n, task.k)
     best = start or uncoded(task)
@@ -33,7 +33,7 @@ def search(task: Task, effort: Effort, start: Code | None = None) -> Code:
         state.grow()
     best = shortest(best, state.code())
     idle = 0
-    while len(best.rows) > floor and idle < _PATIENCE * n * n and not effort.spent:
+    while len(best.rows) > floor and idle < (patience or _PATIENCE * n * n) and not effort.spent:
         while len(state.rows) > max(1, len(best.rows) - 2):
             state.drop()
         state.grow()

@@ -7,27 +7,27 @@ At k = 1 it is enough that no two of them are mates.
 
 from hushcast.coding import gf2
 from hushcast.coding.effort import Effort
-from hushcast.coding.parts import Part
+from hushcast.coding.planning.parts import Part
 
 
-def lower_bound(part: Part, k: int, enough: int, tries: int, effort: Effort) -> int:
-    """The size of the largest such set in some greedy tries, which end early on reaching `enough`."""
+def largest(part: Part, among: int, k: int, enough: int, tries: int, effort: Effort) -> int:
+    """The largest such set among some clients in some greedy tries, which end on reaching `enough`."""
     if k == 1:
         after = before = part.mates
     else:
         after = [knows | mates for knows, mates in zip(part.knows, part.mates, strict=True)]
-        before = gf2.transpose(after, part.n)
-    best = 1
+        before = [known | mates for known, mates in zip(part.known, part.mates, strict=True)]
+    best = among & -among
     for attempt in range(tries):
-        if best >= enough or effort.spent:
+        if best.bit_count() >= enough or effort.spent:
             break
-        best = max(best, _greedy(list(after), list(before), 1.0 if attempt else 0.01, effort))
+        kept = _greedy(list(after), list(before), among, 1.0 if attempt else 0.01, effort)
+        best = max(best, kept, key=int.bit_count)
     return best
 
 
-def _greedy(after: list[int], before: list[int], noise: float, effort: Effort) -> int:
+def _greedy(after: list[int], before: list[int], left: int, noise: float, effort: Effort) -> int:
     """Keep the client with the fewest paths through her and bridge them; drop whoever gets a loop."""
-    left = (1 << len(after)) - 1
     random = effort.rng.random
     kept = 0
     while left and not effort.spent:
@@ -40,7 +40,7 @@ def _greedy(after: list[int], before: list[int], noise: float, effort: Effort) -
                 break
             if not left >> i & 1:
                 continue
-            kept += 1
+            kept |= 1 << i
             left &= ~(1 << i | after[i] & before[i])
             for j in gf2.ones(before[i] & left):
                 after[j] |= after[i]

@@ -1,0 +1,1 @@
+"""The searches behind `plan`. Each works on one `Part` of an instance."""

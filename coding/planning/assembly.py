@@ -1,0 +1,78 @@
+"""From the parts' codes to one verified plan."""
+
+import random
+from collections.abc import Iterable, Sequence
+
+from hushcast.coding import gf2
+from hushcast.coding.effort import Effort
+from hushcast.coding.instance import Client, Instance
+from hushcast.coding.planning import parts
+from hushcast.coding.planning.draft import Draft
+from hushcast.coding.planning.parts import Demand
+from hushcast.coding.plans import Plan, sums, without_unread
+from hushcast.coding.reads import Reader
+
+_Options = dict[tuple[int, frozenset[int]], list[list[int]]]
+
+
+def assemble(
+    instance: Instance,
+    demand: Demand,
+    drafts: Sequence[Draft],
+    k: int,
+    bound: int,
+    rng: random.Random,
+    effort: Effort,
+) -> Plan:
+    """Join the parts' codes, send other messages as they are, let each client choose her rows, and check."""
+    rows: list[tuple[int, ...]] = []
+    options: _Options = {}
+    for draft in drafts:
+        _add(draft, demand, rows, options, effort)
+    for message, stand_in in demand.stand_in.items():
+        if (message, next(iter(stand_in))) not in options:
+            options.update({(message, has): [[len(rows)]] for has in stand_in})
+            rows.append((message,))
+    chosen = [rng.choice(options[client.wants, client.has]) for client in instance.clients]
+    A_k, reads = without_unread(rows, chosen)
+    G = sums(A_k, reads)
+    if not all(map(_decodes, instance.clients, G)) or max(map(len, reads), default=0) > k:
+        raise AssertionError("the planner made a code that a client cannot decode")
+    return Plan(A_k, reads, _rank(G, drafts), k, bound, instance.messages)
+
+
+def _add(
+    draft: Draft, demand: Demand, rows: list[tuple[int, ...]], options: _Options, effort: Effort
+) -> None:
+    """Add a part's rows and, for the paper's Step 4, each client's smallest sets of them."""
+    part, first = draft.part, len(rows)
+    code = parts.joined(draft.blocks)
+    rows += [tuple(sorted(part.messages[j] for j in gf2.ones(row))) for row in code.rows]
+    planned = {(part.wants[i], part.holdings[i]): read for i, read in code.reads.items()}
+    reader = Reader(code.rows)
+    for j, message in enumerate(part.messages):
+        for has, stand_in in demand.stand_in[message].items():
+            read = planned[j, stand_in]
+            sets = None if effort.spent else reader.smallest(1 << j, read.bit_count(), part.mask(has))
+            options[message, has] = [
+                [first + row for row in gf2.ones(each) if code.rows[row]] for each in sets or [read]
+            ]
+
+
+def _decodes(client: Client, g: frozenset[int]) -> bool:
+    return g - client.has == {client.wants}
+
+
+def _rank(G: Iterable[frozenset[int]], drafts: Sequence[Draft]) -> int:
+    """Each vector lies within one part, or is a message sent as it is."""
+    places = {}
+    bases = [gf2.Basis() for _ in drafts]
+    for draft, basis in zip(drafts, bases, strict=True):
+        places.update(dict.fromkeys(draft.part.messages, (draft.part, basis)))
+    plain = 0
+    for g in set(G):
+        if place := places.get(next(iter(g))):
+            place[1].add(place[0].mask(g))
+        else:
+            plain += 1
+    return plain + sum(map(len, bases))

@@ -1,0 +1,147 @@
+"""Clique covers: the codes with k = 1. A clique is a mask of clients who all read one row."""
+
+from collections.abc import Iterable
+
+from hushcast.coding.effort import Effort
+from hushcast.coding.gf2 import ones
+from hushcast.coding.planning.parts import Part
+
+_FIND_STEPS = 100  # for each client, in one search for a clique
+_MAX_CLIQUE = 200  # larger ones are left to first fit, since the search recurses
+_TENURE = 10  # the most steps, besides one for each homeless client, for which a return is barred
+
+
+def first_fit(part: Part, groups: Iterable[int]) -> list[int]:
+    """Put each group, itself a clique, into the first clique that can take all of it."""
+    cliques: list[int] = []
+    welcome: list[int] = []
+    anywhere = 0
+    for group in groups:
+        mates = part.everyone
+        for i in ones(group):
+            mates &= part.mates[i]
+        for index, allowed in enumerate(welcome if group & anywhere else ()):
+            if group & allowed == group:
+                cliques[index] |= group
+                welcome[index] &= mates
+                break
+        else:
+            cliques.append(group)
+            welcome.append(mates)
+            anywhere |= mates
+    return cliques
+
+
+def greedy(part: Part, effort: Effort) -> list[int]:
+    """A quick cover, with no more cliques than messages. Those with the fewest mates choose first."""
+    groups = effort.rng.sample(part.wanters, len(part.wanters))
+    groups.sort(key=lambda group: part.mates[group.bit_length() - 1].bit_count())
+    cliques = first_fit(part, groups)
+    # Taken clique by clique, clients never need more cliques than before (Culberson's iterated greedy).
+    return first_fit(part, (1 << i for clique in reversed(cliques) for i in ones(clique)))
+
+
+def forced(part: Part) -> list[int]:
+    """Cliques that some best cover has: a client and all her mates, if those are mates of each other."""
+    cliques = []
+    left = unsure = part.everyone
+    while unsure:
+        i = unsure.bit_length() - 1
+        unsure ^= 1 << i
+        clique = rest = part.mates[i] & left | 1 << i
+        while rest and clique & ~part.mates[j := rest.bit_length() - 1] == 1 << j:
+            rest ^= 1 << j
+        if not rest:
+            cliques.append(clique)
+            left ^= clique
+            for j in ones(clique):
+                unsure |= part.mates[j]
+            unsure &= left
+    return cliques
+
+
+def largest_first(part: Part, left: int, effort: Effort) -> list[int]:
+    """Cover some clients by taking out, again and again, the largest clique that a short search finds."""
+    cliques: list[int] = []
+    aim = 2
+    while left and not effort.spent:
+        starts = effort.rng.sample(ones(left), left.bit_count())
+        starts.sort(key=lambda i: (part.mates[i] & left).bit_count())
+        clique = 0
+        while larger := _find(part, left, starts, max(aim, clique.bit_count() + 1)):
+            clique = larger
+            if cliques:
+                break
+        if clique:
+            cliques.append(clique)
+            left ^= clique
+        aim = clique.bit_count() or aim - 1
+    return first_fit(part, cliques + [1 << i for i in ones(left)])
+
+
+def _find(part: Part, left: int, starts: list[int], size: int) -> int:
+    """A clique of a given size around the earliest start that has one, or 0 when the steps run out."""
+    mates = part.mates
+    steps = _FIND_STEPS * part.n
+
+    def grow(clique: int, options: int, missing: int) -> int:
+        nonlocal steps
+        if not missing:
+            return clique
+        count = options.bit_count()
+        steps -= count
+        for _ in range(count - missing + 1 if steps > 0 else 0):
+            i = options.bit_length() - 1
+            options ^= 1 << i
+            common = options & mates[i]
+            if common.bit_count() >= missing - 1 and (found := grow(clique | 1 << i, common, missing - 1)):
+                return found
+        return 0
+
+    for i in starts if size <= _MAX_CLIQUE else ():
+        left ^= 1 << i
+        if (found := grow(1 << i, left & mates[i], size - 1)) or steps <= 0:
+            return found
+    return 0
+
+
+def shrink(part: Part, cliques: list[int], bound: int, patience: int, effort: Effort) -> list[int]:
+    """Drop a clique, and find its clients a place by tabu search; repeat while that succeeds.
+
+    A homeless client moves to where she displaces the fewest others, who may not return for a while
+    (PartialCol, by Blöchliger and Zufferey).
+    """
+    strangers = [part.everyone ^ mates for mates in part.mates]
+    random = effort.rng.random
+    while len(cliques) > bound:
+        smallest, *trial = sorted(cliques, key=int.bit_count)
+        homeless = ones(smallest)
+        barred = [[0] * len(trial) for _ in range(part.n)]
+        for step in range(1, patience):
+            if effort.spent:
+                return cliques
+            fewest = part.n
+            moves: list[tuple[int, int]] = []
+            for i in homeless:
+                against, until = strangers[i], barred[i]
+                for place, clique in enumerate(trial):
+                    count = (clique & against).bit_count()
+                    if count <= fewest and (until[place] < step or not count):
+                        if count < fewest:
+                            fewest, moves = count, []
+                        moves.append((i, place))
+            if not moves:
+                continue
+            i, place = moves[int(random() * len(moves))]
+            displaced = trial[place] & strangers[i]
+            trial[place] ^= displaced | 1 << i
+            homeless.remove(i)
+            for j in ones(displaced):
+                homeless.append(j)
+                barred[j][place] = step + len(homeless) + int(random() * _TENURE)
+            if not homeless:
+                break
+        else:
+            break
+        cliques = trial
+    return cliques

@@ -1,0 +1,289 @@
+"""Pack a part with cliques, cycles and interlinked cycles, and improve that by ruin and recreate."""
+
+import math
+from random import Random
+
+from hushcast.coding.effort import Effort
+from hushcast.coding.gf2 import ones
+from hushcast.coding.planning import webs
+from hushcast.coding.planning.parts import Block, Part
+from hushcast.coding.planning.webs import Web
+
+# Chosen on random graphs with 10 to 50 held messages a client; halving or doubling any changes under 1%.
+_ROOM = 0.1  # what an uncoded client is worth, in rows
+_HEAT = 0.18  # the annealing's temperature, in rows
+_SPLIT = 0.3  # the chance that a ruin parts those who want one message
+_LINK = 0.3  # the chance of a try at one more tree
+_NARROW = 0.8  # the chance that a move ruins one web, not two
+
+_AHEAD, _BEHIND, _MATES = range(3)
+
+
+class Packing:
+    """Every client is in one clique, and a clique is free or in one web.
+
+    `rows` is the length of the code: one for each clique, less what the webs save.
+    """
+
+    def __init__(self, part: Part, cliques: list[int], k: int, rng: Random) -> None:
+        self._part = part
+        self._k = k
+        self._random, self._shuffle = rng.random, rng.shuffle
+        self._links: dict[int, tuple[int, int, int]] = {}
+        self._clique = [0] * part.n
+        self._web: list[Web] = [()] * part.n
+        self._free = part.everyone
+        self._plain = 0  # clients of free cliques that hold just one message
+        self.rows = 0
+        for clique in cliques:
+            self._place(clique)
+
+    def blocks(self) -> list[Block]:
+        lone = dict.fromkeys(self._clique[i] for i in ones(self._free))
+        linked = dict.fromkeys(self._web[i] for i in ones(self._part.everyone ^ self._free))
+        return [webs.block(self._part, web) for web in (*linked, *(((clique,),) for clique in lone))]
+
+    def fill(self, effort: Effort) -> None:
+        """Take cycles until none is left, short ones first."""
+        starts = list(dict.fromkeys(self._clique))
+        self._shuffle(starts)
+        for longest in (3, 4, 6, self._part.n):
+            for start in starts:
+                if start & self._free and not effort.spent:
+                    self._close(start, longest)
+
+    def improve(self, bound: int, patience: int, effort: Effort) -> None:
+        """Anneal until the bound is met, or that many moves in a row save no row. Ends at the best met."""
+        best = current = self._state()
+        idle = 0
+        while best[0] > bound and idle < patience and not effort.spent:
+            idle += 1
+            cost = self._cost()
+            self._move()
+            if self.rows < best[0]:
+                best, idle = self._state(), 0
+            if self._cost() <= cost - _HEAT * math.log(1 - self._random()):
+                current = self._state()
+            else:
+                self._restore(current)
+        self._restore(best)
+
+    def _state(self) -> tuple[int, int, int, list[int], list[Web]]:
+        return self.rows, self._free, self._plain, self._clique[:], self._web[:]
+
+    def _restore(self, state: tuple[int, int, int, list[int], list[Web]]) -> None:
+        self.rows, self._free, self._plain, self._clique[:], self._web[:] = state
+
+    def _cost(self) -> float:
+        """Of two packings with equal rows, the one that leaves more clients uncoded has more room."""
+        return self.rows - _ROOM * self._plain.bit_count()
+
+    def _any(self, clients: int) -> int:
+        """One of some clients, at random; not quite uniformly, which would take a list."""
+        shift = int(self._random() * clients.bit_length())
+        rest = clients >> shift
+        return shift + (rest & -rest).bit_length() - 1
+
+    def _linked(self, clique: int) -> tuple[int, int, int]:
+        """Whose wants all of a clique have, who has all that it wants, and who could join it."""
+        if not (links := self._links.get(clique)):
+            part = self._part
+            knows = known = mates = part.everyone
+            for i in ones(clique):
+                knows &= part.knows[i]
+                known &= part.known[i]
+                mates &= part.mates[i]
+            if len(self._links) > 50 * part.n:
+                self._links.clear()
+            links = self._links[clique] = knows, known, mates
+        return links
+
+    def _place(self, clique: int) -> None:
+        self.rows += 1
+        for i in ones(clique):
+            self._clique[i] = clique
+        if clique & ~self._part.wanters[self._part.wants[clique.bit_length() - 1]]:
+            self._plain &= ~clique
+        else:
+            self._plain |= clique
+
+    def _move(self) -> None:
+        """Find a cycle through an uncoded client and one or two coded ones, and rebuild around it."""
+        part, random = self._part, self._random
+        start = self._any(self._plain or part.everyone)
+        ahead, behind = part.knows[start], part.known[start]
+        for _ in range(int(random() * 3)):
+            if near := ahead & self._plain:
+                ahead |= part.knows[self._any(near)]
+            if near := behind & self._plain:
+                behind |= part.known[self._any(near)]
+        ruined = [start]
+        if (between := ahead & behind & ~self._plain) and random() < _NARROW:
+            ruined.append(self._any(between))
+        elif ahead:
+            for _ in range(3):
+                first = self._any(ahead)
+                if second := part.knows[first] & behind:
+                    ruined += first, self._any(second)
+                    break
+            else:
+                ruined.append(first)
+        loose = []
+        for i in ruined:
+            loose += self._ruin(i)
+        self._shuffle(loose)
+        # Long cycles come last, so that they take nobody whom a short one needs.
+        self._join(start, 5)
+        for longest in (3, part.n):
+            for i in loose:
+                self._join(i, longest)
+
+    def _ruin(self, client: int) -> list[int]:
+        """Undo a client's web and its cliques. Gives one client of each piece."""
+        cliques = [self._clique[client]]
+        if not self._free >> client & 1:
+            web = self._web[client]
+            cliques = [clique for tree in web for clique in tree]
+            self._free |= sum(cliques)
+            self.rows += len(web) - 1
+        pieces = []
+        for clique in cliques:
+            self.rows -= 1
+            for twins in self._by_message(clique):
+                parted = twins & twins - 1 and self._random() < _SPLIT
+                for piece in [1 << i for i in ones(twins)] if parted else [twins]:
+                    self._place(piece)
+                    pieces.append(piece.bit_length() - 1)
+        return pieces
+
+    def _join(self, client: int, longest: int) -> None:
+        """Merge a free client's clique with others, or else put it on a cycle."""
+        if not self._free >> client & 1:
+            return
+        clique = self._clique[client]
+        mates = self._linked(clique)[_MATES]
+        options = mates & self._free
+        while options:
+            other = self._clique[self._any(options)]
+            options &= ~other
+            if other & mates == other:
+                clique |= other
+                mates &= self._linked(other)[_MATES]
+                options &= mates
+                self.rows -= 2
+                self._place(clique)
+        if clique & self._plain or longest > 5:
+            self._close(clique, longest)
+        if clique & self._free & ~self._plain and self._random() < _LINK:
+            pieces = self._by_message(clique)
+            if len(pieces) < 4 and (web := self._interlinked(tuple(zip(pieces)), self._free ^ clique)):
+                self.rows -= 1
+                for piece in pieces:
+                    self._place(piece)
+                self._take(web)
+
+    def _by_message(self, clique: int) -> list[int]:
+        pieces = []
+        while clique:
+            pieces.append(clique & self._part.wanters[self._part.wants[clique.bit_length() - 1]])
+            clique ^= pieces[-1]
+        return pieces
+
+    def _close(self, start: int, longest: int) -> None:
+        """Take a shortest cycle through a free clique, with whatever can be interlinked with it."""
+        if path := self._path(start, (start,), self._free & ~start, longest - 1):
+            root = int(self._random() * len(path))
+            self._take(((start, *path[:root:-1]), tuple(path[root::-1])))
+
+    def _take(self, web: Web) -> None:
+        free = self._free & ~sum(map(sum, web))
+        while self._random() < _LINK and (larger := self._interlinked(web, free)):
+            web = larger
+            free &= ~sum(map(sum, web))
+        for i in ones(self._free ^ free):
+            self._web[i] = web
+        self._free = free
+        self._plain &= free
+        self.rows -= len(web) - 1
+
+    def _path(self, start: int, goals: tuple[int, ...], free: int, longest: int) -> list[int] | None:
+        """The fewest free cliques that lead from one clique to any of some others."""
+        first, last = self._linked(start)[_AHEAD], 0
+        for goal in goals:
+            if first & goal == goal:
+                return []
+            last |= self._linked(goal)[_BEHIND]
+        first &= free
+        last &= free
+        if not first or not last:
+            return None
+        # Most searches fail, and they fail sooner from the narrower end.
+        if first.bit_count() < last.bit_count():
+            path = self._search((start,), goals, last, _AHEAD, free, longest)
+            return path and path[::-1]
+        return self._search(goals, (start,), first, _BEHIND, free, longest)
+
+    def _search(
+        self, starts: tuple[int, ...], goals: tuple[int, ...], last: int, side: int, free: int, longest: int
+    ) -> list[int] | None:
+        """Breadth first, to a clique among the clients `last` that is next to a goal. Lists from there."""
+        linked, clique_of = self._linked, self._clique
+        before: dict[int, int] = {}
+        layer = list(starts)
+        while layer and longest:
+            longest -= 1
+            following = []
+            for clique in layer:
+                near = linked(clique)[side]
+                reached = near & last
+                while reached:
+                    after = clique_of[self._any(reached)]
+                    reached &= ~after
+                    if after & near == after and any(linked(after)[side] & goal == goal for goal in goals):
+                        path = [after]
+                        while clique in before:
+                            path.append(clique)
+                            clique = before[clique]
+                        return path
+                reached = near & free if longest else 0
+                while reached:
+                    after = clique_of[reached.bit_length() - 1]
+                    reached &= ~after
+                    if after & near == after:
+                        before[after] = clique
+                        free ^= after
+                        following.append(after)
+            layer = following
+        return None
+
+    def _around(self, clients: int, side: int, free: int) -> int:
+        """The free clients within two steps of some clients, ahead of them or behind."""
+        steps = self._part.known if side == _BEHIND else self._part.knows
+        near = 0
+        for _ in range(2):
+            for i in ones(clients):
+                near |= steps[i]
+            clients = near & free
+        return clients
+
+    def _interlinked(self, web: Web, free: int) -> Web | None:
+        """The web with one more tree, made of free cliques."""
+        options = free
+        for tree in web:
+            options = options and options & self._around(tree[0], _AHEAD, free) & self._around(
+                sum(tree), _BEHIND, free
+            )
+        if not options:
+            return None
+        root = self._clique[self._any(options)]
+        free &= ~root
+        trees = [*web, (root,)]
+        for old in range(len(web)):
+            for source, target in ((old, -1), (-1, old)):
+                if (path := self._path(trees[source][0], trees[target], free, 3)) is None:
+                    return None
+                trees[target] += tuple(reversed(path))
+                free &= ~sum(path)
+        roots = [tree[0] for tree in trees]
+        strangers = max(sum(self._linked(a)[_AHEAD] & b != b for b in roots) for a in roots)
+        return tuple(trees) if strangers <= self._k else None

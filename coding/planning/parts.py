@@ -1,0 +1,159 @@
+"""Cut an instance into parts that are planned apart, and hold each part as bit masks.
+
+Message j points to message l when someone who wants j has l. The fitting matrix is block triangular
+over the strongly connected components of that graph, so their minranks add up.
+"""
+
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import filterfalse
+from random import Random
+
+from hushcast.coding import gf2
+from hushcast.coding.instance import Client
+
+# The searches keep n × n masks, so a larger component is cut into parts of this many clients.
+MAX_PART = 1500
+# Past this many, those who want one message are planned as one client who has what they all have.
+MAX_TWINS = 64
+_DENSE = 20  # messages that a client still has within a part chosen at random
+
+Wanters = Mapping[int, Sequence[frozenset[int]]]
+_Node = int | frozenset[int]
+
+
+@dataclass(frozen=True)
+class Block:
+    """A code for some clients of a part. Rows are vectors over its messages, and reads over the rows."""
+
+    rows: Sequence[int]
+    reads: Mapping[int, int]
+
+
+def length(blocks: Sequence[Block]) -> int:
+    return sum(len(block.rows) for block in blocks)
+
+
+def joined(blocks: Sequence[Block]) -> Block:
+    rows: list[int] = []
+    reads = {}
+    for block in blocks:
+        reads.update({i: read << len(rows) for i, read in block.reads.items()})
+        rows += block.rows
+    return Block(rows, reads)
+
+
+class Part:
+    """Some messages and those who want them, both numbered from 0.
+
+    `has[i]` is a mask of messages. The others are masks of clients: `wanters[j]` want message j,
+    client i has what `knows[i]` want, `known[i]` have what she wants, and
+    `mates[i]` can share a single row with her.
+    """
+
+    def __init__(self, messages: Sequence[int], wanters: Wanters) -> None:
+        self.messages = messages
+        self.wants: list[int] = []
+        self.has: list[int] = []
+        self.wanters: list[int] = []
+        self.holdings: list[frozenset[int]] = []
+        self._unit = {message: 1 << j for j, message in enumerate(messages)}
+        self._inside = frozenset(messages)
+        self._masks: dict[frozenset[int], int] = {}
+        for j, message in enumerate(messages):
+            first = len(self.wants)
+            for has in wanters[message]:
+                self.wants.append(j)
+                self.holdings.append(has)
+                self.has.append(self.mask(has))
+            self.wanters.append((1 << len(self.wants)) - (1 << first))
+        self.n = len(self.wants)
+        self.everyone = (1 << self.n) - 1
+        holders = gf2.transpose(self.has, len(messages))
+        self.known = [holders[j] for j in self.wants]
+        self.knows = self.has if self.n == len(messages) else gf2.transpose(self.known, self.n)
+        self.mates = [
+            self.knows[i] & self.known[i] | self.wanters[j] ^ 1 << i for i, j in enumerate(self.wants)
+        ]
+
+    def mask(self, has: frozenset[int]) -> int:
+        """Those of some messages that are in this part."""
+        if has not in self._masks:
+            self._masks[has] = sum(map(self._unit.__getitem__, has & self._inside))
+        return self._masks[has]
+
+    def wanted(self, clients: int) -> int:
+        """The sum of the distinct messages that some clients want."""
+        return gf2.pack({self.wants[i] for i in gf2.ones(clients)})
+
+
+class Demand:
+    """The side information to plan for, by wanted message, and the one that stands for each client.
+
+    Whoever has all that another wanter of her message has can read the same rows, and is left out.
+    For the messages in `merged`, the one wanter is no real client, so no lower bound may count on her.
+    """
+
+    def __init__(self, clients: Sequence[Client], most_twins: int = MAX_TWINS) -> None:
+        self.wanters: dict[int, list[frozenset[int]]] = {}
+        self.merged: set[int] = set()
+        self.stand_in: dict[int, dict[frozenset[int], frozenset[int]]] = {}
+        for client in clients:
+            self.stand_in.setdefault(client.wants, {})[client.has] = client.has
+        for message, stand_in in self.stand_in.items():
+            kept: list[frozenset[int]] = []
+            for has in sorted(stand_in, key=len):
+                stand_in[has] = next(filter(has.issuperset, kept), has)
+                if stand_in[has] is has:
+                    kept.append(has)
+                if len(kept) > most_twins:
+                    kept = [frozenset.intersection(*stand_in)]
+                    stand_in.update(dict.fromkeys(stand_in, kept[0]))
+                    self.merged.add(message)
+                    break
+            self.wanters[message] = kept
+
+
+def components(wanters: Wanters) -> Iterator[list[int]]:
+    """The strongly connected components, by Tarjan's algorithm, each in depth-first order.
+
+    Each distinct side information is a node between messages, so many who share one cost no more.
+    """
+    wanted = frozenset(wanters)
+    low: dict[_Node, float] = {}
+    stack: list[_Node] = []
+    path: list[tuple[int, Collection[_Node], Iterator[_Node]]] = []
+    roots: Iterator[_Node] = filterfalse(low.__contains__, wanters)
+    while (node := next(path[-1][2] if path else roots, None)) is not None or path:
+        if node is not None:
+            targets = wanters[node] if isinstance(node, int) else node & wanted
+            low[node] = len(stack)
+            path.append((len(stack), targets, filterfalse(low.__contains__, targets)))
+            stack.append(node)
+            continue
+        depth, reached, _ = path.pop()
+        low[stack[depth]] = reach = min(map(low.__getitem__, reached), default=math.inf)
+        if reach >= depth:
+            if messages := [node for node in stack[depth:] if isinstance(node, int)]:
+                yield messages
+            low.update(dict.fromkeys(stack[depth:], math.inf))
+            del stack[depth:]
+
+
+def cut(component: list[int], wanters: Wanters, rng: Random) -> Iterator[list[int]]:
+    """A component's messages, in runs that at most `MAX_PART` clients want."""
+    if len(component) > MAX_PART:
+        # Depth-first order keeps a sparse graph's neighbours together. A dense one is better mixed.
+        held = sum(len(wanters[message][0]) for message in component) / len(component)
+        if held * MAX_PART > _DENSE * len(component):
+            component = rng.sample(component, len(component))
+    run: list[int] = []
+    clients = 0
+    for message in component:
+        if run and clients + len(wanters[message]) > MAX_PART:
+            yield run
+            run, clients = [], 0
+        run.append(message)
+        clients += len(wanters[message])
+    yield run

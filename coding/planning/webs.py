@@ -1,0 +1,35 @@
+"""The code of a web: a clique, a cycle of cliques, or interlinked cycles (after Thapa, Ong and Johnson).
+
+Let x_a be the sum of what clique a wants; a *leads to* b if all of a have all of x_b. A web is some
+disjoint trees of cliques. In a tree, every clique but the root leads to an earlier one, and each root
+leads to some clique of every other tree. The rows are the sum of all roots, and x_a + x_root for every
+other clique, so K trees save K − 1 rows. A root reads at most K rows, and the others two.
+One tree is a clique, and two are a cycle.
+"""
+
+from hushcast.coding.gf2 import ones
+from hushcast.coding.planning.parts import Block, Part
+
+Web = tuple[tuple[int, ...], ...]
+
+
+def block(part: Part, web: Web) -> Block:
+    rows = [0]
+    relay = {}  # by clique a, the rows that add up to x_a + x_root
+    for root, *others in web:
+        rows[0] ^= (wanted := part.wanted(root))
+        relay[root] = 0
+        for clique in others:
+            relay[clique] = 1 << len(rows)
+            rows.append(part.wanted(clique) ^ wanted)
+
+    def towards(tree: tuple[int, ...], client: int) -> int:
+        return next(relay[clique] for clique in tree if part.knows[client] & clique == clique)
+
+    reads = {}
+    for tree in web:
+        for i in ones(tree[0]):
+            reads[i] = 1 + sum(towards(other, i) for other in web if other is not tree)
+        for clique in tree[1:]:
+            reads.update({i: relay[clique] ^ towards(tree, i) for i in ones(clique)})
+    return Block(rows, reads)
