@@ -25,7 +25,8 @@ class Feedback:
         state, elapsed = self._reassembly, now - self._reported_at
         new = state.received - self._reported
         enough = new >= _FEWEST_DATAGRAMS or elapsed >= _LONGEST_GAP
-        due = state.heartbeat or new >= self._most_unreported or (enough and elapsed >= self._interval)
+        many = new >= min(self._most_unreported, _FEWEST_DATAGRAMS + self._reported // 2)
+        due = state.heartbeat or many or (enough and elapsed >= self._interval)
         if not (new and due):
             return None
         self._reported, self._reported_at = state.received, now

@@ -14,6 +14,7 @@ from hushcast.protocol.datagrams import NUMBERS
 from hushcast.protocol.messages import Report, flight
 from hushcast.server.congestion import Sample
 
+_FIRST_FLIGHT = 32  # datagrams; as in TCP, more only as they arrive, so a slow link is never flooded
 _PATIENCE = 0.3  # seconds that the others wait for one client, which she earns back at a fifth of real time
 _TICK = 0.5
 _VERDICT_TICKS = 4
@@ -36,8 +37,8 @@ class _Mark(NamedTuple):
 
 @dataclass
 class Listener:
-    window: int
     ready: bool = False
+    window: int = _FIRST_FLIGHT
     latest: _Mark = field(default_factory=_Mark)
     sampled: _Mark | None = None  # where her next sample begins
     judged: list[_Mark] = field(default_factory=list)  # at the last few ticks
@@ -50,7 +51,7 @@ class Listener:
 class Audience:
     def __init__(self, clients: list[int], wire_bytes: int, now: float) -> None:
         self.report_ms = min(1000, max(15, len(clients)))  # about 1,000 reports a second at most
-        self.listeners = {client: Listener(flight(0, self.report_ms)) for client in clients}
+        self.listeners = {client: Listener() for client in clients}
         self.sent = 0
         self.usual_loss = 0.0
         self._wire_bytes = wire_bytes
@@ -70,9 +71,9 @@ class Audience:
     def hear(self, client: int, report: Report) -> Listener:
         listener = self.listeners[client]
         listener.ready = True
-        listener.window = flight(report.window, self.report_ms)
         number = self.sent - (self.sent - report.newest) % NUMBERS
         before = listener.latest
+        listener.window = min(_FIRST_FLIGHT + report.received, flight(report.window, self.report_ms))
         if number > before.number:
             sent = self._times[bisect.bisect_left(self._numbers, number)]
             mark = listener.latest = _Mark(number, report.received, sent, report.micros / 1e6)

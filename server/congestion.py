@@ -1,6 +1,6 @@
 """Finds the link's rate from what a typical client hears.
 
-We start by sending at twice the rate that is heard, until a queue builds or the rate heard stops
+We start by sending at three times the rate that is heard, until a queue builds or the rate heard stops
 following. Then we fall to just under what the link carried and creep up again, faster the longer
 nothing happens.
 
@@ -15,7 +15,7 @@ The constants were chosen on the simulated links of the tests, and checked with 
 import math
 from typing import NamedTuple
 
-START = 1_000_000.0  # bytes a second
+START = 4_000_000.0  # bytes a second
 _LOWEST, _HIGHEST = 8_000.0, 12.5e9
 _QUEUE = 0.010  # seconds of delay that count as a queue; scheduling alone causes a few milliseconds
 _SHARE = 0.3
@@ -93,7 +93,8 @@ class RateControl:
         early[:] = [*(each for each in early[-16:] if each.sent_rate >= sample.heard_rate), sample]
         if sample.loss > _MOST_RANDOM_LOSS or (self._random.datagrams and self._random.excess(sample) > 0.15):
             return self._cut(sample, 0.05, lossy=True)
-        self._set(max(self.rate, 2 * min(sample.heard_rate, sample.sent_rate)))
+        growth = 3 if sample.delay < _QUEUE / 5 else 1.5
+        self._set(max(self.rate, growth * min(sample.heard_rate, sample.sent_rate)))
         return False
 
     def _cut(self, sample: Sample, margin: float, lossy: bool) -> bool:
@@ -120,7 +121,8 @@ class RateControl:
     def _carried(self, sample: Sample) -> float:
         """What passed the bottleneck. A sample with idle time in it says too little to go far down on."""
         carried = sample.heard_rate / (1 - min(sample.loss, self._random.level))
-        return carried if sample.sent_rate > self.rate / 3 else max(carried, self.rate * 0.8)
+        idle = sample.sent_rate < self.rate / 3 and carried > 0.8 * sample.sent_rate
+        return max(carried, self.rate * 0.8) if idle else carried
 
     def _set(self, rate: float) -> None:
         self.rate = min(_HIGHEST, max(_LOWEST, rate))

@@ -94,7 +94,7 @@ def simulate(size, hosts, link=None, rate=None, seed=0, limit=120):
     wakes, reports, sent = [0.0] * len(hosts), [], []
     for client, feedback in enumerate(feedbacks):
         schedule.report(client, feedback.ready())
-    zeros = np.zeros((64, layout.symbol_bytes), np.uint8)
+    zeros = np.zeros((720, layout.symbol_bytes), np.uint8)
 
     for step in range(math.ceil(limit / STEP)):
         now = step * STEP
