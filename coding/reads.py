@@ -26,7 +26,7 @@ class Reader:
         # so that each set is met once.
         layer = [(target, 0, 0)]
         heeded = ~ignored
-        for size in range(1, k + 1):
+        for _ in range(k):
             found, following = [], []
             for rest, chosen, barred in layer:
                 for row in gf2.ones(self._holding[gf2.lowest(rest)] & ~barred):

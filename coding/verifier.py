@@ -9,7 +9,7 @@ from hushcast.coding.bounds import MAX_RANK, lower_bound
 from hushcast.coding.instance import Instance
 from hushcast.coding.matrices import Matrix, MatrixLike, matrix
 from hushcast.coding.plans import Plan
-from hushcast.coding.reads import Reader
+from hushcast.coding.reads import MAX_STEPS, Reader
 from hushcast.coding.schemes.sums import Sums, unpadded, words
 from hushcast.coding.schemes.task import Read
 from hushcast.errors import InputError
@@ -46,39 +46,47 @@ def verify(problem: Instance | MatrixLike, A_k: MatrixLike, k: int | None = None
 
 def reads_for(vectors: Sequence[int], code: Matrix, k: int, seed: int) -> list[Read]:
     """For each vector, at most k rows that add up to it."""
-    sums = Sums(words(code.rows, code.width))
-    sets, searched = sums.smallest(words(list(filter(None, vectors)), code.width), k, seed, _LOOKUPS)
-    found = iter(unpadded(sets))
     span = _Span(code.rows)
-    return [next(found) or span.read(i, g, k, searched == k) if g else () for i, g in enumerate(vectors)]
+    targets = words(list(filter(None, vectors)), code.width)
+    lookups = 0 if span.independent else _LOOKUPS
+    sets, searched = Sums(words(code.rows, code.width)).smallest(targets, k, seed, lookups)
+    found = iter(unpadded(sets))
+    reads = []
+    for i, g in enumerate(vectors):
+        read = next(found) or span.read(i, g) if g else ()
+        reads.append(_within(i, read, k, span.independent or searched == k))
+    return reads
 
 
 def _decoding(instance: Instance, rows: Sequence[int], k: int, seed: int) -> list[Read]:
     reader, rng = Reader(rows), random.Random(seed)
     reads = []
     for i, client in enumerate(instance.clients):
-        has = gf2.pack(client.has)
-        sets = reader.smallest(1 << client.wants, k, has, _STEPS)
-        if sets:
-            reads.append(tuple(gf2.ones(rng.choice(sets))))
-        else:
-            reads.append(_Span([row & ~has for row in rows]).read(i, 1 << client.wants, k, sets is not None))
+        has, wanted = gf2.pack(client.has), 1 << client.wants
+        read = _Span([row & ~has for row in rows]).read(i, wanted)
+        sets = reader.smallest(wanted, k, has, _STEPS if len(read) > k else MAX_STEPS)
+        reads.append(tuple(gf2.ones(rng.choice(sets))) if sets else _within(i, read, k, sets is not None))
     return reads
 
 
+def _within(client: int, read: Read, k: int, searched: bool) -> Read:
+    if len(read) <= k:
+        return read
+    if searched:
+        raise InputError(f"client {client} needs more than k = {k} rows")
+    raise InputError(f"client {client} is not verified: there are too many sets of {k} rows to try")
+
+
 class _Span:
-    """Elimination: the last resort for a client with no small set of rows."""
+    """Elimination, which finds some rows with a given sum, though perhaps not the fewest."""
 
     def __init__(self, rows: Sequence[int]) -> None:
         self._basis = gf2.Basis(rows)
         self._number = {row: index for index, row in enumerate(rows)}
+        self.independent = len(self._basis) == len(rows)
 
-    def read(self, client: int, vector: int, k: int, searched: bool) -> Read:
+    def read(self, client: int, vector: int) -> Read:
         rest, coordinates = self._basis.reduce(vector)
         if rest:
             raise InputError(f"client {client} cannot decode, even from all rows")
-        if coordinates.bit_count() <= k:
-            return tuple(self._number[self._basis.vectors[row]] for row in gf2.ones(coordinates))
-        if searched or len(self._basis) == len(self._number):
-            raise InputError(f"client {client} needs more than k = {k} rows")
-        raise InputError(f"client {client} is not verified: there are too many sets of {k} rows to try")
+        return tuple(self._number[self._basis.vectors[row]] for row in gf2.ones(coordinates))
