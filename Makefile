@@ -3,10 +3,14 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint bench clean
+.PHONY: demo compose-demo test lint bench clean
 
 demo: .venv/.product
 	@$(BIN)/python tests/isolate.py $(BIN)/hushcast demo $(ARGS)
+
+# Needs Docker and Compose, and no .venv. docs/compose.md has the settings, such as CLIENTS=5.
+compose-demo:
+	@docker/demo
 
 test: .venv/.tools
 	$(BIN)/python tests/isolate.py $(BIN)/python -m pytest $(ARGS)

@@ -1,0 +1,76 @@
+"""The command of the Compose demo's containers. It is no subcommand, since it works only there."""
+
+import random
+import socket
+import sys
+from typing import Any
+
+import click
+from rich.console import Console
+from rich.text import Text
+
+from hushcast.cli import options
+from hushcast.cli.demo import show_curious, show_round
+from hushcast.cli.running import log_to_stderr, run
+from hushcast.errors import HushcastError, describe, printable
+from hushcast.lab.compose.client import reach_desk, take_part
+from hushcast.lab.compose.desk import PORT
+from hushcast.lab.compose.server import Outcome, host_round, replicas
+
+_FAMILY = socket.AF_INET6  # docker-compose.yml says why
+
+
+@click.command()
+@click.argument("role", type=click.Choice(["server", "client"]))
+@options.k
+@options.mode
+@click.option("--loss", default=0.0, type=click.FloatRange(0, 1))
+@click.option("--seed", type=int, default=lambda: random.getrandbits(32))
+@click.option("--kill", type=bool, default=False)
+def container(role: str, **choices: Any) -> bool:
+    """Only the server uses the options. All check them, so that a mistake ends every container at once."""
+    log_to_stderr()
+    if role == "client":
+        run(_client())
+        return True
+    desk = replicas("server", _FAMILY)[0], PORT
+    hosts = [replicas("curious", _FAMILY)[0], *replicas("client", _FAMILY)]
+    outcome = run(host_round(desk, hosts, ttl=1, **choices))
+    show(outcome, Console(highlight=False, width=100))
+    return not outcome.faults
+
+
+async def _client() -> None:
+    await take_part(await reach_desk("server", PORT, _FAMILY))
+
+
+def show(outcome: Outcome, console: Console) -> None:
+    console.print()
+    show_round(outcome.report, outcome.clients, console)
+    if outcome.curious:
+        show_curious(outcome.report, *outcome.curious, console)
+    console.print()
+    for fault in outcome.faults:
+        console.print(Text(printable(fault)), soft_wrap=True)
+    _, *others = outcome.clients
+    console.print(f"{sum(client.intact for client in others)}/{len(others)} clients decoded")
+
+
+def main() -> None:
+    try:
+        sys.exit(not container(standalone_mode=False, auto_envvar_prefix="HUSHCAST"))
+    except click.BadParameter as error:
+        problem = f"{str(error.param and error.param.name).upper()}: {error.message or 'it is missing'}"
+    except click.ClickException as error:
+        problem = error.message
+    except click.Abort:
+        problem = "interrupted"
+    except HushcastError as error:
+        problem = str(error)
+    except OSError as error:
+        problem = describe(error)
+    sys.exit(f"Error: {printable(problem)}")
+
+
+if __name__ == "__main__":
+    main()
