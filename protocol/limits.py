@@ -21,6 +21,7 @@ HELLO_SECONDS = 10.0
 PING_SECONDS = 10.0
 IDLE_SECONDS = 60.0  # without a single byte
 STALL_SECONDS = 600.0  # with nothing but pings, while the server is not the one who keeps her waiting
+LINGER_SECONDS = 10.0  # in a multicast that has sent only heartbeats
 BROWSES = 16
 RETRIES = 3  # further requests within one round
 OPEN_BLOCKS = 48  # blocks that she collects, and asks repair for, at once

@@ -5,6 +5,7 @@ import contextlib
 import logging
 import os
 import time
+from collections.abc import Callable
 
 from hushcast.errors import describe
 from hushcast.protocol import datagrams
@@ -38,8 +39,8 @@ class Multicast:
         self._voided: set[int] = set()
         self.first_bytes = self.repair_bytes = 0
 
-    async def run(self) -> None:
-        """Ends when nobody listens any more."""
+    async def run(self, next_round: Callable[[], float]) -> None:
+        """Ends when nobody listens any more. `next_round` tells when the next one is due."""
         with contextlib.ExitStack() as stack:
             symbols = Symbols(self._encoder, self._broadcast.layout)
             stack.callback(symbols.close)
@@ -54,13 +55,13 @@ class Multicast:
                     self._give_up(route, _cannot_send(route, error))
             if self._automatic:
                 stack.callback(asyncio.create_task(self._compare_with_private()).cancel)
-            await self._follow_schedule(symbols)
+            await self._follow_schedule(symbols, next_round)
 
-    async def _follow_schedule(self, symbols: Symbols) -> None:
+    async def _follow_schedule(self, symbols: Symbols, next_round: Callable[[], float]) -> None:
         schedule, yielded = self.schedule, 0.0
         while True:
             now = time.monotonic()
-            for client, reason in schedule.dropouts(now).items():
+            for client, reason in schedule.dropouts(now, next_round()).items():
                 self._fall_back(client, reason)
             if not schedule.clients:
                 return

@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 import itertools
 import logging
+import math
 import random
 import threading
 import time
@@ -93,17 +94,19 @@ class Rounds:
         for member in self._waiting:
             member.channel.post(Refusal("the server has run its last round", retry=True))
 
+    def _due(self) -> float:
+        """When those who wait make a round."""
+        settings, since = self._settings, self._waiting.values()
+        due = next(iter(since), math.inf) + settings.gathering_seconds
+        if settings.min_clients and len(since) >= settings.min_clients:
+            return min(due, next(itertools.islice(since, settings.min_clients - 1, None)))
+        return due
+
     async def _gather(self) -> list[Member]:
-        settings = self._settings
-        while settings.min_clients is None or len(self._waiting) < settings.min_clients:
-            left = None
-            if self._waiting:
-                left = next(iter(self._waiting.values())) + settings.gathering_seconds - time.monotonic()
-                if left <= 0:
-                    break
+        while (left := self._due() - time.monotonic()) > 0:
             self._changed.clear()
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(left):
+                async with asyncio.timeout(left if self._waiting else None):
                     await self._changed.wait()
         members, self._waiting = list(self._waiting), {}
         return members
@@ -129,7 +132,7 @@ class Rounds:
             share.schedule = multicast.schedule
             members[client].channel.post(broadcast.grant(client, multicast.schedule.report_ms, direct=False))
         self._schedule = multicast.schedule
-        await multicast.run()
+        await multicast.run(self._due)
         self._schedule = None
 
         async def report() -> None:

@@ -24,6 +24,7 @@ _POLL = 0.002
 _BLOCKED = 0.0002  # so short that the event loop wakes us with the next report
 _FIRST_BEAT, _SLOWEST_BEAT = 0.005, 0.1
 _GRACE, _LONGEST_START = 0.5, 5.0  # seconds to wait for the last listeners, and for the first half
+_NEXT_ROUND_WAITS = 2.0  # seconds, for a round that has one listener left
 _SPARE_SYMBOLS = 64  # on top of a repair limit, for tiny blocks
 
 
@@ -58,7 +59,7 @@ class Schedule:
         self._greedy: set[int] = set()
         self._start: float | None = now + _LONGEST_START
         self._beat_at, self._beat_gap = now, _FIRST_BEAT
-        self._sampled_at = now
+        self._sampled_at = self._useful_at = now
 
     @property
     def rate(self) -> float:
@@ -114,9 +115,19 @@ class Schedule:
                         return
                     self._owed[block] = needed
 
-    def dropouts(self, now: float) -> dict[int, str]:
-        """Takes out those who should fetch the rest privately, and says why."""
+    def dropouts(self, now: float, next_round: float = math.inf) -> dict[int, str]:
+        """Takes out those who should fetch the rest privately, and says why.
+
+        `next_round` is when the next round could start, were it not for this one.
+        """
         found = self._audience.dropouts(now) if self.started else {}
+        # For one client the private channel costs no more bytes, and it runs beside the next round.
+        if len(self._rows) == 1 and now > next_round + _NEXT_ROUND_WAITS:
+            found |= dict.fromkeys(self._rows, "the next round is waiting for the multicast")
+        elif self._beat_at - self._useful_at > limits.LINGER_SECONDS:
+            found |= dict.fromkeys(
+                self._rows, f"this client took no multicast for {limits.LINGER_SECONDS:g} s"
+            )
         for client in self._greedy & self._rows.keys():
             found[client] = f"this client asked for over {limits.REPAIR_FACTOR} times her rows in repair"
         self._greedy.clear()
@@ -153,6 +164,7 @@ class Schedule:
         self._beat_at = now + self._beat_gap
         if symbol == HEARTBEAT:
             return
+        self._useful_at = now
         if symbol >= self._layout.symbols(block):
             repair = self._repairs[block]
             repair.next_symbol += count

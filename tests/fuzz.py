@@ -14,6 +14,7 @@ with atheris.instrument_imports(include=["hushcast"]) if __name__ == "__main__" 
     import numpy as np
 
     from hushcast import Entry, InputError, ProtocolError
+    from hushcast.cli import problems
     from hushcast.client.reassembly import Reassembly
     from hushcast.protocol import catalogue, datagrams, extents, messages, tickets
     from hushcast.protocol.layout import Layout
@@ -61,6 +62,12 @@ TARGETS = {
         [zlib.decompress(_PAGE.entries)],
     ),
     "table": (extents.read_table, ProtocolError, [extents.write_table([_ROW])]),
+    "instance": (
+        problems.parse_instances,
+        InputError,
+        [b'{"messages": 2, "clients": [{"wants": 0, "has": [1]}, {"wants": 1, "has": []}]}\n'],
+    ),
+    "matrix": (problems.parse_matrices, InputError, [b'{"G": ["10", "01"]}', b"a;b\r\n1;0.0\r\n0;1\r\n"]),
     "ticket": (
         lambda data: tickets.parse_ticket(data.decode(errors="surrogateescape")),
         InputError,

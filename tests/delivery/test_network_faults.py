@@ -46,6 +46,24 @@ async def test_a_stalled_disk_holds_nobody_up_and_catches_up(tmp_path, monkeypat
     assert_holds(tmp_path / "slow", library, "a")
 
 
+async def test_a_lone_slow_client_does_not_hold_up_the_next_round(tmp_path, monkeypatch):
+    library = make_library(tmp_path / "library", {"a": 40 * MB, "b": 10})
+    accept, hurry, slow = Decoder.accept, threading.Event(), Recorder()
+
+    def crawl(self, slices):
+        hurry.wait(0.5 * (self._grant is slow.grant))
+        return accept(self, slices)
+
+    monkeypatch.setattr(Decoder, "accept", crawl)
+    async with local_server(library, tmp_path / "state", max_wait=0) as local:
+        first = asyncio.create_task(fetch(local, ["a"], tmp_path / "slow", slow))
+        await eventually(lambda: slow.batches)
+        await fetch(local, ["b"], tmp_path / "next")
+        hurry.set()
+        assert (await first).fallback == "the next round is waiting for the multicast"
+    assert_holds(tmp_path / "slow", library, "a")
+
+
 async def test_an_expected_machine_never_comes(library, tmp_path, caplog):
     caplog.set_level("INFO")
     async with local_server(library, tmp_path / "state", min_clients=3, max_wait=0.2) as local:

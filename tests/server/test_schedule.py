@@ -78,3 +78,16 @@ def test_endless_repair_requests_end_in_private_delivery():
             sent += burst.size
     assert found == {0: "this client asked for over 3 times her rows in repair"}
     assert sent < 5 * 69
+
+
+def test_clients_who_report_but_never_leave_are_sent_away():
+    schedule = Schedule(one_file_to_all(1000, 2), [0, 1], RATE, 0.0)
+    for step in range(2000):
+        now, heard = step / 100, schedule.number - 1
+        for client in schedule.clients:
+            schedule.report(client, Report(heard, heard, 0, 0, ()))
+        if found := schedule.dropouts(now):
+            break
+        while isinstance(burst := schedule.next(now), Burst):
+            schedule.sent(burst, now)
+    assert (list(found), round(now)) == ([0, 1], 10)
