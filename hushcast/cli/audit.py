@@ -12,10 +12,11 @@ from rich import box
 from rich.console import Console
 from rich.table import Column, Table
 
-from hushcast.cli import options
+from hushcast.cli import options, problems
 from hushcast.cli.progress import tracked
 from hushcast.cli.running import counted, run, size
 from hushcast.coding.instance import Instance
+from hushcast.errors import InputError
 from hushcast.lab.audit import MOST_CLIENTS, MOST_FILES, Line, Workload, mean, measure, wire_bytes
 from hushcast.lab.snooping import Kind, Opponent
 from hushcast.protocol.messages import MODES, Mode
@@ -86,8 +87,10 @@ def audit(
 
 
 def _instance(file: Path) -> Instance:
-    given = json.loads(file.read_text())
-    return Instance(given["messages"], given["clients"])
+    instances = problems.read(file, problems.parse_instances)
+    if len(instances) != 1:
+        raise InputError(f"{file} holds {len(instances)} instances; audit one at a time, as with `head -1`")
+    return instances[0][1]
 
 
 def _show(lines: Sequence[Line], opponent: Opponent, trials: int, console: Console) -> None:

@@ -11,7 +11,7 @@ from hushcast.lab.trials import Trials
 from hushcast.protocol.messages import Mode
 
 # Sparse holdings leave few cliques, so this is where a larger k saves rows.
-_WORKLOAD = Workload(clients=24, files=32, has=0.2, size=200_000)
+_WORKLOAD = Workload(clients=32, files=48, has=0.12, size=200_000)
 _KS = (1, 2, 4)
 _STRENGTH = 4
 _SERIES: dict[str, tuple[Mode, Opponent]] = {
