@@ -17,8 +17,6 @@ from hushcast.errors import InputError
 
 OwnScheme: TypeAlias = Callable[[gf2.Bits, int], MatrixLike]
 
-SECONDS = 2.0
-
 
 def limit(
     G: MatrixLike,
@@ -45,9 +43,10 @@ def limit(
         raise InputError(f"there is no scheme {shown(scheme)}; choose from {', '.join(SCHEMES)}")
     if keep_unused and scheme not in list(universal.LAYOUTS):
         raise InputError(f"only {' and '.join(universal.LAYOUTS)} have unused rows to keep")
-    effort = Effort.start(duration(seconds, EXACT_SECONDS if scheme == "exact" else SECONDS), seed)
     given = matrix(G, "G")
     distinct = list(filter(None, dict.fromkeys(given.rows)))
+    usual = EXACT_SECONDS if scheme == "exact" else min(max(2, len(distinct) / 80), 5)
+    effort = Effort.start(duration(seconds, usual), seed)
     basis, vectors, rank = _factor(distinct, given.width, A)
     task = Task(vectors, len(basis), min(k, max(len(basis), 1)))
     if not distinct and not keep_unused:

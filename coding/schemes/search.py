@@ -15,9 +15,13 @@ from hushcast.coding.effort import Effort
 from hushcast.coding.schemes.sums import MAX_TABLE, Places, Words, layer, words
 from hushcast.coding.schemes.task import Code, Task, shortest, uncoded
 
-_CANDIDATES = 1 << 19  # rows that one step compares; a sample of the unserved vectors proposes them
+# Chosen on random matrices of rank 10 to 20, with 100 to 400 rows.
+_CANDIDATES = 1 << 20  # rows that one step compares; a sample of the unserved vectors proposes them
 _FINALISTS = 48  # of those that serve most, this many are weighed
 _PATIENCE = 3  # steps with no gain before the search ends, for each pair of vectors
+_STALL = 250_000  # steps with no gain before it starts anew, times the sums that a step looks through
+_GROWTH = 0.03  # of an unserved vector's weight, at each step
+_NOISE = 0.7  # in the choice of the row to drop
 _TENURE = 2  # steps for which a dropped row stays out and a new one stays in
 
 
@@ -28,18 +32,23 @@ def search(task: Task, effort: Effort, start: Code | None = None, patience: int 
     best = start or uncoded(task)
     if len(best.rows) <= floor or effort.spent:
         return best
-    state = _State(task, effort, start)
-    while state.unserved and not effort.spent:
-        state.grow()
-    best = shortest(best, state.code())
+    patience = patience or _PATIENCE * n * n
     idle = 0
-    while len(best.rows) > floor and idle < (patience or _PATIENCE * n * n) and not effort.spent:
-        while len(state.rows) > max(1, len(best.rows) - 2):
-            state.drop()
-        state.grow()
-        idle += 1
-        if len(state.rows) + len(state.unserved) < len(best.rows):
-            best, idle = state.code(), 0
+    while len(best.rows) > floor and idle < patience and not effort.spent:
+        state = _State(task, effort, start)
+        while state.unserved and not effort.spent:
+            state.grow()
+        code, stalled = state.code(), 0
+        limit = min(patience, _STALL // math.comb(len(code.rows) + 1, min(task.k - 1, 3)))
+        while len(code.rows) > floor and stalled < limit and not effort.spent:
+            while len(state.rows) > max(1, len(code.rows) - 2):
+                state.drop()
+            state.grow()
+            stalled += 1
+            if len(state.rows) + len(state.unserved) < len(code.rows):
+                code, stalled = state.code(), 0
+        idle = stalled + (n + idle) * (len(code.rows) >= len(best.rows))
+        best = shortest(best, code)
     return best
 
 
@@ -76,9 +85,10 @@ class _State:
 
     def __init__(self, task: Task, effort: Effort, start: Code | None) -> None:
         self._task = task
+        self._random = effort.rng.random
         self._rng = np.random.default_rng(effort.rng.getrandbits(64))
         self._targets = words(task.vectors, task.T)
-        self._weights = [1] * len(task.vectors)
+        self._weights = [1.0] * len(task.vectors)
         self._terms: list[list[int]] = [[] for _ in task.vectors]
         self._readers: dict[int, set[int]] = {}
         self._dropped: deque[int] = deque(maxlen=_TENURE)
@@ -107,8 +117,8 @@ class _State:
     def drop(self) -> None:
         names = list(self.rows)
         names = names[:-_TENURE] or names
-        weight = self._weights.__getitem__
-        name = min(names, key=lambda name: sum(map(weight, self._readers[name])))
+        weight, random = self._weights.__getitem__, self._random
+        name = min(names, key=lambda name: sum(map(weight, self._readers[name])) + _NOISE * random())
         for i in list(self._readers[name]):
             for term in self._terms[i]:
                 self._readers[term].remove(i)
@@ -141,7 +151,7 @@ class _State:
         self._readers.setdefault(name, set())
         serve_by(np.array([name], np.uint64), waiting)
         for i in self.unserved if self._dropped else ():
-            self._weights[i] += 1
+            self._weights[i] += _GROWTH
 
     def _best_row(self, reach: _Reach, waiting: Places) -> tuple[int, int, int]:
         """The new row's word; and a vector and a place in the reach, whose sum it is."""
@@ -154,7 +164,7 @@ class _State:
         lone = targets[weights.argmax()] ^ reach.values[self._rng.integers(len(reach.values), size=4)]
         finalists = np.concatenate([shared, lone])
         places, hit = reach.find(finalists[:, None] ^ targets)
-        gains = hit @ weights + self._rng.random(len(finalists))
+        gains = hit @ weights + self._rng.random(len(finalists)) * 0.1
         for name in self._dropped:
             gains[finalists == name] = -1
         winner = gains.argmax()

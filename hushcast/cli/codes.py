@@ -51,7 +51,7 @@ def plan(file: Path, as_json: bool, **choices: Any) -> None:
 @click.option("--scheme", type=click.Choice(list(SCHEMES)), help="[default: best, or covering with --rank]")
 @click.option("--keep-unused", is_flag=True, help="Send the whole P of universal or covering.")
 @click.option("--rank", type=click.IntRange(min=1), metavar="T", help="Without FILE: the whole P for rank T.")
-@_seconds("2; 60 for exact")
+@_seconds("2 to 5, by size; 60 for exact")
 @_seed
 @_as_json
 def limit(file: Path | None, rank: int | None, scheme: str | None, as_json: bool, **choices: Any) -> None:
