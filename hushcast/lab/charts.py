@@ -81,7 +81,9 @@ def _draw(chart: Chart) -> Figure:
 
 
 def _annotate(axes: Axes, points: Points, notes: Sequence[str]) -> None:
-    """Each note is set higher than the one before, since points may coincide."""
+    """Each note is set higher and further left than the one before, since points may coincide."""
     line = {"arrowstyle": "-", "color": "0.6", "linewidth": 0.6}
     for step, (point, note) in enumerate(zip(points, notes, strict=False)):
-        axes.annotate(note, point, (20, 28 + 14 * step), textcoords="offset points", arrowprops=line)
+        axes.annotate(
+            note, point, (50 - 24 * step, 32 + 14 * step), textcoords="offset points", arrowprops=line
+        )

@@ -39,7 +39,7 @@ def privacy(trials: Trials) -> Iterator[Chart]:
     rounds = f"{_WORKLOAD.clients} clients, {count} real round{'s' * (count > 1)} a point"
     yield Chart(
         name="leakage-measured",
-        title=f"What a curious client with the library learns: {rounds}",
+        title=f"Leakage against k: {rounds}",
         x="rows that a client reads, k",
         y=_EXPOSED,
         series={label: [(case.k, _exposed(lines[case])) for case in each] for label, each in cases.items()},
