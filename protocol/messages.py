@@ -4,6 +4,7 @@ A message is validated once, in `decode`; code after that trusts its types and r
 are ignored, so a later version may add some without raising `VERSION`.
 """
 
+import functools
 from typing import Annotated, Any, Literal, NamedTuple, cast
 
 import msgpack
@@ -199,8 +200,7 @@ Message = (
     | Confirm
 )
 
-# msgspec analyses a type once for as long as a decoder of it lives, and otherwise at every call.
-_ANALYSED = msgspec.msgpack.Decoder(Message)
+_decoder = functools.cache(msgspec.msgpack.Decoder)
 
 
 def encode(value: object) -> bytes:
@@ -208,12 +208,18 @@ def encode(value: object) -> bytes:
 
 
 def decode_as(kind: Any, data: bytes, what: str) -> Any:
-    """Parse msgpack and hold it to the type `kind`. `what` names the data in an error."""
+    """Parse msgpack and hold it to the type `kind`. `what` names the data in an error.
+
+    The msgpack library only checks the nesting. It would intern a peer's keys, which Python 3.12 never frees.
+    """
     try:
-        return msgspec.convert(msgpack.unpackb(data, use_list=False), kind, builtin_types=(bytes,))
-    except msgpack.StackError:
-        raise ProtocolError(f"{what} is nested more than {limits.NESTING} deep") from None
-    except (ValueError, TypeError, OverflowError, msgspec.MsgspecError) as error:
+        outline = msgpack.Unpacker(max_buffer_size=len(data))
+        outline.feed(data)
+        outline.skip()
+        return _decoder(kind).decode(data)
+    except (msgpack.StackError, RecursionError):
+        raise ProtocolError(f"{what} is nested too deep; the limit is {limits.NESTING} levels") from None
+    except (ValueError, OverflowError, msgpack.UnpackException, msgspec.MsgspecError) as error:
         raise ProtocolError(f"{what} is malformed: {str(error)[:200] or 'not msgpack'}") from None
 
 

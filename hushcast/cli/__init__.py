@@ -36,7 +36,6 @@ class _Commands(click.Group):
         gc.disable()
         module = importlib.import_module(f"{__name__}.{_COMMANDS[cmd_name]}")
         gc.freeze()
-        gc.set_threshold(50_000)  # a catalogue of 100,000 files is many objects, and no cycles
         gc.enable()
         command: click.Command = getattr(module, cmd_name)
         return command

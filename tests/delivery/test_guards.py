@@ -70,7 +70,7 @@ async def stranger(local):
     ("messages", "words"),
     [
         ([Probe(bytes(limits.CLIENT_MESSAGE_BYTES))], "over the limit of 4194304"),
-        ([b"\x91" * 2000 + b"\x00"], "nested more than 1024 deep"),
+        ([b"\x91" * 2000 + b"\x00"], "the limit is 1024 levels"),
         ([b"\xc1"], "malformed"),
         ([Request((Want(0, 0, 1),) * (limits.WANTS + 1), b"", 1500)], "length <= 200000"),
         ([Request((Want(0, 0, 1001),), b"", 1500)], "bytes that its file does not have"),

@@ -1,6 +1,7 @@
 """Each parser reads what we write, and on anything else raises only our own errors."""
 
 import contextlib
+import tracemalloc
 import zlib
 
 import msgpack
@@ -50,6 +51,21 @@ def test_any_value_in_any_field(message, data):
 @pytest.mark.parametrize("message", MESSAGES, ids=lambda message: type(message).__name__)
 def test_messages_round_trip(message):
     assert decode(encode(message)) == message
+
+
+def test_a_peers_keys_are_not_kept():
+    tracemalloc.start()
+    for number in range(20):
+        decode(msgpack.packb({"type": "ping", str(number) * 100_000: 0}))
+    kept, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert kept < 1_000_000
+
+
+@pytest.mark.parametrize("depth", [1030, 100_000])
+def test_deep_nesting_in_an_unknown_field(depth):
+    with pytest.raises(ProtocolError, match="nested too deep"):
+        decode(b"\x82\xa4type\xa4ping\xa1x" + b"\x91" * depth + b"\x00")
 
 
 def test_unknown_fields_are_ignored():
