@@ -35,6 +35,8 @@ class Ticket:
 def parse_ticket(text: str) -> Ticket:
     """Forgives what mail and editors do to a long line: quotes, a byte-order mark, and line breaks."""
     line = "".join(text.replace("\ufeff", "").split()).strip("\"'")
+    if not line:
+        raise InputError("the ticket is empty; check that `hushcast invite` succeeded, and copy its line")
     scheme = _SCHEME.match(line)
     if scheme and int(scheme[1]) != VERSION:
         raise InputError(f"the ticket has format version {scheme[1]}; upgrade hushcast to use it")

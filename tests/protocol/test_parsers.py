@@ -90,7 +90,7 @@ def test_tickets_as_people_paste_them(form):
 
 @pytest.mark.parametrize(
     ("line", "words"),
-    [(TICKET.line()[:-1], "incomplete"), (TICKET.line().replace("t1:", "t2:"), "version 2")],
+    [("\n", "empty"), (TICKET.line()[:-1], "incomplete"), (TICKET.line().replace("t1:", "t2:"), "version 2")],
 )
 def test_a_bad_ticket_is_explained_and_not_quoted(line, words):
     with pytest.raises(InputError, match=words) as raised:
