@@ -13,6 +13,8 @@ from hushcast.coding.matrices import check_size
 from hushcast.errors import InputError
 
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|\.\d+)(e[-+]?\d+)?", re.ASCII | re.IGNORECASE)
+# A spreadsheet's errors, such as #N/A and #DIV/0!, are wrong entries and no comments.
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]|#+[,;\t])|(?<!\d)%|```")
 _WORDS = {"false": "0", "true": "1"}
 _NOISE = str.maketrans("[]", "  ", "\"'\ufeff\u200b\x1a")
 
@@ -47,7 +49,7 @@ def _lines(text: str) -> Iterator[tuple[int, list[str]]]:
         if line.isdigit():
             yield number, [line]
             continue
-        line = line.partition("#")[0].partition("%")[0]
+        line = _COMMENT.split(line, maxsplit=1)[0]
         if opening := re.match(r"\s*(\w+\s*=\s*)?\[(?=[\s\d[]|$)", line):
             bracketed, line = True, line[opening.end() :]
         # Between the brackets of numpy or MATLAB, a line may hold several rows.
@@ -79,6 +81,8 @@ def _bit(cell: str) -> str | None:
 
 def _is_heading(cells: list[str]) -> bool:
     filled = [cell for cell in cells if cell]
+    if filled[0].startswith("#"):
+        return False
     counting = any(filled == [str(first + i) for i in range(len(filled))] for first in (0, 1))
     if counting and (len(filled) > 3 or (len(filled) > 2 and not cells[0])):
         return True

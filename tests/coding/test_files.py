@@ -72,6 +72,8 @@ def test_instances_read_alike(text):
         (parse_matrices, b"1O1\n101\n", "line 1: 'O' is not"),
         (parse_matrices, b"l 0 1\n1 0 1\n", "line 1: entry 1 is 'l'"),
         (parse_matrices, b"1,0,1\n1,,1\n", "line 2: entry 2 is empty"),
+        (parse_matrices, b"#DIV/0!,0\n1,0\n", "line 1: entry 1 is '#DIV/0!'"),
+        (parse_matrices, b"1,0\n1,#N/A\n", "line 2: entry 2 is '#N/A'"),
         (parse_matrices, b"only a title\n", "no rows"),
         (parse_matrices, b" \n", "empty"),
         (parse_matrices, b'{"G": ["1"]}\n{"G": ["1", "12"]}', "line 2: G, row 1: '2' is not"),
