@@ -35,7 +35,7 @@ class Feedback:
     def emptied(self, now: float) -> bool:
         """Call when the socket is empty. True if it has been so for long enough to join again."""
         new, self._seen = self._reassembly.received - self._seen, self._reassembly.received
-        pause = self.pause / 2 if new > self._window / 8 else self.pause * 1.25
+        pause = self.pause / 2 if new > self._window / 3 else self.pause * 1.25
         self.pause = max(_SHORTEST_PAUSE, min(pause, self._interval / 2, 0.05))
         silent = not new and now - self._heard_at > _REJOIN_SECONDS
         if new or silent:

@@ -18,7 +18,7 @@ from hushcast.protocol.interfaces import LINUX, Interface
 BUFFER_BYTES = 8 << 20  # asked for; the system may grant less
 _UDP_GRO, _IP_MULTICAST_ALL, _IPV6_MULTICAST_ALL, _SIOCGSTAMP = 104, 49, 29, 0x8906
 _TIMEVAL = struct.Struct("ll")
-_DRAIN_BYTES, _LARGEST_READ = 1 << 20, 1 << 16
+_DRAIN_BYTES, _LARGEST_READ = 1 << 21, 1 << 16
 _MOST_STRAYS = 1024  # in one drain
 _KERNEL_BYTES = 2304  # what one datagram takes of a socket's buffer on Linux
 
