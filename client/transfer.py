@@ -172,7 +172,8 @@ class Transfer:
                 self._pending[block] = {row.position: part for row, part, _ in slices}
                 self._fetch([block])
             self._jobs.popleft()
-            self._room.set()
+            if len(self._jobs) < _BACKLOG:
+                self._room.set()
 
     def _take(self, block: int, data: memoryview) -> None:
         parts = self._pending.pop(block).items()

@@ -64,6 +64,17 @@ async def test_a_lone_slow_client_does_not_hold_up_the_next_round(tmp_path, monk
     assert_holds(tmp_path / "slow", library, "a")
 
 
+async def test_blocks_do_not_pile_up_before_a_slow_disk(tmp_path, monkeypatch):
+    library = make_library(tmp_path / "library", {"a": 50 * MB})
+    accept, queue, waiting = Decoder.accept, Transfer._queue, []
+    monkeypatch.setattr(Decoder, "accept", lambda *given: threading.Event().wait(0.02) or accept(*given))
+    monkeypatch.setattr(
+        Transfer, "_queue", lambda *given: (queue(*given), waiting.append(len(given[0]._jobs)))
+    )
+    await run_round(library, ONE, tmp_path)
+    assert max(waiting) <= 14
+
+
 async def test_an_expected_machine_never_comes(library, tmp_path, caplog):
     caplog.set_level("INFO")
     async with local_server(library, tmp_path / "state", min_clients=3, max_wait=0.2) as local:
