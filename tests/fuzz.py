@@ -92,5 +92,7 @@ if __name__ == "__main__":
             for number, sample in enumerate(samples):
                 Path(corpus, f"{choice}-{number}").write_bytes(bytes([choice]) + sample)
         # atheris itself keeps every numpy value that is compared: several MB a second.
-        atheris.Setup([*sys.argv, "-timeout=10", "-rss_limit_mb=6000", "-malloc_limit_mb=500", corpus], fuzz_one)
+        atheris.Setup(
+            [*sys.argv, "-timeout=10", "-rss_limit_mb=6000", "-malloc_limit_mb=500", corpus], fuzz_one
+        )
         atheris.Fuzz()
