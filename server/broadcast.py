@@ -8,7 +8,7 @@ from hushcast.errors import InputError
 from hushcast.protocol import limits
 from hushcast.protocol.extents import write_table
 from hushcast.protocol.layout import Layout, Slice
-from hushcast.protocol.messages import Extent, Grant, Request, Row
+from hushcast.protocol.messages import Grant, Request, Row
 from hushcast.protocol.sealing import new_key
 from hushcast.server import demands
 from hushcast.server.defences import decoys, padded
