@@ -137,7 +137,7 @@ async def soak(folder, rounds, seed):
 if __name__ == "__main__":
     logging.disable()
     with tempfile.TemporaryDirectory() as scratch:
-        os.environ["XDG_CACHE_HOME"] = scratch
+        os.environ["XDG_CACHE_HOME"] = os.path.join(scratch, "cache")
         counts, seen = asyncio.run(soak(Path(scratch), int(sys.argv[1]), int(sys.argv[2])))
     print(f"{len(seen)} rounds intact: {dict(counts)}")
     print("medians by fifths; server MB, descriptors, threads; clients MB, descriptors, threads")
