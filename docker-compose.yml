@@ -27,7 +27,7 @@ services:
     deploy:
       replicas: 3
 
-  # She learns at the server's desk that she is the curious one.
+  # It learns at the server's desk that it is the curious one.
   curious:
     <<: *container
     depends_on: [client]

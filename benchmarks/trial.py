@@ -15,8 +15,7 @@ from typing import NamedTuple
 import hushcast
 from benchmarks import lan
 from benchmarks.processes import Crew, Process
-from hushcast.lab.local import stock_all
-from hushcast.lab.workloads import Needs, make_library
+from hushcast.lab.workloads import Needs, make_library, stock_all
 
 MB = 1_000_000
 
@@ -50,7 +49,7 @@ class Site(NamedTuple):
         return sum((self.library / name).stat().st_size for name in names)
 
     def files(self, needs: Needs) -> list[str]:
-        """What she wants, with folders spelt out."""
+        """What a client wants, with folders spelt out."""
         paths = [
             path for name in needs.wants for path in (self.library / name, *(self.library / name).rglob("*"))
         ]

@@ -1,1 +1,1 @@
-"""The client: holdings, receiving, decoding and storing."""
+"""The client. `download` drives one `connection`: `storage` says what to ask for, and `receiving` gets it."""

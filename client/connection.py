@@ -1,58 +1,128 @@
-"""Connects to the server that a ticket names, and reads its catalogue."""
+"""The client's side of its connection to the server that a ticket names.
+
+A connection is always in one of three states, and may go round them any number of times.
+
+    State       Meaning                  Next
+    IDLE        in no round              `request` joins the next one
+    WAITING     has asked for its rows   the grant arrives
+    GRANTED     has a grant              `confirm` leaves the round; `request` tries again, privately
+"""
 
 import asyncio
 import contextlib
+import enum
 import hmac
 from collections.abc import AsyncIterator
-from typing import NamedTuple
+from typing import TypeVar
 
 from hushcast.errors import ProtocolError, RefusedError, UnreachableError, describe
+from hushcast.interfaces import Interface, interface_of
 from hushcast.protocol import limits
 from hushcast.protocol.addresses import is_group
 from hushcast.protocol.catalogue import Entry, read_page
-from hushcast.protocol.channel import Channel, tls_context
-from hushcast.protocol.messages import VERSION, Browse, Hello, Page, Welcome
+from hushcast.protocol.channel import READ_BYTES, Channel, tls_context, unexpected
+from hushcast.protocol.messages import (
+    VERSION,
+    Browse,
+    Confirm,
+    Fallback,
+    Grant,
+    Hello,
+    Page,
+    Piece,
+    Probe,
+    Request,
+    Void,
+    Welcome,
+)
 from hushcast.protocol.tickets import Ticket
 
+_Answer = TypeVar("_Answer", Page, Grant)
 
-class Connection(NamedTuple):
-    channel: Channel
-    welcome: Welcome
 
-    async def catalogue(self, *, fresh: bool = False) -> list[Entry]:
+class State(enum.Enum):
+    """Where a connection is in its round."""
+
+    IDLE = enum.auto()
+    WAITING = enum.auto()
+    GRANTED = enum.auto()
+
+
+class Connection:
+    """An open connection whose ticket the server has accepted. A `Transfer` receives a grant's rows on it."""
+
+    def __init__(self, channel: Channel, welcome: Welcome) -> None:
+        self.channel, self.welcome = channel, welcome
+        self.state = State.IDLE
+
+    def interface(self) -> Interface | None:
+        """The interface that the connection runs over, where the multicast will arrive too."""
+        return interface_of(self.channel.local_address)
+
+    async def browse(self, *, fresh: bool = False) -> list[Entry]:
+        """The catalogue. With `fresh`, the server first hashes all new files, however long that takes."""
         self.channel.post(Browse(fresh))
         entries: list[Entry] = []
         while True:
-            page = await self.channel.expect(Page)
+            page = await self._await_answer(Page)
             entries += read_page(page)
             if len(entries) > limits.FILES:
                 raise ProtocolError(f"the catalogue lists over {limits.FILES:,} files")
             if page.last:
                 return entries
 
+    async def request(self, request: Request) -> Grant:
+        """Ask for some bytes, and wait for the rows that carry them."""
+        self.channel.post(request)
+        self.state = State.WAITING
+        grant = await self._await_answer(Grant)
+        self.state = State.GRANTED
+        return grant
+
+    def confirm(self, *, intact: bool) -> None:
+        """Leave the round, and say whether all that was asked for is in place."""
+        self.channel.post(Confirm(intact))
+        self.state = State.IDLE
+
+    async def _await_answer(self, kind: type[_Answer]) -> _Answer:
+        """Skips what the server sent about an earlier grant before it knew that we were done with that."""
+        while True:
+            message = await self.channel.receive()
+            if isinstance(message, kind):
+                return message
+            if not isinstance(message, Piece | Void | Fallback | Probe):
+                raise unexpected(message)
+
 
 @contextlib.asynccontextmanager
 async def connect(ticket: Ticket) -> AsyncIterator[Connection]:
-    """The secret is sent only to a server that has shown the ticket's key."""
+    """Open a connection for the length of a `with` block."""
     async with contextlib.AsyncExitStack() as stack:
         try:
             async with asyncio.timeout(limits.HELLO_SECONDS):
-                reader, writer = await asyncio.open_connection(ticket.host, ticket.port, limit=1 << 18)
+                reader, writer = await asyncio.open_connection(ticket.host, ticket.port, limit=READ_BYTES)
                 channel = Channel(reader, writer, tls_context(server=False))
                 stack.push_async_callback(channel.close)
-                await channel.handshake()
-                if not hmac.compare_digest(channel.peer_pin(), ticket.pin):
-                    raise RefusedError(
-                        f"the server at {ticket.address} has another key than the ticket names, so nothing "
-                        "was sent to it; ask its operator for a new ticket"
-                    )
-                channel.post(Hello(VERSION, ticket.secret))
-                welcome = await channel.expect(Welcome)
+                welcome = await _show_ticket(channel, ticket)
         except TimeoutError:
             raise UnreachableError(f"no answer within {limits.HELLO_SECONDS:g} s") from None
+        except ConnectionRefusedError:
+            raise UnreachableError("nothing listens there") from None
         except OSError as error:
-            refused = isinstance(error, ConnectionRefusedError)
-            raise UnreachableError("nothing listens there" if refused else describe(error)) from None
-        if not is_group(welcome.group):
-            raise ProtocolError("the server named a group that is not a multicast address")
+            raise UnreachableError(describe(error)) from None
         yield Connection(channel, welcome)
+
+
+async def _show_ticket(channel: Channel, ticket: Ticket) -> Welcome:
+    """The secret is sent only to a server that has shown the ticket's key."""
+    await channel.handshake()
+    if not hmac.compare_digest(channel.peer_pin(), ticket.pin):
+        raise RefusedError(
+            f"the server at {ticket.address} has another key than the ticket names, so nothing "
+            "was sent to it; ask its operator for a new ticket"
+        )
+    channel.post(Hello(VERSION, ticket.secret))
+    welcome = await channel.expect(Welcome)
+    if not is_group(welcome.group):
+        raise ProtocolError("the server named a group that is not a multicast address")
+    return welcome

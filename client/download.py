@@ -1,166 +1,126 @@
-"""`get` and `ls`: connect, ask, receive, and try again where that can help."""
+"""One run of `get`: lock the folder, connect, see what it lacks, ask for that, receive it, and confirm."""
 
 import asyncio
 import contextlib
 import dataclasses
 import logging
-import os
-import time
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
 
-from hushcast.client.connection import Connection, connect
-from hushcast.client.decoder import Decoder
-from hushcast.client.holdings import bitmap, cache_home
-from hushcast.client.order import Delivery, IncompleteError, Order
-from hushcast.client.receiver import BUFFER_BYTES, Receiver
+from hushcast.client.connection import Connection, State
+from hushcast.client.receiving.decoder import Decoder
+from hushcast.client.receiving.receiver import BUFFER_BYTES, Receiver
+from hushcast.client.receiving.transfer import OnProgress, Tally, Transfer
+from hushcast.client.reconnecting import with_connection
+from hushcast.client.results import Delivery, IncompleteError
 from hushcast.client.selection import select
-from hushcast.client.store import Store, explain
-from hushcast.client.transfer import Tally, Tap, Transfer
-from hushcast.errors import InputError, UnreachableError, describe, printable
+from hushcast.client.storage.folder import Folder, explain
+from hushcast.client.storage.holdings import cache_home
+from hushcast.client.storage.order import Order, Workspace
+from hushcast.concurrency import in_thread
+from hushcast.errors import InputError, describe
+from hushcast.interfaces import USUAL_MTU, Interface
+from hushcast.observer import Observer
 from hushcast.protocol import limits
+from hushcast.protocol.bitmaps import to_bitmap
 from hushcast.protocol.catalogue import Entry
-from hushcast.protocol.folders import in_thread
-from hushcast.protocol.interfaces import Interface, interface_named, interface_of
-from hushcast.protocol.messages import Confirm, Grant, Request
-from hushcast.protocol.tickets import Ticket, parse_ticket
+from hushcast.protocol.messages import Request
+from hushcast.protocol.tickets import Ticket
 
 log = logging.getLogger("hushcast")
 
-_FIRST_CONTACT_SECONDS, _RECONNECT_SECONDS = 2.0, 60.0
-_T = TypeVar("_T")
+_LOCK_POLL_SECONDS = 0.1
 
 
-async def ls(*, ticket: str) -> list[Entry]:
-    """The catalogue of the server that the ticket names."""
-    return await _persist(parse_ticket(ticket), None, lambda connection: connection.catalogue())
-
-
-async def get(
-    names: str | Sequence[str],
-    *,
-    into: str | os.PathLike[str],
-    ticket: str,
-    interface: str | None = None,
-    overwrite: bool = False,
-    sync: bool = False,
-    retry: float | None = None,
-    receive_buffer: int = BUFFER_BYTES,
-    on_progress: Callable[[int, int], None] | None = None,
-) -> Delivery:
-    """Fetch files, folders or globs into a folder, whose content serves as side information.
-
-    The options are those of `hushcast get`. `on_progress` is called with the bytes of her rows that
-    are done, and their total. Raises `IncompleteError` if some files could not be put in place.
-    """
-    download = Download([names] if isinstance(names, str) else names, Path(into), parse_ticket(ticket))
-    download.interface = interface_named(interface) if interface else None
-    download.receive_buffer, download.on_progress = receive_buffer, on_progress or download.on_progress
-    return await download.run(overwrite=overwrite, sync=sync, retry=retry)
-
-
-@dataclass
+@dataclass(frozen=True)
 class Download:
+    """Some files to fetch into a folder. `get` describes the fields; experiments add an observer."""
+
     names: Sequence[str]
     into: Path
     ticket: Ticket
     interface: Interface | None = None
+    overwrite: bool = False
+    sync: bool = False
+    retry: float | None = None
     receive_buffer: int = BUFFER_BYTES
-    on_progress: Callable[[int, int], None] = lambda done, total: None
-    tap: Tap = field(default_factory=Tap)
+    on_progress: OnProgress | None = None
+    observer: Observer = field(default_factory=Observer)
     cache: Path = field(default_factory=cache_home)
-    _tally: Tally = field(default_factory=Tally)
 
-    async def run(
-        self, *, overwrite: bool = False, sync: bool = False, retry: float | None = None
-    ) -> Delivery:
+    async def run(self) -> Delivery:
+        tally = Tally()
         try:
-            with contextlib.closing(Store(self.into, overwrite=overwrite, sync=sync)) as store:
-                if not store.lock():
-                    log.warning("waiting for another `hushcast get` into the same folder to end")
-                    while not store.lock():
-                        await asyncio.sleep(0.1)
-                with contextlib.closing(Order(store, self.cache)) as order:
-                    await _persist(self.ticket, retry, partial(self._visit, order))
+            with contextlib.closing(Folder(self.into)) as folder:
+                await _wait_for_lock(folder)
+                with contextlib.closing(
+                    Order(folder, self.cache, overwrite=self.overwrite, sync=self.sync)
+                ) as order:
+                    await with_connection(self.ticket, self.retry, partial(self._fill_order, order, tally))
         except OSError as error:
-            why = "it is not a folder" if isinstance(error, FileExistsError) else explain(error)
-            raise InputError(f"cannot write to {self.into}: {why}") from None
-        files = tuple(order.outcomes.values())
-        delivery = Delivery(files, resumed_bytes=order.resumed_bytes, **dataclasses.asdict(self._tally))
-        if any(file.error for file in files):
+            cause = "it is not a folder" if isinstance(error, FileExistsError) else explain(error)
+            raise InputError(f"cannot write to {self.into}: {cause}") from None
+        delivery = Delivery(order.outcomes(), resumed_bytes=order.resumed_bytes, **dataclasses.asdict(tally))
+        if any(file.error for file in delivery.files):
             raise IncompleteError(delivery)
         return delivery
 
-    async def _visit(self, order: Order, connection: Connection) -> None:
-        """One connection: a round, and then private retries for whatever changed or was forged in it."""
-        channel, asked = connection.channel, False
-        interface = self.interface or interface_of(channel.local_address)
+    async def _fill_order(self, order: Order, tally: Tally, connection: Connection) -> None:
+        """Take part in a round, and then ask again, privately, for whatever changed or was forged in it."""
         for _ in range(1 + limits.RETRIES):
-            try:
-                catalogue = await connection.catalogue(fresh=asked)
-                chosen = select(catalogue, self.names)
-            except InputError:  # the server may still be hashing it
-                catalogue = await connection.catalogue(fresh=True)
-                chosen = select(catalogue, self.names)
-            wants = await in_thread(partial(order.review, catalogue, chosen))
-            if not wants:
+            catalogue, chosen = await self._choose_files(connection)
+            workspace = await in_thread(partial(order.review, catalogue, chosen))
+            if workspace.wants:
+                await self._receive(connection, catalogue, workspace, tally)
+            if not workspace.wants or not order.has_pending_files:
                 break
-            with contextlib.ExitStack() as stack:
-                # Joining first means that datagrams which overtake the grant wait in the socket.
-                receiver = None if asked else self._join(connection, interface)
-                if receiver:
-                    stack.callback(receiver.close)
-                mtu = interface.mtu() if interface else 1500
-                channel.post(Request(tuple(wants), bitmap(list(order.held)), mtu))
-                asked = True
-                grant = await channel.expect(Grant)
-                self.tap.granted(catalogue, grant)
-                transfer = Transfer(channel, grant, Decoder(grant, order), self._tally, self.on_progress)
-                await transfer.run(None if grant.direct else receiver, self.tap)
-            if not order.open:
-                break
-        if asked:
-            channel.post(Confirm(not any(outcome.error for outcome in order.outcomes.values())))
+        if connection.state is State.GRANTED:
+            connection.confirm(intact=not any(outcome.error for outcome in order.outcomes()))
 
-    def _join(self, connection: Connection, interface: Interface | None) -> Receiver | None:
-        reason = "the connection runs over no interface that can multicast"
-        if interface:
-            try:
-                return Receiver(
-                    connection.welcome.group, connection.welcome.port, interface, self.receive_buffer
-                )
-            except OSError as error:
-                reason = f"cannot join the multicast on {interface.name} ({describe(error)})"
-        self._tally.fallback = reason
-        log.warning("%s; fetching over the private channel", reason)
-        return None
-
-
-async def _persist(ticket: Ticket, retry: float | None, visit: Callable[[Connection], Awaitable[_T]]) -> _T:
-    """Connect until a visit ends. A server that was there and went away is waited for longer."""
-    deadline = time.monotonic() + (_FIRST_CONTACT_SECONDS if retry is None else retry)
-    pause, lost_at = 0.05, None
-    while True:
-        connected_at = None
+    async def _choose_files(self, connection: Connection) -> tuple[list[Entry], list[Entry]]:
+        """The catalogue, and the files in it that the names stand for."""
+        catalogue = await connection.browse(fresh=connection.state is State.GRANTED)
         try:
-            async with connect(ticket) as connection:
-                connected_at = time.monotonic()
-                return await visit(connection)
-        except UnreachableError as error:
-            now = time.monotonic()
-            # A server that takes us in only to send us away at once has not come back.
-            if connected_at is not None and (lost_at is None or now - connected_at > 2):
-                lost_at, pause = now, 0.05
-                deadline = now + (_RECONNECT_SECONDS if retry is None else retry)
-                if deadline > now:
-                    log.warning("lost the server (%s); connecting again", printable(str(error)))
-            if now >= deadline:
-                raise UnreachableError(
-                    f"cannot reach the server at {ticket.address}: {error}; check that `hushcast serve` "
-                    "runs there, and run the same command again"
-                ) from None
-        await asyncio.sleep(pause)
-        pause = min(2 * pause, 1.0)
+            return catalogue, select(catalogue, self.names)
+        except InputError:  # the server may still be hashing the file
+            catalogue = await connection.browse(fresh=True)
+            return catalogue, select(catalogue, self.names)
+
+    async def _receive(
+        self, connection: Connection, catalogue: Sequence[Entry], workspace: Workspace, tally: Tally
+    ) -> None:
+        """Ask for what the workspace wants, and decode the rows that are granted into it."""
+        interface = self.interface or connection.interface()
+        # Joining first means that datagrams which overtake the grant wait in the socket.
+        receiver = self._join_group(connection, interface, tally) if connection.state is State.IDLE else None
+        try:
+            mtu = interface.mtu() if interface else USUAL_MTU
+            grant = await connection.request(Request(tuple(workspace.wants), to_bitmap(workspace.held), mtu))
+            self.observer.on_grant_received(catalogue, grant)
+            on_progress = self.on_progress or (lambda done, total: None)
+            transfer = Transfer(connection.channel, Decoder(grant, workspace), tally, on_progress)
+            await transfer.run(None if grant.direct else receiver, self.observer)
+        finally:
+            if receiver:
+                receiver.close()
+
+    def _join_group(
+        self, connection: Connection, interface: Interface | None, tally: Tally
+    ) -> Receiver | None:
+        if interface is None:
+            tally.on_fallback("the connection runs over no interface that can multicast")
+            return None
+        try:
+            return Receiver(connection.welcome.group, connection.welcome.port, interface, self.receive_buffer)
+        except OSError as error:
+            tally.on_fallback(f"cannot join the multicast on {interface.name} ({describe(error)})")
+            return None
+
+
+async def _wait_for_lock(folder: Folder) -> None:
+    if not folder.try_lock():
+        log.warning("waiting for another `hushcast get` into the same folder to end")
+        while not folder.try_lock():
+            await asyncio.sleep(_LOCK_POLL_SECONDS)

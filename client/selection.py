@@ -11,10 +11,15 @@ from hushcast.errors import InputError
 from hushcast.protocol.catalogue import Entry
 
 _COMPARED = 1000  # names to either side of a misspelt one
+_LEAST_LIKENESS = 0.7  # for a name to be suggested
+_AFTER_SLASH = chr(ord("/") + 1)
 
 
 def select(catalogue: Sequence[Entry], patterns: Sequence[str]) -> list[Entry]:
-    """A pattern is taken as an exact name, else as a folder, else as a glob whose `*` also matches `/`."""
+    """The files that the patterns stand for. Raises `InputError`, with a hint, if one matches nothing.
+
+    A pattern is taken as an exact name, else as a folder, else as a glob whose `*` also matches `/`.
+    """
     keyed = sorted((_normal(entry.name), index) for index, entry in enumerate(catalogue))
     names = [name for name, _ in keyed]
     chosen: set[int] = set()
@@ -24,7 +29,8 @@ def select(catalogue: Sequence[Entry], patterns: Sequence[str]) -> list[Entry]:
         if not places and wanted != ".":
             raise InputError(f"nothing in the library matches {pattern!r}{_hint(names, wanted)}")
         found = [keyed[place][1] for place in places]
-        chosen.update([index for index in found if catalogue[index].name == pattern] or found)
+        spelt_as_typed = [index for index in found if catalogue[index].name == pattern]
+        chosen.update(spelt_as_typed or found)
     return [catalogue[index] for index in sorted(chosen)]
 
 
@@ -34,10 +40,11 @@ def _normal(name: str) -> str:
 
 
 def _matches(names: list[str], wanted: str) -> Sequence[int]:
+    """The places in the sorted names that one pattern matches."""
     if wanted == ".":
         return range(len(names))
     exact = range(bisect.bisect_left(names, wanted), bisect.bisect_right(names, wanted))
-    below = range(bisect.bisect_left(names, wanted + "/"), bisect.bisect_left(names, wanted + "0"))
+    below = range(bisect.bisect_left(names, wanted + "/"), bisect.bisect_left(names, wanted + _AFTER_SLASH))
     if exact or below:
         return exact or below
     globs = {wanted, wanted.replace("**/", "")}
@@ -46,6 +53,7 @@ def _matches(names: list[str], wanted: str) -> Sequence[int]:
 
 
 def _hint(names: list[str], wanted: str) -> str:
+    """The end of the error for a pattern that matches nothing."""
     import difflib  # only a mistake pays for this
 
     typed, nearby = wanted.casefold(), bisect.bisect_left(names, wanted)
@@ -54,5 +62,5 @@ def _hint(names: list[str], wanted: str) -> str:
         return f"; did you mean {spellings[typed]!r}?"
     candidates = names[max(0, nearby - _COMPARED) : nearby + _COMPARED]
     spellings = {form.casefold(): name for name in candidates for form in (posixpath.basename(name), name)}
-    close = difflib.get_close_matches(typed, spellings, 1, 0.7)
+    close = difflib.get_close_matches(typed, spellings, n=1, cutoff=_LEAST_LIKENESS)
     return f"; did you mean {spellings[close[0]]!r}?" if close else "; `hushcast ls` lists what is there"

@@ -7,26 +7,26 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from hushcast.client.download import get, ls
-    from hushcast.client.order import Delivery, IncompleteError, Outcome
+    from hushcast.client.api import get, ls
+    from hushcast.client.results import Delivery, IncompleteError, Outcome
     from hushcast.coding import limit, plan
     from hushcast.errors import HushcastError, InputError, ProtocolError, RefusedError, UnreachableError
     from hushcast.protocol.catalogue import Entry
     from hushcast.server.report import RoundReport
     from hushcast.server.server import Server
-    from hushcast.server.state import invite, revoke
+    from hushcast.server.tickets import invite, revoke
 
 __version__ = "0.1.0"
 
 _HOMES = {
-    "client.download": ("get", "ls"),
-    "client.order": ("Delivery", "IncompleteError", "Outcome"),
+    "client.api": ("get", "ls"),
+    "client.results": ("Delivery", "IncompleteError", "Outcome"),
     "coding": ("limit", "plan"),
     "errors": ("HushcastError", "InputError", "ProtocolError", "RefusedError", "UnreachableError"),
     "protocol.catalogue": ("Entry",),
     "server.report": ("RoundReport",),
     "server.server": ("Server",),
-    "server.state": ("invite", "revoke"),
+    "server.tickets": ("invite", "revoke"),
 }
 
 __all__ = [

@@ -1,1 +1,1 @@
-"""What server and client share: messages, datagrams, sealing, repair, tickets and sockets."""
+"""What crosses the network, and nothing else. Each format is encoded and decoded in one module."""

@@ -11,7 +11,7 @@ _ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+(?:%[\w.-]+)?)\]|([\w.-]*)):([0-9]{1
 
 
 def parse_address(text: str, *, listening: bool = False) -> Address:
-    """To listen, the host may be empty (all addresses) and the port 0 (any free one)."""
+    """Split HOST:PORT. For `listening`, the host may be empty (all addresses) and the port 0 (any)."""
     match = _ADDRESS.fullmatch(text.strip())
     host, port = (match[1] or match[2], int(match[3])) if match else ("", -1)
     try:
@@ -28,6 +28,7 @@ def format_address(host: str, port: int) -> str:
 
 
 def is_group(host: str) -> bool:
+    """Whether this is the address of a multicast group."""
     try:
         return "%" not in host and ipaddress.ip_address(host).is_multicast
     except ValueError:

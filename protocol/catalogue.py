@@ -1,4 +1,4 @@
-"""The catalogue, and its compressed pages on the wire."""
+"""The catalogue, which maps the library's names to content, and its compressed pages on the wire."""
 
 import os
 import zlib
@@ -7,14 +7,15 @@ from typing import Annotated, NamedTuple
 
 from msgspec import Meta
 
+from hushcast.content.scanning import STAGING
 from hushcast.errors import ProtocolError
 from hushcast.protocol import limits
-from hushcast.protocol.messages import Count, Page, decode_as, encode
-
-STAGING = ".hushcast"  # a client's folder of partial downloads; never part of a name
+from hushcast.protocol.messages import Count, Page
+from hushcast.protocol.packing import pack, unpack
 
 _PAGE_ENTRIES = 4096
-_PAGE_BYTES = _PAGE_ENTRIES * (limits.NAME_BYTES + 64)
+_NUMBERS_BYTES = 64  # more than an entry's numbers and framing take
+_PAGE_BYTES = _PAGE_ENTRIES * (limits.NAME_BYTES + _NUMBERS_BYTES)
 _HASH_BYTES = 32
 _Id = Annotated[int, Meta(ge=0, lt=8 * limits.CLIENT_MESSAGE_BYTES)]
 _Time = Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)]
@@ -23,7 +24,16 @@ _Columns = tuple[tuple[_Id, ...], tuple[bytes, ...], tuple[Count, ...], tuple[_T
 
 
 class Entry(NamedTuple):
-    """A file of the library. Files with the same content have the same `id` while the server runs."""
+    """A file of the library, as `ls` lists it.
+
+    Attributes:
+        id: The number of its content. Files with the same bytes share one, until the server restarts.
+        name: Its path below the library, with `/` between the parts.
+        size: Its length in bytes.
+        mtime_ns: When it was last modified, in nanoseconds since 1970.
+        executable: Whether its owner may run it.
+        sha256: The hash of its bytes, in hexadecimal.
+    """
 
     id: int
     name: str
@@ -44,6 +54,7 @@ def is_safe(name: bytes) -> bool:
 
 
 def write_pages(entries: Sequence[Entry]) -> list[Page]:
+    """The pages that carry these entries. An empty catalogue still has one."""
     pages = []
     for start in range(0, max(len(entries), 1), _PAGE_ENTRIES):
         part = entries[start : start + _PAGE_ENTRIES]
@@ -55,11 +66,13 @@ def write_pages(entries: Sequence[Entry]) -> list[Page]:
             [entry.executable for entry in part],
         ]
         hashes = bytes.fromhex("".join(entry.sha256 for entry in part))
-        pages.append(Page(zlib.compress(encode(columns)), hashes, start + _PAGE_ENTRIES >= len(entries)))
+        is_last = start + _PAGE_ENTRIES >= len(entries)
+        pages.append(Page(zlib.compress(pack(columns)), hashes, is_last))
     return pages
 
 
 def read_page(page: Page) -> list[Entry]:
+    """The entries on a page. Raises `ProtocolError` if it is malformed or holds an unsafe name."""
     inflater = zlib.decompressobj()
     try:
         data = inflater.decompress(page.entries, _PAGE_BYTES)
@@ -67,13 +80,13 @@ def read_page(page: Page) -> list[Entry]:
         raise ProtocolError(f"the catalogue is malformed: {error}") from None
     if not inflater.eof:
         raise ProtocolError(f"a page of the catalogue is cut short, or over {_PAGE_BYTES} bytes")
-    columns = decode_as(_Columns, data, "the catalogue")
+    columns = unpack(_Columns, data, "the catalogue")
     if any(len(column) * _HASH_BYTES != len(page.hashes) for column in columns):
         raise ProtocolError("the catalogue is malformed: its columns differ in length")
     entries = []
-    for index, (file, name, size, mtime_ns, executable) in enumerate(zip(*columns, strict=True)):
+    for index, (content, name, size, mtime_ns, executable) in enumerate(zip(*columns, strict=True)):
         if not is_safe(name):
             raise ProtocolError(f"the catalogue holds an unsafe name: {os.fsdecode(name[:200])!r}")
         sha256 = page.hashes[index * _HASH_BYTES : (index + 1) * _HASH_BYTES].hex()
-        entries.append(Entry(file, os.fsdecode(name), size, mtime_ns, executable, sha256))
+        entries.append(Entry(content, os.fsdecode(name), size, mtime_ns, executable, sha256))
     return entries

@@ -14,10 +14,12 @@ from typing import TypeVar
 
 from hushcast.errors import ProtocolError, RefusedError, UnreachableError, describe
 from hushcast.protocol import limits
+from hushcast.protocol.framing import PREFIX_BYTES, body_length, frame
 from hushcast.protocol.messages import Message, Ping, Refusal, decode, encode
 
-_LENGTH_BYTES = 4
-_READ_BYTES = 1 << 18
+READ_BYTES = 1 << 18  # from the socket at once
+_RECORD_BYTES = 1 << 14  # the most that one TLS record holds
+_CLOSING_SECONDS = 1.0
 _M = TypeVar("_M")
 
 
@@ -26,14 +28,18 @@ def tls_context(*, server: bool) -> ssl.SSLContext:
     context.minimum_version = ssl.TLSVersion.TLSv1_3
     if server:
         context.num_tickets = 0
-    else:  # she trusts the pin in her ticket, and no authority
+    else:  # a client trusts the pin in its ticket, and no authority
         context.check_hostname = False
         context.verify_mode = ssl.CERT_NONE
     return context
 
 
 class Channel:
-    """One end. Only one task receives at a time; any may send."""
+    """One end of the encrypted connection between a client and the server.
+
+    Only one task may receive at a time, but any may send. Every failure of the connection is raised as
+    `UnreachableError`.
+    """
 
     def __init__(
         self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, context: ssl.SSLContext
@@ -44,7 +50,7 @@ class Channel:
         self._tls = context.wrap_bio(self._incoming, self._outgoing, server_side=server)
         self._plain = bytearray()
         self._pings: asyncio.TimerHandle | None = None
-        self.limit = limits.HELLO_BYTES if server else limits.SERVER_MESSAGE_BYTES
+        self.largest_message = limits.HELLO_BYTES if server else limits.SERVER_MESSAGE_BYTES
         self.bytes_moved = 0  # both ways, at the socket
         self.local_address: tuple[str, ...] = writer.get_extra_info("sockname")
         # asyncio sets this only on sockets that it made itself with an explicit protocol.
@@ -52,6 +58,7 @@ class Channel:
             writer.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     async def handshake(self) -> None:
+        """Agree on keys with the peer, and start the pings."""
         while True:
             try:
                 self._tls.do_handshake()
@@ -61,36 +68,33 @@ class Channel:
             except ssl.SSLError as error:
                 raise ProtocolError(f"the peer does not speak hushcast's TLS 1.3 ({error.reason})") from None
             finally:
-                self._flush()
-            await self._fill()
+                self._write_socket()
+            await self._read_socket()
         self._ping_later()
 
     def peer_pin(self) -> bytes:
+        """The SHA-256 of the peer's certificate."""
         return hashlib.sha256(self._tls.getpeercert(binary_form=True) or b"").digest()
 
     def post(self, message: Message) -> None:
         """Queue a message without waiting. If the connection is gone, the receiving task finds out."""
-        body = encode(message)
         with contextlib.suppress(ssl.SSLError):
-            self._tls.write(len(body).to_bytes(_LENGTH_BYTES) + body)
-        self._flush()
+            self._tls.write(frame(encode(message)))
+        self._write_socket()
 
     async def send(self, message: Message) -> None:
         """Queue a message, and wait while the peer is behind."""
         self.post(message)
-        async with _patiently(limits.STALL_SECONDS):
+        async with _unreachable_after(limits.STALL_SECONDS):
             await self._writer.drain()
 
     async def receive(self) -> Message:
         """The next message other than a ping. A refusal is raised."""
         while True:
-            await self._gather(_LENGTH_BYTES)
-            length = int.from_bytes(self._plain[:_LENGTH_BYTES])
-            if length > self.limit:
-                raise ProtocolError(f"a message of {length} bytes is over the limit of {self.limit}")
-            end = _LENGTH_BYTES + length
-            await self._gather(end)
-            message = decode(bytes(self._plain[_LENGTH_BYTES:end]))
+            await self._decrypt_until(PREFIX_BYTES)
+            end = PREFIX_BYTES + body_length(bytes(self._plain[:PREFIX_BYTES]), self.largest_message)
+            await self._decrypt_until(end)
+            message = decode(bytes(self._plain[PREFIX_BYTES:end]))
             del self._plain[:end]
             if isinstance(message, Refusal):
                 raise (UnreachableError if message.retry else RefusedError)(message.reason)
@@ -98,20 +102,24 @@ class Channel:
                 return message
 
     async def expect(self, kind: type[_M]) -> _M:
+        """The next message, which must be of this kind."""
         message = await self.receive()
         if not isinstance(message, kind):
             raise unexpected(message)
         return message
 
     async def close(self) -> None:
-        """Give our last words a moment to arrive: closing with unread input would reset them away."""
+        """End the connection, once the peer has closed its side or a moment has passed.
+
+        Closing with unread input would reset the connection, and the peer could lose our last message.
+        """
         if self._pings:
             self._pings.cancel()
         try:
             with contextlib.suppress(OSError):
-                async with asyncio.timeout(1):
+                async with asyncio.timeout(_CLOSING_SECONDS):
                     self._writer.write_eof()
-                    while await self._reader.read(_READ_BYTES):
+                    while await self._reader.read(READ_BYTES):
                         pass
         finally:
             self._writer.transport.abort()
@@ -123,27 +131,27 @@ class Channel:
 
         self._pings = asyncio.get_running_loop().call_later(limits.PING_SECONDS, ping)
 
-    def _flush(self) -> None:
+    def _write_socket(self) -> None:
         data = self._outgoing.read()
         if data and not self._writer.is_closing():
-            with contextlib.suppress(RuntimeError):  # we have said our last
+            with contextlib.suppress(RuntimeError):  # our side is closed already
                 self._writer.write(data)
                 self.bytes_moved += len(data)
 
-    async def _fill(self) -> None:
-        async with _patiently(limits.IDLE_SECONDS):
-            data = await self._reader.read(_READ_BYTES)
+    async def _read_socket(self) -> None:
+        async with _unreachable_after(limits.IDLE_SECONDS):
+            data = await self._reader.read(READ_BYTES)
         if not data:
             raise UnreachableError("the connection was closed")
         self.bytes_moved += len(data)
         self._incoming.write(data)
 
-    async def _gather(self, size: int) -> None:
+    async def _decrypt_until(self, size: int) -> None:
         while len(self._plain) < size:
             try:
-                data = self._tls.read(1 << 14)
+                data = self._tls.read(_RECORD_BYTES)
             except ssl.SSLWantReadError:
-                await self._fill()
+                await self._read_socket()
                 continue
             except ssl.SSLError as error:
                 raise UnreachableError(f"the TLS connection broke ({error.reason})") from None
@@ -157,7 +165,8 @@ def unexpected(message: Message) -> ProtocolError:
 
 
 @contextlib.asynccontextmanager
-async def _patiently(seconds: float) -> AsyncIterator[None]:
+async def _unreachable_after(seconds: float) -> AsyncIterator[None]:
+    """Turn a wait of over `seconds`, and any error of the socket, into `UnreachableError`."""
     try:
         async with asyncio.timeout(seconds):
             yield

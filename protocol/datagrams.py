@@ -23,6 +23,10 @@ NUMBERS = 2**32  # a datagram's number counts from 1, and wraps
 # A heartbeat has this in place of a symbol index. It says that all blocks before its own have been sent.
 HEARTBEAT = 0xFFFF
 
+_VERSION_BITS = 8
+_CHECK_WORD, _CHECK_MASK = 3, 0xFFFF0000  # where the check lies among a datagram's 32-bit words
+_CHECK_MODULUS = 65521  # the largest prime of 16 bits
+
 
 class Batch(NamedTuple):
     """The sound datagrams of one round, as one array a field."""
@@ -40,8 +44,9 @@ def _headers(datagrams: Bytes) -> NDArray[np.void]:
 def _checks(datagrams: Bytes) -> NDArray[np.uint32]:
     """A sum that catches accidents, so that one bad datagram does not cost a block. It stops no forger."""
     words = datagrams.view("<u4")
-    total: NDArray[np.uint32] = words.sum(axis=1, dtype=np.uint32) - (words[:, 3] & 0xFFFF0000)
-    return total % 65521
+    total: NDArray[np.uint32] = words.sum(axis=1, dtype=np.uint32)
+    total -= words[:, _CHECK_WORD] & _CHECK_MASK
+    return total % _CHECK_MODULUS
 
 
 def build(round_id: int, number: int, block: int, symbol: int, payloads: Bytes) -> Bytes:
@@ -51,7 +56,7 @@ def build(round_id: int, number: int, block: int, symbol: int, payloads: Bytes) 
     datagrams[:, HEADER_BYTES:] = payloads
     headers = _headers(datagrams)
     steps = np.arange(count)
-    headers["place"] = block << 8 | VERSION
+    headers["place"] = block << _VERSION_BITS | VERSION
     headers["round"] = round_id
     headers["number"] = steps + number
     headers["symbol"] = steps + symbol
@@ -59,8 +64,13 @@ def build(round_id: int, number: int, block: int, symbol: int, payloads: Bytes) 
     return datagrams
 
 
+def claimed_round(datagrams: Bytes) -> int:
+    """The round that the first datagram says it belongs to, whether or not it is sound."""
+    return int(_headers(datagrams)["round"][0])
+
+
 def parse(datagrams: Bytes, round_id: int) -> Batch:
-    """Drop what is corrupt, or of another round or version."""
+    """Split datagrams into their fields, and drop those that are corrupt or of another round or version."""
     headers = _headers(datagrams)
     sound = (
         (headers["round"] == round_id)
@@ -70,5 +80,5 @@ def parse(datagrams: Bytes, round_id: int) -> Batch:
     if not sound.all():
         datagrams = datagrams[sound]
         headers = _headers(datagrams)
-    blocks = np.right_shift(headers["place"], 8)
+    blocks = np.right_shift(headers["place"], _VERSION_BITS)
     return Batch(headers["number"], blocks, headers["symbol"], datagrams[:, HEADER_BYTES:])

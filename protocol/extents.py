@@ -1,4 +1,4 @@
-"""Adding up the extents of a row, a slice at a time. The server encodes and the client decodes with it."""
+"""A row's bytes are the XOR of its extents. The server encodes, and the client decodes, by adding them up."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from hushcast.protocol.datagrams import Bytes
-from hushcast.protocol.messages import Extent, Length, Row, decode_as, encode
+from hushcast.protocol.messages import Extent
 
-# Fills a buffer from (file, offset).
+# Fills a buffer from (content id, offset).
 Reader = Callable[[int, int, memoryview], None]
 
-_BUCKET = 1 << 20
+_BUCKET_BYTES = 1 << 20  # about a block, so that a slice meets one or two buckets
 
 
 class ExtentIndex:
@@ -26,49 +26,38 @@ class ExtentIndex:
     def within(self, start: int, end: int) -> Iterator[Extent]:
         """The parts of extents between two bytes of the row, with `at` counted from `start`."""
         for bucket in _buckets(start, end):
-            for at, file, offset, length in self._buckets.get(bucket, ()):
+            for at, content, offset, length in self._buckets.get(bucket, ()):
                 low, high = max(at, start), min(at + length, end)
-                if low < high and low // _BUCKET == bucket:
-                    yield Extent(low - start, file, offset + low - at, high - low)
+                # An extent that lies in several buckets is given once, by the first that it shares.
+                if low < high and low // _BUCKET_BYTES == bucket:
+                    yield Extent(low - start, content, offset + low - at, high - low)
 
 
 def _buckets(start: int, end: int) -> range:
-    return range(start // _BUCKET, (end - 1) // _BUCKET + 1)
+    return range(start // _BUCKET_BYTES, (end - 1) // _BUCKET_BYTES + 1)
 
 
 def add_extents(total: Bytes, extents: Iterable[Extent], read: Reader) -> None:
+    """XOR the extents' bytes into `total`."""
     scratch = np.empty_like(total)
-    for at, file, offset, length in extents:
-        read(file, offset, scratch[:length].data)
+    for at, content, offset, length in extents:
+        read(content, offset, scratch[:length].data)
         total[at : at + length] ^= scratch[:length]
 
 
 def sum_extents(size: int, extents: Iterable[Extent], read: Reader) -> Bytes:
-    """Like adding to zeros, but what meets no earlier extent is read straight into its place."""
+    """The XOR of the extents. To save a copy, one that meets no earlier one is read straight into place."""
     total = np.empty(size, np.uint8)
-    filled, others = 0, []
+    filled, overlapping = 0, []
     for extent in extents:
-        at, file, offset, length = extent
+        at, content, offset, length = extent
         if at < filled:
-            others.append(extent)
+            overlapping.append(extent)
             continue
         total[filled:at] = 0
         filled = at + length
-        read(file, offset, total[at:filled].data)
+        read(content, offset, total[at:filled].data)
     total[filled:] = 0
-    if others:
-        add_extents(total, others, read)
+    if overlapping:
+        add_extents(total, overlapping, read)
     return total
-
-
-def write_table(rows: Iterable[Row]) -> bytes:
-    """The rows' places and coefficients, as a conventional broadcast tells them to everyone.
-
-    Its length does not depend on the positions, since those depend on its length.
-    """
-    return encode([(row.position.to_bytes(8), row.length, row.extents) for row in rows])
-
-
-def read_table(data: bytes) -> list[Row]:
-    lines = decode_as(tuple[tuple[bytes, Length, tuple[Extent, ...]], ...], data, "the table of rows")
-    return [Row(int.from_bytes(position), length, b"", extents) for position, length, extents in lines]

@@ -5,10 +5,12 @@ repair, and a block into symbols, one a datagram. The part of a row within one b
 slice is sealed alone and ends in its tag, so a block can be opened without any other.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from hushcast.interfaces import USUAL_MTU
 from hushcast.protocol import limits
 from hushcast.protocol.datagrams import HEADER_BYTES
 from hushcast.protocol.messages import Row
@@ -17,6 +19,8 @@ from hushcast.protocol.sealing import TAG_BYTES
 # About 1 MB. The unluckiest client's share of losses comes closer to the mean as blocks grow, while
 # RaptorQ slows down: it decoded 335 MB/s at 46 symbols, 259 at 736 and 237 at 2,944.
 BLOCK_SYMBOLS = 720
+_IPV4_UDP_HEADER_BYTES = 28
+_IPV6_UDP_HEADER_BYTES = 48
 
 
 class Slice(NamedTuple):
@@ -34,12 +38,14 @@ class Slice(NamedTuple):
 
 def datagram_bytes(mtu: int, ipv6: bool) -> int:
     """The largest datagram that needs no fragments. Jumbo frames are not assumed to pass a switch."""
-    fits = min(mtu, 1500) - (48 if ipv6 else 28)
-    return max(limits.SMALLEST_DATAGRAM, fits - fits % 8)
+    fits = min(mtu, USUAL_MTU) - (_IPV6_UDP_HEADER_BYTES if ipv6 else _IPV4_UDP_HEADER_BYTES)
+    return max(limits.SMALLEST_DATAGRAM, fits - fits % limits.DATAGRAM_STEP)
 
 
 @dataclass(frozen=True)
 class Layout:
+    """The sizes of a round's symbols and blocks, and where a row's slices lie in them."""
+
     datagram_bytes: int
     stream_bytes: int = 0
 
@@ -53,13 +59,15 @@ class Layout:
 
     @property
     def blocks(self) -> int:
-        return -(-self.stream_bytes // self.block_bytes)
+        return math.ceil(self.stream_bytes / self.block_bytes)
 
     def symbols(self, block: int) -> int:
         """How many symbols a block has; only the last has fewer than `BLOCK_SYMBOLS`."""
-        return min(BLOCK_SYMBOLS, -(-self.stream_bytes // self.symbol_bytes) - block * BLOCK_SYMBOLS)
+        all_symbols = math.ceil(self.stream_bytes / self.symbol_bytes)
+        return min(BLOCK_SYMBOLS, all_symbols - block * BLOCK_SYMBOLS)
 
     def slices(self, row: Row) -> Iterator[Slice]:
+        """A row's slice in each block that it crosses."""
         block, at = divmod(row.position, self.block_bytes)
         start = 0
         while start < row.length:

@@ -3,7 +3,8 @@
 # Message sizes, in bytes
 HELLO_BYTES = 4096  # from a peer that has shown no ticket yet
 CLIENT_MESSAGE_BYTES = 4 << 20
-SERVER_MESSAGE_BYTES = 128 << 20  # a grant names every file in her rows
+SERVER_MESSAGE_BYTES = 128 << 20  # a grant names all content in the client's rows
+TEXT_CHARACTERS = 1000  # a reason, or a group's address
 NESTING = 1024  # msgpack's own limit
 
 # The library and a request
@@ -15,17 +16,18 @@ ROUND_BYTES = 2**42  # the block number in a datagram has 24 bits
 # Datagrams, as UDP payloads
 SMALLEST_DATAGRAM = 512
 DATAGRAM_BYTES = 1472
+DATAGRAM_STEP = 8  # every size is a multiple of this
 
 # One connection
 HELLO_SECONDS = 10.0
 PING_SECONDS = 10.0
 IDLE_SECONDS = 60.0  # without a single byte
-STALL_SECONDS = 600.0  # with nothing but pings, while the server is not the one who keeps her waiting
+STALL_SECONDS = 600.0  # with nothing but pings, unless the client is waiting for the server
 LINGER_SECONDS = 10.0  # in a multicast that has sent only heartbeats
-BROWSES = 16
+BROWSES = 16  # for each round
 RETRIES = 3  # further requests within one round
-OPEN_BLOCKS = 48  # blocks that she collects, and asks repair for, at once
-REPAIR_FACTOR = 3  # multicast repair for her, and private blocks to her, over the size of her blocks
+OPEN_BLOCKS = 48  # blocks that a client collects, and asks repair for, at once
+REPAIR_FACTOR = 3  # a client's repair, and its private delivery, as multiples of the size of its blocks
 
 # The server
 CONNECTIONS = 4096

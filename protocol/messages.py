@@ -2,17 +2,17 @@
 
 A message is validated once, in `decode`; code after that trusts its types and ranges. Unknown fields
 are ignored, so a later version may add some without raising `VERSION`.
+
+Only the catalogue has names. Everything here speaks of content, by the id that the catalogue gives it.
 """
 
-import functools
-from typing import Annotated, Any, Literal, NamedTuple, cast
+from collections.abc import Iterable
+from typing import Annotated, Literal, NamedTuple, Self, cast
 
-import msgpack
-import msgspec
 from msgspec import Meta, Struct
 
-from hushcast.errors import ProtocolError
 from hushcast.protocol import limits
+from hushcast.protocol.packing import pack, unpack
 
 VERSION = 1
 
@@ -21,22 +21,25 @@ MODES: tuple[Mode, ...] = ("sealed", "clear", "conventional")
 
 Count = Annotated[int, Meta(ge=0, le=2**62)]
 Length = Annotated[int, Meta(ge=1, le=limits.ROUND_BYTES)]
-Text = Annotated[str, Meta(max_length=1000)]
+Text = Annotated[str, Meta(max_length=limits.TEXT_CHARACTERS)]
+
+ROUND_ID_BITS = 32
+_FLIGHT_PER_REPORT_MS = 6  # datagrams
 
 
 class Want(NamedTuple):
-    """Bytes `start` to `end` of a catalogue file."""
+    """Bytes `start` to `end` of some content."""
 
-    file: Count
+    content: Count
     start: Count
     end: Count
 
 
 class Extent(NamedTuple):
-    """`length` bytes of a file from `offset` on, added into a row from its byte `at` on."""
+    """`length` bytes of some content from `offset` on, added into a row from the row's byte `at` on."""
 
     at: Count
-    file: Count
+    content: Count
     offset: Count
     length: Length
 
@@ -50,11 +53,13 @@ class Row(NamedTuple):
     extents: tuple[Extent, ...]
 
 
-class _Message(Struct, frozen=True, tag=str.lower):
-    pass
+class _Tagged(Struct, frozen=True, tag=str.lower):
+    """The base of all messages. On the wire, the field `type` holds the class's name in lower case."""
 
 
-class Hello(_Message, frozen=True):
+class Hello(_Tagged, frozen=True):
+    """The client's first message, with the secret of its ticket."""
+
     version: Count
     secret: bytes = b""
 
@@ -62,29 +67,31 @@ class Hello(_Message, frozen=True):
         return f"Hello(version={self.version})"
 
 
-class Welcome(_Message, frozen=True):
+class Welcome(_Tagged, frozen=True):
+    """The server accepts the ticket, and says where the multicast will be."""
+
     group: Text
     port: Annotated[int, Meta(ge=1, le=65535)]
 
 
-class Refusal(_Message, frozen=True):
-    """The server's last word. With `retry`, connecting again later may succeed."""
+class Refusal(_Tagged, frozen=True):
+    """The server ends the connection. With `retry`, connecting again later may succeed."""
 
     reason: Text
     retry: bool = False
 
 
-class Ping(_Message, frozen=True):
+class Ping(_Tagged, frozen=True):
     """Keeps a quiet connection alive."""
 
 
-class Browse(_Message, frozen=True):
-    """Asks for the catalogue. With `fresh`, waits however long new files take to hash."""
+class Browse(_Tagged, frozen=True):
+    """The client asks for the catalogue. With `fresh`, it waits however long new files take to hash."""
 
     fresh: bool = False
 
 
-class Page(_Message, frozen=True):
+class Page(_Tagged, frozen=True):
     """A part of the catalogue; `catalogue.py` reads it."""
 
     entries: bytes
@@ -92,23 +99,25 @@ class Page(_Message, frozen=True):
     last: bool
 
 
-class Request(_Message, frozen=True):
-    """Bit i of `has`, lowest bit first, says that she has catalogue file i."""
+class Request(_Tagged, frozen=True):
+    """The client asks for some bytes. `has` is the bitmap of the content that it has in full."""
 
     wants: Annotated[tuple[Want, ...], Meta(min_length=1, max_length=limits.WANTS)]
     has: bytes
     mtu: Count
 
 
-class Grant(_Message, frozen=True):
-    """Her rows, and in each of `sums` the indices of rows that she adds up.
+class Grant(_Tagged, frozen=True):
+    """The rows that one client may read, and in each of `sums` the indices of rows that it adds up.
 
-    In conventional mode her rows carry no extents: those of all rows are in the broadcast, in `table`.
-    A `direct` grant has no multicast, so she fetches all of it.
+    In conventional mode the rows carry no extents: those of all rows are in the broadcast, in `table`.
+    A `direct` grant has no multicast, so the client fetches all of it.
     """
 
-    round: Annotated[int, Meta(ge=0, lt=2**32)]
-    datagram_bytes: Annotated[int, Meta(ge=limits.SMALLEST_DATAGRAM, le=limits.DATAGRAM_BYTES, multiple_of=8)]
+    round: Annotated[int, Meta(ge=0, lt=2**ROUND_ID_BITS)]
+    datagram_bytes: Annotated[
+        int, Meta(ge=limits.SMALLEST_DATAGRAM, le=limits.DATAGRAM_BYTES, multiple_of=limits.DATAGRAM_STEP)
+    ]
     stream_bytes: Annotated[int, Meta(ge=0, le=limits.ROUND_BYTES)]
     rows: tuple[Row, ...]
     sums: tuple[Annotated[tuple[Count, ...], Meta(min_length=1)], ...]
@@ -117,11 +126,11 @@ class Grant(_Message, frozen=True):
     direct: bool = False
 
 
-class Report(_Message, frozen=True):
-    """What she has heard: `received` datagrams, the newest numbered `newest`, at `micros` on her clock.
+class Report(_Tagged, frozen=True):
+    """What a client has heard: `received` datagrams, the last numbered `newest`, at `micros` on its clock.
 
-    Her socket holds `window` datagrams. `missing` pairs a block with the symbols that it still lacks.
-    Her first report, with nothing heard, says that she is listening.
+    Its socket holds `window` datagrams. `missing` pairs a block with the symbols that it still lacks.
+    The first report, with nothing heard, says that the client is listening.
     """
 
     received: Count
@@ -131,37 +140,50 @@ class Report(_Message, frozen=True):
     missing: Annotated[tuple[tuple[Count, Count], ...], Meta(max_length=limits.OPEN_BLOCKS)]
 
 
-def flight(window: int, report_ms: int) -> int:
-    """How many datagrams the server sends beyond her newest. She reports after a third of them.
+def largest_flight(window: int, report_ms: int) -> int:
+    """How many datagrams the server may send beyond the newest that a client has reported.
 
-    It is what her socket holds, unless the round is so large that this would take too many reports.
+    It is what the client's socket holds, unless the round is so large that this would take too many reports.
     """
-    return max(window, 6 * report_ms)
+    return max(window, _FLIGHT_PER_REPORT_MS * report_ms)
 
 
-class Leave(_Message, frozen=True):
-    """She needs no more multicast."""
+class Leave(_Tagged, frozen=True):
+    """The client needs no more multicast."""
 
 
-class Fallback(_Message, frozen=True):
-    """The multicast goes on without her; she fetches the rest."""
+class Fallback(_Tagged, frozen=True):
+    """The multicast goes on without this client, which must fetch the rest."""
 
     reason: Text
 
 
-class Probe(_Message, frozen=True):
-    """Filler that times the private channel. She answers with an empty one."""
+class Probe(_Tagged, frozen=True):
+    """Filler with which the server times the private channel. The client answers with an empty one."""
 
     filler: bytes = b""
 
 
-class Fetch(_Message, frozen=True):
-    """Asks for her slices of each run of blocks, `first` to before `end`, on the private channel."""
+class Fetch(_Tagged, frozen=True):
+    """The client asks for its slices of some blocks on the private channel, in runs of (first, end)."""
 
     runs: tuple[tuple[Count, Count], ...]
 
+    @classmethod
+    def of_blocks(cls, blocks: Iterable[int]) -> Self:
+        runs: list[tuple[int, int]] = []
+        for block in blocks:
+            if runs and runs[-1][1] == block:
+                runs[-1] = runs[-1][0], block + 1
+            else:
+                runs.append((block, block + 1))
+        return cls(tuple(runs))
 
-class Piece(_Message, frozen=True):
+    def ranges(self) -> list[range]:
+        return [range(first, end) for first, end in self.runs]
+
+
+class Piece(_Tagged, frozen=True):
     """The next bytes of the slice that the row at `position` has in `block`."""
 
     position: Count
@@ -169,14 +191,14 @@ class Piece(_Message, frozen=True):
     data: bytes
 
 
-class Void(_Message, frozen=True):
+class Void(_Tagged, frozen=True):
     """The row at `position` will not come, because a library file in it changed."""
 
     position: Count
 
 
-class Confirm(_Message, frozen=True):
-    """Ends her part in a round. `intact` says that all she asked for is verified and in place."""
+class Confirm(_Tagged, frozen=True):
+    """The client ends its part in a round. `intact` says that all it asked for is verified and in place."""
 
     intact: bool
 
@@ -200,28 +222,10 @@ Message = (
     | Confirm
 )
 
-_decoder = functools.cache(msgspec.msgpack.Decoder)
 
-
-def encode(value: object) -> bytes:
-    return cast(bytes, msgpack.packb(msgspec.to_builtins(value, builtin_types=(bytes,))))
-
-
-def decode_as(kind: Any, data: bytes, what: str) -> Any:
-    """Parse msgpack and hold it to the type `kind`. `what` names the data in an error.
-
-    The msgpack library only checks the nesting. It would intern a peer's keys, which Python 3.12 never frees.
-    """
-    try:
-        outline = msgpack.Unpacker(max_buffer_size=len(data))
-        outline.feed(data)
-        outline.skip()
-        return _decoder(kind).decode(data)
-    except (msgpack.StackError, RecursionError):
-        raise ProtocolError(f"{what} is nested too deep; the limit is {limits.NESTING} levels") from None
-    except (ValueError, OverflowError, msgpack.UnpackException, msgspec.MsgspecError) as error:
-        raise ProtocolError(f"{what} is malformed: {str(error)[:200] or 'not msgpack'}") from None
+def encode(message: Message) -> bytes:
+    return pack(message)
 
 
 def decode(data: bytes) -> Message:
-    return cast(Message, decode_as(Message, data, "a message"))
+    return cast(Message, unpack(Message, data, "a message"))

@@ -13,30 +13,32 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 KEY_BYTES = 32
 TAG_BYTES = 16
+CRC_BYTES = 4  # the end of the tag of a row with no key; the rest of that tag is zeros
+_NONCE_BYTES = 12
 
 
 def new_key() -> bytes:
     return os.urandom(KEY_BYTES)
 
 
-def _crc(plain: memoryview) -> bytes:
+def _crc_tag(plain: memoryview) -> bytes:
     return zlib.crc32(plain).to_bytes(TAG_BYTES)
 
 
 def seal(key: bytes, block: int, plain: memoryview, into: memoryview) -> None:
-    """`into` is a tag longer than `plain`."""
+    """Write the slice and its tag into a buffer that is `TAG_BYTES` longer than `plain`."""
     if key:
-        AESGCM(key).encrypt_into(block.to_bytes(12), plain, None, into)
+        AESGCM(key).encrypt_into(block.to_bytes(_NONCE_BYTES), plain, None, into)
     else:
-        into[:-TAG_BYTES], into[-TAG_BYTES:] = plain, _crc(plain)
+        into[:-TAG_BYTES], into[-TAG_BYTES:] = plain, _crc_tag(plain)
 
 
 def unseal(key: bytes, block: int, sealed: memoryview) -> bytes | None:
     """The slice's bytes, or None if it is damaged or the key is not its own."""
     if not key:
         plain = sealed[:-TAG_BYTES]
-        return bytes(plain) if _crc(plain) == sealed[-TAG_BYTES:] else None
+        return bytes(plain) if _crc_tag(plain) == sealed[-TAG_BYTES:] else None
     try:
-        return AESGCM(key).decrypt(block.to_bytes(12), sealed, None)
+        return AESGCM(key).decrypt(block.to_bytes(_NONCE_BYTES), sealed, None)
     except InvalidTag:
         return None

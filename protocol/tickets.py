@@ -19,6 +19,8 @@ _REST = re.compile(r"([^/]{1,300})/([0-9a-fA-F]{64})/([0-9a-fA-F]{64})")
 
 @dataclass(frozen=True)
 class Ticket:
+    """What a client needs to find a server, to know it by its key, and to be let in."""
+
     host: str
     port: int
     pin: bytes
@@ -33,7 +35,7 @@ class Ticket:
 
 
 def parse_ticket(text: str) -> Ticket:
-    """Forgives what mail and editors do to a long line: quotes, a byte-order mark, and line breaks."""
+    """Read a ticket, forgiving what mail and editors add: quotes, a byte-order mark and line breaks."""
     line = "".join(text.replace("\ufeff", "").split()).strip("\"'")
     if not line:
         raise InputError("the ticket is empty; check that `hushcast invite` succeeded, and copy its line")

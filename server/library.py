@@ -1,6 +1,10 @@
-"""The files on offer. The folder is scanned again whenever a client browses it."""
+"""The files on offer. This is where the server turns names into content.
+
+The folder is scanned again whenever a client browses it, and only new or changed files are hashed.
+"""
 
 import asyncio
+import itertools
 import logging
 import os
 import threading
@@ -8,60 +12,73 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
+from hushcast.concurrency import in_thread
+from hushcast.content.hashes import HashCache
+from hushcast.content.scanning import scan
+from hushcast.content.sources import Source
 from hushcast.errors import InputError, printable
 from hushcast.protocol import limits
 from hushcast.protocol.catalogue import Entry, is_safe, write_pages
-from hushcast.protocol.folders import HashCache, Source, in_thread, scan
 from hushcast.protocol.messages import Page
 
 log = logging.getLogger("hushcast")
 
-_PATIENCE = 2.0  # seconds that a client waits for a scan, before she gets the catalogue as it was
+_SCAN_WAIT_SECONDS = 2.0  # that a client waits for a scan, before it gets the catalogue as it was
+_LOGGED_SKIPS = 5
+
+_ScanResult = asyncio.Future[OSError | InputError | None]
 
 
 @dataclass(frozen=True)
 class Snapshot:
+    """The library as one scan found it."""
+
     entries: list[Entry] = field(default_factory=list)
-    sources: dict[int, Source] = field(default_factory=dict)  # by id
-    pages: list[Page] = field(default_factory=list)  # empty until the first scan has ended
+    sources: dict[int, Source] = field(default_factory=dict)  # by content id
+    pages: list[Page] = field(default_factory=list)  # the entries, ready to send
 
     @cached_property
     def sizes(self) -> dict[int, int]:
-        return {file: source.stamp.size for file, source in self.sources.items()}
+        return {content: source.stamp.size for content, source in self.sources.items()}
 
 
 class Library:
+    """Keeps a `snapshot` of the served folder, in which each distinct content has an id."""
+
     def __init__(self, root: Path, state: Path) -> None:
         self._root, self._state = root, state
         if root.resolve().is_relative_to(state.resolve()):
             raise InputError("the library would give away the state folder; keep the state somewhere else")
+        self.snapshot = Snapshot()
+        self._has_scanned = False
         self._cache = HashCache(state / "hashes")
         self._ids: dict[str, int] = {}  # by SHA-256
-        self._next_id = 0
-        self._files: dict[str, Source] = {}
-        self._skipped: dict[str, str] = {}
-        self._asked = asyncio.Event()
-        self._next_scan: asyncio.Future[OSError | InputError | None] | None = None
-        self.snapshot = Snapshot()
+        self._unused_ids = itertools.count()
+        self._files: dict[str, Source] = {}  # those in the snapshot
+        self._skipped: dict[str, str] = {}  # likewise, those left out
+        self._next_scan: _ScanResult | None = None
+        self._scans_asked_for: asyncio.Queue[_ScanResult] = asyncio.Queue()
 
     async def run(self) -> None:
         """Scan whenever someone has asked since the last scan began. They share the result."""
-        while await self._asked.wait():
-            self._asked.clear()
-            done, self._next_scan = self._next_scan, None
-            assert done
+        while True:
+            result = await self._scans_asked_for.get()
+            self._next_scan = None
             try:
                 self.snapshot = await in_thread(self._scan)
-                done.set_result(None)
+                self._has_scanned = True
+                result.set_result(None)
             except (OSError, InputError) as error:
-                done.set_result(error)
+                result.set_result(error)
 
-    async def current(self, *, fresh: bool) -> Snapshot:
-        """Without `fresh`, a large new file that is still being hashed holds nobody up."""
-        done = self._next_scan = self._next_scan or asyncio.get_running_loop().create_future()
-        self._asked.set()
-        await asyncio.wait([done], timeout=_PATIENCE if self.snapshot.pages and not fresh else None)
-        if done.done() and (error := done.result()):
+    async def rescan(self, *, fresh: bool) -> Snapshot:
+        """The library as it is now. Without `fresh`, a large file that is being hashed holds nobody up."""
+        if self._next_scan is None:
+            self._next_scan = asyncio.get_running_loop().create_future()
+            self._scans_asked_for.put_nowait(self._next_scan)
+        result = self._next_scan
+        await asyncio.wait([result], timeout=_SCAN_WAIT_SECONDS if self._has_scanned and not fresh else None)
+        if result.done() and (error := result.result()):
             raise error
         return self.snapshot
 
@@ -72,31 +89,34 @@ class Library:
         for name in [name for name in files if not is_safe(os.fsencode(name))]:
             del files[name]
             skipped[name] = "has a name that clients would refuse"
-        if self.snapshot.pages and files == self._files:
-            self._warn(skipped)
+        if self._has_scanned and files == self._files:
+            self._log_new_skips(skipped)
             return self.snapshot
-        hashes = self._cache.hashes(files, stop, skipped)
+        hashes, changing = self._cache.hash_files(files, stop)
         if not stop.is_set():
             self._cache.forget_all_but(files)
-            self._warn(skipped)
+            self._log_new_skips(skipped | changing)
         self._cache.save()
         self._files = {name: files[name] for name in sorted(hashes)}
+        return self._number_contents(hashes)
+
+    def _number_contents(self, hashes: dict[str, str]) -> Snapshot:
+        """Content keeps its id for as long as it stays in the library, and no id is given twice."""
         ids: dict[str, int] = {}
         entries, sources = [], {}
         for name, source in self._files.items():
             sha256, stamp = hashes[name], source.stamp
             if sha256 not in ids:
-                ids[sha256] = self._ids.get(sha256, self._next_id)
-                self._next_id = max(self._next_id, ids[sha256] + 1)
+                ids[sha256] = self._ids[sha256] if sha256 in self._ids else next(self._unused_ids)
             entries.append(Entry(ids[sha256], name, stamp.size, stamp.mtime_ns, stamp.executable, sha256))
             sources[ids[sha256]] = source
         self._ids = ids
         return Snapshot(entries, sources, write_pages(entries))
 
-    def _warn(self, skipped: dict[str, str]) -> None:
+    def _log_new_skips(self, skipped: dict[str, str]) -> None:
         new = sorted(skipped.keys() - self._skipped.keys())
         self._skipped = skipped
-        for name in new[:5]:
+        for name in new[:_LOGGED_SKIPS]:
             log.warning("not serving %s, which %s", printable(name), skipped[name])
-        if len(new) > 5:
-            log.warning("not serving %d more such names", len(new) - 5)
+        if len(new) > _LOGGED_SKIPS:
+            log.warning("not serving %d more such names", len(new) - _LOGGED_SKIPS)

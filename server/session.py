@@ -1,10 +1,23 @@
-"""One client's connection: her ticket, the catalogue, her request, and her part in a round."""
+"""The server's side of one client's connection, from its ticket on.
+
+A connection is always in one of three states, and may go round them any number of times.
+
+    State       The client                   May send, besides `browse`    Which leads to
+    Idle        is in no round               request                       Waiting
+    Waiting     has asked for its rows       probe                         (the grant leads to Receiving)
+    Receiving   has a grant                  report, leave, probe, fetch
+                                             request, to try again         Receiving, with a direct grant
+                                             confirm                       Idle
+
+Anything else is out of turn, and ends the connection.
+"""
 
 import asyncio
 import logging
 import time
-from pathlib import Path
+from dataclasses import dataclass
 
+from hushcast.concurrency import supervise
 from hushcast.errors import InputError, ProtocolError, RefusedError, UnreachableError, printable
 from hushcast.protocol import limits
 from hushcast.protocol.channel import Channel, unexpected
@@ -15,25 +28,47 @@ from hushcast.protocol.messages import (
     Fetch,
     Hello,
     Leave,
+    Message,
     Probe,
     Report,
     Request,
-    Welcome,
 )
-from hushcast.server import demands
+from hushcast.server.delivery.participant import Participant
+from hushcast.server.delivery.private import Share
+from hushcast.server.delivery.sender import Route
 from hushcast.server.library import Library
-from hushcast.server.member import Member, Share
+from hushcast.server.planning.demands import check_request
 from hushcast.server.rounds import Rounds
-from hushcast.server.sender import Route
-from hushcast.server.state import State
+from hushcast.server.state import StateFolder
+from hushcast.server.tickets import Admission, look_up
 
 log = logging.getLogger("hushcast")
 
-_WATCH_SECONDS = 1.0
+_WATCH_SECONDS = 1.0  # between two looks at the ticket and at the client's activity
 
 
-async def admit(channel: Channel, state: State) -> tuple[str, Path]:
-    """Her name, and the file that exists while her ticket is valid."""
+@dataclass(frozen=True)
+class Idle:
+    """The client is in no round."""
+
+
+@dataclass(frozen=True)
+class Waiting:
+    """The client has asked, and its round is being gathered or planned."""
+
+    participant: Participant
+
+
+@dataclass(frozen=True)
+class Receiving:
+    """The client has a grant, and has not yet confirmed."""
+
+    participant: Participant
+    share: Share
+
+
+async def admit(channel: Channel, state: StateFolder) -> Admission:
+    """Secure a new connection and check its ticket. Raises `RefusedError` if it shows no valid one."""
     try:
         async with asyncio.timeout(limits.HELLO_SECONDS):
             await channel.handshake()
@@ -44,113 +79,140 @@ async def admit(channel: Channel, state: State) -> tuple[str, Path]:
         raise RefusedError(
             f"the server speaks protocol version {VERSION} and the client {hello.version}; upgrade the older"
         )
-    name = state.holder(hello.secret)
-    if name is None:
-        raise RefusedError("the ticket's secret is wrong or was revoked; ask the operator for a new ticket")
-    channel.limit = limits.CLIENT_MESSAGE_BYTES
-    return printable(name), state.ticket_file(hello.secret)
+    admission = look_up(state, hello.secret)
+    channel.largest_message = limits.CLIENT_MESSAGE_BYTES
+    return admission
 
 
 class Session:
-    def __init__(
-        self, name: str, ticket: Path, channel: Channel, library: Library, rounds: Rounds, log_requests: bool
-    ) -> None:
-        self._name, self._ticket, self._channel = name, ticket, channel
-        self._library, self._rounds, self._log_requests = library, rounds, log_requests
-        self._member: Member | None = None
-        self._fetches: asyncio.Queue[tuple[Share, list[int]]] = asyncio.Queue()
-        self._browses = self._retries = 0
-        self._active_at = time.monotonic()
-        self._busy = False  # she is waiting for us
+    """Answers one admitted client: sends it the catalogue, puts it into rounds, and serves its fetches."""
 
-    async def run(self, group: str, port: int, route: Route | None) -> None:
-        self._channel.post(Welcome(group, port))
-        tasks = [asyncio.create_task(job) for job in (self._listen(route), self._deliver(), self._watch())]
+    def __init__(
+        self,
+        admission: Admission,
+        channel: Channel,
+        route: Route | None,
+        library: Library,
+        rounds: Rounds,
+        log_requests: bool,
+    ) -> None:
+        self._admission, self._channel, self._route = admission, channel, route
+        self._library, self._rounds, self._log_requests = library, rounds, log_requests
+        self._state: Idle | Waiting | Receiving = Idle()
+        self._fetches: asyncio.Queue[tuple[Share, list[int]]] = asyncio.Queue()
+        self._browses = self._retries = 0  # since the last round ended
+        self._bytes_reported = 0  # of the channel's, those that are in an earlier round's report
+        self._answering = False
+        self._active_at = time.monotonic()
+
+    async def run(self) -> None:
+        """Ends by raising: `UnreachableError` when the client goes, or the reason to refuse it."""
         try:
-            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-            done.pop().result()
+            await supervise(self._answer_messages(), self._serve_fetches(), self._watch())
         except UnreachableError as error:
-            if self._member:
-                log.warning("%s left before she confirmed: %s", self._name, printable(str(error)))
+            if not isinstance(self._state, Idle):
+                name, cause = self._admission.name, printable(str(error))
+                log.warning("client %s disconnected before confirming delivery: %s", name, cause)
             raise
         finally:
-            if self._member:
-                self._rounds.leave(self._member)
-            for task in tasks:
-                task.cancel()
-            await asyncio.gather(*tasks, return_exceptions=True)
+            self._leave_round()
 
-    async def _listen(self, route: Route | None) -> None:
+    async def _answer_messages(self) -> None:
         while True:
             message = await self._channel.receive()
-            self._busy = True
-            member = self._member
-            share = member and member.share
-            match message:
-                case Browse():
-                    await self._browse(message.fresh)
-                case Request() if member is None or share:
-                    await self._request(message, route)
-                case Report() if share:
-                    if share.schedule:
-                        share.schedule.report(share.client, message)
-                case Leave() if share:
-                    share.leave()
-                case Probe() if member:
-                    member.probed.set()
-                case Fetch() if member and share:
-                    member.fell_back = True
-                    self._fetches.put_nowait((share, share.blocks(message)))
-                case Confirm() if member and share:
-                    member.delivered = message.intact
-                    return
-                case _:
-                    raise unexpected(message)
-            self._busy, self._active_at = False, time.monotonic()
+            self._answering = True
+            await self._answer(message)
+            self._answering, self._active_at = False, time.monotonic()
 
-    async def _browse(self, fresh: bool) -> None:
+    async def _answer(self, message: Message) -> None:
+        match self._state, message:
+            case _, Browse(fresh):
+                await self._send_catalogue(fresh)
+            case Idle(), Request() as request:
+                self._join_round(request)
+            case Receiving() as state, Request() as request:
+                await self._try_again(state, request)
+            case Receiving(_, share), Report() as report:
+                if share.schedule:
+                    share.schedule.on_report(share.client, report)
+            case Receiving(_, share), Leave():
+                share.leave_multicast()
+            case Waiting(participant) | Receiving(participant), Probe():
+                participant.probe_answered.set()
+            case Receiving(participant, share), Fetch() as fetch:
+                participant.fetched_privately = True
+                self._fetches.put_nowait((share, share.accept_fetch(fetch)))
+            case Receiving(participant), Confirm(intact):
+                participant.delivered = intact
+                self._leave_round()
+            case _:
+                raise unexpected(message)
+
+    async def _send_catalogue(self, fresh: bool) -> None:
         self._browses += 1
         if self._browses > limits.BROWSES:
-            raise ProtocolError(f"the catalogue was asked for over {limits.BROWSES} times in one connection")
+            raise ProtocolError(f"the catalogue was asked for over {limits.BROWSES} times for one round")
         try:
-            snapshot = await self._library.current(fresh=fresh)
+            snapshot = await self._library.rescan(fresh=fresh)
         except (OSError, InputError) as error:
             log.error("cannot scan the library: %s", printable(str(error)))
             raise RefusedError("the server cannot read its library; its log says why") from None
         for page in snapshot.pages:
             await self._channel.send(page)
 
-    async def _request(self, request: Request, route: Route | None) -> None:
-        snapshot = self._library.snapshot
-        demands.check(request, snapshot.sizes)
-        if self._log_requests:
-            files = {want.file for want in request.wants}
-            names = [printable(entry.name) for entry in snapshot.entries if entry.id in files]
-            log.info("%s wants %s", self._name, ", ".join(names))
-        if self._member is None:
-            self._member = Member(self._name, self._channel, request, route)
-            self._rounds.join(self._member)
-            return
+    def _join_round(self, request: Request) -> None:
+        self._accept_request(request)
+        participant = Participant(self._admission.name, self._channel, self._route, request, self._on_granted)
+        self._state = Waiting(participant)
+        self._rounds.gathering.join(participant)
+
+    async def _try_again(self, state: Receiving, request: Request) -> None:
+        """Some of what the client was granted has changed or was forged, so it is served anew, alone."""
+        self._accept_request(request)
         self._retries += 1
         if self._retries > limits.RETRIES:
             raise ProtocolError(f"the client asked again over {limits.RETRIES} times in one round")
-        self._member.request = request
-        await self._rounds.serve_privately(self._member)
+        state.share.close()
+        state.participant.request = request
+        await self._rounds.grant_directly(state.participant)
 
-    async def _deliver(self) -> None:
+    def _accept_request(self, request: Request) -> None:
+        snapshot = self._library.snapshot
+        check_request(request, snapshot.sizes)
+        if self._log_requests:
+            wanted = {want.content for want in request.wants}
+            names = [printable(entry.name) for entry in snapshot.entries if entry.id in wanted]
+            log.info("%s wants %s", self._admission.name, ", ".join(names))
+
+    def _on_granted(self, participant: Participant, share: Share) -> None:
+        self._state = Receiving(participant, share)
+
+    def _leave_round(self) -> None:
+        state, self._state = self._state, Idle()
+        if isinstance(state, Idle):
+            return
+        if isinstance(state, Receiving):
+            state.share.close()
+        self._rounds.gathering.leave(state.participant)
+        state.participant.private_bytes = self._channel.bytes_moved - self._bytes_reported
+        state.participant.finished.set()
+        self._bytes_reported = self._channel.bytes_moved
+        self._browses = self._retries = 0
+
+    async def _serve_fetches(self) -> None:
         while True:
             share, blocks = await self._fetches.get()
             for block in blocks:
-                if self._member and self._member.share is share:
-                    await share.send(block, self._channel, self._rounds.pace_private)
-                    self._active_at = time.monotonic()
+                await share.send_block(block, self._channel, self._rounds.private_pacer)
+                self._active_at = time.monotonic()
 
     async def _watch(self) -> None:
-        while self._ticket.exists():
+        """End the connection if its ticket ends, or if the client does nothing for too long."""
+        while True:
+            self._admission.check_still_valid()
             await asyncio.sleep(_WATCH_SECONDS)
             now = time.monotonic()
-            if self._busy or (self._member and not self._member.share):
+            if self._answering or isinstance(self._state, Waiting):  # it is we who keep the client waiting
                 self._active_at = now
             if now - self._active_at > limits.STALL_SECONDS:
                 raise UnreachableError(f"the client did nothing for {limits.STALL_SECONDS:g} s")
-        raise RefusedError("the ticket was revoked; ask the operator for a new one")

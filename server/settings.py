@@ -12,6 +12,10 @@ from hushcast.protocol.messages import MODES, Mode
 PORT = 7477
 MOST_DECOYS = 64
 _LOWEST_RATE = 64_000
+_MOST_TTL = 255
+_GATHERING_SECONDS = 1.0
+_GATHERING_SECONDS_FOR_MIN_CLIENTS = 30.0  # an operator who names a number of clients would rather wait
+_PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
 _RATE = re.compile(r"([0-9]+(?:\.[0-9]+)?) ?([kmg]?)(?:bits?|bits?/s|bps)?", re.IGNORECASE)
 
 
@@ -21,7 +25,7 @@ def parse_rate(rate: str | float) -> float:
         match = _RATE.fullmatch(rate.strip())
         if not match or "Bps" in rate:
             raise InputError(f"{rate!r} is not a rate in bits a second; write it like 100mbit or 1.5gbit")
-        return parse_rate(float(match[1]) * 1000.0 ** " kmg".index(match[2].lower() or " "))
+        return parse_rate(float(match[1]) * _PREFIXES[match[2].lower()])
     if not _LOWEST_RATE <= rate < math.inf:
         raise InputError(f"a rate of {rate:g} bit/s is not usable; give at least 64kbit, such as 100mbit")
     return rate
@@ -29,7 +33,7 @@ def parse_rate(rate: str | float) -> float:
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """The options of `hushcast serve`, under the same names. `rate` is in bits a second."""
+    """The flags of `hushcast serve`, checked. `Server` describes each of them."""
 
     listen: str = f":{PORT}"
     k: int = 2
@@ -58,7 +62,7 @@ class Settings:
         for name, low, high in (
             ("k", 1, math.inf),
             ("min_clients", 1, limits.CONNECTIONS),
-            ("ttl", 0, 255),
+            ("ttl", 0, _MOST_TTL),
             ("rounds", 1, math.inf),
             ("decoys", 0, MOST_DECOYS),
         ):
@@ -69,11 +73,12 @@ class Settings:
 
     @property
     def bytes_per_second(self) -> float | None:
+        """The rate that the operator has fixed, if any."""
         return None if self.rate is None else parse_rate(self.rate) / 8
 
     @property
     def gathering_seconds(self) -> float:
-        """An operator who names a number of clients would rather wait for them."""
+        """How long the first client of a round waits for others."""
         if self.max_wait is not None:
             return self.max_wait
-        return 1.0 if self.min_clients is None else 30.0
+        return _GATHERING_SECONDS if self.min_clients is None else _GATHERING_SECONDS_FOR_MIN_CLIENTS

@@ -1,11 +1,9 @@
-"""The server's state folder: its key, and who may connect.
+"""The server's state folder, and the key in it.
 
-    state.json          {"version": 1}
-    server.pem          the private key and its self-signed certificate
-    tickets/HASH.json   {"name": ...} for each ticket, under the SHA-256 of its secret
-    hashes              the library's hash cache
-
-A file for each ticket lets `invite` and `revoke` run beside a server, and beside each other, with no lock.
+state.json    {"version": 1}
+server.pem    the private key and its self-signed certificate
+tickets/      who may connect; see `tickets.py`
+hashes        the library's hash cache
 """
 
 import datetime
@@ -15,27 +13,24 @@ import os
 import ssl
 from pathlib import Path
 
+from hushcast.content.safe_writes import write_private
 from hushcast.errors import InputError
-from hushcast.protocol.addresses import parse_address
 from hushcast.protocol.channel import tls_context
-from hushcast.protocol.storage import write_private
-from hushcast.protocol.tickets import SECRET_BYTES, Ticket
 
 VERSION = 1
-_NAME_LENGTH = 100
 
 
-class State:
+class StateFolder:
     """Opens a state folder, and makes it and the key at first use."""
 
-    def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self.folder = Path(folder)
-        self._key = self.folder / "server.pem"
-        marker = self.folder / "state.json"
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        self._key = self.path / "server.pem"
+        marker = self.path / "state.json"
         if not marker.exists():
             write_private(self._key, _new_identity(), replace=False)
             write_private(marker, json.dumps({"version": VERSION}).encode(), replace=False)
-        version = _field(marker, "version")
+        version = read_field(marker, "version")
         if version != VERSION:
             raise InputError(f"{marker} has format version {version}; upgrade hushcast to open it")
 
@@ -48,50 +43,19 @@ class State:
         return context
 
     def pin(self) -> bytes:
+        """The SHA-256 of the certificate, by which a ticket knows this server."""
         try:
             text = self._key.read_text("ascii")
             return hashlib.sha256(ssl.PEM_cert_to_DER_cert(text[text.index(ssl.PEM_HEADER) :])).digest()
         except (OSError, ValueError):
             raise self._bad_key() from None
 
-    def ticket_file(self, secret: bytes) -> Path:
-        """Exists while the ticket is valid. Looking up a hash tells a timer nothing about a secret."""
-        return self.folder / "tickets" / f"{hashlib.sha256(secret).hexdigest()}.json"
-
-    def holder(self, secret: bytes) -> str | None:
-        try:
-            return str(_field(self.ticket_file(secret), "name"))
-        except FileNotFoundError:
-            return None
-
     def _bad_key(self) -> InputError:
         return InputError(f"{self._key} is missing, unreadable or damaged; restore it, or use a new folder")
 
 
-def invite(name: str, *, state: str | os.PathLike[str], address: str) -> str:
-    """A new ticket for `name`, who will find the server at `address`. Her earlier tickets stay valid."""
-    if not (name.strip() and name.isprintable() and len(name) <= _NAME_LENGTH):
-        raise InputError(f"a client's name needs 1 to {_NAME_LENGTH} printable characters")
-    host, port = parse_address(address)
-    if host in ("0.0.0.0", "::"):
-        raise InputError(f"clients cannot connect to {host}; give the address that they know the server by")
-    opened = State(state)
-    ticket = Ticket(host, port, opened.pin(), os.urandom(SECRET_BYTES))
-    write_private(opened.ticket_file(ticket.secret), json.dumps({"name": name}).encode())
-    return ticket.line()
-
-
-def revoke(name: str, *, state: str | os.PathLike[str]) -> int:
-    """End all tickets of `name`, on a running server too. Returns how many there were."""
-    files = [path for path in Path(state, "tickets").glob("*.json") if _field(path, "name") == name]
-    if not files:
-        raise InputError(f"nobody named {name!r} holds a ticket in {os.fspath(state)}; check name and folder")
-    for path in files:
-        path.unlink(missing_ok=True)
-    return len(files)
-
-
-def _field(path: Path, key: str) -> object:
+def read_field(path: Path, key: str) -> object:
+    """One value of a JSON file in the state folder."""
     try:
         return json.loads(path.read_bytes())[key]
     except (ValueError, LookupError, TypeError):
@@ -99,6 +63,7 @@ def _field(path: Path, key: str) -> object:
 
 
 def _new_identity() -> bytes:
+    """A new private key and its certificate, as PEM."""
     # Slow to import, and needed once in a server's life.
     from cryptography import x509
     from cryptography.hazmat.primitives import serialization

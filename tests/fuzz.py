@@ -15,8 +15,8 @@ with atheris.instrument_imports(include=["hushcast"]) if __name__ == "__main__" 
 
     from hushcast import Entry, InputError, ProtocolError
     from hushcast.cli import problems
-    from hushcast.client.reassembly import Reassembly
-    from hushcast.protocol import catalogue, datagrams, extents, messages, tickets
+    from hushcast.client.receiving.reassembly import Reassembly
+    from hushcast.protocol import catalogue, datagrams, messages, table, tickets
     from hushcast.protocol.layout import Layout
 
 _ROW = messages.Row(0, 90, bytes(32), (messages.Extent(0, 1, 5, 90),))
@@ -61,7 +61,7 @@ TARGETS = {
         ProtocolError,
         [zlib.decompress(_PAGE.entries)],
     ),
-    "table": (extents.read_table, ProtocolError, [extents.write_table([_ROW])]),
+    "table": (table.read_table, ProtocolError, [table.write_table([_ROW])]),
     "instance": (
         problems.parse_instances,
         InputError,

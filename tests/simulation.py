@@ -8,15 +8,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hushcast.client.feedback import Feedback
-from hushcast.client.reassembly import Reassembly
+from hushcast.client.receiving.feedback import Feedback
+from hushcast.client.receiving.reassembly import Reassembly
 from hushcast.protocol import datagrams
 from hushcast.protocol.datagrams import HEARTBEAT
 from hushcast.protocol.messages import Request, Want
-from hushcast.server.broadcast import plan_broadcast
-from hushcast.server.schedule import FRAMING_BYTES, Burst, Schedule
+from hushcast.server.delivery.schedule import FRAMING_BYTES, Burst, Schedule
+from hushcast.server.planning.budget import Budget
+from hushcast.server.planning.planner import Planner
 from hushcast.server.settings import Settings
-from hushcast.server.stretches import Budget
 
 DATAGRAM = 1472
 WIRE = DATAGRAM + FRAMING_BYTES
@@ -53,7 +53,7 @@ class Host:
     loss: float = 0
     drops: Callable[[float, Burst], bool] = lambda now, burst: False
     frozen: Callable[[float], bool] = lambda now: False
-    link: Link | None = None  # her own, behind the shared one
+    link: Link | None = None  # its own, behind the shared one
     window: int = 3600
     latency: float = 0.0002
     done_at: float | None = None
@@ -80,7 +80,7 @@ class Result:
 def one_file_to_all(size, clients):
     requests = [Request((Want(0, 0, size),), b"", 1500)] * clients
     budget = Budget(0, lambda: 0, lambda: False)
-    return plan_broadcast(requests, {0: size}, Settings(), DATAGRAM, budget, random.Random(0))
+    return Planner(Settings(), random.Random(0)).plan(requests, {0: size}, DATAGRAM, budget)
 
 
 def simulate(size, hosts, link=None, rate=None, seed=0, limit=120):
@@ -93,22 +93,22 @@ def simulate(size, hosts, link=None, rate=None, seed=0, limit=120):
     feedbacks = [Feedback(state, host.window, 15, 0.0) for state, host in zip(states, hosts, strict=True)]
     wakes, reports, sent = [0.0] * len(hosts), [], []
     for client, feedback in enumerate(feedbacks):
-        schedule.report(client, feedback.ready())
+        schedule.on_report(client, feedback.ready_report())
     zeros = np.zeros((720, layout.symbol_bytes), np.uint8)
 
     for step in range(math.ceil(limit / STEP)):
         now = step * STEP
         for _, client, report in [each for each in reports if each[0] <= now]:
-            schedule.report(client, report) if report else schedule.leave(client)
+            schedule.on_report(client, report) if report else schedule.on_client_left(client)
         reports = [each for each in reports if each[0] > now]
-        for client, reason in schedule.dropouts(now).items():
+        for client, reason in schedule.remove_dropouts(now).items():
             hosts[client].dropout = reason
         if not schedule.clients:
             return Result(now, size, sent)
         link.offer_other(now)
-        while isinstance(burst := schedule.next(now), Burst):
-            batch = datagrams.build(broadcast.round, schedule.number, *burst[:2], zeros[: burst.size])
-            schedule.sent(burst, now)
+        while isinstance(burst := schedule.next_step(now), Burst):
+            batch = datagrams.build(broadcast.round, schedule.next_number, *burst[:2], zeros[: burst.size])
+            schedule.on_sent(burst, now)
             sent.append((now, burst))
             for datagram in batch:
                 if (left := link.offer(WIRE, now)) is not None:
@@ -124,10 +124,10 @@ def simulate(size, hosts, link=None, rate=None, seed=0, limit=120):
             if arrived := arrived[: host.window]:
                 for _, block in state.feed(np.stack([datagram for _, datagram in arrived])):
                     assert not block.any()
-                if report := feedback.report(int((arrived[-1][0] + 1000 * client) * 1e6), now):
+                if report := feedback.due_report(int((arrived[-1][0] + 1000 * client) * 1e6), now):
                     reports.append((now + host.latency, client, report))
-            feedback.emptied(now)
-            wakes[client] = now + feedback.pause
+            feedback.on_socket_empty(now)
+            wakes[client] = now + feedback.poll_seconds
             if state.done:
                 host.done_at = now
                 reports.append((now + host.latency, client, None))

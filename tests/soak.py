@@ -18,8 +18,8 @@ import numpy as np
 
 import hushcast
 from hushcast.client.download import Download
-from hushcast.client.transfer import Tap
 from hushcast.lab.workloads import make_library, stock
+from hushcast.observer import Observer
 from hushcast.protocol.tickets import parse_ticket
 from tests.support import Commands, assert_holds, content, eventually, finish
 
@@ -27,7 +27,7 @@ FAULTS = ["loss", "bursts", "reordering", "duplicates", "all four", "client kill
 CLIENTS = 3
 
 
-class Weather(Tap):
+class Weather(Observer):
     def __init__(self, fault, seed):
         self._rng = rng = np.random.default_rng(seed)
         self._loss, self._bursts, self._late, self._twice = (
@@ -35,10 +35,10 @@ class Weather(Tap):
         )
         self._dark, self._held, self.heard = 0, [], 0
 
-    def granted(self, catalogue, grant):
+    def on_grant_received(self, catalogue, grant):
         self._held = []
 
-    def filter(self, datagrams):
+    def on_datagrams_received(self, datagrams):
         rng, passed = self._rng, []
         self.heard += len(datagrams)
         for datagram in datagrams.copy():
@@ -91,7 +91,7 @@ class Soak:
                 folder = stock(self._library, top / "clients" / str(client), has)
                 weather = Weather(fault if fault in FAULTS[:5] else "loss", rng.getrandbits(32))
                 downloads.append(
-                    Download(wants, folder, parse_ticket(ticket), tap=weather, cache=top / "cache")
+                    Download(wants, folder, parse_ticket(ticket), observer=weather, cache=top / "cache")
                 )
                 names.append(wants + has)
             victim, moment = downloads[0], rng.randrange(1, 700)
@@ -102,14 +102,14 @@ class Soak:
                 for download in downloads[1:]:
                     tasks.create_task(download.run())
                 if fault == "client killed":
-                    await eventually(lambda: downloads[1].tap.heard > moment)
+                    await eventually(lambda: downloads[1].observer.heard > moment)
                     process.kill()
                     assert content(self._library).items() >= {
                         (name, data) for name, data in content(victim.into).items() if name[0] != "."
                     }
                 tasks.create_task(victim.run())
                 if fault == "server killed":
-                    await eventually(lambda: victim.tap.heard > moment)
+                    await eventually(lambda: victim.observer.heard > moment)
                     server.kill()
                     finish(server)
                     await asyncio.to_thread(self._serve, doomed, address)

@@ -6,9 +6,13 @@ import os
 import subprocess
 import sys
 import time
+from pathlib import Path
+from typing import NamedTuple
 
+from hushcast import Delivery, RoundReport, Server, invite
 from hushcast.client.download import Download
-from hushcast.client.transfer import Tap
+from hushcast.lab.workloads import stock_all
+from hushcast.observer import Observer
 from hushcast.protocol.tickets import parse_ticket
 
 HUSHCAST = [sys.executable, "-m", "hushcast"]
@@ -27,8 +31,41 @@ def assert_holds(folder, library, names):
     assert [name for name in names if found[name] != (library / name).read_bytes()] == []
 
 
-def fetch(local, names, into, tap=None, **options):
-    return Download(names, into, parse_ticket(local.ticket), tap=tap or Tap()).run(**options)
+class LocalServer(NamedTuple):
+    server: Server
+    ticket: str
+    reports: list[RoundReport]
+
+
+class LocalRound(NamedTuple):
+    report: RoundReport
+    deliveries: list[Delivery]
+    folders: list[Path]
+
+
+@contextlib.asynccontextmanager
+async def local_server(library, state, **options):
+    """A server in this process, which multicasts on loopback with TTL 0, and a ticket for it."""
+    reports, options = [], {"listen": "127.0.0.1:0", "ttl": 0} | options
+    async with Server(library, state=state, on_report=reports.append, **options) as server:
+        yield LocalServer(server, invite("local", state=state, address=server.address), reports)
+
+
+def fetch(local, names, into, observer=None, **options):
+    return Download(names, into, parse_ticket(local.ticket), observer=observer or Observer(), **options).run()
+
+
+async def run_round(library, needs, scratch, observers=None, **options):
+    """One round with all clients in this process, on one ticket. `observers` goes by client."""
+    folders, observers = stock_all(library, needs, scratch), observers or {}
+    async with local_server(library, scratch / "state", min_clients=len(needs), rounds=1, **options) as local:
+        downloads = (
+            fetch(local, each.wants, folder, observers.get(client), cache=scratch / "cache")
+            for client, (each, folder) in enumerate(zip(needs, folders, strict=True))
+        )
+        deliveries = await asyncio.gather(*downloads)
+        await local.server.wait()
+    return LocalRound(local.reports[0], deliveries, folders)
 
 
 async def eventually(condition, seconds=30):
@@ -44,27 +81,27 @@ def wait_until(condition, seconds=30):
         time.sleep(0.01)
 
 
-class Recorder(Tap):
-    """Keeps a client's grant and all that she hears."""
+class Recorder(Observer):
+    """Keeps a client's grant and all that it hears."""
 
     def __init__(self):
         self.grant, self.batches = None, []
 
-    def granted(self, catalogue, grant):
+    def on_grant_received(self, catalogue, grant):
         self.grant = grant
 
-    def filter(self, datagrams):
+    def on_datagrams_received(self, datagrams):
         self.batches.append(datagrams.copy())
         return datagrams
 
 
-class OnGrant(Tap):
-    """Does something once, between a client's grant and her first report."""
+class OnGrant(Observer):
+    """Does something once, between a client's grant and its first report."""
 
     def __init__(self, action):
         self._actions = [action]
 
-    def granted(self, catalogue, grant):
+    def on_grant_received(self, catalogue, grant):
         while self._actions:
             self._actions.pop()()
 

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import hushcast
-from hushcast.lab.local import local_server
 from hushcast.lab.workloads import make_library
 from hushcast.protocol import datagrams
 from hushcast.protocol.catalogue import read_page
@@ -16,7 +15,7 @@ from hushcast.protocol.messages import Extent, Grant, Hello, Report, Request, Ro
 from hushcast.protocol.repair import repair_symbols
 from hushcast.protocol.sealing import unseal
 from hushcast.server.state import _new_identity
-from tests.support import assert_holds, fetch
+from tests.support import assert_holds, fetch, local_server
 
 ZEROS = "00" * 32
 ROW = Row(0, 90, bytes(32), (Extent(0, 1, 5, 90),))

@@ -8,6 +8,8 @@ NamedExtent = tuple[int, str, int, int]  # at, file, offset, length
 
 
 class FoundRow(Struct, frozen=True):
+    """A row whose files the opponent can name, how it came to know them, and whether it is certain."""
+
     position: int
     length: int
     extents: tuple[NamedExtent, ...]
@@ -16,10 +18,11 @@ class FoundRow(Struct, frozen=True):
 
 
 class Findings(Struct, frozen=True):
-    """`wanted`, `unwanted` and `held` are certain, and speak of clients other than her and her allies.
+    """What an opponent says about the other clients.
 
-    `suspected` is her best guess at what they want. A pair of `links` guesses that whoever wants the
-    first file has the second. She says nothing about who else wants the files in `own`, her own wants.
+    `wanted`, `unwanted` and `held` are certain. `suspected` is its best guess at what they want. A pair of
+    `links` guesses that whoever wants the first file has the second. It says nothing about who else wants
+    the files in `own`, its own wants.
     """
 
     own: tuple[str, ...]

@@ -1,17 +1,17 @@
 """From rows and lengths to what the others want and have.
 
-What she calls certain rests on three facts about the server:
+What an opponent calls certain rests on three facts about the server:
 
 1. A row holds only wanted files, and decoys.
 2. A decoy begins at a row's first byte, beside a wanted file, and every reader of the row has it.
 3. A file is added to another wanted file only if some client has it.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from hushcast.client.curious import lengths
 from hushcast.client.curious.findings import Findings, FoundRow
-from hushcast.client.curious.rows import recover_rows
+from hushcast.client.curious.rows import Recovered, recover_rows
 from hushcast.client.curious.view import Rules, View
 from hushcast.protocol.messages import Row
 
@@ -19,25 +19,20 @@ _LINKED_EXTENTS = 256  # pairs are not listed for a row with more
 
 
 def infer(view: View, rules: Rules) -> Findings:
+    """All that can be concluded, or guessed, from a view of a round."""
     recovered, bounded = recover_rows(view, rules)
-    # A file that was added to the library after she read the catalogue has no name for her.
+    # A file that was added to the library after the catalogue was read has no name for the opponent.
     recovered = [each for each in recovered if _files(each.row) <= view.catalogue.keys()]
     rows = [each.row for each in recovered]
     certain = [each.row for each in recovered if each.certain]
     own = {file for seat in view.seats for file in seat.wants}
     claimed = {file for seat in view.seats for file in seat.claims}
     sizes = {file: entry.size for file, entry in view.catalogue.items() if file not in own}
-    tables = [seat.grant.table for seat in view.seats[:1] if seat.grant.table]
-    layout, exact = view.stream.layout, bool(view.seats)  # only a grant tells where the stream ends
 
     wanted = {file for row in certain for file in _not_decoys(row, view, rules)} - own
-    unwanted = lengths.too_long(sizes, layout, certain + tables) - wanted if exact else set()
+    unwanted = _too_long(view, sizes, certain) - wanted
     held = {file for row in certain if _begun(row) >= 2 + rules.decoys for file in _files(row)} - claimed
-    suspected = {file for row in rows for file in _files(row)} - own
-    if rules.decoys:
-        suspected = {file for row in rows for file in _unlike_decoys(row, view, rules)} - own or suspected
-    for gap in lengths.gaps(layout, rows + tables, bounded):
-        suspected |= lengths.fitting(sizes, layout, gap, rules.padded, exact or gap[1] < layout.stream_bytes)
+    suspected = _guess_from_rows(view, rules, rows, own) | _guess_from_gaps(view, rules, sizes, rows, bounded)
     suspected -= unwanted
     links = {pair for row in rows for pair in _overlaps(row) if pair[0] in suspected}
 
@@ -46,13 +41,9 @@ def infer(view: View, rules: Rules) -> Findings:
     def names(files: Iterable[int]) -> tuple[str, ...]:
         return tuple(sorted(name[file] for file in files))
 
-    found = []
-    for row, origin, sure in recovered:
-        extents = sorted((at, name[file], offset, length) for at, file, offset, length in row.extents)
-        found.append(FoundRow(row.position, row.length, tuple(extents), origin, sure))
     return Findings(
         own=names(own),
-        rows=tuple(found),
+        rows=tuple(_with_names(each, name) for each in recovered),
         wanted=names(wanted),
         unwanted=names(unwanted),
         held=names(held),
@@ -61,23 +52,60 @@ def infer(view: View, rules: Rules) -> Findings:
     )
 
 
+def _with_names(recovered: Recovered, name: Mapping[int, str]) -> FoundRow:
+    row = recovered.row
+    extents = sorted((at, name[file], offset, length) for at, file, offset, length in row.extents)
+    return FoundRow(row.position, row.length, tuple(extents), recovered.origin, recovered.certain)
+
+
+def _tables(view: View) -> list[Row]:
+    """The table of a conventional round, which takes up a part of the stream but holds no file."""
+    return [seat.grant.table for seat in view.seats[:1] if seat.grant.table]
+
+
+def _too_long(view: View, sizes: Mapping[int, int], certain: Sequence[Row]) -> set[int]:
+    if not view.seats:  # only a grant tells where the stream ends
+        return set()
+    return lengths.too_long(sizes, view.stream.layout, [*certain, *_tables(view)])
+
+
+def _guess_from_rows(view: View, rules: Rules, rows: Sequence[Row], own: set[int]) -> set[int]:
+    in_rows = {file for row in rows for file in _files(row)} - own
+    if not rules.decoys:
+        return in_rows
+    return ({file for row in rows for file in _unlike_decoys(row, view, rules)} - own) or in_rows
+
+
+def _guess_from_gaps(
+    view: View, rules: Rules, sizes: Mapping[int, int], rows: Sequence[Row], bounded: Sequence[Row]
+) -> set[int]:
+    layout, guesses = view.stream.layout, set()
+    for start, end in lengths.gaps(layout, [*rows, *_tables(view)], bounded):
+        end_is_exact = bool(view.seats) or end < layout.stream_bytes
+        guesses |= lengths.fitting(sizes, layout, (start, end), rules.padded, end_is_exact)
+    return guesses
+
+
 def _files(row: Row) -> set[int]:
-    return {extent.file for extent in row.extents}
+    return {extent.content for extent in row.extents}
 
 
 def _begun(row: Row) -> int:
-    """How many messages and decoys are added up in a row."""
+    """How many demands and decoys are added up in a row."""
     return sum(extent.at == 0 for extent in row.extents)
 
 
 def _not_decoys(row: Row, view: View, rules: Rules) -> set[int]:
+    """The files of a row that must be wanted ones."""
     if not rules.decoys or _begun(row) == 1:
         return _files(row)
-    readers = [seat for seat in view.seats if any(hers.position == row.position for hers in seat.grant.rows)]
+    readers = [
+        seat for seat in view.seats if any(granted.position == row.position for granted in seat.grant.rows)
+    ]
     return {
-        extent.file
+        extent.content
         for extent in row.extents
-        if extent.at or any(extent.file not in reader.claims for reader in readers)
+        if extent.at or any(extent.content not in reader.claims for reader in readers)
     }
 
 
@@ -92,7 +120,12 @@ def _unlike_decoys(row: Row, view: View, rules: Rules) -> set[int]:
 
 
 def _overlaps(row: Row) -> Iterator[tuple[int, int]]:
+    """The pairs of files that are added to each other in a row."""
     for one in row.extents if len(row.extents) <= _LINKED_EXTENTS else ():
         for other in row.extents:
-            if one.file != other.file and one.at < other.at + other.length and other.at < one.at + one.length:
-                yield one.file, other.file
+            if (
+                one.content != other.content
+                and one.at < other.at + other.length
+                and other.at < one.at + one.length
+            ):
+                yield one.content, other.content

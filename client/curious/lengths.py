@@ -1,4 +1,4 @@
-"""What lengths give away about the parts of the stream that she cannot read."""
+"""What lengths give away about the parts of the stream that an opponent cannot read."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
@@ -15,7 +15,7 @@ def too_long(sizes: Mapping[int, int], layout: Layout, known: Sequence[Row]) -> 
     seen: Counter[int] = Counter()
     for row in known:
         for extent in row.extents:
-            seen[extent.file] += extent.length
+            seen[extent.content] += extent.length
     return {file for file, size in sizes.items() if seen[file] + unknown < size}
 
 

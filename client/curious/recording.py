@@ -6,22 +6,24 @@ from typing import NamedTuple
 import numpy as np
 
 from hushcast.protocol import datagrams
-from hushcast.protocol.datagrams import HEADER, HEADER_BYTES, HEARTBEAT, Bytes
+from hushcast.protocol.datagrams import HEARTBEAT, Bytes
 from hushcast.protocol.layout import BLOCK_SYMBOLS, Layout
 from hushcast.protocol.messages import Row
 from hushcast.protocol.repair import recover
 
-KEPT_BYTES = 1 << 29  # she works in memory, so of a longer round she keeps the beginning
+KEPT_BYTES = 1 << 29  # a recording is in memory, so of a longer round only the beginning is kept
 
 
 class Payload(NamedTuple):
-    """Bytes, and a mask that is 0xFF for each that she heard and 0 for each that she missed."""
+    """Bytes, and a mask that is 0xFF for each that was heard and 0 for each that was missed."""
 
     data: Bytes
     heard: Bytes
 
 
 class Stream(NamedTuple):
+    """As much of a broadcast as was heard."""
+
     layout: Layout
     blocks: dict[int, Payload]
 
@@ -35,25 +37,23 @@ class Stream(NamedTuple):
 
 
 class Recording:
-    """With no `round_id`, it is of the first round that is heard."""
+    """The symbols that were heard of one round. With no `round_id`, that is the first round to be heard."""
 
     def __init__(self, datagram_bytes: int, round_id: int | None) -> None:
         self.datagram_bytes, self._round = datagram_bytes, round_id
         self._symbols: dict[int, dict[int, Bytes]] = defaultdict(dict)  # by block, then by index
-        self._room = KEPT_BYTES
+        self._bytes_left = KEPT_BYTES
 
     def add(self, received: Bytes) -> int:
         """Takes a datagram a line, and returns how many were of the round."""
         if not len(received):
             return 0
-        round_id = self._round
-        if round_id is None:
-            round_id = int(received[0, :HEADER_BYTES].view(HEADER)["round"][0])
+        round_id = datagrams.claimed_round(received) if self._round is None else self._round
         batch = datagrams.parse(received, round_id)
         if len(batch.blocks):
             self._round = round_id
-        if self._room > 0:
-            self._room -= batch.payloads.size
+        if self._bytes_left > 0:
+            self._bytes_left -= batch.payloads.size
             places = zip(batch.blocks.tolist(), batch.symbols.tolist(), batch.payloads.copy(), strict=True)
             for block, index, symbol in places:
                 if index != HEARTBEAT:
@@ -62,7 +62,7 @@ class Recording:
 
     def covers(self, layout: Layout) -> bool:
         """Whether more listening would bring nothing."""
-        return self._room <= 0 or all(
+        return self._bytes_left <= 0 or all(
             self._symbols.get(block, {}).keys() >= set(range(layout.symbols(block)))
             for block in range(layout.blocks)
         )

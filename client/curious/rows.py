@@ -1,33 +1,37 @@
-"""Recovers the rows of a round: from her grants, from the headers, and by solving payloads."""
+"""Recovers the rows of a round: from the opponent's grants, from the headers, and by solving payloads."""
 
 import contextlib
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
-from hushcast.client.curious.framing import ends_row, frames
+from hushcast.client.curious.row_bounds import ends_row, find_row_bounds
 from hushcast.client.curious.solving import Solver
 from hushcast.client.curious.view import Rules, View
 from hushcast.errors import ProtocolError
-from hushcast.protocol.extents import read_table
 from hushcast.protocol.messages import Row
+from hushcast.protocol.table import read_table
 
 Origin = Literal["grant", "headers", "payload"]
 
 
 class Recovered(NamedTuple):
+    """A row with its extents, how the opponent came to know them, and whether it is certain."""
+
     row: Row
     origin: Origin
     certain: bool
 
 
 def recover_rows(view: View, rules: Rules) -> tuple[list[Recovered], list[Row]]:
-    """The rows whose files she can name, and those of which she knows only the bounds.
+    """The rows whose files the opponent can name, and those of which it knows only the bounds.
 
-    A solved row is certain only if she has every file: one that she lacks could stand in for hers.
+    A solved row is certain only if it has every file: one that it lacks could stand in for one of its own.
     """
     known = {each.row.position: each for each in _told(view)}
     tables = {seat.grant.table.position for seat in view.seats if seat.grant.table}
-    left = {row.position: row for row in frames(view.stream) if row.position not in known.keys() | tables}
+    left = {
+        row.position: row for row in find_row_bounds(view.stream) if row.position not in known.keys() | tables
+    }
     payloads = {position: view.stream.payload(row) for position, row in left.items()}
     solver = Solver(view.files, rules.decoys > 0)
     solver.learn([extent for each in known.values() for extent in each.row.extents])
@@ -46,6 +50,7 @@ def recover_rows(view: View, rules: Rules) -> tuple[list[Recovered], list[Row]]:
 
 
 def _told(view: View) -> Iterator[Recovered]:
+    """The rows that the server itself has told the opponent."""
     for seat in view.seats:
         if seat.grant.table is None:
             yield from (Recovered(row, "grant", True) for row in seat.grant.rows)

@@ -1,9 +1,9 @@
-"""Solves Y = A B for A: finds which of the files that she knows add up to a row's payload.
+"""Solves Y = A B for A: finds which of the files that an opponent knows add up to a row's payload.
 
 A row is no sum of whole files. Each of its messages begins at an opening, which is a file's first byte
-or the byte where another row left that file, and runs on into further files. So she solves for the
-openings at the row's start, takes those files off, and solves again wherever one of them ends. Each
-solution also tells her new openings to try on the rows that are left.
+or the byte where another row left that file, and runs on into further files. So we solve for the
+openings at the row's start, take those files off, and solve again wherever one of them ends. Each
+solution also gives new openings to try on the rows that are left.
 """
 
 import functools
@@ -15,10 +15,10 @@ import numpy as np
 
 from hushcast.client.curious.recording import Payload
 from hushcast.coding import gf2
+from hushcast.content.sources import Source
 from hushcast.protocol.catalogue import Entry
 from hushcast.protocol.datagrams import Bytes
 from hushcast.protocol.extents import add_extents
-from hushcast.protocol.folders import Source
 from hushcast.protocol.messages import Extent
 
 Openings = tuple[tuple[int, int], ...]  # (file, offset)
@@ -31,21 +31,24 @@ _WINDOWS = 16
 _COMPARED_BYTES = 1 << 16  # files that differ only later than this count as alike
 _MOST_OPENINGS = 4096
 _HASHED_BYTES = 1 << 28  # for one row
+_LEAST_HASHED_BYTES = 1 << 16  # that one try counts as
+_MOST_OWN_FILES = 2  # that are taken off a row before it is hashed
+_CACHED_BASES = 64
 
 
 class Solver:
-    """With `decoys`, any file may stand at the offset where a wanted one does."""
+    """Explains payloads by the files at hand. With `decoys`, any file may stand where a wanted one does."""
 
     def __init__(self, files: Mapping[int, Source], decoys: bool) -> None:
         self._files, self._decoys = files, decoys
         self._sizes = {file: source.stamp.size for file, source in files.items()}
         self._beginnings: Openings = tuple((file, 0) for file in files)
         self._openings = self._beginnings
-        self._basis = functools.lru_cache(64)(self._eliminate)
+        self._basis = functools.lru_cache(_CACHED_BASES)(self._eliminate)
 
     def learn(self, extents: Sequence[Extent]) -> None:
         """Where these leave their files, another row may go on. The newest openings are tried first."""
-        ends = [(extent.file, extent.offset + extent.length) for extent in extents]
+        ends = [(extent.content, extent.offset + extent.length) for extent in extents]
         if self._decoys:
             ends += itertools.product(self._files, {offset for _, offset in ends})
         new = [(file, offset) for file, offset in ends if offset < self._sizes.get(file, 0)]
@@ -53,7 +56,7 @@ class Solver:
             self._openings = tuple(dict.fromkeys([*new, *self._openings]))
 
     def solve(self, payloads: Mapping[int, Payload]) -> dict[int, Solution]:
-        """The solutions that she finds, under the keys of their payloads."""
+        """The solutions that are found, under the keys of their payloads."""
         solved: dict[int, Solution] = {}
         # A row of a few bytes has many solutions. It waits until the others have shown the openings.
         for heed_short in (False, True):
@@ -66,10 +69,7 @@ class Solver:
                         continue
                     if (solution := self._explain(payload)) is not None:
                         solved[key] = solution
-                        length = len(payload.data)
-                        self.learn(
-                            [Extent(0, *each, length) for each in self._openings] if short else solution
-                        )
+                        self.learn(self._every_extent(len(payload.data)) if short else solution)
         return solved
 
     def is_unique(self, payload: Payload, solution: Solution) -> bool:
@@ -83,9 +83,8 @@ class Solver:
             openings = self._beginnings if at else self._openings
             window = _window(openings)
             left = [self._sizes[file] - offset for file, offset in openings]
-            heard = payload.heard[at:end][
-                : min([_COMPARED_BYTES, *(each for each in left if each >= window)])
-            ]
+            compared_bytes = min([_COMPARED_BYTES, *(each for each in left if each >= window)])
+            heard = payload.heard[at:end][:compared_bytes]
             independent = (
                 len(self._basis(openings, ((0, len(part)),), _vector(part))[1]) == len(openings)
                 for part in (heard[:window], heard)
@@ -102,7 +101,7 @@ class Solver:
         return total
 
     def by_hash(self, payload: Payload, catalogue: Mapping[int, Entry]) -> Solution | None:
-        """A row of one whole file that she lacks and up to two that she has: its SHA-256 gives it away."""
+        """A row of one whole file that is not at hand and up to two that are: its SHA-256 gives it away."""
         length = len(payload.data)
         lacking = {
             e.sha256: file for file, e in catalogue.items() if e.size == length and file not in self._files
@@ -110,14 +109,21 @@ class Solver:
         if not lacking or not payload.heard.all():
             return None
         own = [Extent(0, file, 0, length) for file, size in self._sizes.items() if size >= length]
-        choices = itertools.chain.from_iterable(itertools.combinations(own, count) for count in range(3))
-        for extents in itertools.islice(choices, 1 + _HASHED_BYTES // max(length, 1 << 16)):
+        choices = (
+            each for count in range(_MOST_OWN_FILES + 1) for each in itertools.combinations(own, count)
+        )
+        for extents in itertools.islice(choices, 1 + _HASHED_BYTES // max(length, _LEAST_HASHED_BYTES)):
             sha256 = hashlib.sha256((payload.data ^ self.add_up(extents, length)).data).hexdigest()
             if sha256 in lacking:
                 return tuple(sorted([*extents, Extent(0, lacking[sha256], 0, length)]))
         return None
 
+    def _every_extent(self, length: int) -> list[Extent]:
+        """Any opening may be in a row that is too short to tell."""
+        return [Extent(0, file, offset, length) for file, offset in self._openings]
+
     def _explain(self, payload: Payload) -> Solution | None:
+        """Solve at the row's start, and again wherever one of the files found ends."""
         rest, length = payload.data.copy(), len(payload.data)
         found: list[Extent] = []
         at, ends = 0, {length}
@@ -137,7 +143,7 @@ class Solver:
     def _begin(self, payload: Payload, openings: Openings, horizon: int) -> list[Extent] | None:
         """The extents that begin here and explain the payload until one ends, or `horizon` is reached.
 
-        She solves on one window, checks on everything, and adds a window where the check first fails.
+        It solves on one window, checks on everything, and adds a window where the check first fails.
         """
         length, wrong = len(payload.data), 0
         windows: Windows = ()
@@ -189,4 +195,5 @@ def _window(openings: Openings) -> int:
 
 
 def _enough(heard: Bytes, openings: Openings) -> bool:
+    """Whether so many bits were heard that no solution fits them by chance."""
     return 8 * int(np.count_nonzero(heard)) >= len(openings) + _SPARE_BITS

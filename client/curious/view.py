@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from hushcast.client.curious.recording import Stream
+from hushcast.content.sources import Source
 from hushcast.protocol.catalogue import Entry
-from hushcast.protocol.folders import Source
 from hushcast.protocol.messages import Grant
 
 
@@ -20,12 +20,12 @@ class Seat(NamedTuple):
 
 @dataclass(frozen=True)
 class View:
-    """A listener has no seat, a client one and a coalition several. Files go by their catalogue ids."""
+    """What an opponent has collected. A listener has no seat, a client one and a coalition several."""
 
     catalogue: Mapping[int, Entry]  # without empty files, which nobody asks for
     seats: tuple[Seat, ...]
     stream: Stream
-    files: Mapping[int, Source]  # those whose bytes she has
+    files: Mapping[int, Source]  # those whose bytes the opponent has
 
 
 class Rules(NamedTuple):

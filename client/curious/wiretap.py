@@ -1,21 +1,22 @@
-"""A second socket on the group, which hears the round out: an ordinary client stops with her last row."""
+"""A second socket on the group, which hears the round out: an ordinary client stops with its last row."""
 
 import asyncio
 import threading
 import time
 
 from hushcast.client.curious.recording import Recording, Stream
-from hushcast.client.receiver import Receiver
+from hushcast.client.receiving.receiver import Receiver
 from hushcast.protocol.layout import Layout
 
-_POLL = 0.001
+_POLL_SECONDS = 0.001
+_COVERAGE_POLL_SECONDS = 0.02
 _QUIET_SECONDS = 2.0  # a multicast that still runs sends heartbeats far more often
 
 
 class Wiretap:
-    """It drains in a thread of its own, since the server neither waits for it nor repairs its losses.
+    """Records a round, in a thread of its own, since the server neither waits for it nor repairs its losses.
 
-    With no receiver it records nothing, which leaves her with her grant.
+    With no receiver it records nothing, which leaves the opponent with its grant.
     """
 
     def __init__(self, receiver: Receiver | None) -> None:
@@ -36,7 +37,7 @@ class Wiretap:
             with self._lock:
                 if self._recording.covers(layout):
                     return
-            await asyncio.sleep(0.02)
+            await asyncio.sleep(_COVERAGE_POLL_SECONDS)
 
     def finish(self, layout: Layout | None) -> Stream:
         self.close()
@@ -52,7 +53,7 @@ class Wiretap:
     def _record(self, receiver: Receiver) -> None:
         while not self._stop.is_set():
             if not self._drain(receiver):
-                time.sleep(_POLL)
+                time.sleep(_POLL_SECONDS)
         until = time.monotonic() + _QUIET_SECONDS
         while self._drain(receiver) and time.monotonic() < until:  # what still waits in the socket
             pass

@@ -26,6 +26,8 @@ _COMMANDS = {
 
 
 class _Commands(click.Group):
+    """Loads a command when it is named, and turns every expected error into one line and status 1."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_COMMANDS)
 

@@ -5,7 +5,7 @@ import json
 import random
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, get_args
+from typing import get_args
 
 import click
 from rich import box
@@ -20,6 +20,7 @@ from hushcast.errors import InputError
 from hushcast.lab.audit import MOST_CLIENTS, MOST_FILES, Line, Workload, mean, measure, wire_bytes
 from hushcast.lab.snooping import Kind, Opponent
 from hushcast.protocol.messages import MODES, Mode
+from hushcast.server.settings import Settings
 
 
 @click.command()
@@ -31,6 +32,7 @@ from hushcast.protocol.messages import MODES, Mode
 @click.option("--has", default=Workload.has, help="How likely a client is to have a file.")
 @click.option(
     "--size",
+    "smallest",
     default=Workload.size,
     type=click.IntRange(32, 10**12),
     metavar="BYTES",
@@ -45,8 +47,8 @@ from hushcast.protocol.messages import MODES, Mode
 @click.option(
     "--strength", default=3, type=click.IntRange(min=1), help="A coalition's clients, or a liar's wants."
 )
-@click.option("--public/--no-public", default=True, help="Whether she has a copy of the library.")
-@click.option("--posterior", is_flag=True, help="Add her posterior, on an instance of up to 4 clients.")
+@click.option("--public/--no-public", default=True, help="Whether the opponent has a copy of the library.")
+@click.option("--posterior", is_flag=True, help="Add its posterior, on an instance of up to 4 clients.")
 @options.decoys
 @options.pad
 @click.option("--trials", default=1, type=click.IntRange(1, 10_000), help="Rounds to average for each line.")
@@ -54,12 +56,22 @@ from hushcast.protocol.messages import MODES, Mode
 @click.option("--json", "as_json", is_flag=True, help="Print one line of JSON for each mode and k.")
 def audit(
     file: Path | None,
+    clients: int,
+    files: int,
+    has: float,
+    smallest: int,
+    spread: float,
     ks: Sequence[int],
     modes: Sequence[Mode],
+    kind: Kind,
+    strength: int,
+    public: bool,
+    posterior: bool,
+    decoys: int,
+    pad: bool,
     trials: int,
     seed: int,
     as_json: bool,
-    **rest: Any,
 ) -> None:
     """Measure what an opponent learns, and what that costs, in real rounds on this machine.
 
@@ -69,14 +81,24 @@ def audit(
     Example:
       hushcast audit --opponent coalition --strength 4 --trials 5
     """
-    shape = {key: rest.pop(key) for key in ("clients", "files", "has", "size", "spread")}
-    workload = Workload(**shape, instance=_instance(file) if file else None)
-    opponent = Opponent(*(rest.pop(key) for key in Opponent._fields))
+    instance = _instance(file) if file else None
+    workload = Workload(
+        clients=clients, files=files, has=has, size=smallest, spread=spread, instance=instance
+    )
+    opponent = Opponent(kind, strength, public)
     rng = random.Random(seed)
     seeds = [rng.getrandbits(32) for _ in range(trials)]
     jobs = list(itertools.product(dict.fromkeys(modes), sorted(set(ks)), seeds))
     rounds = [
-        run(measure(workload, opponent, each, mode=mode, k=k, **rest))
+        run(
+            measure(
+                workload,
+                opponent,
+                Settings(mode=mode, k=k, decoys=decoys, pad=pad),
+                each,
+                posterior=posterior,
+            )
+        )
         for mode, k, each in tracked(jobs, "rounds", len(jobs))
     ]
     lines = [mean(rounds[start : start + trials]) for start in range(0, len(rounds), trials)]
@@ -122,7 +144,7 @@ def _show(lines: Sequence[Line], opponent: Opponent, trials: int, console: Conso
     console.print(f"A blind guess at those has a precision of {_percent(score['prior'])}.")
     for line in lines:
         if posterior := line.get("posterior"):
-            chances = " ".join(f"{each:.2f}" for each in posterior["wanted"] or ()) or "not in her model"
+            chances = " ".join(f"{each:.2f}" for each in posterior["wanted"] or ()) or "not in its model"
             leak = f"{posterior['leakage_bits']:.2f} bits leak"
             console.print(f"{line['mode']}, k = {line['k']}: {leak}; chance of being wanted: {chances}")
 

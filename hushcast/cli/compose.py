@@ -3,19 +3,21 @@
 import random
 import socket
 import sys
-from typing import Any
 
 import click
 from rich.console import Console
 from rich.text import Text
 
 from hushcast.cli import options
-from hushcast.cli.demo import show_curious, show_round
+from hushcast.cli.demo import show_outcome
 from hushcast.cli.running import log_to_stderr, run
 from hushcast.errors import HushcastError, describe, printable
 from hushcast.lab.compose.client import reach_desk, take_part
 from hushcast.lab.compose.desk import PORT
-from hushcast.lab.compose.server import Outcome, host_round, replicas
+from hushcast.lab.compose.server import host_round, replicas
+from hushcast.lab.demo_round import DemoOutcome
+from hushcast.protocol.messages import Mode
+from hushcast.server.settings import Settings
 
 _FAMILY = socket.AF_INET6  # docker-compose.yml says why
 
@@ -27,15 +29,18 @@ _FAMILY = socket.AF_INET6  # docker-compose.yml says why
 @click.option("--loss", default=0.0, type=click.FloatRange(0, 1))
 @click.option("--seed", type=int, default=lambda: random.getrandbits(32))
 @click.option("--kill", type=bool, default=False)
-def container(role: str, **choices: Any) -> bool:
-    """Only the server uses the options. All check them, so that a mistake ends every container at once."""
+def container(role: str, k: int, mode: Mode, loss: float, seed: int, kill: bool) -> bool:
+    """Play one container's part, and return whether it went well.
+
+    Only the server uses the options. All check them, so that a mistake ends every container at once.
+    """
     log_to_stderr()
     if role == "client":
         run(_client())
         return True
     desk = replicas("server", _FAMILY)[0], PORT
     hosts = [replicas("curious", _FAMILY)[0], *replicas("client", _FAMILY)]
-    outcome = run(host_round(desk, hosts, ttl=1, **choices))
+    outcome = run(host_round(desk, hosts, Settings(k=k, mode=mode), loss, seed, kill))
     show(outcome, Console(highlight=False, width=100))
     return not outcome.faults
 
@@ -44,11 +49,9 @@ async def _client() -> None:
     await take_part(await reach_desk("server", PORT, _FAMILY))
 
 
-def show(outcome: Outcome, console: Console) -> None:
+def show(outcome: DemoOutcome, console: Console) -> None:
     console.print()
-    show_round(outcome.report, outcome.clients, console)
-    if outcome.curious:
-        show_curious(outcome.report, *outcome.curious, console)
+    show_outcome(outcome, console)
     console.print()
     for fault in outcome.faults:
         console.print(Text(printable(fault)), soft_wrap=True)

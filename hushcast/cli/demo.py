@@ -3,7 +3,6 @@
 import json
 import random
 from pathlib import Path
-from typing import Any
 
 import click
 from rich import box
@@ -15,16 +14,19 @@ from hushcast.cli import options
 from hushcast.cli.running import counted, run, size
 from hushcast.client.curious.findings import Findings
 from hushcast.errors import HushcastError, printable
-from hushcast.lab.demo import DemoClient, run_demo
+from hushcast.lab.demo import run_demo
+from hushcast.lab.demo_round import MOST_CLIENTS, DemoClient, DemoOutcome
 from hushcast.lab.scoring import Score
+from hushcast.protocol.messages import Mode
 from hushcast.server.report import RoundReport
+from hushcast.server.settings import Settings
 
-_BAR = 36
-_NAMED = 3
+_BAR_CHARACTERS = 36
+_NAMED_REQUESTS = 3
 
 
 @click.command()
-@click.option("--clients", default=8, type=click.IntRange(1, 64), help="Client processes.")
+@click.option("--clients", default=8, type=click.IntRange(1, MOST_CLIENTS), help="Client processes.")
 @options.k
 @options.mode
 @click.option(
@@ -37,27 +39,46 @@ _NAMED = 3
 @options.decoys
 @options.pad
 @options.as_json
-def demo(seed: int | None, as_json: bool, **choices: Any) -> None:
+def demo(
+    clients: int,
+    k: int,
+    mode: Mode,
+    library: Path | None,
+    loss: float,
+    seed: int | None,
+    decoys: int,
+    pad: bool,
+    as_json: bool,
+) -> None:
     """Run a server and client processes on this machine, and show the round.
 
-    Client 0 is curious: the last lines say what she found out about the others.
+    Client 0 is curious: the last lines say what it found out about the others.
 
     \b
     Example:
       hushcast demo --clients 12 --mode clear --loss 0.05
     """
-    result = run(run_demo(seed=random.getrandbits(32) if seed is None else seed, **choices))
+    settings = Settings(k=k, mode=mode, decoys=decoys, pad=pad)
+    outcome = run(
+        run_demo(clients, settings, loss, random.getrandbits(32) if seed is None else seed, library)
+    )
     if as_json:
-        click.echo(json.dumps(result.report.as_dict() | {"curious": result.curious._asdict()}))
+        curious = outcome.curious[1]._asdict() if outcome.curious else None
+        click.echo(json.dumps(outcome.report.as_dict() | {"curious": curious}))
     else:
-        console = Console(highlight=False)
-        show_round(result.report, result.clients, console)
-        show_curious(result.report, result.findings, result.curious, console)
-    if not all(client.intact for client in result.clients):
+        show_outcome(outcome, Console(highlight=False))
+    if not all(client.intact for client in outcome.clients):
         raise HushcastError("a delivered file differs from the library's; please report this")
 
 
-def show_round(report: RoundReport, clients: list[DemoClient], console: Console) -> None:
+def show_outcome(outcome: DemoOutcome, console: Console) -> None:
+    _show_clients(outcome.report, outcome.clients, console)
+    _show_bytes(outcome.report, console)
+    if outcome.curious:
+        _show_curious(outcome.report, *outcome.curious, console)
+
+
+def _show_clients(report: RoundReport, clients: list[DemoClient], console: Console) -> None:
     console.print(
         f"[bold]{counted(report.clients, 'client')}, {counted(report.T_k, 'row')}[/] "
         f"in {report.mode} mode at k = {report.k}, {report.seconds:.1f} s"
@@ -73,6 +94,9 @@ def show_round(report: RoundReport, clients: list[DemoClient], console: Console)
             *(("", "", "[red]missing") if client.failure else outcome),
         )
     console.print(table)
+
+
+def _show_bytes(report: RoundReport, console: Console) -> None:
     totals = {
         "unicast": report.baseline_bytes["unicast"],
         "plain multicast": report.baseline_bytes["uncoded_multicast"],
@@ -80,16 +104,18 @@ def show_round(report: RoundReport, clients: list[DemoClient], console: Console)
     }
     mark = "#" if console.options.ascii_only else "█"
     for name, count in totals.items():
-        bar = mark * max(1, round(_BAR * count / max(totals.values())))
+        bar = mark * max(1, round(_BAR_CHARACTERS * count / max(totals.values())))
         console.print(f"  {name:<16}{size(count):>9}  [{'green' if name == 'hushcast' else 'dim'}]{bar}")
     parts = ", ".join(f"{size(count)} {kind}" for kind, count in report.measured_bytes.items())
     console.print(f"  [dim]hushcast at its sockets: {parts}")
 
 
-def show_curious(report: RoundReport, findings: Findings, score: Score, console: Console) -> None:
+def _show_curious(report: RoundReport, findings: Findings, score: Score, console: Console) -> None:
     console.print("\n[bold]Client 0 is curious[/], records every datagram and has a copy of the library")
     wanted = [printable(name) for name in findings.wanted]
-    named = ": " + ", ".join(wanted[:_NAMED]) + ", ..." * (len(wanted) > _NAMED) if wanted else ""
+    if len(wanted) > _NAMED_REQUESTS:
+        wanted[_NAMED_REQUESTS:] = ["..."]
+    named = f": {', '.join(wanted)}" if wanted else ""
     conventional, limited = (size(report.formula_bits[key] / 8) for key in ("C", "C_k"))
     for name, value in (
         ("rows recovered", f"{score.rows_recovered} of {report.T_k}"),

@@ -14,9 +14,9 @@ import click
 
 from hushcast.cli import options
 from hushcast.cli.running import counted, log_to_stderr, run, size
-from hushcast.client import download
-from hushcast.client.order import Delivery, IncompleteError
-from hushcast.client.receiver import BUFFER_BYTES
+from hushcast.client import api
+from hushcast.client.receiving.receiver import BUFFER_BYTES
+from hushcast.client.results import Delivery, IncompleteError
 from hushcast.errors import InputError, printable
 
 _LISTED = 20  # more files than this are only counted
@@ -41,7 +41,7 @@ def ls(ticket_file: str | None, as_json: bool) -> None:
       hushcast ls --ticket-file lab-1.ticket
     """
     log_to_stderr()
-    entries = run(download.ls(ticket=_ticket(ticket_file)))
+    entries = run(api.ls(ticket=_read_ticket(ticket_file)))
     if as_json:
         files = [{key: value for key, value in entry._asdict().items() if key != "id"} for entry in entries]
         click.echo(json.dumps({"files": files}))
@@ -86,17 +86,17 @@ def get(names: tuple[str, ...], ticket_file: str | None, as_json: bool, **choice
       hushcast get notes.pdf 'slides/*' --into course --ticket-file lab-1.ticket
     """
     log_to_stderr()
-    ticket = _ticket(ticket_file)
+    ticket = _read_ticket(ticket_file)
     try:
-        with _progress() as on_progress:
-            delivery = run(download.get(names, ticket=ticket, on_progress=on_progress, **choices))
+        with _progress_bar() as on_progress:
+            delivery = run(api.get(names, ticket=ticket, on_progress=on_progress, **choices))
     except IncompleteError as error:
         _show(error.delivery, as_json)
         raise
     _show(delivery, as_json)
 
 
-def _ticket(path: str | None) -> str:
+def _read_ticket(path: str | None) -> str:
     if path is None:
         if ticket := os.environ.get("HUSHCAST_TICKET"):
             return ticket
@@ -114,7 +114,8 @@ def _ticket(path: str | None) -> str:
 
 
 @contextlib.contextmanager
-def _progress() -> Iterator[Callable[[int, int], None] | None]:
+def _progress_bar() -> Iterator[Callable[[int, int], None] | None]:
+    """Show a bar on a terminal, and give the function that moves it."""
     if not sys.stderr.isatty():
         yield None
         return

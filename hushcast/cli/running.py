@@ -18,8 +18,9 @@ class _Stderr(logging.Handler):
 
 
 def log_to_stderr(*, timestamps: bool = False) -> None:
+    layout = "%(asctime)s %(message)s" if timestamps else "%(message)s"
     handler = _Stderr()
-    handler.setFormatter(logging.Formatter("%(asctime)s " * timestamps + "%(message)s", "%Y-%m-%d %H:%M:%S"))
+    handler.setFormatter(logging.Formatter(layout, "%Y-%m-%d %H:%M:%S"))
     log = logging.getLogger("hushcast")
     log.handlers, log.propagate = [handler], False
     log.setLevel(logging.INFO)
@@ -41,12 +42,13 @@ def run(work: Coroutine[Any, Any, _T]) -> _T:
 
 
 def size(count: float) -> str:
+    """A number of bytes, as people read it."""
     for unit in ("B", "kB", "MB", "GB"):
-        if count < 999.95:
-            return f"{count:.{unit != 'B':d}f} {unit}"
+        if round(count, 1) < 1000:
+            return f"{count:.0f} B" if unit == "B" else f"{count:.1f} {unit}"
         count /= 1000
     return f"{count:.1f} TB"
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"

@@ -58,7 +58,7 @@ def serve(library: Path, state: Path, report: str | None, **settings: Any) -> No
     log_to_stderr(timestamps=True)
     _allow_many_connections()
     with click.open_file(report, "a") if report else contextlib.nullcontext() as lines:
-        server = Server(library, state=state, on_report=lambda each: _tell(each, lines), **settings)
+        server = Server(library, state=state, on_report=lambda each: _record_round(each, lines), **settings)
         try:
             run(_serve(server))
         except KeyboardInterrupt:
@@ -70,7 +70,7 @@ async def _serve(server: Server) -> None:
         await server.wait()
 
 
-def _tell(report: RoundReport, lines: IO[str] | None) -> None:
+def _record_round(report: RoundReport, lines: IO[str] | None) -> None:
     log.info(
         "delivered to %d of %s in %.1f s: %s, %s sent for %s wanted",
         report.delivered,

@@ -9,7 +9,7 @@ import click
 
 from hushcast.cli import options
 from hushcast.cli.running import counted
-from hushcast.server import state as tickets
+from hushcast.server import tickets
 
 
 @click.command()

@@ -12,9 +12,9 @@ from hushcast.coding.instance import Client, Instance
 from hushcast.coding.privacy import maximal_leakage
 from hushcast.errors import InputError
 from hushcast.lab.posteriors import model_for, observed
-from hushcast.lab.snooping import Opponent, Trial, run_trial
+from hushcast.lab.snooping import Opponent, WatchedRound, watch_round
 from hushcast.lab.workloads import Needs, make_library, random_needs, spread_sizes
-from hushcast.protocol.messages import Mode
+from hushcast.server.settings import Settings
 
 MOST_CLIENTS = 200  # they all run in one process
 MOST_FILES = 5000
@@ -22,7 +22,7 @@ _WIDEST_SPREAD = 1_000_000
 _DISK_BYTES = 4 << 30
 _FROM_REPORT = ("T", "T_k", "max_rows_read", "formula_bits", "measured_bytes", "baseline_bytes")
 
-Line = dict[str, Any]
+Line = dict[str, Any]  # of `audit --json`
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +43,7 @@ class Workload:
             raise InputError(f"--spread must be from 1 to {_WIDEST_SPREAD:,}, not {self.spread}")
 
     def draw(self, rng: random.Random) -> tuple[dict[str, int], list[Needs]]:
+        """The size of each file, and each client's needs."""
         instance = self.instance
         clients, files = (
             (len(instance.clients), instance.messages) if instance else (self.clients, self.files)
@@ -67,22 +68,22 @@ class Workload:
 
 
 async def measure(
-    workload: Workload, opponent: Opponent, seed: int, *, posterior: bool = False, **options: Any
+    workload: Workload, opponent: Opponent, settings: Settings, seed: int, *, posterior: bool = False
 ) -> Line:
-    """One round, as a line of `audit --json`. A seed gives the same needs whatever the server's `options`."""
+    """One round, as a line of `audit --json`. A seed gives the same needs whatever the settings are."""
     rng = random.Random(seed)
     sizes, needs = workload.draw(rng)
     if posterior and (opponent.kind != "client" or not opponent.public or len(set(sizes.values())) > 1):
-        raise InputError("the posterior is for one client who has the library, and for files of one size")
-    if posterior and options.get("decoys"):
+        raise InputError("the posterior is for one client that has the library, and for files of one size")
+    if posterior and settings.decoys:
         raise InputError("the posterior does not model decoys; leave out one of the two")
     with tempfile.TemporaryDirectory(prefix="hushcast-audit-") as folder:
         library = make_library(Path(folder, "library"), sizes, rng.getrandbits(32))
-        trial = await run_trial(library, needs, Path(folder), opponent, **options)
-    report = trial.report.as_dict()
-    line = {key: report[key] for key in ("mode", "k", *_FROM_REPORT)} | {"curious": trial.score._asdict()}
+        watched = await watch_round(library, needs, Path(folder), opponent, settings)
+    report = watched.report.as_dict()
+    line = {key: report[key] for key in ("mode", "k", *_FROM_REPORT)} | {"curious": watched.score._asdict()}
     if posterior:
-        line["posterior"] = _posterior(trial, needs, workload.has, trial.report.mode)
+        line["posterior"] = _posterior(watched, needs, workload.has)
     return line
 
 
@@ -102,11 +103,11 @@ def wire_bytes(line: Line) -> float:
     return float(sum(line["measured_bytes"].values()))
 
 
-def _posterior(trial: Trial, needs: Sequence[Needs], has: float, mode: Mode) -> Line:
-    names = list(trial.truth.files)
-    her = Client(names.index(needs[0].wants[0]), frozenset(map(names.index, needs[0].has)))
-    model = model_for(her, len(names), len(needs) - 1, has, mode, trial.report.k)
+def _posterior(watched: WatchedRound, needs: Sequence[Needs], has: float) -> Line:
+    names = list(watched.truth.files)
+    own = Client(names.index(needs[0].wants[0]), frozenset(map(names.index, needs[0].has)))
+    model = model_for(own, len(names), len(needs) - 1, has, watched.report.mode, watched.report.k)
     return {
-        "wanted": model.posterior(observed(trial.findings, names, trial.report.T_k)),
+        "wanted": model.posterior(observed(watched.findings, names, watched.report.T_k)),
         "leakage_bits": maximal_leakage(model.likelihood.values()),
     }

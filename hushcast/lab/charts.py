@@ -20,10 +20,10 @@ _DASHES = ("--", ":", "-.", (0, (6, 2, 1, 2, 1, 2)))
 
 @dataclass(frozen=True, kw_only=True)
 class Chart:
-    """`bounds` are drawn in grey behind the `series`. `notes` names a series' points, one by one.
+    """The numbers and labels of one figure.
 
-    Only the first series shows its notes in the picture.
-    `log` and `percent` hold the letters of the axes that are so.
+    `bounds` are drawn in grey behind the `series`. `notes` names a series' points, one by one; only the
+    first series shows its notes in the picture. `log` and `percent` hold the letters of the axes that are so.
     """
 
     name: str

@@ -1,36 +1,115 @@
-"""One client process of the demo. It reads its job as JSON on stdin, and prints its result as JSON."""
+"""One client of a demo: what it is told, what it does, and what it reports.
+
+Run as a program, it is a client process of `hushcast demo`, with JSON on stdin and stdout.
+"""
 
 import asyncio
+import hashlib
 import json
+import os
+import signal
 import sys
 from pathlib import Path
-from typing import Any
 
 import msgspec
 
+from hushcast.client.curious.findings import Findings
 from hushcast.client.download import Download
 from hushcast.errors import HushcastError
-from hushcast.lab.local import Lossy
+from hushcast.lab.lossy import Lossy
 from hushcast.lab.snooping import snoop
+from hushcast.lab.workloads import Needs
+from hushcast.protocol.datagrams import Bytes
 from hushcast.protocol.tickets import parse_ticket
 
+FILE_BYTES = 1_000_000  # of each made-up file
+_RETRY_SECONDS = 2  # the demo's server does not come back
 
-async def _work(job: dict[str, Any]) -> dict[str, Any]:
-    tap = Lossy(job["loss"], job["seed"])
-    download = Download(job["wants"], Path(job["into"]), parse_ticket(job["ticket"]), tap=tap)
-    download.cache = Path(job["cache"])
-    if not (curious := job.get("curious")):
-        return (await download.run(retry=2)).as_dict()
-    library = Path(curious["library"])
-    findings, delivery = await snoop(download, library, decoys=curious["decoys"], pad=curious["pad"])
-    return delivery.as_dict() | {"findings": msgspec.to_builtins(findings)}
+
+class Kit(msgspec.Struct, frozen=True):
+    """What a demo tells one of its clients.
+
+    Only the curious client is given a copy of the `library`, and heeds the server's defences. A `doomed`
+    client is killed in the middle of the round.
+    """
+
+    number: int
+    ticket: str
+    needs: Needs
+    library: tuple[str, ...]
+    loss: float
+    seed: int
+    doomed: bool
+    decoys: int = 0
+    pad: bool = False
+
+
+class Result(msgspec.Struct, frozen=True):
+    """What a client reports. `sha256` is of each wanted file, as read back from its folder."""
+
+    sha256: dict[str, str] = {}
+    rows_read: int = 0
+    fallback: str | None = None
+    findings: Findings | None = None
+    failure: str | None = None
+
+
+class Job(msgspec.Struct, frozen=True):
+    """A kit, and the folders on this machine that it is to be played in."""
+
+    kit: Kit
+    into: str
+    library: str
+    cache: str
+
+
+class _Doomed(Lossy):
+    """Kills the process once half a file's worth has arrived, which is too little to decode."""
+
+    _heard_bytes = 0
+
+    def on_datagrams_received(self, datagrams: Bytes) -> Bytes:
+        self._heard_bytes += datagrams.size
+        if self._heard_bytes > FILE_BYTES // 2:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return super().on_datagrams_received(datagrams)
+
+
+async def play(job: Job) -> Result:
+    """Fetch the kit's wants in a real round."""
+    kit, into = job.kit, Path(job.into)
+    link = (_Doomed if kit.doomed else Lossy)(kit.loss, kit.seed)
+    download = Download(
+        kit.needs.wants,
+        into,
+        parse_ticket(kit.ticket),
+        retry=_RETRY_SECONDS,
+        observer=link,
+        cache=Path(job.cache),
+    )
+    if kit.library:
+        findings, delivery = await snoop(download, Path(job.library), decoys=kit.decoys, pad=kit.pad)
+    else:
+        findings, delivery = None, await download.run()
+    return Result(
+        {name: _sha256(into / name) for name in kit.needs.wants},
+        delivery.rows_read,
+        delivery.fallback,
+        findings,
+    )
+
+
+def _sha256(path: Path) -> str:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def main() -> None:
     try:
-        json.dump(asyncio.run(_work(json.load(sys.stdin))), sys.stdout)
+        result = asyncio.run(play(msgspec.convert(json.load(sys.stdin), Job)))
     except HushcastError as error:
         sys.exit(str(error))
+    json.dump(msgspec.to_builtins(result), sys.stdout)  # unlike msgspec's, this JSON takes any file name
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from hushcast.lab.charts import Chart
 from hushcast.lab.snooping import Opponent
 from hushcast.lab.trials import Trials
 from hushcast.protocol.messages import Mode
+from hushcast.server.settings import Settings
 
 # Sparse holdings leave few cliques, so this is where a larger k saves rows.
 _WORKLOAD = Workload(clients=32, files=48, has=0.12, size=200_000)
@@ -22,10 +23,12 @@ _SERIES: dict[str, tuple[Mode, Opponent]] = {
     f"sealed, liar with {_STRENGTH} wants": ("sealed", Opponent("liar", _STRENGTH)),
 }
 _SIZES = (1000, 3000, 10_000, 30_000, 100_000, 300_000, 1_000_000, 2_000_000)
-_EXPOSED = "others' requests that she can prove"
+_EXPOSED = "others' requests that the opponent can prove"
 
 
 class Case(NamedTuple):
+    """One point of a figure."""
+
     workload: Workload
     mode: Mode
     opponent: Opponent
@@ -81,7 +84,7 @@ def overhead(trials: Trials) -> Iterator[Chart]:
 
 
 def _round(case: Case, seed: int) -> Line:
-    return asyncio.run(measure(case.workload, case.opponent, seed, mode=case.mode, k=case.k))
+    return asyncio.run(measure(case.workload, case.opponent, Settings(mode=case.mode, k=case.k), seed))
 
 
 def _means(trials: Trials, label: str, cases: Mapping[Case, int]) -> dict[Case, Line]:

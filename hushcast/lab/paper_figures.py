@@ -29,6 +29,8 @@ _SECONDS = {_T: 0.5, _SMALL_T: 0.2}
 
 
 class Case(NamedTuple):
+    """One point of a figure: a scheme, for n random vectors of rank T."""
+
     scheme: str
     T: int
     n: int

@@ -22,9 +22,23 @@ _EXPERIMENTS = (
 def figures(
     out: str | os.PathLike[str], trials: int, seed: int = 0, progress: Progress = lambda results, *_: results
 ) -> Iterator[Path]:
-    """Writes a PNG and a CSV of each figure into a folder, and yields their paths as it goes."""
-    plan = Trials(whole(trials, "trials", 1), seed, progress)
+    """Draw the paper's figures, and our measurements of real rounds, each as a PNG and a CSV.
+
+    Args:
+        out: The folder to write to, which is made if need be.
+        trials: Random instances for each point; the paper takes 1,000.
+        seed: Fixes the instances.
+        progress: Is given each experiment's results, a label and their number, and passes the results on.
+
+    Yields:
+        The path of each file, once it is written.
+
+    Raises:
+        InputError: `trials` is not a whole number of at least 1.
+        OSError: The folder cannot be written.
+    """
+    repeats = Trials(whole(trials, "trials", 1), seed, progress)
     Path(out).mkdir(parents=True, exist_ok=True)
     for experiment in _EXPERIMENTS:
-        for chart in experiment(plan):
+        for chart in experiment(repeats):
             yield from save(chart, Path(out))

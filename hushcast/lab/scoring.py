@@ -1,6 +1,6 @@
-"""Scores an opponent's findings against the truth, which she never sees."""
+"""Scores an opponent's findings against the truth, which it never sees."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Sized
 from typing import NamedTuple
 
 from hushcast.client.curious.findings import Findings, NamedExtent
@@ -12,7 +12,7 @@ NamedRow = tuple[int, int, tuple[NamedExtent, ...]]  # position, length, extents
 
 
 class Truth(NamedTuple):
-    """The library's files, and the needs of every client but her and her allies.
+    """The library's files, and the needs of every client but the opponent.
 
     Files of the same content go by the first of their names. `rows` is for whoever saw the server's plan.
     """
@@ -38,15 +38,16 @@ class Score(NamedTuple):
 
 
 def named_rows(rows: Iterable[Row], catalogue: Sequence[Entry]) -> frozenset[NamedRow]:
+    """Rows in the form that findings have them, with names in place of content ids."""
     name = {entry.id: entry.name for entry in sorted(catalogue, key=lambda entry: entry.name, reverse=True)}
     return frozenset(
-        (position, length, tuple(sorted((e.at, name[e.file], e.offset, e.length) for e in extents)))
+        (position, length, tuple(sorted((e.at, name[e.content], e.offset, e.length) for e in extents)))
         for position, length, _, extents in rows
     )
 
 
 def score(findings: Findings, truth: Truth) -> Score:
-    """Without the true rows, those that she is certain of count as recovered."""
+    """Without the true rows, those that it is certain of count as recovered."""
     own = set(findings.own)
     requests = [name for each in truth.others for name in each.wants if name not in own]
     wanted, held = set(requests), {name for each in truth.others for name in each.has}
@@ -61,6 +62,12 @@ def score(findings: Findings, truth: Truth) -> Score:
         for client, each in enumerate(truth.others)
         if first in each.wants and second in each.has
     }
+    false_claims: list[Sized] = [
+        [row for row, true in zip(findings.rows, right, strict=True) if row.certain and not true],
+        set(findings.wanted) - wanted,
+        set(findings.unwanted) & wanted,
+        set(findings.held) - held,
+    ]
     return Score(
         rows_recovered=sum(right),
         requests=len(wanted),
@@ -71,10 +78,7 @@ def score(findings: Findings, truth: Truth) -> Score:
         precision=_share(hits, len(findings.suspected)),
         recall=_share(hits, len(wanted)),
         prior=_share(len(wanted), len(set(truth.files) - own)),
-        false_claims=sum(row.certain and not true for row, true in zip(findings.rows, right, strict=True))
-        + len(set(findings.wanted) - wanted)
-        + len(set(findings.unwanted) & wanted)
-        + len(set(findings.held) - held),
+        false_claims=sum(map(len, false_claims)),
     )
 
 

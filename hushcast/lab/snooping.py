@@ -1,9 +1,9 @@
-"""An opponent at a real round: on her own against any server, or in a round that is set up here."""
+"""An opponent at a real round: on its own against any server, or in a round that is set up here."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 from hushcast.client.connection import connect
 from hushcast.client.curious.findings import Findings
@@ -11,27 +11,24 @@ from hushcast.client.curious.inference import infer
 from hushcast.client.curious.opponents import attend, lie, overhear
 from hushcast.client.curious.view import Rules, View
 from hushcast.client.download import Download
-from hushcast.client.order import Delivery
+from hushcast.client.results import Delivery
 from hushcast.errors import InputError
-from hushcast.lab.local import LocalServer, local_server, stock_all
-from hushcast.lab.scoring import Score, Truth, named_rows, score
-from hushcast.lab.workloads import Needs
-from hushcast.protocol.interfaces import interface_of
+from hushcast.lab.scoring import Score, Truth, score
+from hushcast.lab.stage import on_loopback, set_stage
+from hushcast.lab.workloads import Needs, stock_all
 from hushcast.protocol.tickets import Ticket, parse_ticket
-from hushcast.server.defences import padded
+from hushcast.server.planning.defences import padded
 from hushcast.server.report import RoundReport
+from hushcast.server.settings import Settings
 
 Kind = Literal["client", "listener", "coalition", "liar"]
 
-_AUDIBLE_RATE = 100e6  # Linux's default socket buffer holds about 30 ms of it
-_LONGEST_SECONDS = 10  # a larger round goes faster, and she may miss some of it
-
 
 class Opponent(NamedTuple):
-    """She takes the place of the first client, or a coalition that of the first `strength`.
+    """Who is curious. It takes the place of the first client, or a coalition that of the first `strength`.
 
-    A liar asks for up to `strength` files, first her want and then files that she has.
-    A listener takes nobody's place. With `public` she has the library.
+    A liar asks for up to `strength` files, first its want and then files that it has. A listener takes
+    nobody's place. With `public` the opponent has a copy of the library.
     """
 
     kind: Kind = "client"
@@ -40,10 +37,13 @@ class Opponent(NamedTuple):
 
     @property
     def seats(self) -> int:
+        """How many of the round's clients it stands in for."""
         return {"listener": 0, "coalition": self.strength}.get(self.kind, 1)
 
 
-class Trial(NamedTuple):
+class WatchedRound(NamedTuple):
+    """A round that is over, with what the opponent saw, what it concluded, and what was true."""
+
     report: RoundReport
     view: View
     findings: Findings
@@ -55,63 +55,51 @@ class Trial(NamedTuple):
 
 
 def rules(decoys: int = 0, pad: bool = False) -> Rules:
+    """What an opponent knows of a server that has these defences."""
     return Rules(decoys, padded) if pad else Rules(decoys)
-
-
-def audible_rate(library: Path, needs: Sequence[Needs]) -> float:
-    """Bits a second at which she hears a local round whole: nobody repairs what only her socket drops."""
-    wanted = sum((library / name).stat().st_size for each in needs for name in each.wants)
-    return max(_AUDIBLE_RATE, 8 * wanted / _LONGEST_SECONDS)
 
 
 async def snoop(
     download: Download, library: Path | None = None, *, decoys: int = 0, pad: bool = False
 ) -> tuple[Findings, Delivery]:
-    """Run a download as a curious client. `decoys` and `pad` must be the server's, or she may be wrong."""
+    """Run a download as a curious client. `decoys` and `pad` must be the server's, or it may be wrong."""
     view, (delivery,) = await attend([download], library)
     return await asyncio.to_thread(infer, view, rules(decoys, pad)), delivery
 
 
-def truth_of(local: LocalServer, others: Sequence[Needs]) -> Truth:
-    catalogue = local.server.catalogue()
-    return Truth([entry.name for entry in catalogue], others, named_rows(local.server.rows, catalogue))
-
-
-async def run_trial(
-    library: Path, needs: Sequence[Needs], scratch: Path, opponent: Opponent, **options: Any
-) -> Trial:
-    """One round with everyone in this process. `options` are the server's."""
+async def watch_round(
+    library: Path, needs: Sequence[Needs], scratch: Path, opponent: Opponent, settings: Settings
+) -> WatchedRound:
+    """Run one round on loopback, with the server, the clients and the opponent all in this process."""
     if opponent.seats > len(needs):
         raise InputError(f"a coalition of {opponent.seats} needs that many clients; there are {len(needs)}")
     folders = stock_all(library, needs, scratch)
     public = library if opponent.public else None
-    options = {"rate": audible_rate(library, needs)} | options
-    async with local_server(library, scratch / "state", min_clients=len(needs), rounds=1, **options) as local:
-        ticket = parse_ticket(local.ticket)
+    async with set_stage(library, needs, scratch / "state", on_loopback(settings)) as stage:
         downloads = [
-            Download(each.wants, folder, ticket, cache=scratch / "cache")
-            for each, folder in zip(needs, folders, strict=True)
+            Download(each.wants, folder, parse_ticket(stage.invite(client)), cache=scratch / "cache")
+            for client, (each, folder) in enumerate(zip(needs, folders, strict=True))
         ]
 
-        async def others() -> None:
+        async def run_others() -> None:
             await asyncio.gather(*(each.run() for each in downloads[opponent.seats :]))
 
         if opponent.kind == "listener":
-            view = await _listen(ticket, public, others)
+            view = await _listen(downloads[0].ticket, public, run_others)
         elif opponent.kind == "liar":
             names = [*needs[0].wants, *needs[0].has][: opponent.strength]
-            view, _ = await asyncio.gather(lie(ticket, names, public), others())
+            view, _ = await asyncio.gather(lie(downloads[0].ticket, names, public), run_others())
         else:
-            (view, _), _ = await asyncio.gather(attend(downloads[: opponent.seats], public), others())
-        await local.server.wait()
-    findings = infer(view, rules(options.get("decoys", 0), options.get("pad", False)))
-    return Trial(local.reports[0], view, findings, truth_of(local, needs[opponent.seats :]))
+            (view, _), _ = await asyncio.gather(attend(downloads[: opponent.seats], public), run_others())
+        await stage.server.wait()
+    findings = infer(view, rules(settings.decoys, settings.pad))
+    return WatchedRound(stage.reports[0], view, findings, stage.truth(needs[opponent.seats :]))
 
 
-async def _listen(ticket: Ticket, public: Path | None, others: Callable[[], Awaitable[None]]) -> View:
-    """The ticket only tells us where to put her: the group is no secret on a network."""
-    async with connect(ticket) as (channel, welcome):
-        interface = interface_of(channel.local_address)
+async def _listen(ticket: Ticket, public: Path | None, run_others: Callable[[], Awaitable[None]]) -> View:
+    """The ticket only tells us where to put the listener: the group is no secret on a network."""
+    async with connect(ticket) as connection:
+        welcome, interface = connection.welcome, connection.interface()
     if interface is None:
         raise InputError("the loopback interface cannot multicast here")
-    return await overhear(welcome.group, welcome.port, interface, public, others)
+    return await overhear(welcome.group, welcome.port, interface, public, run_others)

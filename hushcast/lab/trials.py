@@ -1,6 +1,7 @@
 """Spreads seeded trials with joblib. Its active back end decides where they run."""
 
 import hashlib
+import math
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -16,13 +17,15 @@ Progress = Callable[[Iterable[Any], str, int], Iterable[Any]]
 
 @dataclass(frozen=True)
 class Trials:
+    """Repeats an experiment with different seeds. `count` is how often, for one as cheap as the paper's."""
+
     count: int
     seed: int
     progress: Progress
 
     def fewer(self, factor: int) -> int:
         """How many trials to give what costs far more than a trial of the paper's."""
-        return -(-self.count // factor)
+        return math.ceil(self.count / factor)
 
     def run(self, label: str, trial: Callable[[_K, int], _T], counts: Mapping[_K, int]) -> dict[_K, list[_T]]:
         """For each case, `trial(case, seed)` so many times. All cases get the same run of seeds."""

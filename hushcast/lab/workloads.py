@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-_CHUNK = 1 << 22
+_WRITE_BYTES = 1 << 22
 
 
 class Needs(NamedTuple):
-    """One client: names of the library's files."""
+    """What one client wants and has, as names of the library's files."""
 
     wants: tuple[str, ...]
     has: tuple[str, ...] = ()
@@ -25,8 +25,8 @@ def make_library(folder: Path, sizes: Mapping[str, int], seed: int = 0) -> Path:
     for name, size in sizes.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         with open(folder / name, "wb") as file:
-            for start in range(0, size, _CHUNK):
-                file.write(rng.bytes(min(_CHUNK, size - start)))
+            for start in range(0, size, _WRITE_BYTES):
+                file.write(rng.bytes(min(_WRITE_BYTES, size - start)))
     return folder
 
 
@@ -38,7 +38,7 @@ def spread_sizes(files: int, size: int, spread: float, rng: random.Random) -> di
 
 
 def random_needs(names: Sequence[str], clients: int, has: float, rng: random.Random) -> list[Needs]:
-    """Each wants one file, her own while there are enough, and has each other with probability `has`."""
+    """Each wants one file, its own while there are enough, and has each other with probability `has`."""
     order = rng.sample(names, len(names))
     wants = [order[client % len(order)] for client in range(clients)]
     return [Needs((want,), tuple(n for n in names if n != want and rng.random() < has)) for want in wants]
@@ -51,3 +51,8 @@ def stock(library: Path, folder: Path, names: Iterable[str]) -> Path:
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(library / name, folder / name)
     return folder
+
+
+def stock_all(library: Path, needs: Sequence[Needs], scratch: Path) -> list[Path]:
+    """Make a folder for each client, with the files that it has."""
+    return [stock(library, scratch / f"client-{client}", each.has) for client, each in enumerate(needs)]

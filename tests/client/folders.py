@@ -5,8 +5,8 @@ import hashlib
 import threading
 
 from hushcast import Entry
-from hushcast.client.order import Order
-from hushcast.client.store import Store
+from hushcast.client.storage.folder import Folder
+from hushcast.client.storage.order import Order
 
 
 def sha256(data):
@@ -30,32 +30,35 @@ def write_files(folder, files):
 @contextlib.contextmanager
 def open_order(folder, overwrite=False):
     with (
-        contextlib.closing(Store(folder, overwrite=overwrite, sync=False)) as store,
-        contextlib.closing(Order(store, folder.with_name("cache"))) as order,
+        contextlib.closing(Folder(folder)) as opened,
+        contextlib.closing(
+            Order(opened, folder.with_name("cache"), overwrite=overwrite, sync=False)
+        ) as order,
     ):
-        assert store.lock()
+        assert opened.try_lock()
         yield order
 
 
 def review(order, library, names):
-    """The byte ranges that the order asks for, and the ids that it says it has."""
+    """The byte ranges that the order asks for, and the ids that it says it has. Keeps the workspace."""
     catalogue = catalogue_of(library)
     chosen = [entry for entry in catalogue if entry.name in names]
-    return order.review(catalogue, chosen, threading.Event()), sorted(order.held)
+    order.workspace = order.review(catalogue, chosen, threading.Event())
+    return order.workspace.wants, sorted(order.workspace.held)
 
 
 def receive(order, content, offset, data):
     """Hand the order some bytes, as the decoder does."""
-    partial = order.wanted[content]
+    partial = order.workspace.partials[content]
     partial.write(offset, memoryview(data))
     partial.finalise(offset, memoryview(data))
     if partial.complete:
-        order.conclude(partial)
+        order.workspace.on_complete(partial)
 
 
 def statuses(order):
-    return {outcome.name: outcome.status for outcome in order.outcomes.values()}
+    return {outcome.name: outcome.status for outcome in order.outcomes()}
 
 
 def errors(order):
-    return {outcome.name: outcome.error for outcome in order.outcomes.values() if outcome.error}
+    return {outcome.name: outcome.error for outcome in order.outcomes() if outcome.error}

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from hushcast import ProtocolError
-from hushcast.client.decoder import Decoder
-from hushcast.protocol.extents import write_table
+from hushcast.client.receiving.decoder import Decoder, SealedSlice
 from hushcast.protocol.layout import Layout
 from hushcast.protocol.messages import Extent, Grant, Row
 from hushcast.protocol.sealing import new_key, seal
+from hushcast.protocol.table import write_table
 from tests.client.folders import open_order, review, statuses, write_files
 
 LAYOUT = Layout(512)
@@ -33,7 +33,7 @@ def order(folder):
 
 
 def decoder_for(order, rows, sums, table=None):
-    decoder = Decoder(Grant(1, 512, 10 * SIZE, tuple(rows), sums, 15, table), order)
+    decoder = Decoder(Grant(1, 512, 10 * SIZE, tuple(rows), sums, 15, table), order.workspace)
     decoder.prepare()
     return decoder
 
@@ -58,7 +58,7 @@ def sealed_slices(row, plain=None):
     for part in LAYOUT.slices(row):
         sealed = memoryview(bytearray(part.sealed_bytes))
         seal(row.key, part.block, plain[part.start : part.end], sealed)
-        slices.append((row, part, sealed))
+        slices.append(SealedSlice(row, part, sealed))
     return slices
 
 

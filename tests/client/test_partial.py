@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hushcast.client.partial import Partial
+from hushcast.client.storage.partial import Partial
 from tests.client.folders import sha256
 
 DATA = bytes(range(100))

@@ -1,7 +1,7 @@
 import numpy as np
 
-from hushcast.client.feedback import Feedback
-from hushcast.client.reassembly import Reassembly
+from hushcast.client.receiving.feedback import Feedback
+from hushcast.client.receiving.reassembly import Reassembly
 from hushcast.protocol import datagrams, limits
 from hushcast.protocol.layout import Layout
 
@@ -28,6 +28,6 @@ def test_only_so_many_blocks_are_open_and_the_earliest_win():
     assert state.feed(datagrams.build(1, 2, 199, 1, SYMBOLS[1:])) == []
 
 
-def test_silence_makes_her_join_again():
+def test_silence_makes_a_client_join_again():
     feedback = Feedback(Reassembly(1, LAYOUT, [0]), 100, 15, now=0)
-    assert [feedback.emptied(now) for now in (0.3, 0.6, 0.9, 1.2)] == [False, True, False, True]
+    assert [feedback.on_socket_empty(now) for now in (0.3, 0.6, 0.9, 1.2)] == [False, True, False, True]

@@ -115,7 +115,7 @@ def test_a_client_resumes_after_a_signal(commands, library, tmp_path, number):
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
-def test_a_client_outlives_her_server_and_fetches_nothing_twice(commands, library, tmp_path, number):
+def test_a_client_outlives_its_server_and_fetches_nothing_twice(commands, library, tmp_path, number):
     server, address = commands.serve(library, "--max-wait", 0, "--rate", "30mbit")
     client = commands.start("get", "large", "--into", "into", "--json", ticket=invite(tmp_path, address))
     wait_until(lambda: journaled(tmp_path / "into"))

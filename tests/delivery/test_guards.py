@@ -7,7 +7,6 @@ import pytest
 
 import hushcast
 from hushcast.client.connection import connect
-from hushcast.lab.local import local_server
 from hushcast.lab.workloads import make_library
 from hushcast.protocol import channel, limits
 from hushcast.protocol.addresses import parse_address
@@ -27,7 +26,7 @@ from hushcast.protocol.messages import (
 )
 from hushcast.protocol.tickets import parse_ticket
 from hushcast.server import library as server_library
-from tests.support import OnGrant, assert_holds, content, eventually, fetch
+from tests.support import OnGrant, assert_holds, content, eventually, fetch, local_server
 
 ASK = Request((Want(0, 0, 1000),), b"", 1500)
 
@@ -45,10 +44,10 @@ async def local(library, tmp_path):
 
 @pytest.fixture
 async def peer(local, monkeypatch):
-    """The channel of a ticket holder, who may post raw bytes too."""
+    """The channel of a ticket holder, which may post raw bytes too."""
     monkeypatch.setattr(channel, "encode", lambda value: value if isinstance(value, bytes) else encode(value))
     async with connect(parse_ticket(local.ticket)) as connection:
-        await connection.catalogue()
+        await connection.browse()
         yield connection.channel
 
 
@@ -93,7 +92,7 @@ async def test_a_bad_message_is_refused_and_others_are_served(
     ("messages", "words"),
     [
         ([Fetch(((0, 2),))], "blocks that the round does not have"),
-        ([Fetch(((0, 1),))] * 4, "fetched her rows over 3 times"),
+        ([Fetch(((0, 1),))] * 4, "fetched its rows over 3 times"),
         ([ASK] * 4, "asked again over 3 times"),
         ([Report(0, 0, 0, 0, ((0, 1),) * (limits.OPEN_BLOCKS + 1))], "length <= 48"),
     ],
@@ -143,7 +142,7 @@ async def test_too_many_clients(local, peer, tmp_path, monkeypatch):
         await fetch(local, ["."], tmp_path / "into", retry=0)
 
 
-async def test_a_client_who_only_pings_is_let_go(peer, monkeypatch):
+async def test_a_client_that_only_pings_is_let_go(peer, monkeypatch):
     monkeypatch.setattr(limits, "STALL_SECONDS", 0.5)
     assert await last_words(peer) == "the client did nothing for 0.5 s"
 

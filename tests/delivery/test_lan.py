@@ -87,7 +87,7 @@ def test_a_cut_mid_file(lan, swap):
     sent, fallbacks = swap()
     assert "the multicast stopped reaching this client" in fallbacks[0]
     assert fallbacks[1] is None
-    assert MB < sent["private"] < 2.2 * MB  # she keeps the block that she had
+    assert MB < sent["private"] < 2.2 * MB  # it keeps the block that it had
 
 
 def test_a_switch_that_forgets_the_group_is_told_again(lan, swap):

@@ -5,10 +5,9 @@ import shutil
 import pytest
 
 import hushcast
-from hushcast.lab.local import local_server, run_round
+from hushcast.content.sources import Source
 from hushcast.lab.workloads import Needs, make_library, stock
-from hushcast.protocol.folders import Source
-from tests.support import MB, Recorder, assert_holds, content, eventually, fetch
+from tests.support import MB, Recorder, assert_holds, content, eventually, fetch, local_server, run_round
 
 SIZES = {
     "empty": 0,

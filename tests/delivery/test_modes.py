@@ -2,24 +2,24 @@ import random
 
 import pytest
 
-from hushcast.lab.local import Lossy, run_round
+from hushcast.lab.lossy import Lossy
 from hushcast.lab.workloads import Needs, make_library, random_needs
 from hushcast.protocol.messages import MODES
-from tests.support import assert_holds
+from tests.support import assert_holds, run_round
 
 
 @pytest.mark.parametrize("loss", [0, 0.05, 0.2])
 @pytest.mark.parametrize("k", [1, 2, 3])
 @pytest.mark.parametrize("mode", MODES)
-async def test_every_client_gets_her_bytes(tmp_path, mode, k, loss):
+async def test_every_client_gets_its_bytes(tmp_path, mode, k, loss):
     sizes = {f"f{i}": 240_000 + 7001 * i for i in range(9)}
     library = make_library(tmp_path / "library", sizes)
     # Five clients in a cycle, which only k ≥ 2 can use, and four at random.
     needs = [Needs((f"f{i}",), (f"f{(i + 1) % 5}",)) for i in range(5)]
     needs += random_needs(list(sizes)[5:], 4, 0.8, random.Random(k))
-    taps = {client: Lossy(loss, client) for client in range(9)}
+    observers = {client: Lossy(loss, client) for client in range(9)}
     report, deliveries, folders = await run_round(
-        library, needs, tmp_path, taps, mode=mode, k=k, rate="200mbit"
+        library, needs, tmp_path, observers, mode=mode, k=k, rate="200mbit"
     )
 
     for each, folder in zip(needs, folders, strict=True):

@@ -10,12 +10,13 @@ import numpy as np
 import pytest
 
 import hushcast
-from hushcast.client.decoder import Decoder
-from hushcast.client.transfer import Tap, Transfer
-from hushcast.lab.local import Lossy, local_server, run_round
+from hushcast.client.receiving.decoder import Decoder
+from hushcast.client.receiving.transfer import Transfer
+from hushcast.lab.lossy import Lossy
 from hushcast.lab.workloads import Needs, make_library
+from hushcast.observer import Observer
 from hushcast.protocol.addresses import parse_address
-from tests.support import MB, OnGrant, Recorder, assert_holds, eventually, fetch
+from tests.support import MB, OnGrant, Recorder, assert_holds, eventually, fetch, local_server, run_round
 
 ONE = [Needs(("a",))]
 
@@ -30,7 +31,7 @@ async def test_a_stalled_disk_holds_nobody_up_and_catches_up(tmp_path, monkeypat
     accept, moving, stalled = Decoder.accept, threading.Event(), Recorder()
 
     def stall(self, slices):
-        if self._grant is stalled.grant:
+        if self.grant is stalled.grant:
             moving.wait(60)
         return accept(self, slices)
 
@@ -51,7 +52,7 @@ async def test_a_lone_slow_client_does_not_hold_up_the_next_round(tmp_path, monk
     accept, hurry, slow = Decoder.accept, threading.Event(), Recorder()
 
     def crawl(self, slices):
-        hurry.wait(0.5 * (self._grant is slow.grant))
+        hurry.wait(0.5 * (self.grant is slow.grant))
         return accept(self, slices)
 
     monkeypatch.setattr(Decoder, "accept", crawl)
@@ -66,10 +67,10 @@ async def test_a_lone_slow_client_does_not_hold_up_the_next_round(tmp_path, monk
 
 async def test_blocks_do_not_pile_up_before_a_slow_disk(tmp_path, monkeypatch):
     library = make_library(tmp_path / "library", {"a": 50 * MB})
-    accept, queue, waiting = Decoder.accept, Transfer._queue, []
+    accept, queue, waiting = Decoder.accept, Transfer._add_to_backlog, []
     monkeypatch.setattr(Decoder, "accept", lambda *given: threading.Event().wait(0.02) or accept(*given))
     monkeypatch.setattr(
-        Transfer, "_queue", lambda *given: (queue(*given), waiting.append(len(given[0]._jobs)))
+        Transfer, "_add_to_backlog", lambda *given: (queue(*given), waiting.append(len(given[0]._backlog)))
     )
     await run_round(library, ONE, tmp_path)
     assert max(waiting) <= 14
@@ -94,17 +95,17 @@ async def test_a_deaf_client_is_told_and_served_privately(library, tmp_path, cap
     report, (deaf, other), folders = await run_round(library, ONE * 2, tmp_path, {0: Lossy(1, 0)})
     assert (deaf.fallback, other.fallback) == ("no multicast reaches this client", None)
     assert (report.delivered, report.private_clients) == (2, 1)
-    assert "delivering over her private channel" in caplog.text
+    assert "delivering over its private channel" in caplog.text
     assert_holds(folders[0], library, "a")
 
 
 async def test_datagrams_that_overtake_the_grant_are_not_lost(tmp_path, monkeypatch):
     library, run, prompt = make_library(tmp_path / "library", {"a": 100_000}), Transfer.run, Recorder()
 
-    async def late(self, receiver, tap):
-        if tap is not prompt:
+    async def late(self, receiver, observer):
+        if observer is not prompt:
             await eventually((tmp_path / "client-0" / "a").exists)
-        await run(self, receiver, tap)
+        await run(self, receiver, observer)
 
     monkeypatch.setattr(Transfer, "run", late)
     report, _, folders = await run_round(library, ONE * 2, tmp_path, {0: prompt})
@@ -116,8 +117,8 @@ async def test_datagrams_of_an_earlier_server_are_ignored(library, tmp_path):
     old = Recorder()
     await run_round(library, ONE, tmp_path / "earlier", {0: old})
 
-    class Replay(Tap):
-        def filter(self, datagrams):
+    class Replay(Observer):
+        def on_datagrams_received(self, datagrams):
             return np.concatenate([*old.batches[:1], datagrams, *(old.batches and [old.batches.pop()])])
 
     report, (delivery,), (folder,) = await run_round(library, ONE, tmp_path, {0: Replay()})
@@ -142,7 +143,7 @@ async def test_truncated_corrupt_and_oversized_datagrams_are_counted_and_dropped
     class FlipsBits(OnGrant):
         places = iter([None, 0, 2, 12, 14, 999])  # the first batch holds the junk
 
-        def filter(self, datagrams):
+        def on_datagrams_received(self, datagrams):
             if (place := next(self.places, None)) is not None:
                 datagrams[0, place] ^= 1
             return datagrams

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import hushcast
-from hushcast.lab.local import local_server, run_round
 from hushcast.lab.workloads import Needs, make_library
 from hushcast.protocol import datagrams
 from hushcast.protocol.channel import Channel
@@ -17,7 +16,7 @@ from hushcast.protocol.layout import Layout
 from hushcast.protocol.messages import Hello, Refusal
 from hushcast.protocol.sealing import unseal
 from hushcast.protocol.tickets import parse_ticket
-from tests.support import Recorder, fetch
+from tests.support import Recorder, fetch, local_server, run_round
 
 
 def heard_symbols(recorders):
@@ -30,7 +29,7 @@ def heard_symbols(recorders):
     return batch.payloads[first[symbols != HEARTBEAT]].tobytes()
 
 
-async def test_her_keys_open_her_rows_and_no_others(tmp_path):
+async def test_a_clients_keys_open_its_rows_and_no_others(tmp_path):
     library = make_library(tmp_path / "library", dict.fromkeys("abcdef", 60_000))
     needs = [Needs((want,), (has,)) for want, has in ("ab", "ba", "cd", "dc", "ef", "fe")]
     recorders = [Recorder() for _ in needs]
@@ -40,11 +39,11 @@ async def test_her_keys_open_her_rows_and_no_others(tmp_path):
     layout, rows = Layout(grants[0].datagram_bytes), {row for grant in grants for row in grant.rows}
     assert len(rows) == len({row.key for row in rows}) == 3
     for grant in grants:
-        (hers,) = grant.rows
+        (granted,) = grant.rows
         for row in rows:
             (part,) = layout.slices(row)
-            opened = unseal(hers.key, part.block, memoryview(stream)[part.at :][: part.sealed_bytes])
-            assert (opened is not None) == (row == hers)
+            opened = unseal(granted.key, part.block, memoryview(stream)[part.at :][: part.sealed_bytes])
+            assert (opened is not None) == (row == granted)
 
 
 @pytest.mark.parametrize(("mode", "looks_random"), [("sealed", True), ("clear", False)])

@@ -7,15 +7,14 @@ import numpy as np
 import pytest
 
 import hushcast
-from hushcast.client.store import Store
-from hushcast.client.transfer import Tap
-from hushcast.lab.local import local_server, run_round
+from hushcast.client.storage.folder import Folder
 from hushcast.lab.workloads import Needs, make_library
+from hushcast.observer import Observer
 from hushcast.protocol import datagrams
 from hushcast.protocol.datagrams import HEADER_BYTES, HEARTBEAT
 from hushcast.protocol.layout import Layout
 from hushcast.protocol.sealing import seal
-from tests.support import MB, OnGrant, assert_holds, content, fetch
+from tests.support import MB, OnGrant, assert_holds, content, fetch, local_server, run_round
 
 SWAP = [Needs(("a",), ("b",)), Needs(("b",), ("a",))]
 
@@ -42,8 +41,8 @@ def scribble(path):
 
 async def test_a_library_file_changes_mid_round(library, tmp_path):
     old = (library / "a").read_bytes()
-    taps = {0: OnGrant(lambda: scribble(library / "a"))}
-    report, _, folders = await run_round(library, SWAP, tmp_path, taps, rate="400mbit")
+    observers = {0: OnGrant(lambda: scribble(library / "a"))}
+    report, _, folders = await run_round(library, SWAP, tmp_path, observers, rate="400mbit")
     assert report.delivered == 2
     assert_holds(folders[0], library, "ab")
     assert content(folders[1]) == {"a": old, "b": (library / "b").read_bytes()}
@@ -58,26 +57,26 @@ async def test_a_library_file_vanishes_mid_round(local, library, tmp_path):
 @pytest.mark.parametrize("change", [scribble, os.unlink])
 async def test_a_held_file_changes_mid_round(library, tmp_path, change):
     held, left = tmp_path / "client-0" / "b", {}
-    tap = OnGrant(lambda: (change(held), left.update(content(held.parent))))
-    report, _, folders = await run_round(library, SWAP, tmp_path, {0: tap}, rate="400mbit")
+    observer = OnGrant(lambda: (change(held), left.update(content(held.parent))))
+    report, _, folders = await run_round(library, SWAP, tmp_path, {0: observer}, rate="400mbit")
     assert report.delivered == 2
     assert content(folders[0]) == left | {"a": (library / "a").read_bytes()}
 
 
-class Forger(Tap):
-    """Swaps the first block for one of her own making, as a reader of the same row could."""
+class Forger(Observer):
+    """Swaps the first block for one of its own making, as a reader of the same row could."""
 
     def __init__(self, knows_key):
         self._knows_key = knows_key
 
-    def granted(self, catalogue, grant):
+    def on_grant_received(self, catalogue, grant):
         layout = Layout(grant.datagram_bytes)
         self._round, self._block = grant.round, np.zeros(layout.block_bytes, np.uint8)
         if self._knows_key and not grant.direct:
             part = next(layout.slices(grant.rows[0]))
             seal(grant.rows[0].key, 0, memoryview(bytes(part.end)), self._block.data)
 
-    def filter(self, heard):
+    def on_datagrams_received(self, heard):
         symbols = self._block.reshape(-1, heard.shape[1] - HEADER_BYTES)
         numbers, blocks, indices, _ = datagrams.parse(heard, self._round)
         for line, (number, block, index) in enumerate(zip(numbers, blocks, indices, strict=True)):
@@ -115,7 +114,7 @@ async def test_a_disk_that_fills_up_says_so_and_the_next_run_resumes(local, libr
 
 
 async def test_a_disk_that_is_too_small_is_found_before_the_round(local, tmp_path, monkeypatch):
-    monkeypatch.setattr(Store, "free_bytes", lambda self: MB)
+    monkeypatch.setattr(Folder, "free_bytes", lambda self: MB)
     with pytest.raises(hushcast.InputError, match="3,000,000 bytes are needed and 1,000,000 are free"):
         await fetch(local, ["a"], tmp_path / "into")
     assert (content(tmp_path / "into"), local.reports) == ({}, [])

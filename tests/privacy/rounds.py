@@ -10,25 +10,24 @@ import numpy as np
 from hushcast.client.curious.inference import infer
 from hushcast.client.curious.recording import Recording
 from hushcast.client.curious.view import Seat, View
-from hushcast.client.holdings import bitmap
-from hushcast.lab.local import coded_rows
+from hushcast.content.scanning import scan
 from hushcast.lab.scoring import Truth, named_rows, score
 from hushcast.lab.snooping import rules
 from hushcast.lab.workloads import Needs
 from hushcast.protocol import datagrams
+from hushcast.protocol.bitmaps import to_bitmap
 from hushcast.protocol.catalogue import Entry
-from hushcast.protocol.folders import scan
 from hushcast.protocol.messages import Request, Want
-from hushcast.server.broadcast import plan_broadcast
-from hushcast.server.encoder import Encoder
+from hushcast.server.delivery.encoder import Encoder
+from hushcast.server.planning.budget import Budget
+from hushcast.server.planning.planner import Planner
 from hushcast.server.settings import Settings
-from hushcast.server.stretches import Budget
 
 DATAGRAM = 1472
 
 
 def needs(*clients):
-    """From texts like "a:bc", for a client who wants a and has b and c."""
+    """From texts like "a:bc", for a client that wants a and has b and c."""
     return [Needs(*map(tuple, client.split(":"))) for client in clients]
 
 
@@ -60,14 +59,14 @@ class Round:
         requests = [
             Request(
                 tuple(Want(file, 0, sizes[file]) for file in self.ids(each.wants)),
-                bitmap(list(self.ids(each.has))),
+                to_bitmap(list(self.ids(each.has))),
                 1500,
             )
             for each in clients
         ]
         budget = Budget(0, time.monotonic, lambda: False)
-        self.broadcast = plan_broadcast(requests, sizes, self.settings, DATAGRAM, budget, random.Random(seed))
-        self.rows = coded_rows(self.broadcast)
+        self.broadcast = Planner(self.settings, random.Random(seed)).plan(requests, sizes, DATAGRAM, budget)
+        self.rows = self.broadcast.coded_rows
 
     def ids(self, names):
         return frozenset(self.number[name] for name in names)
@@ -87,7 +86,7 @@ class Round:
         return View(self.catalogue, taken, recording.stream(layout if seats else None), files)
 
     def attack(self, seats=1, **options):
-        """Her findings and their score. Whatever else a test checks, she may claim nothing false."""
+        """The findings and their score. Whatever else a test checks, it may claim nothing false."""
         findings = infer(self.view(seats, **options), rules(self.settings.decoys, self.settings.pad))
         rows = named_rows(self.rows, list(self.catalogue.values()))
         result = score(findings, Truth(list(self.number), self.clients[seats:], rows))

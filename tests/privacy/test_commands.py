@@ -17,7 +17,7 @@ PAPER = {"messages": 5, "clients": [{"wants": w, "has": [h]} for w, h in ((3, 2)
 
 
 @pytest.mark.parametrize("mode", ["sealed", "clear", "conventional"])
-def test_the_demo_reports_what_she_learned(commands, tmp_path, mode):
+def test_the_demo_reports_what_it_learned(commands, tmp_path, mode):
     library = make_library(tmp_path / "library", {f"file-{index}": 9000 for index in range(8)})
     done = commands.run("demo", "--clients", 4, "--library", library, "--mode", mode, "--seed", 1, "--json")
     report = json.loads(done.stdout)
@@ -29,7 +29,7 @@ def test_the_demo_reports_what_she_learned(commands, tmp_path, mode):
         assert (curious["rows_recovered"], curious["requests_exposed"]) == (report["T_k"], 3)
 
 
-def test_the_demo_ends_with_her_findings(commands):
+def test_the_demo_ends_with_its_findings(commands):
     last_lines = commands.run("demo", "--clients", 2).stdout.split("Client 0 is curious")[1]
     assert re.search(r"rows recovered +1 of [12]\n +requests exposed +[01] of 1", last_lines)
 

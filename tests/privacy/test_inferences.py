@@ -35,7 +35,7 @@ def test_headers_give_what_the_paper_says_they_do(tmp_path):
     assert {("a", "b"), ("b", "a")} <= set(findings.links)
 
 
-def test_a_sealed_round_gives_her_only_her_grant(tmp_path):
+def test_a_sealed_round_gives_a_client_only_its_grant(tmp_path):
     findings, result = Round(tmp_path, equal("abcde"), PAPER).attack()
     assert origins(findings) == ["grant"]
     assert (findings.wanted, findings.unwanted, findings.held) == (("c",), (), ("d",))
@@ -63,14 +63,14 @@ def test_without_the_library_a_row_of_unknown_files_stays_shut(tmp_path):
 
 
 @pytest.mark.parametrize("has", ["ab", "a"], ids=["by solving", "by the catalogue's hash"])
-def test_her_own_files_open_a_row_but_prove_nothing(tmp_path, has):
+def test_the_opponents_own_files_open_a_row_but_prove_nothing(tmp_path, has):
     played = Round(tmp_path, equal("abcde"), needs(f"d:{has}", "a:b", "b:a"), mode="clear")
     findings, result = played.attack(public=False)
     assert (result.rows_recovered, findings.suspected, findings.wanted) == (2, ("a", "b"), ())
 
 
 @pytest.mark.parametrize("options", [{}, {"pad": True}, {"decoys": 2}, {"decoys": 1, "pad": True}])
-def test_she_follows_files_through_stretches_messages_and_blocks(tmp_path, options):
+def test_the_opponent_follows_files_through_stretches_messages_and_blocks(tmp_path, options):
     rng = random.Random(3)
     sizes = {f"f{index}": rng.randrange(20_000, 400_000) for index in range(18)}
     names = list(sizes)
@@ -128,7 +128,7 @@ def test_lost_datagrams_hide_no_row_unless_they_hold_its_end(tmp_path):
     assert (origins(findings), findings.unwanted) == (["grant"], ())
 
 
-def test_she_mends_her_recording_with_the_repair_that_others_asked_for():
+def test_the_opponent_mends_its_recording_with_the_repair_that_others_asked_for():
     source = np.random.default_rng(0).integers(0, 256, (20, DATAGRAM - 16), np.uint8)
     recording, layout = Recording(DATAGRAM, 7), Layout(DATAGRAM, source.size)
     assert recording.add(datagrams.build(8, 1, 0, 0, source)) == 0  # another round's
@@ -139,7 +139,7 @@ def test_she_mends_her_recording_with_the_repair_that_others_asked_for():
     assert heard.all() and data.tobytes() == source.tobytes()
 
 
-def test_a_holding_is_shown_only_for_a_coded_file_that_she_lacks(tmp_path):
+def test_a_holding_is_shown_only_for_a_coded_file_that_it_lacks(tmp_path):
     findings, _ = Round(tmp_path, equal("abcd"), needs("d:a", "a:b", "b:a", "c:d"), mode="clear").attack()
     coded = {name for row in findings.rows if len(row.extents) > 1 for _, name, _, _ in row.extents}
     assert coded == {"a", "b"}
@@ -156,7 +156,7 @@ def test_the_length_of_a_sealed_round_names_the_only_other_request(tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_lengths_name_two_requests_wherever_her_row_lies(tmp_path, seed):
+def test_lengths_name_two_requests_wherever_its_row_lies(tmp_path, seed):
     findings, _ = Round(tmp_path, noise(**SIZES), needs("d:", "b:", "f:"), seed).attack()
     assert findings.suspected == ("b", "f")
 
@@ -176,7 +176,7 @@ def test_a_listener_guesses_from_the_length_to_within_a_datagram(tmp_path):
     assert (findings.rows, findings.suspected, findings.unwanted) == ((), ("e",), ())
 
 
-def test_decoys_take_her_proof_away_and_tell_her_more_holdings(tmp_path):
+def test_decoys_take_proof_away_and_show_more_holdings(tmp_path):
     clients = needs("d:cxy", "c:dxyz")
     _, plain = Round(tmp_path, equal("cdxyz"), clients).attack()
     findings, blurred = Round(tmp_path, equal("cdxyz"), clients, decoys=2).attack()
@@ -191,7 +191,7 @@ def test_decoys_do_not_hide_the_file_that_a_row_ends_with(tmp_path):
     assert (findings.suspected, findings.wanted) == (("c",), ())
 
 
-def test_decoys_do_not_hide_a_file_in_her_row_that_she_lacks(tmp_path):
+def test_decoys_do_not_hide_a_file_in_its_row_that_it_lacks(tmp_path):
     exposed = 0
     for seed in range(6):  # of a cycle's three clients, one reads two rows with a file that cancels
         played = Round(tmp_path, equal("abcx"), needs("a:bx", "b:cx", "c:ax"), seed, decoys=1)
@@ -251,7 +251,7 @@ def awkward_libraries(draw):
     st.booleans(),
     st.sampled_from([0, 0, 0.2]),
 )
-def test_nothing_that_she_calls_certain_is_false(tmp_path_factory, files, seed, options, seats, public, loss):
+def test_nothing_that_it_calls_certain_is_false(tmp_path_factory, files, seed, options, seats, public, loss):
     rng, names = random.Random(seed), list(files)
     clients = random_needs(names, rng.randint(2, 6), rng.choice([0.3, 0.7]), rng)
     for index, (wants, has) in enumerate(clients):

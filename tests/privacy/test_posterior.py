@@ -1,4 +1,4 @@
-"""Her posterior, against sums done by hand and against real rounds."""
+"""The opponent's posterior, against sums done by hand and against real rounds."""
 
 import math
 
@@ -11,24 +11,25 @@ from hushcast.errors import InputError
 from hushcast.lab.audit import Workload, measure
 from hushcast.lab.posteriors import model_for
 from hushcast.lab.snooping import Opponent
+from hushcast.server.settings import Settings
 
-HER = Client(0, frozenset({1}))
+OWN = Client(0, frozenset({1}))
 
 
 def seen(rows_sent, *rows):
     return rows_sent, frozenset(map(frozenset, rows))
 
 
-def test_what_does_not_depend_on_the_others_leaves_her_prior_alone():
-    blind = model(HER, 4, 2, 0.3, lambda clients: {"the same": 1.0})
+def test_what_does_not_depend_on_the_others_leaves_its_prior_alone():
+    blind = model(OWN, 4, 2, 0.3, lambda clients: {"the same": 1.0})
     assert blind.posterior("the same") == pytest.approx([1 - (3 / 4) ** 2] * 4)
     assert maximal_leakage(blind.likelihood.values()) == pytest.approx(0)
     assert blind.posterior("something else") is None
 
 
 def test_a_sealed_round_of_two_clients():
-    """The other shares her row if she wants 0 too, or wants 1 and has 0. Else there are two rows."""
-    sealed = model_for(HER, 3, 1, 0.25, "sealed", 2)
+    """The other shares our row if it wants 0 too, or wants 1 and has 0. Else there are two rows."""
+    sealed = model_for(OWN, 3, 1, 0.25, "sealed", 2)
     assert sealed.posterior(seen(1, {0})) == [1, 0, 0]
     assert sealed.posterior(seen(1, {0, 1})) == [0, 1, 0]
     assert sealed.posterior(seen(2, {0})) == pytest.approx([0, 0.75 / 1.75, 1 / 1.75])
@@ -36,7 +37,7 @@ def test_a_sealed_round_of_two_clients():
 
 
 def test_a_clear_round_of_two_clients_leaks_the_whole_request():
-    clear = model_for(HER, 3, 1, 0.25, "clear", 2)
+    clear = model_for(OWN, 3, 1, 0.25, "clear", 2)
     assert clear.posterior(seen(2, {0}, {2})) == [0, 0, 1]
     assert maximal_leakage(clear.likelihood.values()) == pytest.approx(math.log2(3))
 
@@ -45,7 +46,7 @@ def test_a_clear_round_of_two_clients_leaks_the_whole_request():
 async def test_the_posterior_of_a_real_round(mode):
     instance = Instance(4, ((0, [1]), (1, [0]), (2, [])))
     line = await measure(
-        Workload(instance=instance, size=1000), Opponent(), 0, posterior=True, mode=mode, k=1
+        Workload(instance=instance, size=1000), Opponent(), Settings(mode=mode, k=1), 0, posterior=True
     )
     _, one, two, three = line["posterior"]["wanted"]
     assert one == pytest.approx(1)
@@ -57,4 +58,4 @@ async def test_the_posterior_of_a_real_round(mode):
 
 def test_a_large_instance_is_refused_before_any_planning():
     with pytest.raises(InputError, match="at most 4 clients"):
-        model(HER, 32, 15, 0.5, lambda clients: pytest.fail("planned"))
+        model(OWN, 32, 15, 0.5, lambda clients: pytest.fail("planned"))

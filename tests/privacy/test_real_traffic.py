@@ -1,4 +1,4 @@
-"""Opponents at real rounds: TLS, multicast and a socket of her own."""
+"""Opponents at real rounds: TLS, multicast and a socket of their own."""
 
 import asyncio
 import random
@@ -10,16 +10,21 @@ from hushcast.client.curious.findings import Findings
 from hushcast.client.download import Download
 from hushcast.errors import InputError
 from hushcast.lab.audit import Workload, measure, wire_bytes
-from hushcast.lab.local import local_server, stock_all
 from hushcast.lab.scoring import Truth, score
-from hushcast.lab.snooping import Opponent, run_trial, snoop
-from hushcast.lab.workloads import make_library
+from hushcast.lab.snooping import Opponent, snoop, watch_round
+from hushcast.lab.workloads import make_library, stock_all
 from hushcast.protocol.tickets import parse_ticket
+from hushcast.server.settings import Settings
 from tests.privacy.rounds import PAPER, needs
+from tests.support import local_server
 
-# Nothing repairs what only her own socket drops, so these rounds stay within the smallest usual buffer.
+# Nothing repairs what only the wiretap drops, so these rounds stay within the smallest usual buffer.
 SIZE = 8000
 PAIRS = needs("a:b", "c:d", "b:a", "d:c", "e:f", "f:e")
+
+
+def run_trial(library, clients, scratch, opponent, **options):
+    return watch_round(library, clients, scratch, opponent, Settings(**options))
 
 
 @pytest.fixture
@@ -29,22 +34,22 @@ def library(tmp_path):
 
 @pytest.mark.parametrize("k", [1, 2, 3])
 @pytest.mark.parametrize("mode", ["conventional", "clear", "sealed"])
-async def test_she_recovers_every_row_unless_they_are_sealed(tmp_path, mode, k):
+async def test_the_opponent_recovers_every_row_unless_they_are_sealed(tmp_path, mode, k):
     sizes, clients = Workload(clients=12, files=16, size=SIZE).draw(random.Random(k))
     library = make_library(tmp_path / "library", sizes)
     trial = await run_trial(library, clients, tmp_path, Opponent(), mode=mode, k=k)
     assert trial.report.delivered == 12 and trial.score.false_claims == 0
     assert all(heard.all() for _, heard in trial.view.stream.blocks.values())
     if mode == "sealed":
-        hers = [row.position for row in trial.view.seats[0].grant.rows]
-        assert [row.position for row in trial.findings.rows] == sorted(hers)
-        assert 1 <= trial.score.rows_recovered == len(hers) <= k < trial.report.T_k
+        granted = [row.position for row in trial.view.seats[0].grant.rows]
+        assert [row.position for row in trial.findings.rows] == sorted(granted)
+        assert 1 <= trial.score.rows_recovered == len(granted) <= k < trial.report.T_k
     else:
         assert trial.score.rows_recovered == trial.report.T_k
         assert (trial.score.requests_exposed, trial.score.files_ruled_out) == (11, 4)
 
 
-async def test_she_hears_out_a_round_that_goes_on_after_her_row(tmp_path):
+async def test_the_opponent_hears_out_a_round_that_goes_on_after_its_row(tmp_path):
     library = make_library(tmp_path / "library", {"a": 1000, "b": 1_500_000, "c": 700_000})
     trial = await run_trial(
         library, needs("a:", "b:", "c:"), tmp_path, Opponent(), mode="clear", rate="20mbit"
@@ -74,12 +79,12 @@ async def test_a_liar_is_put_into_rows_that_an_honest_client_is_not(library, tmp
     honest = await run_trial(library, clients, tmp_path / "honest", Opponent(), k=1)
     liar = await run_trial(library, clients, tmp_path / "liar", Opponent("liar", 2), k=1)
     assert honest.findings.wanted == ()
-    # Asking for a and b, she is paired with whoever has one of them. The client with nothing is safe.
+    # Asking for a and b, it is paired with whoever has one of them. The client with nothing is safe.
     assert (liar.findings.wanted, liar.score.false_claims) == (("c", "d"), 0)
     assert liar.report.delivered == 3
 
 
-async def test_where_she_cannot_join_the_group_she_still_has_her_grant(library, tmp_path, monkeypatch):
+async def test_where_it_cannot_join_the_group_it_still_has_its_grant(library, tmp_path, monkeypatch):
     def refuse(*_):
         raise OSError("no multicast here")
 
@@ -88,18 +93,18 @@ async def test_where_she_cannot_join_the_group_she_still_has_her_grant(library, 
     assert (trial.score.rows_recovered, trial.findings.wanted, trial.findings.unwanted) == (1, ("c",), ())
 
 
-async def test_she_runs_on_her_own_and_is_scored_from_json(library, tmp_path):
+async def test_the_opponent_runs_on_its_own_and_is_scored_from_json(library, tmp_path):
     folders = stock_all(library, PAPER, tmp_path)
     async with local_server(library, tmp_path / "state", min_clients=4, mode="clear") as local:
-        hers, *others = (
+        curious, *others = (
             Download(each.wants, folder, parse_ticket(local.ticket))
             for each, folder in zip(PAPER, folders, strict=True)
         )
         (findings, delivery), *_ = await asyncio.gather(
-            snoop(hers, library), *(each.run() for each in others)
+            snoop(curious, library), *(each.run() for each in others)
         )
         with pytest.raises(InputError, match="want a file that they lack"):
-            await snoop(hers)
+            await snoop(curious)
     assert [file.status for file in delivery.files] == ["delivered"]
     sent = msgspec.json.decode(msgspec.json.encode(findings), type=Findings)
     assert sent == findings
@@ -110,7 +115,7 @@ async def test_she_runs_on_her_own_and_is_scored_from_json(library, tmp_path):
 async def test_the_wire_is_within_5_percent_of_the_formula():
     workload = Workload(clients=16, files=16, has=0.5, size=2_000_000)
     # The formula is for a link without loss. At this rate no socket overflows, even on a busy machine.
-    line = await measure(workload, Opponent(public=False), 0, k=2, rate="60mbit")
+    line = await measure(workload, Opponent(public=False), Settings(k=2, rate="60mbit"), 0)
     n, k, m, F = 16, 2, 16, 8 * 2_000_000
     assert line["formula_bits"] == {"C": line["T"] * (F + m), "C_k": n * k * m + line["T_k"] * F}
     assert line["T_k"] < n

@@ -5,11 +5,11 @@ import random
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hushcast.client.holdings import bitmap
+from hushcast.protocol.bitmaps import to_bitmap
 from hushcast.protocol.messages import Request, Want
-from hushcast.server.broadcast import plan_broadcast
+from hushcast.server.planning.budget import Budget
+from hushcast.server.planning.planner import Planner
 from hushcast.server.settings import Settings
-from hushcast.server.stretches import Budget
 
 
 @st.composite
@@ -20,17 +20,17 @@ def rounds(draw):
         wanted = draw(st.sets(st.sampled_from(list(sizes)), min_size=1, max_size=3))
         wants = tuple(Want(file, draw(st.integers(0, sizes[file] - 1)), sizes[file]) for file in wanted)
         holdings.append([file for file in sizes if file not in wanted and draw(st.integers(0, 2))])
-        requests.append(Request(wants, bitmap(holdings[-1]), 1500))
+        requests.append(Request(wants, to_bitmap(holdings[-1]), 1500))
     return sizes, requests, holdings
 
 
 def plan(requests, sizes, overdue=False, **options):
     budget = Budget(0, lambda: 0, lambda: overdue)
-    return plan_broadcast(requests, sizes, Settings(**options), 1472, budget, random.Random(0))
+    return Planner(Settings(**options), random.Random(0)).plan(requests, sizes, 1472, budget)
 
 
 @given(rounds(), st.integers(1, 3), st.booleans())
-def test_each_wanted_byte_is_at_most_k_rows_and_her_own_files(drawn, k, overdue):
+def test_each_wanted_byte_is_at_most_k_rows_and_its_own_files(drawn, k, overdue):
     sizes, requests, holdings = drawn
     broadcast = plan(requests, sizes, overdue, k=k)
     all_wanted = set()
@@ -53,5 +53,5 @@ def test_each_wanted_byte_is_at_most_k_rows_and_her_own_files(drawn, k, overdue)
 
 def test_files_of_many_gigabytes_and_of_one_byte_share_a_round():
     sizes = {0: 9 << 30, 1: 5 << 30, 2: 1}
-    requests = [Request((Want(f, 0, sizes[f]),), bitmap([*sizes.keys() - {f}]), 1500) for f in sizes]
+    requests = [Request((Want(f, 0, sizes[f]),), to_bitmap([*sizes.keys() - {f}]), 1500) for f in sizes]
     assert sum(row.length for row in plan(requests, sizes).rows) == 9 << 30

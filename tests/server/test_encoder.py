@@ -1,6 +1,6 @@
 import numpy as np
 
-from hushcast.server.encoder import Encoder
+from hushcast.server.delivery.encoder import Encoder
 from tests.simulation import one_file_to_all
 
 
@@ -20,5 +20,5 @@ def test_a_second_text_is_never_sealed_under_one_nonce():
     assert (encoder.block(0) == first).all()
     file.value = 1
     assert ((encoder.block(0) ^ first) == 1).mean() < 0.05
-    assert encoder.void == {0}
+    assert encoder.void_rows == {0}
     assert encoder.slice(*broadcast.slices[0][0]) is None

@@ -4,7 +4,7 @@ import pytest
 
 from hushcast.protocol.datagrams import HEARTBEAT
 from hushcast.protocol.messages import Report
-from hushcast.server.schedule import Burst, Schedule
+from hushcast.server.delivery.schedule import Burst, Schedule
 from tests.simulation import MBIT, Host, Link, is_repair, one_file_to_all, simulate
 from tests.support import MB
 
@@ -69,25 +69,25 @@ def test_a_fixed_rate_is_kept():
 def test_endless_repair_requests_end_in_private_delivery():
     schedule, sent = Schedule(one_file_to_all(100_000, 1), [0], RATE, 0.0), 0
     for step in range(1000):
-        now, heard = step / 100, schedule.number - 1
-        schedule.report(0, Report(heard, heard, 0, 0, ((0, 30),)))
-        if found := schedule.dropouts(now):
+        now, heard = step / 100, schedule.next_number - 1
+        schedule.on_report(0, Report(heard, heard, 0, 0, ((0, 30),)))
+        if found := schedule.remove_dropouts(now):
             break
-        while isinstance(burst := schedule.next(now), Burst):
-            schedule.sent(burst, now)
+        while isinstance(burst := schedule.next_step(now), Burst):
+            schedule.on_sent(burst, now)
             sent += burst.size
-    assert found == {0: "this client asked for over 3 times her rows in repair"}
+    assert found == {0: "this client asked for over 3 times its rows in repair"}
     assert sent < 5 * 69
 
 
-def test_clients_who_report_but_never_leave_are_sent_away():
+def test_clients_that_report_but_never_leave_are_sent_away():
     schedule = Schedule(one_file_to_all(1000, 2), [0, 1], RATE, 0.0)
     for step in range(2000):
-        now, heard = step / 100, schedule.number - 1
+        now, heard = step / 100, schedule.next_number - 1
         for client in schedule.clients:
-            schedule.report(client, Report(heard, heard, 0, 0, ()))
-        if found := schedule.dropouts(now):
+            schedule.on_report(client, Report(heard, heard, 0, 0, ()))
+        if found := schedule.remove_dropouts(now):
             break
-        while isinstance(burst := schedule.next(now), Burst):
-            schedule.sent(burst, now)
+        while isinstance(burst := schedule.next_step(now), Burst):
+            schedule.on_sent(burst, now)
     assert (list(found), round(now)) == ([0, 1], 10)

@@ -1,54 +1,24 @@
-"""The server's container: it makes a library and a key, serves one round, and keeps the desk."""
+"""The server's container: it serves one round, and keeps the desk."""
 
 import asyncio
 import contextlib
+import dataclasses
 import logging
-import random
 import socket
-import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
 
-from hushcast.client.curious.findings import Findings
 from hushcast.errors import HushcastError, InputError, UnreachableError, describe
-from hushcast.lab.compose.desk import Kit, Line, Result
-from hushcast.lab.demo import HAS, DemoClient, made_up_files
-from hushcast.lab.local import local_server
-from hushcast.lab.scoring import Score, score
-from hushcast.lab.snooping import audible_rate, truth_of
-from hushcast.lab.workloads import make_library, random_needs
+from hushcast.lab.compose.desk import DeskLink
+from hushcast.lab.demo_client import Kit, Result
+from hushcast.lab.demo_round import MOST_CLIENTS, DemoOutcome, set_up_demo
 from hushcast.protocol.addresses import Address, format_address
-from hushcast.server.report import RoundReport
-from hushcast.server.state import invite
+from hushcast.server.settings import Settings
 
 log = logging.getLogger("hushcast")
 
-MOST_CLIENTS = 64
 _ROUND_SECONDS = 120.0  # from the latest start of the round to the last result
-
-
-class Outcome(NamedTuple):
-    """Client 0 is the curious one."""
-
-    report: RoundReport
-    clients: list[DemoClient]
-    curious: tuple[Findings, Score] | None
-
-    @property
-    def faults(self) -> list[str]:
-        """The demo has passed if there are none."""
-        faults = []
-        for number, client in enumerate(self.clients):
-            if client.failure:
-                faults.append(f"client {number} did not finish: {client.failure}")
-            elif not client.intact:
-                faults.append(f"client {number} has a file that differs from the library's")
-            elif client.fallback:
-                faults.append(f"client {number} was served privately: {client.fallback}")
-        if self.report.private_clients or not self.report.measured_bytes["multicast"]:
-            faults.append("multicast did not carry all of the data")
-        return faults
+_REPORT_SECONDS = 5.0  # from the last result to the round's report
 
 
 class Desk:
@@ -56,8 +26,8 @@ class Desk:
 
     def __init__(self, kits: Mapping[str, Kit], library: Path) -> None:
         self._kits, self._library = dict(kits), library
-        self._results = {host: Result(failure="she never came to the desk") for host in kits}
-        self._visits: asyncio.Queue[tuple[str, Kit, Line]] = asyncio.Queue()
+        self._results = {host: Result(failure="it never came to the desk") for host in kits}
+        self._visits: asyncio.Queue[tuple[str, Kit, DeskLink]] = asyncio.Queue()
 
     async def run(self, address: Address, seconds: float) -> list[Result]:
         """The results in the order of the kits, once all are in or the time is up."""
@@ -74,20 +44,20 @@ class Desk:
     def _accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         peer = writer.get_extra_info("peername")
         if peer and peer[0] in self._kits:
-            self._visits.put_nowait((peer[0], self._kits.pop(peer[0]), Line(reader, writer)))
+            self._visits.put_nowait((peer[0], self._kits.pop(peer[0]), DeskLink(reader, writer)))
         else:
             writer.close()
 
-    async def _attend(self, host: str, kit: Kit, line: Line) -> None:
-        self._results[host] = Result(failure="she did not report in time")
-        with contextlib.closing(line):
+    async def _attend(self, host: str, kit: Kit, link: DeskLink) -> None:
+        self._results[host] = Result(failure="it did not report in time")
+        with contextlib.closing(link):
             try:
-                await line.send(kit)
+                await link.send(kit)
                 for name in (*kit.needs.has, *kit.library):
-                    await line.send((self._library / name).read_bytes())
-                self._results[host] = await line.receive(Result)
+                    await link.send((self._library / name).read_bytes())
+                self._results[host] = await link.receive(Result)
             except UnreachableError:
-                self._results[host] = Result(failure="she was killed or cut off")
+                self._results[host] = Result(failure="it was killed or cut off")
             except HushcastError as error:
                 self._results[host] = Result(failure=str(error))
 
@@ -104,45 +74,17 @@ def replicas(service: str, family: int) -> list[str]:
 
 
 async def host_round(
-    desk: Address, hosts: list[str], loss: float, seed: int, kill: bool, **options: Any
-) -> Outcome:
-    """`hosts` are the clients' addresses, the curious one's first. `options` are the server's."""
+    desk: Address, hosts: Sequence[str], settings: Settings, loss: float, seed: int, kill: bool
+) -> DemoOutcome:
+    """Serve a round to the clients at `hosts`, of which the first is the curious one."""
     if len(hosts) > 1 + MOST_CLIENTS:
         raise InputError(f"the demo takes at most {MOST_CLIENTS} clients, not {len(hosts) - 1}")
-    rng = random.Random(seed)
-    sizes = made_up_files(len(hosts) + 4)
-    needs = random_needs(list(sizes), len(hosts), HAS, rng)
-    with tempfile.TemporaryDirectory(prefix="hushcast-") as folder:
-        library, state = (
-            make_library(Path(folder, "library"), sizes, rng.getrandbits(32)),
-            Path(folder, "state"),
-        )
-        options |= {"min_clients": len(hosts), "max_wait": 30 + len(hosts), "rounds": 1}
-        options |= {"listen": format_address(desk[0], 0), "rate": audible_rate(library, needs)}
-        async with local_server(library, state, **options) as local:
-            kits = {}
-            for number, host in enumerate(hosts):
-                log.info("client %d is at %s", number, host)
-                kits[host] = Kit(
-                    number=number,
-                    ticket=invite(f"client {number}", state=state, address=local.server.address),
-                    needs=needs[number],
-                    library=() if number else tuple(sizes),
-                    loss=loss,
-                    seed=rng.getrandbits(32),
-                    doomed=kill and host == hosts[-1],
-                )
-            results = await Desk(kits, library).run(desk, options["max_wait"] + _ROUND_SECONDS)
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(local.server.wait(), 5)
-    if not local.reports:
-        number, why = next(((n, r.failure) for n, r in enumerate(results) if r.failure), (0, "no result"))
-        raise HushcastError(f"the round never ended; client {number} did not finish: {why}")
-    true = {entry.name: entry.sha256 for entry in local.server.catalogue()}
-    clients = []
-    for each, result in zip(needs, results, strict=True):
-        intact = result.sha256 == {name: true[name] for name in each.wants}
-        clients.append(DemoClient(each, result.rows_read, intact, result.fallback, result.failure))
-    findings = results[0].findings
-    curious = (findings, score(findings, truth_of(local, needs[1:]))) if findings else None
-    return Outcome(local.reports[0], clients, curious)
+    for number, host in enumerate(hosts):
+        log.info("client %d is at %s", number, host)
+    settings = dataclasses.replace(settings, listen=format_address(desk[0], 0))
+    async with set_up_demo(len(hosts), settings, loss, seed, kill=kill) as demo:
+        seconds = demo.stage.settings.gathering_seconds + _ROUND_SECONDS
+        results = await Desk(dict(zip(hosts, demo.kits, strict=True)), demo.library).run(desk, seconds)
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(demo.stage.server.wait(), _REPORT_SECONDS)
+    return demo.outcome(results)

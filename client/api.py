@@ -1,0 +1,81 @@
+"""`hushcast.ls` and `hushcast.get`: the client's commands as Python calls."""
+
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from hushcast.client.connection import Connection
+from hushcast.client.download import Download
+from hushcast.client.receiving.receiver import BUFFER_BYTES
+from hushcast.client.reconnecting import with_connection
+from hushcast.client.results import Delivery
+from hushcast.interfaces import interface_named
+from hushcast.protocol.catalogue import Entry
+from hushcast.protocol.tickets import parse_ticket
+
+
+async def ls(*, ticket: str) -> list[Entry]:
+    """List a server's library.
+
+    Args:
+        ticket: The line that `invite` gave.
+
+    Returns:
+        An `Entry` for each file, sorted by name.
+
+    Raises:
+        InputError: The ticket is damaged.
+        UnreachableError: The server cannot be reached.
+        RefusedError: The server has another key than the ticket names, or does not accept the ticket.
+        ProtocolError: The server sent something malformed.
+    """
+    return await with_connection(parse_ticket(ticket), None, Connection.browse)
+
+
+async def get(
+    names: str | Sequence[str],
+    *,
+    into: str | os.PathLike[str],
+    ticket: str,
+    interface: str | None = None,
+    overwrite: bool = False,
+    sync: bool = False,
+    retry: float | None = None,
+    receive_buffer: int = BUFFER_BYTES,
+    on_progress: Callable[[int, int], None] | None = None,
+) -> Delivery:
+    """Fetch files into a folder. Cancel it at any time, and call it again to resume.
+
+    Args:
+        names: One or more files, folders or globs of the library; `.` is all of it.
+        into: The folder. The library's files that it holds already serve as side information.
+        ticket: The line that `invite` gave.
+        interface: Where to listen for the multicast; by default, where the connection runs.
+        overwrite: Replace a different file of the same name. Otherwise that file fails.
+        sync: Flush each file to the disk before it gets its name.
+        retry: Seconds to keep trying to reach the server: by default 2 at first, and 60 once it has answered.
+        receive_buffer: The bytes of socket buffer to ask the system for.
+        on_progress: Is called with the bytes of the client's rows that are done, and their total.
+
+    Returns:
+        What became of each file, and what was received.
+
+    Raises:
+        IncompleteError: Some files failed. The others are in place.
+        InputError: A name matches nothing, or the ticket, the interface or the folder is not usable.
+        UnreachableError: The server cannot be reached, or went away for longer than `retry`.
+        RefusedError: The server has another key than the ticket names, or refuses the ticket or request.
+        ProtocolError: The server sent something malformed.
+    """
+    download = Download(
+        [names] if isinstance(names, str) else names,
+        Path(into),
+        parse_ticket(ticket),
+        interface=interface_named(interface) if interface else None,
+        overwrite=overwrite,
+        sync=sync,
+        retry=retry,
+        receive_buffer=receive_buffer,
+        on_progress=on_progress,
+    )
+    return await download.run()

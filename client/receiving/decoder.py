@@ -1,0 +1,162 @@
+"""Turns sealed slices into content: opens them, adds up the rows of each sum, and takes off what is held.
+
+The rows of a sum arrive one after the other, so the running total lives in the partial download itself,
+and memory does not grow with a file's size. A span is final once every row of its sum has been added.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hushcast.client.storage.order import Workspace
+from hushcast.content.sources import ChangedError
+from hushcast.content.spans import Span, Spans
+from hushcast.errors import ProtocolError
+from hushcast.protocol.datagrams import Bytes
+from hushcast.protocol.extents import ExtentIndex, add_extents
+from hushcast.protocol.layout import Slice
+from hushcast.protocol.messages import Extent, Grant, Row
+from hushcast.protocol.sealing import unseal
+from hushcast.protocol.table import read_table
+
+
+class SealedSlice(NamedTuple):
+    """A part of a row as it arrived, with its tag."""
+
+    row: Row
+    part: Slice
+    data: memoryview
+
+
+class _Sum:
+    """Rows that are added up, what is left in their sum, and how much of each has been added.
+
+    Positions here count from the rows' first byte.
+    """
+
+    def __init__(self, rows: Sequence[Row], wanted: Sequence[Extent], held: Sequence[Extent]) -> None:
+        self.wanted, self.held = ExtentIndex(sorted(wanted)), ExtentIndex(held)
+        self.first_row = rows[0].position  # held content is taken off as this row is added
+        self.added = {row.position: Spans() for row in rows}
+        self.written = Spans()  # where the partials hold a running total
+
+    def final_within(self, start: int, end: int) -> list[Span]:
+        """The parts of a range to which every row has been added."""
+        final = [(start, end)]
+        for added in self.added.values():
+            final = [span for low, high in final for span in added.within(low, high)]
+        return final
+
+
+class Decoder:
+    """Writes the content that one grant's rows carry into the partial downloads.
+
+    It touches the disk, so call it in a thread, and in only one at a time.
+    """
+
+    def __init__(self, grant: Grant, workspace: Workspace) -> None:
+        self.grant, self._workspace = grant, workspace
+        self._sums_by_row: dict[int, list[_Sum]] | None = None  # by the row's position
+        self._table_parts: dict[int, bytes] = {}  # by their start
+
+    def prepare(self) -> None:
+        """Check and index the grant. That takes a while for very many files, so do it before listening."""
+        if not self.grant.table:
+            self._sums_by_row = self._index_sums(self.grant.rows)
+
+    def accept(self, slices: Sequence[SealedSlice]) -> bool:
+        """Use all of these slices, or return False and use none, if one is damaged or comes too early."""
+        opened = []
+        for row, part, sealed in slices:
+            if (plain := unseal(row.key, part.block, sealed)) is None:
+                return False
+            opened.append((row, part, plain))
+        if self._sums_by_row is None:
+            table = self.grant.table
+            self._table_parts |= {part.start: plain for row, part, plain in opened if row is table}
+            if table and sum(map(len, self._table_parts.values())) < table.length:
+                return all(each.row is table for each in slices)
+            self._sums_by_row = self._index_sums(self._rows_from_table())
+        for row, part, plain in opened:
+            for each in self._sums_by_row.get(row.position, ()):
+                self._add(each, row, part, np.frombuffer(plain, np.uint8))
+        return True
+
+    def _rows_from_table(self) -> list[Row]:
+        """The rows of a conventional grant, with the extents that the table gives them."""
+        table = read_table(b"".join(plain for _, plain in sorted(self._table_parts.items())))
+        extents = {row.position: row.extents for row in table}
+        return [row._replace(extents=extents.get(row.position, ())) for row in self.grant.rows]
+
+    def _index_sums(self, rows: Sequence[Row]) -> dict[int, list[_Sum]]:
+        sums_by_row = defaultdict(list)
+        promised: dict[int, Spans] = defaultdict(Spans)  # by content: what the sums so far will write
+        for indices in self.grant.sums:
+            each = self._checked_sum([rows[index] for index in indices], promised)
+            for position in each.added:
+                sums_by_row[position].append(each)
+        return sums_by_row
+
+    def _checked_sum(self, rows: Sequence[Row], promised: dict[int, Spans]) -> _Sum:
+        """Raises `ProtocolError` unless all that is left in the rows' sum is held, or wanted and new."""
+        extents: set[Extent] = set()
+        for row in rows:
+            extents ^= set(row.extents)  # one that is in two rows cancels
+        shortest_row = min(row.length for row in rows)
+        wanted, held = [], []
+        for extent in extents:
+            span = extent.offset, extent.offset + extent.length
+            if partial := self._workspace.partials.get(extent.content):
+                if promised[extent.content].within(*span) or partial.final.within(*span):
+                    raise ProtocolError("the grant would write the same bytes twice")
+                promised[extent.content].add(*span)
+                wanted.append(extent)
+                size = partial.size
+            elif source := self._workspace.held.get(extent.content):
+                held.append(extent)
+                size = source.stamp.size
+            else:
+                raise ProtocolError("the grant needs a file that the client neither has nor wants")
+            if extent.offset + extent.length > size or extent.at + extent.length > shortest_row:
+                raise ProtocolError("the grant names bytes beyond the end of a file or a row")
+        return _Sum(rows, wanted, held)
+
+    def _add(self, each: _Sum, row: Row, part: Slice, plain: Bytes) -> None:
+        """Add one opened slice to a sum, and finalise the bytes that were waiting only for it."""
+        try:
+            total = self._running_total(each, row, part, plain)
+        except ChangedError:
+            return  # a held file has changed; these bytes stay missing, and are asked for again
+        partials = self._workspace.partials
+        for at, content, offset, length in each.wanted.within(part.start, part.end):
+            partials[content].write(offset, total[at : at + length].data)
+        each.written.add(part.start, part.end)
+        each.added[row.position].add(part.start, part.end)
+
+        for start, end in each.final_within(part.start, part.end):
+            final = total[start - part.start :]
+            for at, content, offset, length in each.wanted.within(start, end):
+                partials[content].finalise(offset, final[at : at + length].data)
+                if partials[content].complete:
+                    self._workspace.on_complete(partials[content])
+
+    def _running_total(self, each: _Sum, row: Row, part: Slice, plain: Bytes) -> Bytes:
+        """The slice, plus what the sum's earlier rows left in the partials, less held content."""
+        held = list(each.held.within(part.start, part.end)) if row.position == each.first_row else []
+        written = each.written.within(part.start, part.end)
+        if not held and not written:
+            return plain
+        total = plain.copy()
+        add_extents(total, held, self._read_held)
+        for start, end in written:
+            overlap = total[start - part.start : end - part.start]
+            add_extents(overlap, each.wanted.within(start, end), self._read_partial)
+        return total
+
+    def _read_held(self, content: int, offset: int, into: memoryview) -> None:
+        self._workspace.held[content].read(offset, into)
+
+    def _read_partial(self, content: int, offset: int, into: memoryview) -> None:
+        self._workspace.partials[content].read(offset, into)

@@ -1,0 +1,56 @@
+"""Decides when a client reports, looks at its socket, and joins the group again. It is handed the time."""
+
+from hushcast.client.receiving.reassembly import Reassembly
+from hushcast.protocol.messages import Report, largest_flight
+
+_REPORTS_PER_FLIGHT = 3  # so that the server never has to stop for one
+_FEWEST_DATAGRAMS = 16  # are worth a report, unless the last was `_LONGEST_GAP_SECONDS` ago
+_LONGEST_GAP_SECONDS = 0.1
+_REJOIN_SECONDS = 0.5  # of silence
+_FIRST_POLL_SECONDS, _SHORTEST_POLL_SECONDS, _LONGEST_POLL_SECONDS = 0.001, 0.0005, 0.05
+_CROWDED_SHARE = 1 / 3  # the socket is polled twice as often once this much of it fills between two looks
+_POLL_SLOWDOWN = 1.25
+
+
+class Feedback:
+    """The timing of one client's part in a multicast. `window` is how many datagrams its socket holds."""
+
+    def __init__(self, reassembly: Reassembly, window: int, report_ms: int, now: float) -> None:
+        self._reassembly, self._window, self._report_seconds = reassembly, window, report_ms / 1000
+        self._most_unreported = largest_flight(window, report_ms) // _REPORTS_PER_FLIGHT
+        self._reported_at = self._silent_since = now
+        self._reported = self._received_when_empty = 0  # datagrams
+        self.poll_seconds = _FIRST_POLL_SECONDS  # until the next look at the socket
+
+    def ready_report(self) -> Report:
+        """The first report, which says that the client listens."""
+        return Report(0, 0, 0, self._window, ())
+
+    def due_report(self, arrival_micros: int, now: float) -> Report | None:
+        """The report to send, if it is time for one. Call it after datagrams, with the last one's arrival."""
+        heard, elapsed = self._reassembly, now - self._reported_at
+        unreported = heard.received - self._reported
+        if not unreported:
+            return None
+        # The server's flight starts small and grows with what is reported, so early reports come sooner.
+        flight_is_filling = unreported >= min(self._most_unreported, _FEWEST_DATAGRAMS + self._reported // 2)
+        is_worth_telling = unreported >= _FEWEST_DATAGRAMS or elapsed >= _LONGEST_GAP_SECONDS
+        is_routine = is_worth_telling and elapsed >= self._report_seconds
+        if not (heard.newest_is_heartbeat or flight_is_filling or is_routine):
+            return None
+        self._reported, self._reported_at = heard.received, now
+        return Report(heard.received, heard.newest, arrival_micros, self._window, heard.missing())
+
+    def on_socket_empty(self, now: float) -> bool:
+        """Adapt `poll_seconds`. True if the group has been silent for long enough to join it again."""
+        new = self._reassembly.received - self._received_when_empty
+        self._received_when_empty = self._reassembly.received
+        is_crowded = new > self._window * _CROWDED_SHARE
+        wanted = self.poll_seconds / 2 if is_crowded else self.poll_seconds * _POLL_SLOWDOWN
+        longest = min(self._report_seconds / 2, _LONGEST_POLL_SECONDS)
+        self.poll_seconds = max(_SHORTEST_POLL_SECONDS, min(wanted, longest))
+
+        should_rejoin = not new and now - self._silent_since > _REJOIN_SECONDS
+        if new or should_rejoin:
+            self._silent_since = now
+        return should_rejoin

@@ -1,0 +1,179 @@
+"""Receives the rows of one grant: from the multicast while that works, and otherwise privately.
+
+Three tasks run side by side. One reads the multicast and one the private channel, and both put slices
+into a backlog. The third hands those to the decoder, in a thread, so a slow disk never stops the event
+loop. While the backlog is full the readers pause, and what the socket then drops is repaired later.
+"""
+
+import asyncio
+import logging
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from hushcast.client.receiving.awaited import AwaitedSlices
+from hushcast.client.receiving.decoder import Decoder, SealedSlice
+from hushcast.client.receiving.feedback import Feedback
+from hushcast.client.receiving.reassembly import Reassembly
+from hushcast.client.receiving.receiver import Receiver
+from hushcast.concurrency import supervise
+from hushcast.errors import ProtocolError, printable
+from hushcast.observer import Observer
+from hushcast.protocol.channel import Channel, unexpected
+from hushcast.protocol.datagrams import Bytes
+from hushcast.protocol.messages import Fallback, Fetch, Leave, Piece, Probe, Void
+
+log = logging.getLogger("hushcast")
+
+_FULL_BACKLOG = 8  # blocks that wait for the disk
+
+OnProgress = Callable[[int, int], None]  # is given the bytes that are done, and their total
+
+
+@dataclass
+class Tally:
+    """The counts that `Delivery` reports, summed over all the transfers of a download."""
+
+    rows_read: int = 0
+    max_rows_read: int = 0
+    received_bytes: int = 0
+    dropped_datagrams: int = 0
+    fallback: str | None = None
+
+    def on_fallback(self, reason: str) -> None:
+        self.fallback = printable(reason)
+        log.warning("%s; fetching over the private channel", self.fallback)
+
+
+class _Arrival(NamedTuple):
+    """Slices of one block that wait for the decoder."""
+
+    slices: list[SealedSlice]
+    came_privately: bool
+
+
+class Transfer:
+    """Gets every slice of a grant to its decoder, and tells the server what is still missing."""
+
+    def __init__(self, channel: Channel, decoder: Decoder, tally: Tally, on_progress: OnProgress) -> None:
+        self._channel, self._decoder, self._tally, self._on_progress = channel, decoder, tally, on_progress
+        self._grant = grant = decoder.grant
+        self._awaited = AwaitedSlices(grant)
+        layout = self._awaited.layout
+        table_blocks = max(part.block for part in layout.slices(grant.table)) + 1 if grant.table else 0
+        self._reassembly = Reassembly(grant.round, layout, self._awaited.blocks, table_blocks)
+        self._done_bytes = 0
+        self._backlog: deque[_Arrival] = deque()
+        self._backlog_has_space = asyncio.Event()
+        self._backlog_has_space.set()
+        self._slices_settled = asyncio.Event()  # some have arrived, or will never come
+        tally.rows_read += len(grant.rows)
+        tally.max_rows_read = max([tally.max_rows_read, *map(len, grant.sums)])
+
+    async def run(self, receiver: Receiver | None, observer: Observer) -> None:
+        """Ends when every slice has been used, or its row is void. With no receiver, all are fetched."""
+        self._on_progress(0, self._awaited.total_bytes)
+        await asyncio.to_thread(self._decoder.prepare)
+        disk = ThreadPoolExecutor(1)
+        try:
+            await supervise(
+                self._decode(disk), self._read_channel(), self._read_multicast(receiver, observer)
+            )
+        finally:
+            await asyncio.to_thread(disk.shutdown)
+
+    async def _read_multicast(self, receiver: Receiver | None, observer: Observer) -> None:
+        reassembly = self._reassembly
+        if receiver is None:
+            self._channel.post(Leave())
+            self._fetch(reassembly.needed())
+            return
+        feedback = Feedback(reassembly, receiver.window, self._grant.report_ms, time.monotonic())
+        has_said_ready = False
+        try:
+            while not reassembly.done:
+                await self._backlog_has_space.wait()
+                datagrams, more_wait = receiver.drain(self._grant.datagram_bytes)
+                if len(datagrams):
+                    self._on_datagrams(observer.on_datagrams_received(datagrams))
+                    if report := feedback.due_report(receiver.last_arrival_micros(), time.monotonic()):
+                        self._channel.post(report)
+                if not more_wait:
+                    if not has_said_ready:  # what an earlier round left in the socket is gone by now
+                        has_said_ready = True
+                        self._channel.post(feedback.ready_report())
+                    if feedback.on_socket_empty(time.monotonic()):
+                        receiver.rejoin()
+                await asyncio.sleep(0 if more_wait or reassembly.done else feedback.poll_seconds)
+            self._channel.post(Leave())
+        finally:
+            self._tally.dropped_datagrams += reassembly.dropped + receiver.strays
+            receiver.close()
+
+    def _on_datagrams(self, datagrams: Bytes) -> None:
+        for block, symbols in self._reassembly.feed(datagrams):
+            slices = self._awaited.take_block(block, symbols.reshape(-1).data)
+            self._add_to_backlog(_Arrival(slices, came_privately=False))
+
+    async def _read_channel(self) -> None:
+        while True:
+            await self._backlog_has_space.wait()
+            match message := await self._channel.receive():
+                case Piece():
+                    if whole := self._awaited.take_piece(message):
+                        self._add_to_backlog(_Arrival([whole], came_privately=True))
+                        if message.block not in self._awaited.blocks:
+                            self._reassembly.forget(message.block)
+                case Fallback(reason):
+                    if not self._reassembly.done:
+                        self._tally.on_fallback(reason)
+                        self._fetch(self._reassembly.needed())
+                case Void(position):
+                    for block in self._awaited.give_up_row(position):
+                        self._reassembly.forget(block)
+                    self._slices_settled.set()
+                case Probe():
+                    self._channel.post(Probe())
+                case _:
+                    raise unexpected(message)
+
+    def _add_to_backlog(self, arrival: _Arrival) -> None:
+        self._backlog.append(arrival)
+        self._slices_settled.set()
+        if len(self._backlog) >= _FULL_BACKLOG:
+            self._backlog_has_space.clear()
+
+    async def _decode(self, disk: ThreadPoolExecutor) -> None:
+        loop = asyncio.get_running_loop()
+        while self._awaited.blocks or self._backlog:
+            if not self._backlog:
+                self._slices_settled.clear()
+                await self._slices_settled.wait()
+                continue
+            slices, came_privately = self._backlog[0]
+            if await loop.run_in_executor(disk, self._decoder.accept, slices):
+                self._count_as_done(slices)
+            elif came_privately:
+                raise ProtocolError("a slice from the private channel does not open")
+            else:  # the block was damaged or forged
+                self._awaited.put_back(slices)
+                self._fetch([slices[0].part.block])
+            self._backlog.popleft()
+            if len(self._backlog) < _FULL_BACKLOG:
+                self._backlog_has_space.set()
+
+    def _count_as_done(self, slices: Sequence[SealedSlice]) -> None:
+        size = sum(each.part.end - each.part.start for each in slices)
+        self._done_bytes += size
+        self._tally.received_bytes += size
+        self._on_progress(self._done_bytes, self._awaited.total_bytes)
+
+    def _fetch(self, blocks: Sequence[int]) -> None:
+        """Ask for these blocks privately, and stop collecting them from the multicast."""
+        for block in blocks:
+            self._reassembly.forget(block)
+        if blocks:
+            self._channel.post(Fetch.of_blocks(blocks))

@@ -1,0 +1,50 @@
+"""Keeps connecting to a server until some work on the connection is done."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+from hushcast.client.connection import Connection, connect
+from hushcast.errors import UnreachableError, printable
+from hushcast.protocol.tickets import Ticket
+
+log = logging.getLogger("hushcast")
+
+_FIRST_CONTACT_SECONDS, _RECONNECT_SECONDS = 2.0, 60.0
+_FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.05, 1.0
+_CAME_BACK_SECONDS = 2.0  # a server that takes us in only to send us away at once has not come back
+_T = TypeVar("_T")
+
+
+async def with_connection(
+    ticket: Ticket, retry: float | None, work: Callable[[Connection], Awaitable[_T]]
+) -> _T:
+    """Do the work on a connection, and start it again on a new one whenever the server is lost.
+
+    Gives up after `retry` seconds without the server. By default, one that was there and went away is
+    waited for longer than one that never answered.
+    """
+    deadline = time.monotonic() + (_FIRST_CONTACT_SECONDS if retry is None else retry)
+    pause, was_lost_before = _FIRST_PAUSE_SECONDS, False
+    while True:
+        connected_at = None
+        try:
+            async with connect(ticket) as connection:
+                connected_at = time.monotonic()
+                return await work(connection)
+        except UnreachableError as error:
+            now = time.monotonic()
+            if connected_at is not None and (not was_lost_before or now - connected_at > _CAME_BACK_SECONDS):
+                pause, was_lost_before = _FIRST_PAUSE_SECONDS, True
+                deadline = now + (_RECONNECT_SECONDS if retry is None else retry)
+                if deadline > now:
+                    log.warning("lost the server (%s); connecting again", printable(str(error)))
+            if now >= deadline:
+                raise UnreachableError(
+                    f"cannot reach the server at {ticket.address}: {error}; check that `hushcast serve` "
+                    "runs there, and run the same command again"
+                ) from None
+        await asyncio.sleep(pause)
+        pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)

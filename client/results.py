@@ -1,0 +1,65 @@
+"""What `get` tells its caller."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from hushcast.errors import HushcastError
+
+Status = Literal["delivered", "present", "copied", "failed"]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What became of one file that was asked for.
+
+    Attributes:
+        name: Its path below the folder.
+        size: Its length in bytes.
+        sha256: The hash of the library's file, in hexadecimal.
+        status: `delivered`, `present` already, `copied` from another name in the folder, or `failed`.
+        error: For a file that failed, the cause and the cure.
+    """
+
+    name: str
+    size: int
+    sha256: str
+    status: Status
+    error: str | None = None
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """What `get` did.
+
+    Attributes:
+        files: An `Outcome` for each file that was asked for.
+        rows_read: The rows that the client was granted.
+        max_rows_read: The most rows that gave one byte.
+        received_bytes: The bytes of rows that it received.
+        resumed_bytes: The bytes of files that an earlier run had left.
+        dropped_datagrams: Those that were corrupt, of the wrong size or of another round.
+        fallback: Why the private channel stood in for the multicast, if it did.
+    """
+
+    files: tuple[Outcome, ...]
+    rows_read: int
+    max_rows_read: int
+    received_bytes: int
+    resumed_bytes: int
+    dropped_datagrams: int
+    fallback: str | None
+
+    def as_dict(self) -> dict[str, Any]:
+        """The result as `get --json` prints it."""
+        return dataclasses.asdict(self)
+
+
+class IncompleteError(HushcastError):
+    """Some files could not be delivered. The others are in place; `delivery` lists both."""
+
+    def __init__(self, delivery: Delivery) -> None:
+        first, *others = (file for file in delivery.files if file.status == "failed")
+        more = f" ({len(others)} more failed)" if others else ""
+        super().__init__(f"{first.name}: {first.error}{more}")
+        self.delivery = delivery

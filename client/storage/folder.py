@@ -1,0 +1,78 @@
+"""The folder that a client fetches into. Paths are walked from its descriptor, never through a link."""
+
+import contextlib
+import errno
+import fcntl
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from hushcast.content.scanning import STAGING
+
+SUBFOLDER_FLAGS = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
+
+
+class Folder:
+    """An open folder, which is made if need be. One process at a time may hold its lock and write to it."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        path.mkdir(parents=True, exist_ok=True)
+        self.descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+        self._locked = False
+
+    def try_lock(self) -> bool:
+        """False while another process is fetching into this folder."""
+        try:
+            fcntl.flock(self.descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
+        except OSError:
+            pass  # this file system has no locks
+        self._locked = True
+        return True
+
+    def close(self) -> None:
+        if self._locked:
+            with contextlib.suppress(OSError):  # the staging folder stays if it holds anything
+                os.rmdir(STAGING, dir_fd=self.descriptor)
+        os.close(self.descriptor)
+
+    def free_bytes(self) -> int | None:
+        """The space left on the disk, or None where the file system does not say."""
+        status = os.fstatvfs(self.descriptor)
+        blocks = status.f_bfree if os.geteuid() == 0 else status.f_bavail
+        return blocks * status.f_frsize if status.f_blocks else None
+
+    @contextlib.contextmanager
+    def open_subfolder(self, parts: Sequence[str], *, create: bool) -> Iterator[int]:
+        """A descriptor of the folder whose path below this one has these parts."""
+        parent = os.dup(self.descriptor)
+        try:
+            for part in parts:
+                if create:
+                    with contextlib.suppress(FileExistsError):
+                        os.mkdir(part, dir_fd=parent)
+                child = os.open(part, SUBFOLDER_FLAGS, dir_fd=parent)
+                os.close(parent)
+                parent = child
+            yield parent
+        finally:
+            os.close(parent)
+
+
+def explain(error: OSError) -> str:
+    """The cause of a failed write, and its cure."""
+    match error.errno:
+        case errno.EEXIST:
+            return "a different file has that name; move it away, or pass --overwrite"
+        case errno.ENOTDIR | errno.ELOOP:
+            return "a file or a link stands where a folder is needed; move it away"
+        case errno.ENOSPC | errno.EDQUOT:
+            return "the disk is full; free some space and run the same command to resume"
+        case errno.EACCES | errno.EPERM | errno.EROFS:
+            return f"{error.strerror}; make the folder writable, or choose another with --into"
+        case errno.EXDEV:
+            return "its folder is on another file system than --into; fetch it with a separate --into"
+        case _:
+            return error.strerror or str(error)

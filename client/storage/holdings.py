@@ -1,0 +1,45 @@
+"""Finds out what a client already has: the library's content in its folder, under whatever names."""
+
+import hashlib
+import os
+import threading
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from hushcast.content.hashes import HashCache
+from hushcast.content.scanning import scan
+from hushcast.content.sources import Source
+from hushcast.protocol.catalogue import Entry
+
+_CACHE_NAME_CHARACTERS = 32
+
+
+class Holdings(NamedTuple):
+    """The client's files that may be the library's content, by the client's own names for them."""
+
+    hashes: dict[str, str]
+    sources: dict[str, Source]
+
+
+def cache_home() -> Path:
+    """Where hashes are cached: with the user's other caches, so that none clutters the folder."""
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "hushcast")
+
+
+def cache_for(folder: Path, home: Path) -> HashCache:
+    return HashCache(
+        home / hashlib.sha256(os.fsencode(folder.resolve())).hexdigest()[:_CACHE_NAME_CHARACTERS]
+    )
+
+
+def survey(folder: Path, catalogue: Sequence[Entry], cache: HashCache, stop: threading.Event) -> Holdings:
+    """Hash the folder's files. One of a size that the catalogue lacks is not even read."""
+    files = scan(folder, stop).files
+    if not stop.is_set():
+        cache.forget_all_but(files)
+    sizes = {entry.size for entry in catalogue}
+    sources = {name: source for name, source in files.items() if source.stamp.size in sizes}
+    hashes = cache.hash_files(sources, stop).hashes
+    cache.save()
+    return Holdings(hashes, sources)

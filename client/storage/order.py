@@ -1,0 +1,171 @@
+"""The files that a client has asked for, from the first look at its folder until each is in place."""
+
+import logging
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from hushcast.client.results import Outcome, Status
+from hushcast.client.storage.folder import Folder, explain
+from hushcast.client.storage.holdings import cache_for, survey
+from hushcast.client.storage.installing import Installer
+from hushcast.client.storage.partial import Partial
+from hushcast.client.storage.shortfall import find_shortfall, is_in_place, missing_bytes, side_information
+from hushcast.client.storage.staging import Staging
+from hushcast.content.sources import ChangedError, Source
+from hushcast.errors import InputError, printable
+from hushcast.protocol import limits
+from hushcast.protocol.catalogue import Entry
+from hushcast.protocol.messages import Want
+
+log = logging.getLogger("hushcast")
+
+_COPY_BYTES = 1 << 20  # at a time
+_NEVER_ARRIVED = "it changed on the server or here at every try; try again later"
+
+
+class Workspace(NamedTuple):
+    """The folder as a round sees it: content by id, and no names."""
+
+    wants: Sequence[Want]
+    partials: Mapping[int, Partial]  # where wanted content is written
+    held: Mapping[int, Source]  # where side information is read
+    on_complete: Callable[[Partial], object]  # to be called when a partial's last byte is final
+
+
+class Order:
+    """Brings a folder to hold some chosen files, and keeps track of what became of each.
+
+    `review` settles what needs no server, and says what to ask for. A file is pending from then until its
+    content is complete. An order touches the disk, so call it in a thread, and in only one at a time.
+    """
+
+    def __init__(self, folder: Folder, cache_home: Path, *, overwrite: bool, sync: bool) -> None:
+        self._folder, self._staging = folder, Staging(folder)
+        self._installer = Installer(folder, overwrite=overwrite, sync=sync)
+        self._cache = cache_for(folder.path, cache_home)
+        self._chosen: Sequence[Entry] = ()
+        self._settled: dict[str, Outcome] = {}  # by name
+        self._pending: dict[str, list[Entry]] = {}  # by SHA-256
+        self._partials: dict[str, Partial] = {}  # likewise
+        self.resumed_bytes = 0
+
+    @property
+    def has_pending_files(self) -> bool:
+        return bool(self._pending)
+
+    def outcomes(self) -> tuple[Outcome, ...]:
+        """What became of each chosen file, if the order ends now. One that is still pending has failed."""
+        return tuple(
+            self._settled.get(entry.name) or _outcome(entry, "failed", _NEVER_ARRIVED)
+            for entry in self._chosen
+        )
+
+    def review(self, catalogue: Sequence[Entry], chosen: Sequence[Entry], stop: threading.Event) -> Workspace:
+        """Look at the folder, put in place what it can supply itself, and return what is left for a round.
+
+        Raises `InputError` if that is too much for one request, or for the disk.
+        """
+        hashes, sources = survey(self._folder.path, catalogue, self._cache, stop)
+        if stop.is_set():
+            return Workspace((), {}, {}, self._conclude)
+        blocked = self._settle_at_sight(chosen, hashes)
+        self._pending, usable = find_shortfall(chosen, hashes, blocked)
+        for sha256 in self._partials.keys() - {entry.sha256 for entry in catalogue}:
+            self._partials.pop(sha256).discard()
+
+        wants, partials = [], {}
+        for sha256, (entry, *_) in list(self._pending.items()):
+            partial = self._open_partial(entry)
+            copied = sha256 in usable and _copy(sources[usable[sha256]], partial, stop)
+            if not (partial.complete and self._conclude(partial, "copied" if copied else "delivered")):
+                partials[entry.id] = partial
+                wants += missing_bytes(entry, partial.final)
+        self._check_size(wants)
+        held = {
+            content: sources[name] for content, name in side_information(catalogue, usable, partials).items()
+        }
+        return Workspace(wants, partials, held, self._conclude)
+
+    def close(self) -> None:
+        self._cache.save()
+        self._staging.close()
+
+    def _settle_at_sight(self, chosen: Sequence[Entry], hashes: Mapping[str, str]) -> set[str]:
+        """Settle the files that are there, and those that cannot be written. Returns the latter's names."""
+        earlier, self._settled, self._chosen = self._settled, {}, chosen
+        blocked = set()
+        for entry in chosen:
+            if is_in_place(entry, hashes):
+                before = earlier.get(entry.name)
+                self._settle(entry, before.status if before and not before.error else "present")
+            elif obstacle := self._installer.obstacle(entry.name):
+                self._settle(entry, "failed", obstacle)
+                blocked.add(entry.name)
+        return blocked
+
+    def _open_partial(self, entry: Entry) -> Partial:
+        if entry.sha256 not in self._partials:
+            partial = self._partials[entry.sha256] = self._staging.open_partial(entry.sha256, entry.size)
+            self.resumed_bytes += sum(end - start for start, end in partial.final.within(0, entry.size))
+        return self._partials[entry.sha256]
+
+    def _conclude(self, partial: Partial, status: Status = "delivered") -> bool:
+        """Verify a complete partial and give it its names. If it is wrong, it starts again from nothing."""
+        if not partial.verify():
+            name = printable(self._pending[partial.sha256][0].name)
+            log.warning("%s arrived with the wrong SHA-256, and is fetched again", name)
+            partial.discard()
+            return False
+        *twins, last = self._pending.pop(partial.sha256)
+        for entry in twins:
+            self._install(partial, entry, status, as_copy=True)
+        if self._install(partial, last, status, as_copy=False):
+            self._partials.pop(partial.sha256).discard()
+        else:
+            partial.journal(0, partial.size)  # so that the next run need not fetch it
+        return True
+
+    def _install(self, partial: Partial, entry: Entry, status: Status, *, as_copy: bool) -> bool:
+        try:
+            stamp = self._installer.install(partial, entry, as_copy=as_copy)
+        except OSError as error:
+            self._settle(entry, "failed", explain(error))
+            return False
+        self._cache.remember(entry.name, stamp, entry.sha256)
+        self._settle(entry, status)
+        return True
+
+    def _settle(self, entry: Entry, status: Status, error: str | None = None) -> None:
+        self._settled[entry.name] = _outcome(entry, status, error)
+
+    def _check_size(self, wants: Sequence[Want]) -> None:
+        if len(wants) > limits.WANTS:
+            raise InputError(f"one request takes at most {limits.WANTS:,} files; fetch a folder at a time")
+        needed, free = sum(want.end - want.start for want in wants), self._folder.free_bytes()
+        if free is not None and needed > free and needed > free + self._staging.used_bytes():
+            raise InputError(
+                f"the disk of {self._folder.path} is too full: {needed:,} bytes are needed and "
+                f"{free:,} are free; free some space and run the same command"
+            )
+
+
+def _outcome(entry: Entry, status: Status, error: str | None) -> Outcome:
+    return Outcome(entry.name, entry.size, entry.sha256, status, error)
+
+
+def _copy(source: Source, partial: Partial, stop: threading.Event) -> bool:
+    """Fill a partial from a file that has the same content. False if there is none to copy, or it changes."""
+    buffer = memoryview(bytearray(min(_COPY_BYTES, partial.size)))
+    try:
+        for offset in range(0, partial.size, _COPY_BYTES):
+            if stop.is_set():
+                return False
+            data = buffer[: partial.size - offset]
+            source.read(offset, data)
+            partial.write(offset, data)
+            partial.finalise(offset, data)
+    except ChangedError:
+        return False
+    return partial.size > 0

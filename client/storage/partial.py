@@ -1,0 +1,149 @@
+"""Content on its way, in the staging folder: `SHA256.part` and the journal `SHA256.spans`.
+
+The journal is the 16 bytes of `_HEADER`, which hold its version, and then pairs of 64-bit big-endian
+numbers: the start and end of a span that is final. A span is journaled after it is written, so a killed
+process loses nothing that was journaled. After a power cut the journal may be wrong; the SHA-256 of the
+whole file catches that.
+"""
+
+import contextlib
+import hashlib
+import os
+import struct
+from collections.abc import Iterator
+
+from hushcast.content.sources import READ_BYTES
+from hushcast.content.spans import Spans
+from hushcast.errors import InputError
+
+VERSION = 1
+_MAGIC = b"hushcast-spans"
+_HEADER = _MAGIC + VERSION.to_bytes(2)
+_SPAN = struct.Struct(">QQ")
+_COPY = "copy"  # the file for a second name of the same content
+
+
+class Partial:
+    """One content that is being downloaded: its bytes so far, which of them are `final`, and their hash.
+
+    Bytes that are not final may be half a sum of rows. The hash follows the final bytes from the start
+    on, so a download that arrives in order is never read back.
+    """
+
+    def __init__(self, staging: int, sha256: str, size: int, *, resume: bool) -> None:
+        """`staging` is a descriptor of the folder. With `resume`, takes up what an earlier run left."""
+        self.staging, self.sha256, self.size = staging, sha256, size
+        self.name, self._journal_name = f"{sha256}.part", f"{sha256}.spans"
+        self._has_journal: bool
+        self._start_empty()
+        if resume:
+            self._resume()
+
+    @property
+    def complete(self) -> bool:
+        return self.final.prefix() >= self.size
+
+    @contextlib.contextmanager
+    def opened(self, name: str, flags: int = os.O_RDWR | os.O_CREAT) -> Iterator[int]:
+        """A descriptor of a file in the staging folder. None stays open, as there may be 200,000 partials."""
+        descriptor = os.open(name, flags | os.O_NOFOLLOW, 0o666, dir_fd=self.staging)
+        try:
+            yield descriptor
+        finally:
+            os.close(descriptor)
+
+    def read(self, offset: int, into: memoryview) -> None:
+        with self.opened(self.name) as descriptor:
+            os.preadv(descriptor, [into], offset)
+
+    def write(self, offset: int, data: memoryview) -> None:
+        with self.opened(self.name) as descriptor:
+            while data:
+                written = os.pwrite(descriptor, data, offset)
+                offset, data = offset + written, data[written:]
+
+    def finalise(self, offset: int, data: memoryview) -> None:
+        """Note that `data`, which is already written at `offset`, is the content's own."""
+        self.final.add(offset, offset + len(data))
+        if offset == self._hashed_bytes:
+            self._digest.update(data)
+            self._hashed_bytes += len(data)
+        self._hash_up_to(self.final.prefix())
+        if not self.complete:  # else it is about to get its name, and needs no journal
+            self.journal(offset, offset + len(data))
+
+    def journal(self, start: int, end: int) -> None:
+        """Let a later run know that a span is final."""
+        header = b"" if self._has_journal else _HEADER
+        with self.opened(self._journal_name, os.O_WRONLY | os.O_CREAT | os.O_APPEND) as descriptor:
+            os.write(descriptor, header + _SPAN.pack(start, end))
+        self._has_journal = True
+
+    def verify(self) -> bool:
+        """Whether the bytes have the SHA-256 that they should."""
+        self._hash_up_to(self.size)
+        return self._digest.hexdigest() == self.sha256
+
+    @contextlib.contextmanager
+    def temporary_copy(self) -> Iterator[str]:
+        """The name of a copy in the staging folder, which is removed afterwards unless it was moved away."""
+        self._remove(_COPY)
+        try:
+            with (
+                self.opened(self.name) as original,
+                self.opened(_COPY) as descriptor,
+                open(descriptor, "wb", closefd=False) as copy,
+            ):
+                while data := os.read(original, READ_BYTES):
+                    copy.write(data)
+            yield _COPY
+        finally:
+            self._remove(_COPY)
+
+    def discard(self) -> None:
+        """Remove what is staged, and start again from nothing."""
+        if self._has_journal:
+            self._remove(self._journal_name)
+        self._remove(self.name)
+        self._start_empty()
+
+    def _remove(self, name: str) -> None:
+        with contextlib.suppress(FileNotFoundError):
+            os.unlink(name, dir_fd=self.staging)
+
+    def _start_empty(self) -> None:
+        self.final = Spans()
+        self._digest, self._hashed_bytes = hashlib.sha256(), 0
+        self._has_journal = False
+
+    def _hash_up_to(self, end: int) -> None:
+        if self._hashed_bytes < end:
+            with self.opened(self.name) as descriptor:
+                for offset in range(self._hashed_bytes, end, READ_BYTES):
+                    self._digest.update(os.pread(descriptor, min(READ_BYTES, end - offset), offset))
+            self._hashed_bytes = end
+
+    def _resume(self) -> None:
+        self._has_journal = True
+        try:
+            status = os.stat(self.name, dir_fd=self.staging, follow_symlinks=False)
+            journal = self._read_journal()
+        except FileNotFoundError:
+            self.discard()
+            return
+        was_installed = status.st_nlink > 1  # so the bytes are the user's own file now
+        if was_installed or status.st_size > self.size or not journal.startswith(_HEADER):
+            self.discard()
+            return
+        for start, end in _SPAN.iter_unpack(journal[len(_HEADER) :]):
+            self.final.add(start, min(end, status.st_size))
+
+    def _read_journal(self) -> bytes:
+        """The journal's whole records. One that was cut short is taken off, so that more can be added."""
+        with self.opened(self._journal_name, os.O_RDWR) as descriptor:
+            length = os.fstat(descriptor).st_size // _SPAN.size * _SPAN.size
+            journal = os.pread(descriptor, length, 0)
+            if journal.startswith(_MAGIC) and not journal.startswith(_HEADER):
+                raise InputError(f"the partial download {self.name} is of a later format; upgrade hushcast")
+            os.ftruncate(descriptor, length)
+        return journal

@@ -1,0 +1,51 @@
+"""What a client lacks, as pure functions of the catalogue and its holdings. Nothing here touches a disk."""
+
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
+
+from hushcast.content.spans import Spans
+from hushcast.protocol.catalogue import Entry
+from hushcast.protocol.messages import Want
+
+
+class Shortfall(NamedTuple):
+    """How a folder differs from the files that were chosen for it. Content goes by its SHA-256."""
+
+    lacking: dict[str, list[Entry]]  # for each content, the files that must be made of it
+    usable: dict[str, str]  # for each content that the client can rely on, a name that it has it under
+
+
+def is_in_place(entry: Entry, hashes: Mapping[str, str]) -> bool:
+    return hashes.get(entry.name) == entry.sha256
+
+
+def find_shortfall(chosen: Sequence[Entry], hashes: Mapping[str, str], blocked: Collection[str]) -> Shortfall:
+    """Compare the chosen files with the client's, whose `hashes` go by name.
+
+    The `blocked` names cannot be written, so nothing is fetched for them.
+    """
+    missing = [entry for entry in chosen if not is_in_place(entry, hashes) and entry.name not in blocked]
+    lacking = defaultdict(list)
+    for entry in missing:
+        lacking[entry.sha256].append(entry)
+    # A file that is about to be overwritten cannot be relied on during the round.
+    overwritten = {entry.name for entry in missing}
+    usable = {sha256: name for name, sha256 in hashes.items() if name not in overwritten}
+    return Shortfall(dict(lacking), usable)
+
+
+def missing_bytes(entry: Entry, staged: Spans) -> list[Want]:
+    """The ranges of some content to ask for, given those that an earlier try has left."""
+    return [Want(entry.id, start, end) for start, end in staged.gaps(0, entry.size)]
+
+
+def side_information(
+    catalogue: Sequence[Entry], usable: Mapping[str, str], wanted: Collection[int]
+) -> dict[int, str]:
+    """The content that the client may say it has, by id, each with a name that it has it under."""
+    return {
+        entry.id: usable[entry.sha256]
+        for entry in catalogue
+        if entry.sha256 in usable and entry.size and entry.id not in wanted
+    }

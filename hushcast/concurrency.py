@@ -1,0 +1,50 @@
+"""Runs work in threads and tasks so that nothing is left running when the caller is cancelled."""
+
+import asyncio
+import threading
+from collections.abc import Callable, Collection, Coroutine
+from typing import Any, TypeVar
+
+_T = TypeVar("_T")
+
+
+async def in_thread(work: Callable[[threading.Event], _T]) -> _T:
+    """Run long work off the event loop, and return its result.
+
+    The work is given an event, which it should look at now and then. If the caller is cancelled, the
+    event is set and the work is waited for.
+    """
+    stop = threading.Event()
+    result = asyncio.get_running_loop().run_in_executor(None, work, stop)
+    try:
+        return await asyncio.shield(result)
+    finally:
+        stop.set()
+        if not result.done():
+            await asyncio.gather(result, return_exceptions=True)
+
+
+async def supervise(main: Coroutine[Any, Any, None], *helpers: Coroutine[Any, Any, None]) -> None:
+    """Run `main` beside its helpers, until it returns or any of them raises. The rest are then cancelled.
+
+    Unlike a `TaskGroup`, this raises the first error as it is, and does not wait for the helpers to end.
+    """
+    main_task = asyncio.create_task(main)
+    tasks = [main_task, *map(asyncio.create_task, helpers)]
+    running = set(tasks)
+    try:
+        while not main_task.done():
+            ended, running = await asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED)
+            for task in ended:
+                task.result()
+        main_task.result()
+    finally:
+        await cancel_and_wait(tasks)
+
+
+async def cancel_and_wait(tasks: Collection[asyncio.Task[None]]) -> list[Exception]:
+    """Cancel the tasks and wait for them to end. Returns the errors of those that failed."""
+    for task in tasks:
+        task.cancel()
+    results = await asyncio.gather(*tasks, return_exceptions=True)
+    return [result for result in results if isinstance(result, Exception)]

@@ -1,0 +1,78 @@
+"""Reads a file that others may change meanwhile, and notices when they do.
+
+A file is known by its stamp, and a read counts only if the file still has that stamp afterwards. That
+also catches a folder on its path being swapped for a link. A symbolic link is never followed.
+"""
+
+import contextlib
+import hashlib
+import os
+import stat
+import threading
+import time
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from hushcast.errors import HushcastError
+
+READ_BYTES = 1 << 18  # for hashing and copying; small enough to stay in the processor's cache
+_CLOCK_TICK_SECONDS = 0.02  # a file that is written twice within this may get the same times
+
+
+class ChangedError(HushcastError):
+    """A file is gone, unreadable, or no longer what was hashed."""
+
+
+class Stamp(NamedTuple):
+    """The facts about a file that change when it is written or replaced."""
+
+    size: int
+    mtime_ns: int
+    ctime_ns: int
+    inode: int
+    executable: bool
+
+    @classmethod
+    def of(cls, status: os.stat_result) -> "Stamp":
+        executable = bool(status.st_mode & stat.S_IXUSR)
+        return cls(status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino, executable)
+
+
+class Source(NamedTuple):
+    """Where some content can be read: a file, as it was when it was scanned."""
+
+    path: str
+    stamp: Stamp
+
+    def read(self, offset: int, into: memoryview) -> None:
+        """Fill a buffer with the bytes from `offset` on, or raise `ChangedError`."""
+        with self._opened() as descriptor:
+            if os.preadv(descriptor, [into], offset) != len(into):
+                raise ChangedError("became shorter")
+
+    def sha256(self, stop: threading.Event) -> str:
+        """Hash the whole file. Raises `ChangedError` if it changes, or if `stop` is set meanwhile."""
+        age = time.time() - self.stamp.ctime_ns / 1e9
+        if 0 <= age < _CLOCK_TICK_SECONDS:
+            time.sleep(_CLOCK_TICK_SECONDS)  # so that any later write gives the file another stamp
+        digest = hashlib.sha256()
+        with self._opened() as descriptor:
+            for _ in range(0, self.stamp.size, READ_BYTES):
+                if stop.is_set():
+                    raise ChangedError("was not read to its end")
+                digest.update(os.read(descriptor, READ_BYTES))
+        return digest.hexdigest()
+
+    @contextlib.contextmanager
+    def _opened(self) -> Iterator[int]:
+        try:
+            descriptor = os.open(self.path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
+            try:
+                yield descriptor
+                unchanged = Stamp.of(os.fstat(descriptor)) == self.stamp
+            finally:
+                os.close(descriptor)
+        except OSError as error:
+            raise ChangedError(f"cannot be read: {error.strerror}") from None
+        if not unchanged:
+            raise ChangedError("changed while it was read")

@@ -1,0 +1,79 @@
+"""Finds the network interface to multicast on."""
+
+import fcntl
+import socket
+import struct
+import sys
+from typing import Any, NamedTuple
+
+import ifaddr
+
+from hushcast.errors import InputError
+
+LINUX = sys.platform == "linux"
+USUAL_MTU = 1500  # Ethernet's
+
+# From Linux's headers
+_SIOCGIFFLAGS = 0x8913
+_SIOCGIFMTU = 0x8921
+_IFF_UP = 1
+_IFREQ = struct.Struct("16si20x")  # an interface's name, and room for the answer
+
+
+class Interface(NamedTuple):
+    """One of this machine's network interfaces."""
+
+    name: str
+    number: int
+    ipv4: str  # one of its addresses, or 0.0.0.0
+
+    def mtu(self) -> int:
+        return _ask_kernel(self.name, _SIOCGIFMTU, USUAL_MTU)
+
+    def ipv4_request(self, group: str) -> bytes:
+        """The `ip_mreqn` (on Linux) or `ip_mreq` that names a group on this interface."""
+        request = socket.inet_aton(group) + socket.inet_aton(self.ipv4)
+        return request + struct.pack("i", self.number) if LINUX else request
+
+
+def _ask_kernel(name: str, question: int, otherwise: int) -> int:
+    """A number that Linux keeps about an interface, or `otherwise` if it cannot be had."""
+    if not LINUX:
+        return otherwise
+    try:
+        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock:
+            answer = fcntl.ioctl(sock, question, _IFREQ.pack(name.encode(), 0))
+    except OSError:
+        return otherwise
+    return int(_IFREQ.unpack(answer)[1])
+
+
+def _usable() -> dict[Interface, set[str]]:
+    """The interfaces that are up and have an address, with their addresses."""
+    found = {}
+    for adapter in ifaddr.get_adapters():
+        if adapter.index and _ask_kernel(adapter.name, _SIOCGIFFLAGS, _IFF_UP) & _IFF_UP:
+            addresses = [ip.ip if isinstance(ip.ip, str) else ip.ip[0] for ip in adapter.ips]
+            ipv4 = next((address for address in addresses if ":" not in address), "0.0.0.0")
+            found[Interface(adapter.name, adapter.index, ipv4)] = set(addresses)
+    return found
+
+
+def interface_named(name: str) -> Interface:
+    """The interface that a user has named. The error lists those that could be named."""
+    usable = _usable()
+    for interface in usable:
+        if interface.name == name:
+            return interface
+    names = ", ".join(interface.name for interface in usable) or "none"
+    raise InputError(f"there is no usable interface {name!r}; those that are up with an address: {names}")
+
+
+def interface_of(local_address: tuple[Any, ...]) -> Interface | None:
+    """The interface that a connection with this local address runs over."""
+    host = local_address[0].partition("%")[0].removeprefix("::ffff:")
+    scope = local_address[3] if len(local_address) > 2 else 0
+    if host.startswith("127."):
+        host = "127.0.0.1"
+    matches = (i for i, addresses in _usable().items() if host in addresses and scope in (0, i.number))
+    return next(matches, None)

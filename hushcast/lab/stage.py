@@ -1,0 +1,84 @@
+"""Sets up a real server for one round of an experiment or a demo, and keeps what it planned."""
+
+import contextlib
+import dataclasses
+from collections.abc import AsyncIterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from hushcast.lab.scoring import Truth, named_rows
+from hushcast.lab.workloads import Needs
+from hushcast.observer import Observer
+from hushcast.protocol.catalogue import Entry
+from hushcast.protocol.messages import Row
+from hushcast.server.report import RoundReport
+from hushcast.server.service import Service
+from hushcast.server.settings import Settings
+from hushcast.server.tickets import invite
+
+_AUDIBLE_RATE = 100e6  # bits a second; Linux's default socket buffer holds about 30 ms of it
+_LONGEST_ROUND_SECONDS = 10  # a larger round goes faster, and an opponent may miss some of it
+_GATHERING_SECONDS = 30  # and one more for each client
+
+
+class _PlanRecorder(Observer):
+    """Keeps the server's plan, as the truth to score an opponent against."""
+
+    catalogue: Sequence[Entry] = ()
+    rows: Sequence[Row] = ()
+
+    def on_round_planned(self, catalogue: Sequence[Entry], rows: Sequence[Row]) -> None:
+        self.catalogue, self.rows = catalogue, rows
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A server that waits for one round. `reports` gets that round's report once it is over."""
+
+    server: Service
+    settings: Settings
+    reports: list[RoundReport]
+    _state: Path
+    _planned: _PlanRecorder
+
+    def invite(self, client: int) -> str:
+        """A ticket under a name of that client's own."""
+        return invite(f"client {client}", state=self._state, address=self.server.address)
+
+    def hashes(self) -> dict[str, str]:
+        """The SHA-256 of each file of the library, once the round has been planned."""
+        return {entry.name: entry.sha256 for entry in self._planned.catalogue}
+
+    def truth(self, others: Sequence[Needs]) -> Truth:
+        """What an opponent tries to find out about the round, and about these clients."""
+        catalogue = self._planned.catalogue
+        return Truth([entry.name for entry in catalogue], others, named_rows(self._planned.rows, catalogue))
+
+
+def on_loopback(settings: Settings) -> Settings:
+    """The same settings, for a round that stays on this machine."""
+    return dataclasses.replace(settings, listen="127.0.0.1:0", ttl=0)
+
+
+@contextlib.asynccontextmanager
+async def set_stage(
+    library: Path, needs: Sequence[Needs], state: Path, settings: Settings
+) -> AsyncIterator[Stage]:
+    """Run a server whose one round starts when a client has asked for each of these needs."""
+    settings = dataclasses.replace(
+        settings,
+        min_clients=len(needs),
+        max_wait=_GATHERING_SECONDS + len(needs),
+        rounds=1,
+        rate=settings.rate or _audible_rate(library, needs),
+    )
+    reports: list[RoundReport] = []
+    planned = _PlanRecorder()
+    async with Service(library, state, settings, reports.append, planned) as server:
+        yield Stage(server, settings, reports, state, planned)
+
+
+def _audible_rate(library: Path, needs: Sequence[Needs]) -> float:
+    """A rate at which an opponent hears a round whole: nobody repairs what only its second socket drops."""
+    wanted_bytes = sum((library / name).stat().st_size for each in needs for name in each.wants)
+    return max(_AUDIBLE_RATE, 8 * wanted_bytes / _LONGEST_ROUND_SECONDS)

@@ -1,0 +1,27 @@
+"""The one way for an experiment or a test to look inside a running server or client."""
+
+from collections.abc import Sequence
+
+from hushcast.protocol.catalogue import Entry
+from hushcast.protocol.datagrams import Bytes
+from hushcast.protocol.messages import Grant, Row
+
+
+class Observer:
+    """Is told what a server or a client does. This one ignores it all; override what is of interest.
+
+    Every method is called on the event loop.
+    """
+
+    def on_round_planned(self, catalogue: Sequence[Entry], rows: Sequence[Row]) -> None:
+        """The server has chosen the coded rows of a round, and is about to grant them."""
+
+    def on_grant_received(self, catalogue: Sequence[Entry], grant: Grant) -> None:
+        """The client has been granted its rows, and has not yet said that it listens."""
+
+    def on_datagrams_received(self, datagrams: Bytes) -> Bytes:
+        """The client has read these datagrams, one a line. It goes on with those that are returned.
+
+        So an observer can stand for a bad link. The array is reused: copy what is to be kept.
+        """
+        return datagrams

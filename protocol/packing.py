@@ -1,0 +1,34 @@
+"""msgpack, held to a type, so that code which reads a peer's data can trust its shape."""
+
+import functools
+from typing import Any, cast
+
+import msgpack
+import msgspec
+
+from hushcast.errors import ProtocolError
+from hushcast.protocol import limits
+
+_QUOTED_CHARACTERS = 200  # of a decoder's error, which may quote the peer
+_decoder = functools.cache(msgspec.msgpack.Decoder)
+
+
+def pack(value: object) -> bytes:
+    return cast(bytes, msgpack.packb(msgspec.to_builtins(value, builtin_types=(bytes,))))
+
+
+def unpack(kind: Any, data: bytes, what: str) -> Any:
+    """Parse msgpack as the type `kind`, or raise a `ProtocolError` that calls the data `what`.
+
+    The msgpack library only checks the nesting. It would intern a peer's keys, which Python 3.12 never frees.
+    """
+    try:
+        outline = msgpack.Unpacker(max_buffer_size=len(data))
+        outline.feed(data)
+        outline.skip()
+        return _decoder(kind).decode(data)
+    except (msgpack.StackError, RecursionError):
+        raise ProtocolError(f"{what} is nested too deep; the limit is {limits.NESTING} levels") from None
+    except (ValueError, OverflowError, msgpack.UnpackException, msgspec.MsgspecError) as error:
+        cause = str(error)[:_QUOTED_CHARACTERS] or "not msgpack"
+        raise ProtocolError(f"{what} is malformed: {cause}") from None

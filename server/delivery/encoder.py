@@ -1,0 +1,71 @@
+"""Computes Y_k = A_k B from the library's content, a block at a time."""
+
+import contextlib
+import os
+from collections.abc import Mapping
+
+import numpy as np
+
+from hushcast.content.sources import ChangedError, Source
+from hushcast.protocol.datagrams import Bytes
+from hushcast.protocol.extents import ExtentIndex, sum_extents
+from hushcast.protocol.layout import Slice
+from hushcast.protocol.sealing import TAG_BYTES, seal
+from hushcast.server.planning.broadcast import TABLE_ROW, Broadcast
+
+
+class Encoder:
+    """Makes the bytes of a broadcast: it reads the extents of a row, adds them up and seals the sum.
+
+    A row whose content has changed on the disk becomes void, and is not sent. The encoder reads files,
+    so call it in a thread; several threads may use it at once.
+    """
+
+    def __init__(self, broadcast: Broadcast, sources: Mapping[int, Source]) -> None:
+        self.broadcast, self._sources = broadcast, sources
+        self.void_rows: set[int] = set()
+        self._extents: dict[int, ExtentIndex] = {}  # by row
+        self._first_tags: dict[tuple[int, int], bytes] = {}  # by row and block
+        # The same at every use, or repair symbols would not fit a block as it was first sent.
+        self._filler = os.urandom(broadcast.layout.symbol_bytes)
+
+    def slice(self, row: int, part: Slice) -> memoryview | None:
+        """A sealed slice, the same each time, or None if its row is void."""
+        sealed = memoryview(bytearray(part.sealed_bytes))
+        return sealed if self._seal(row, part, sealed) else None
+
+    def block(self, block: int) -> Bytes:
+        """A block's symbols. What no slice fills is noise, so the rows' ends do not show."""
+        layout = self.broadcast.layout
+        data = np.empty(layout.symbols(block) * layout.symbol_bytes, np.uint8)
+        end = 0
+        for row, part in self.broadcast.slices[block]:
+            end = part.at + part.sealed_bytes
+            if not self._seal(row, part, data.data[part.at : end]):
+                data.data[part.at : end] = os.urandom(part.sealed_bytes)
+        data.data[end:] = self._filler[: len(data) - end]
+        return data.reshape(-1, layout.symbol_bytes)
+
+    def _seal(self, row: int, part: Slice, into: memoryview) -> bool:
+        """Write a sealed slice into a buffer. False if its row is void, and the buffer must not be sent."""
+        if row not in self.void_rows:
+            with contextlib.suppress(ChangedError):
+                seal(self.broadcast.rows[row].key, part.block, self._add_up(row, part).data, into)
+                # A change that left the stamp alone must not put a second text on the wire under one nonce.
+                tag = bytes(into[-TAG_BYTES:])
+                if self._first_tags.setdefault((row, part.block), tag) == tag:
+                    return True
+        self.void_rows.add(row)
+        return False
+
+    def _add_up(self, row: int, part: Slice) -> Bytes:
+        table = self.broadcast.table
+        if table is not None and row == TABLE_ROW:
+            return np.frombuffer(table, np.uint8)[part.start : part.end]
+        if row not in self._extents:
+            self._extents[row] = ExtentIndex(self.broadcast.rows[row].extents)
+        extents = self._extents[row].within(part.start, part.end)
+        return sum_extents(part.end - part.start, extents, self._read)
+
+    def _read(self, content: int, offset: int, into: memoryview) -> None:
+        self._sources[content].read(offset, into)

@@ -1,0 +1,31 @@
+"""A client, as a round sees it."""
+
+import asyncio
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from hushcast.protocol.channel import Channel
+from hushcast.protocol.messages import Request
+from hushcast.server.delivery.private import Share
+from hushcast.server.delivery.sender import Route
+
+
+@dataclass(eq=False)
+class Participant:
+    """One client's part in one round, from its request to its confirmation.
+
+    Its session fills in what the client says. The round calls `on_granted` as it sends the grant.
+    """
+
+    name: str  # of its ticket
+    channel: Channel
+    route: Route | None  # None if the server cannot multicast to it
+    request: Request
+    on_granted: Callable[["Participant", Share], None]
+    probe_answered: asyncio.Event = field(default_factory=asyncio.Event)
+    finished: asyncio.Event = field(default_factory=asyncio.Event)  # it has confirmed, or gone
+
+    # For the report
+    delivered: bool = False
+    fetched_privately: bool = False
+    private_bytes: int = 0

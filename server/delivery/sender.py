@@ -1,0 +1,89 @@
+"""The socket that multicasts on one interface."""
+
+import asyncio
+import errno
+import socket
+import sys
+from typing import NamedTuple
+
+from hushcast.interfaces import LINUX, Interface
+from hushcast.protocol.datagrams import Bytes
+
+_UDP_SEGMENT = 103  # from Linux's headers: the kernel cuts one large write into datagrams
+_BATCH_BYTES, _BATCH_DATAGRAMS = 65_000, 64  # what one system call takes
+_FULL_SOCKET_SECONDS = 1.0  # that we wait for room in the socket
+_TRIES = 2
+
+
+class Route(NamedTuple):
+    """Where the multicast must go to reach some clients."""
+
+    interface: Interface
+    group: str
+    port: int
+
+
+class Sender:
+    """Puts datagrams on one route, many to a system call where the system can do that."""
+
+    def __init__(self, route: Route, ttl: int, datagram_bytes: int) -> None:
+        interface, group, port = route
+        ipv6 = ":" in group
+        self._to = (group, port, 0, interface.number) if ipv6 else (group, port)
+        self._socket = sock = socket.socket(socket.AF_INET6 if ipv6 else socket.AF_INET, socket.SOCK_DGRAM)
+        try:
+            sock.setblocking(False)
+            if ipv6:
+                sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, interface.number)
+                sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, ttl)
+            else:
+                sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, interface.ipv4_request("0.0.0.0"))
+                sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, ttl)
+        except OSError:
+            sock.close()
+            raise
+        segment = datagram_bytes.to_bytes(2, sys.byteorder)
+        self._batching = [(socket.IPPROTO_UDP, _UDP_SEGMENT, segment)] if LINUX else []
+
+    async def send(self, datagrams: Bytes) -> int:
+        """Send a datagram a line, and return the bytes that the system took. `OSError` means a dead route."""
+        step = min(_BATCH_DATAGRAMS, _BATCH_BYTES // datagrams.shape[1])
+        return sum(
+            [await self._send_batch(datagrams[at : at + step]) for at in range(0, len(datagrams), step)]
+        )
+
+    def close(self) -> None:
+        self._socket.close()
+
+    async def _send_batch(self, datagrams: Bytes) -> int:
+        if self._batching and len(datagrams) > 1:
+            try:
+                return await self._send(datagrams, self._batching)
+            except OSError as error:
+                if error.errno not in (errno.EIO, errno.EINVAL, errno.EMSGSIZE, errno.ENOPROTOOPT):
+                    raise
+                self._batching = []  # single datagrams need no offload, and may be fragmented
+        return sum([await self._send(datagram, []) for datagram in datagrams])
+
+    async def _send(self, data: Bytes, control: list[tuple[int, int, bytes]]) -> int:
+        """What finds no room is lost, like a datagram on a full link, and is repaired like one."""
+        for _ in range(_TRIES):
+            try:
+                return self._socket.sendmsg([data.data], control, 0, self._to)
+            except BlockingIOError:
+                await self._wait_until_writable()
+            except OSError as error:
+                if error.errno not in (errno.ENOBUFS, errno.ENOMEM):
+                    raise
+                break
+        return 0
+
+    async def _wait_until_writable(self) -> None:
+        loop, writable = asyncio.get_running_loop(), asyncio.Event()
+        loop.add_writer(self._socket, writable.set)
+        timer = loop.call_later(_FULL_SOCKET_SECONDS, writable.set)
+        try:
+            await writable.wait()
+        finally:
+            timer.cancel()
+            loop.remove_writer(self._socket)

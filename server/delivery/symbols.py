@@ -1,0 +1,65 @@
+"""Supplies the symbols that the schedule asks for. Blocks are encoded ahead, in a thread."""
+
+import asyncio
+import os
+from collections import OrderedDict
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from hushcast.protocol.datagrams import HEARTBEAT, Bytes
+from hushcast.protocol.layout import Layout
+from hushcast.protocol.repair import repair_symbols
+from hushcast.server.delivery.encoder import Encoder
+from hushcast.server.delivery.schedule import Burst
+
+_BLOCKS_AHEAD = 3
+_BLOCKS_KEPT = 24  # and as many sets of repair symbols; older ones are encoded again
+
+
+class Symbols:
+    """Keeps the blocks around the one being sent, and cuts bursts of source or repair symbols from them."""
+
+    def __init__(self, encoder: Encoder, layout: Layout) -> None:
+        self._encoder, self._layout = encoder, layout
+        self._thread = ThreadPoolExecutor(1)
+        self._blocks: OrderedDict[int, asyncio.Future[Bytes]] = OrderedDict()
+        self._repairs: OrderedDict[int, Bytes] = OrderedDict()
+        self._newest = -1
+
+    def prepare(self, burst: Burst) -> asyncio.Future[Bytes]:
+        """Start encoding a burst's block, and the next few. `of` may be called once the result is done."""
+        block = self._block(burst.block)
+        if burst.block > self._newest:
+            self._newest = burst.block
+            for ahead in range(burst.block + 1, min(burst.block + 1 + _BLOCKS_AHEAD, self._layout.blocks)):
+                self._block(ahead)
+        return block
+
+    def of(self, burst: Burst) -> Bytes:
+        """The symbols of a burst, one a line. That of a heartbeat is noise."""
+        block, first, count = burst
+        if first == HEARTBEAT:
+            return np.frombuffer(os.urandom(self._layout.symbol_bytes), np.uint8).reshape(1, -1)
+        source = self._blocks[block].result()
+        if first < len(source):
+            return source[first : first + count]
+        first -= len(source)
+        if first + count > len(self._repairs.get(block, ())):
+            # Setting up costs far more than a symbol does, so make enough for the next requests too.
+            self._repairs[block] = repair_symbols(source, 2 * (first + count) + len(source) // 4)
+            if len(self._repairs) > _BLOCKS_KEPT:
+                self._repairs.popitem(last=False)
+        return self._repairs[block][first : first + count]
+
+    def close(self) -> None:
+        self._thread.shutdown(wait=False, cancel_futures=True)
+
+    def _block(self, block: int) -> asyncio.Future[Bytes]:
+        if block not in self._blocks:
+            loop = asyncio.get_running_loop()
+            self._blocks[block] = loop.run_in_executor(self._thread, self._encoder.block, block)
+            if len(self._blocks) > _BLOCKS_KEPT:
+                self._blocks.popitem(last=False)
+        self._blocks.move_to_end(block)
+        return self._blocks[block]

@@ -1,0 +1,84 @@
+"""A planned round: its rows with their places and keys, and what each client is granted."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from hushcast.errors import InputError
+from hushcast.protocol import limits
+from hushcast.protocol.layout import Layout, Slice
+from hushcast.protocol.messages import Grant, Row
+from hushcast.protocol.table import write_table
+from hushcast.server.planning.stretches import Stretch
+
+TABLE_ROW = 0  # in conventional mode, the index of the row that holds everyone's coefficients
+_ROOM_FOR_ROWS = 0.99  # of the largest round; the rest is for tags
+
+
+@dataclass(frozen=True)
+class Broadcast:
+    """One stream of rows, and who reads which. A row is known by its index in `rows`."""
+
+    round: int
+    layout: Layout
+    rows: list[Row]
+    table: bytes | None  # the bytes of `TABLE_ROW`, in conventional mode
+    sums: list[list[tuple[int, ...]]]  # by client: each set of rows that it adds up
+    slices: list[list[tuple[int, Slice]]]  # by block: its slices, each with its row
+    stretches: list[Stretch]
+    wanted_bytes: int  # each counted once
+    requested_bytes: int  # each counted for every client that wants it
+
+    @property
+    def coded_rows(self) -> list[Row]:
+        """All rows but a conventional round's table."""
+        return self.rows if self.table is None else self.rows[TABLE_ROW + 1 :]
+
+    def rows_of(self, client: int) -> list[int]:
+        """The rows that a client must receive, the table among them."""
+        summed = self._summed_rows(client)
+        return summed if self.table is None else [TABLE_ROW, *summed]
+
+    def grant(self, client: int, report_ms: int, direct: bool) -> Grant:
+        """The message that tells a client its rows, and nothing of any other."""
+        summed = self._summed_rows(client)
+        rows = [self.rows[index] for index in summed]
+        if self.table is not None:
+            rows = [row._replace(extents=()) for row in rows]
+        place_in_grant = {index: place for place, index in enumerate(summed)}
+        return Grant(
+            round=self.round,
+            datagram_bytes=self.layout.datagram_bytes,
+            stream_bytes=self.layout.stream_bytes,
+            rows=tuple(rows),
+            sums=tuple(tuple(sorted(place_in_grant[index] for index in read)) for read in self.sums[client]),
+            report_ms=report_ms,
+            table=None if self.table is None else self.rows[TABLE_ROW],
+            direct=direct,
+        )
+
+    def _summed_rows(self, client: int) -> list[int]:
+        return sorted({row for read in self.sums[client] for row in read})
+
+
+def table_row(coded_rows: Sequence[Row]) -> Row:
+    """The row that leads a conventional round. Its bytes can be written only once all rows have places."""
+    return Row(0, len(write_table(coded_rows)), b"", ())
+
+
+def place_rows(rows: Sequence[Row], datagram_bytes: int) -> tuple[list[Row], Layout]:
+    """Lay the rows end to end. Returns them with their positions, and the layout of the stream."""
+    if sum(row.length for row in rows) > limits.ROUND_BYTES * _ROOM_FOR_ROWS:
+        raise InputError(f"the round would be over {limits.ROUND_BYTES >> 40} TiB; ask for less at once")
+    endless, position, placed = Layout(datagram_bytes), 0, []
+    for row in rows:
+        placed.append(row._replace(position=position))
+        position = endless.end(placed[-1])
+    return placed, Layout(datagram_bytes, position)
+
+
+def slices_by_block(rows: Sequence[Row], layout: Layout) -> list[list[tuple[int, Slice]]]:
+    slices: list[list[tuple[int, Slice]]] = [[] for _ in range(layout.blocks)]
+    for index, row in enumerate(rows):
+        for part in layout.slices(row):
+            slices[part.block].append((index, part))
+    return slices

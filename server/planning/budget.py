@@ -1,0 +1,38 @@
+"""How long a round may be planned: a small part of the time that sending it uncoded would take."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from hushcast.protocol.messages import Request
+
+_ASSUMED_RATE = 12.5e6  # bytes a second, which is 100 Mbit/s, where the operator gives no rate
+_SEARCH_SHARE, LEAST_SEARCH_SECONDS, _MOST_SEARCH_SECONDS = 0.04, 0.05, 10.0
+_DEADLINE_SHARE, _EARLIEST_DEADLINE_SECONDS, _LATEST_DEADLINE_SECONDS = 0.25, 3.0, 300.0
+
+
+class Budget(NamedTuple):
+    """Up to `search_seconds` go into better plans. Once it `is_overdue`, the rest is sent uncoded."""
+
+    search_seconds: float
+    clock: Callable[[], float]
+    is_overdue: Callable[[], bool]
+
+
+def budget_for(
+    requests: Sequence[Request],
+    rate: float | None,
+    clock: Callable[[], float],
+    is_stopped: Callable[[], bool],
+) -> Budget:
+    """The budget of a round that starts now, and is sent at `rate` bytes a second."""
+    wants = {want for request in requests for want in request.wants}
+    sending_seconds = sum(want.end - want.start for want in wants) / (rate or _ASSUMED_RATE)
+    search_seconds = _clamp(sending_seconds * _SEARCH_SHARE, LEAST_SEARCH_SECONDS, _MOST_SEARCH_SECONDS)
+    deadline = clock() + _clamp(
+        sending_seconds * _DEADLINE_SHARE, _EARLIEST_DEADLINE_SECONDS, _LATEST_DEADLINE_SECONDS
+    )
+    return Budget(search_seconds, clock, lambda: is_stopped() or clock() > deadline)
+
+
+def _clamp(value: float, least: float, most: float) -> float:
+    return min(most, max(least, value))

@@ -1,0 +1,94 @@
+"""Sorts the bytes that clients ask for into demands, which are what the code treats as its messages.
+
+A demand is not a file. It is all the bytes that the same clients want and the same clients have, end
+to end: the rest of a half-fetched file, or 100,000 small files that one client wants.
+"""
+
+from collections import defaultdict, deque
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+
+from hushcast.errors import ProtocolError
+from hushcast.protocol import bitmaps
+from hushcast.protocol.messages import Extent, Request, Want
+
+Sizes = Mapping[int, int]  # the length of each content in the library, by id
+_Edges = dict[int, list[int]]  # for one content: at each offset, the clients whose want begins or ends there
+
+
+@dataclass(eq=False)
+class Demand:
+    """Bytes that all of `wanters` want and all of `holders` have. It shrinks as they are put into rows."""
+
+    wanters: tuple[int, ...]
+    holders: tuple[int, ...]
+    parts: deque[Want] = field(default_factory=deque)
+    length: int = 0  # what is left to send, padding included
+    idle_plans: int = 0  # plans in a row that found no saving for it
+
+    def take(self, length: int) -> list[Extent]:
+        """Cut off the next `length` bytes."""
+        self.length -= length
+        extents, at = [], 0
+        while at < length and self.parts:
+            content, start, end = self.parts.popleft()
+            taken = min(end - start, length - at)
+            extents.append(Extent(at, content, start, taken))
+            at += taken
+            if start + taken < end:
+                self.parts.appendleft(Want(content, start + taken, end))
+        return extents
+
+
+def check_request(request: Request, sizes: Sizes) -> None:
+    """Raise `ProtocolError` for a request that no honest client sends.
+
+    Content that has left the library meanwhile is no fault: it is just not sent.
+    """
+    previous = None
+    for want in sorted(request.wants):
+        if not want.start < want.end <= sizes.get(want.content, want.end):
+            raise ProtocolError("the request names bytes that its file does not have")
+        if previous and want.content == previous.content and want.start < previous.end:
+            raise ProtocolError("the request names the same bytes twice")
+        previous = want
+
+
+def find_demands(requests: Sequence[Request], sizes: Sizes) -> list[Demand]:
+    """The demands that hold each wanted byte of the library exactly once."""
+    edges = _edges_by_content(requests, sizes)
+    contents = np.array(sorted(edges), np.int64)
+    held_by_content = np.array([bitmaps.contains(request.has, contents) for request in requests]).T
+    demands: dict[tuple[tuple[int, ...], tuple[int, ...]], Demand] = {}
+    for content, held in zip(contents.tolist(), held_by_content, strict=True):
+        claimants = np.flatnonzero(held).tolist()
+        for start, end, wanters in _wanted_ranges(edges[content]):
+            clients = tuple(sorted(wanters)), tuple(each for each in claimants if each not in wanters)
+            if clients not in demands:
+                demands[clients] = Demand(*clients)
+            demands[clients].parts.append(Want(content, start, end))
+            demands[clients].length += end - start
+    return list(demands.values())
+
+
+def _edges_by_content(requests: Sequence[Request], sizes: Sizes) -> dict[int, _Edges]:
+    edges: dict[int, _Edges] = defaultdict(lambda: defaultdict(list))
+    for client, request in enumerate(requests):
+        for content, start, end in request.wants:
+            if end <= sizes.get(content, 0):
+                edges[content][start].append(client)
+                edges[content][end].append(client)
+    return edges
+
+
+def _wanted_ranges(edges: _Edges) -> Iterator[tuple[int, int, set[int]]]:
+    """Cut one content wherever its wanters change. Gives the start, end and wanters of each wanted range."""
+    wanters: set[int] = set()
+    for start, end in pairwise(sorted(edges)):
+        for client in edges[start]:
+            wanters ^= {client}
+        if wanters:
+            yield start, end, wanters
