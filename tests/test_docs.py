@@ -1,3 +1,4 @@
+import ast
 import re
 import subprocess
 import sys
@@ -10,7 +11,7 @@ import hushcast
 from hushcast.cli import cli
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
@@ -25,6 +26,18 @@ def test_every_public_name_exists_and_is_listed():
     page = (ROOT / "docs/python.md").read_text()
     listed = re.findall(r"`(?:await )?(\w+)", page)
     assert [name for name in hushcast.__all__ if not getattr(hushcast, name) or name not in listed] == []
+
+
+def test_every_module_and_class_says_what_it_is_for():
+    folders = ("client", "coding", "hushcast", "protocol", "server")
+    silent = [
+        (path.name, getattr(node, "name", "the module"))
+        for folder in folders
+        for path in (ROOT / folder).rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Module | ast.ClassDef) and not ast.get_docstring(node)
+    ]
+    assert silent == []
 
 
 def test_every_flag_is_described():
