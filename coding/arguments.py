@@ -3,6 +3,8 @@
 import math
 import numbers
 import reprlib
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 from hushcast.errors import InputError, printable
 
@@ -27,10 +29,17 @@ def whole(value: object, name: str, least: int = 0, most: int | None = None) -> 
     return number
 
 
+def listed(value: object, name: str) -> list[Any]:
+    """The items of any collection, as a list. Text and mappings do not count as collections."""
+    if isinstance(value, str | bytes | Mapping) or not isinstance(value, Iterable):
+        raise InputError(f"{name} must be a list, not {shown(value)}")
+    return list(value)
+
+
 def duration(seconds: object, default: float) -> float:
     """A time limit in seconds, where None means the default."""
     if seconds is None:
         return default
-    if not isinstance(seconds, numbers.Real) or not float(seconds) >= 0:
+    if not isinstance(seconds, numbers.Real) or math.isnan(seconds) or float(seconds) < 0:
         raise InputError(f"seconds must be a number that is 0 or more, not {shown(seconds)}")
     return float(seconds)

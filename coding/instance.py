@@ -1,123 +1,123 @@
-"""An index coding instance: m messages, and n clients who each want one and have some others."""
+"""An index coding instance: m messages, and n clients that each want one and have some others."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, Self
-from weakref import WeakValueDictionary
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hushcast.coding.arguments import shown, whole
+from hushcast.coding.arguments import listed, shown, whole
+from hushcast.coding.clients import Client
 from hushcast.coding.matrices import MatrixLike, bits, check_size
 from hushcast.errors import InputError
+
+__all__ = ["Client", "Instance", "as_instance"]
 
 MAX_CLIENTS = 1_000_000
 MAX_MESSAGES = 10_000_000
 
-# A client who wants many messages is many `Client`s with one `has`. A large one is checked only once.
-_CHECKED: WeakValueDictionary[int, frozenset[int]] = WeakValueDictionary()
-_FEW = 32
+STAR = -1  # stands for the paper's ⋆ in an array
+
+ClientLike: TypeAlias = Client | tuple[int, Iterable[int]] | Mapping[str, Any]
 
 
-def _items(value: Any, name: str) -> Iterable[Any]:
-    if isinstance(value, str | bytes | Mapping) or not isinstance(value, Iterable):
-        raise InputError(f"{name} must be a list, not {shown(value)}")
-    return value
-
-
-@dataclass(frozen=True, slots=True)
-class Client:
-    """Client c_i: she wants message q_i and has the side information S_i. Messages count from 0.
-
-    >>> Client(wants=0, has=frozenset({1}))
-    Client(wants=0, has=frozenset({1}))
-    """
-
-    wants: int
-    has: frozenset[int]
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "wants", whole(self.wants, "'wants'"))
-        if _CHECKED.get(id(self.has)) is not self.has or self.has is None:
-            has: Collection[int] = (
-                self.has if type(self.has) is frozenset else list(_items(self.has, "'has'"))
-            )
-            if not set(map(type, has)) <= {int} or min(has, default=0) < 0:
-                has = [whole(message, "each message in 'has'") for message in has]
-            object.__setattr__(self, "has", frozenset(has))
-            if len(has) > _FEW:
-                _CHECKED[id(self.has)] = self.has
-        if self.wants in self.has:
-            raise InputError(f"wants message {self.wants}, which she already has")
-
-
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, init=False)
 class Instance:
-    """m messages and the clients. Several may want one message, and a message may be unwanted.
+    """An index coding problem. Several clients may want one message, and a message may be unwanted.
 
-    >>> Instance(2, (Client(0, frozenset({1})), Client(1, frozenset({0})))).messages
-    2
+    Args:
+        messages: The number of messages, m.
+        clients: Each is a `Client`, a pair (wants, has), or a mapping with those two keys.
+
+    Raises:
+        InputError: A client is malformed or names a message that does not exist, or a limit is passed.
+
+    >>> Instance(2, [(0, [1]), (1, [0])]).clients[0]
+    Client(wants=0, has=frozenset({1}))
     """
 
     messages: int
     clients: tuple[Client, ...]
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "messages", whole(self.messages, "'messages'", most=MAX_MESSAGES))
-        given = list(_items(self.clients, "'clients'"))
-        whole(len(given), "the number of clients", most=MAX_CLIENTS)
-        clients = []
-        within: set[frozenset[int]] = set()
-        for index, entry in enumerate(given):
+    def __init__(self, messages: int, clients: Iterable[ClientLike]) -> None:
+        object.__setattr__(self, "messages", whole(messages, "'messages'", most=MAX_MESSAGES))
+        entries = listed(clients, "'clients'")
+        whole(len(entries), "the number of clients", most=MAX_CLIENTS)
+        checked = []
+        sets_in_range: set[frozenset[int]] = set()
+        for index, entry in enumerate(entries):
             try:
-                clients.append(self._client(entry, within))
+                client = _as_client(entry)
+                self._check_range(client, sets_in_range)
             except InputError as error:
                 raise InputError(f"client {index}: {error}") from None
-        object.__setattr__(self, "clients", tuple(clients))
+            checked.append(client)
+        object.__setattr__(self, "clients", tuple(checked))
 
     @classmethod
     def from_array(cls, has: MatrixLike, wants: ArrayLike | None = None) -> Self:
-        """From an n × m array that is 1 where client i has message j. By default she wants message i.
+        """Build an instance from a matrix of side information.
+
+        Args:
+            has: An n × m matrix that is 1 where client i has message j, and else 0.
+            wants: The message that each client wants. By default client i wants message i.
+
+        Returns:
+            The instance, with a client for each row.
+
+        Raises:
+            InputError: The matrix is malformed, or the wants do not fit it.
 
         >>> Instance.from_array([[0, 1], [0, 0]]).fitting_matrix().tolist()
         [[1, -1], [0, 1]]
         """
         held = bits(has, "the side information")
-        wanted = list(range(len(held)) if wants is None else _items(wants, "'wants'"))
+        wanted = list(range(len(held))) if wants is None else listed(wants, "'wants'")
         if len(wanted) != len(held):
             raise InputError(f"there are {len(wanted)} wants for {len(held)} rows of side information")
-        clients: Any = [(q, np.flatnonzero(row).tolist()) for q, row in zip(wanted, held, strict=True)]
+        clients = [(q, np.flatnonzero(row).tolist()) for q, row in zip(wanted, held, strict=True)]
         return cls(held.shape[1], clients)
 
     def fitting_matrix(self) -> NDArray[np.int8]:
-        """The paper's G before completion: 1 at what a client wants, −1 for ⋆ at what she has, else 0."""
+        """Write the instance as the paper's G before its completion.
+
+        Returns:
+            An n × m array with 1 at what a client wants, −1 for ⋆ at what it has, and else 0.
+
+        Raises:
+            InputError: The array would be too large.
+        """
         check_size(len(self.clients), self.messages, "the fitting matrix")
         G = np.zeros((len(self.clients), self.messages), np.int8)
         for row, client in zip(G, self.clients, strict=True):
-            row[list(client.has)] = -1
+            row[list(client.has)] = STAR
             row[client.wants] = 1
         return G
 
-    def _client(self, entry: Any, within: set[frozenset[int]]) -> Client:
-        if isinstance(entry, Client):
-            client = entry
-        elif isinstance(entry, Mapping) and "wants" in entry and "has" in entry:
-            client = Client(entry["wants"], entry["has"])
-        elif isinstance(entry, tuple | list) and len(entry) == 2:
-            client = Client(*entry)
-        else:
-            raise InputError(f"needs 'wants' and 'has', but is {shown(entry)}")
-        last = client.wants if client.has in within else max(client.wants, max(client.has, default=0))
-        within.add(client.has)
-        if last >= self.messages:
+    def _check_range(self, client: Client, sets_in_range: set[frozenset[int]]) -> None:
+        """Refuse a message that does not exist. A `has` that clients share is looked through once."""
+        highest = client.wants
+        if client.has not in sets_in_range:
+            highest = max(highest, max(client.has, default=0))
+            sets_in_range.add(client.has)
+        if highest >= self.messages:
             raise InputError(
-                f"there is no message {shown(last)}: 'messages' is {self.messages}, and they count from 0"
+                f"there is no message {shown(highest)}: 'messages' is {self.messages}, and they count from 0"
             )
-        return client
 
 
-def as_instance(value: Any) -> Instance:
+def _as_client(entry: object) -> Client:
+    if isinstance(entry, Client):
+        return entry
+    if isinstance(entry, Mapping) and "wants" in entry and "has" in entry:
+        return Client(entry["wants"], entry["has"])
+    if isinstance(entry, tuple | list) and len(entry) == 2:
+        return Client(*entry)
+    raise InputError(f"needs 'wants' and 'has', but is {shown(entry)}")
+
+
+def as_instance(value: Instance | Mapping[str, Any] | MatrixLike) -> Instance:
     """An instance from itself, from its JSON form, whose other keys are ignored, or from an array."""
     if isinstance(value, Instance):
         return value

@@ -1,21 +1,38 @@
-"""The paper's problem: for a given G and k, find A_k = P A."""
+"""The paper's problem: for a given G and k, find A_k = P A.
+
+G is first factored as D A. A scheme sees only the distinct non-zero rows d_i of D, and answers with a
+matrix P such that each d_i is the sum of at most k of its rows. Then A_k = P A does the same for G.
+"""
 
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from hushcast.coding import gf2
 from hushcast.coding.arguments import duration, shown, whole
 from hushcast.coding.bounds import MAX_RANK, lower_bound
 from hushcast.coding.effort import EXACT_SECONDS, Effort
-from hushcast.coding.matrices import MatrixLike, matrix
+from hushcast.coding.matrices import Matrix, MatrixLike, matrix
 from hushcast.coding.plans import Plan, without_unread
 from hushcast.coding.schemes import universal
 from hushcast.coding.schemes.choice import SCHEMES, step_4
-from hushcast.coding.schemes.task import Task
-from hushcast.coding.verifier import reads_for
+from hushcast.coding.schemes.task import Code, Read, Task
+from hushcast.coding.verifier import in_order, reads_for
 from hushcast.errors import InputError
 
 OwnScheme: TypeAlias = Callable[[gf2.Bits, int], MatrixLike]
+
+# The default time limit grows with the distinct rows of G, between these two.
+_LEAST_SECONDS = 2
+_MOST_SECONDS = 5
+_VECTORS_PER_SECOND = 80
+
+
+class _Factors(NamedTuple):
+    """G = D A, in which D has a row for each distinct non-zero row of G."""
+
+    A: list[int]
+    d_of: dict[int, int]  # g_i -> d_i
+    rank: int  # of G
 
 
 def limit(
@@ -28,81 +45,139 @@ def limit(
     keep_unused: bool = False,
     A: MatrixLike | None = None,
 ) -> Plan:
-    """Few rows A_k = P A, such that each row of G is the sum of at most k of them. The result is verified.
+    """Find few rows A_k = P A, such that each row of G is the sum of at most k of them.
 
-    `scheme` is one of `SCHEMES`, or a function (D, k) → P, where D holds the distinct non-zero d_i
-    with g_i = d_i A. `A` is a basis of G's rows: by default the reduced one, which is the identity if G
-    has full column rank. With `keep_unused`, `universal` and `covering` send their whole P.
+    Args:
+        G: The clients' vectors, a row of 0 and 1 each. Zero and repeated rows are fine.
+        k: The most rows that a client may read.
+        scheme: "best", "universal", "scr", "branch-search", "covering", "search" or "exact". Or a
+            function (D, k) → P, where D holds the distinct non-zero d_i with g_i = d_i A.
+        seconds: The time limit. By default it is 2 to 5 by the size of G, and 60 for "exact".
+        seed: Fixes the search, and each client's choice among its smallest sets of rows.
+        keep_unused: Makes "universal" and "covering" send their whole P.
+        A: A basis of G's rows. By default it is the reduced one, which is the identity if G has full
+            column rank.
+
+    Returns:
+        The plan, verified, with an entry of `reads` for each row of G.
+
+    Raises:
+        InputError: An argument is malformed or too large, or the caller's own scheme fails a client.
 
     >>> code = limit(["1000", "0100", "0010", "0001", "1100", "1110"], k=2, scheme="universal")
     >>> code.rows[4], code.reads[4:]
     ((0, 1, 2, 3), ((0, 1), (3, 4)))
     """
-    k, seed = whole(k, "k", 1), whole(seed, "seed")
+    k = whole(k, "k", 1)
+    seed = whole(seed, "seed")
+    _check_scheme(scheme, keep_unused)
+    given = matrix(G, "G")
+    distinct = Matrix([g for g in dict.fromkeys(given.rows) if g], given.width)
+    effort = Effort.start(duration(seconds, _default_seconds(scheme, len(distinct.rows))), seed)
+    factors = _factor(distinct, A)
+    if not distinct.rows and not keep_unused:
+        return Plan((), ((),) * len(given.rows), 0, k, 0, given.width)
+
+    T = len(factors.A)
+    task = Task(list(factors.d_of.values()), T, min(k, max(T, 1)))
+    D = [factors.d_of.get(g, 0) for g in given.rows]
+    if callable(scheme):
+        P = _run_own_scheme(scheme, task, k)
+        P_rows, proven_bound = P.rows, 0
+        reads = reads_for(D, P, k, seed)
+    else:
+        code = _run_named_scheme(scheme, task, effort, keep_unused)
+        P_rows, proven_bound = list(code.rows), code.bound
+        reads = _choose_reads(D, task, code, seed)
+
+    A_k = Matrix([gf2.combine(row, factors.A) for row in P_rows], given.width)
+    _assert_rebuilds(given.rows, A_k.rows, reads, k)
+    # The paper counts all of SCR's rows, whether Step 4 happens to use them or not.
+    if keep_unused or callable(scheme) or scheme == "scr":
+        sent_rows, sent_reads = A_k.columns(), in_order(reads)
+    else:
+        sent_rows, sent_reads = without_unread(A_k.columns(), reads)
+    bound = max(proven_bound, lower_bound(factors.rank, len(distinct.rows), k))
+    return Plan(sent_rows, sent_reads, factors.rank, k, bound, given.width)
+
+
+def _check_scheme(scheme: str | OwnScheme, keep_unused: bool) -> None:
+    # These look in lists, because a caller's mistake may not be hashable.
     if not callable(scheme) and scheme not in list(SCHEMES):
         raise InputError(f"there is no scheme {shown(scheme)}; choose from {', '.join(SCHEMES)}")
     if keep_unused and scheme not in list(universal.LAYOUTS):
         raise InputError(f"only {' and '.join(universal.LAYOUTS)} have unused rows to keep")
-    given = matrix(G, "G")
-    distinct = list(filter(None, dict.fromkeys(given.rows)))
-    usual = EXACT_SECONDS if scheme == "exact" else min(max(2, len(distinct) / 80), 5)
-    effort = Effort.start(duration(seconds, usual), seed)
-    basis, vectors, rank = _factor(distinct, given.width, A)
-    task = Task(vectors, len(basis), min(k, max(len(basis), 1)))
-    if not distinct and not keep_unused:
-        return Plan((), ((),) * len(given.rows), 0, k, 0, given.width)
 
-    if callable(scheme):
-        P = matrix(scheme(gf2.to_array(vectors, task.T), k), "P")
-        if P.width != task.T:
-            raise InputError(f"the scheme's P has {P.width} columns, but T is {task.T}")
-        rows, proven = P.rows, 0
-        coordinates = dict(zip(distinct, vectors, strict=True))
-        reads = reads_for([coordinates.get(g, 0) for g in given.rows], P, k, seed)
-    else:
-        if keep_unused:
-            code = universal.serve(universal.LAYOUTS[scheme](task.T, task.k), task, keep_unused)
-        else:
-            code = SCHEMES[scheme](task, effort)
-        number = {g: index for index, g in enumerate(distinct)}
-        clients = [number[g] for g in given.rows if g]
-        chosen = iter(step_4(task, code, clients, seed))
-        rows, proven, reads = list(code.rows), code.bound, [next(chosen) if g else () for g in given.rows]
 
-    A_k = [gf2.combine(row, basis) for row in rows]
-    for g, read in set(zip(given.rows, reads, strict=True)):
+def _default_seconds(scheme: str | OwnScheme, vectors: int) -> float:
+    if scheme == "exact":
+        return EXACT_SECONDS
+    return min(max(_LEAST_SECONDS, vectors / _VECTORS_PER_SECOND), _MOST_SECONDS)
+
+
+def _run_own_scheme(scheme: OwnScheme, task: Task, k: int) -> Matrix:
+    P = matrix(scheme(gf2.to_array(task.vectors, task.T), k), "P")
+    if P.width != task.T:
+        raise InputError(f"the scheme's P has {P.width} columns, but T is {task.T}")
+    return P
+
+
+def _run_named_scheme(scheme: str, task: Task, effort: Effort, keep_unused: bool) -> Code:
+    if keep_unused:
+        layout = universal.LAYOUTS[scheme](task.T, task.k)
+        return universal.serve(layout, task, keep_unused=True)
+    return SCHEMES[scheme](task, effort)
+
+
+def _choose_reads(D: Sequence[int], task: Task, code: Code, seed: int) -> list[Read]:
+    """The paper's Step 4, for each client apart. A client with a zero vector reads nothing."""
+    index_of = {d: index for index, d in enumerate(task.vectors)}
+    chosen = iter(step_4(task, code, [index_of[d] for d in D if d], seed))
+    return [next(chosen) if d else () for d in D]
+
+
+def _assert_rebuilds(G: Sequence[int], A_k: Sequence[int], reads: Sequence[Read], k: int) -> None:
+    """The last check of every result. A failure is a fault in a scheme, not in the input."""
+    for g, read in set(zip(G, reads, strict=True)):
+        total = 0
         for row in read:
-            g ^= A_k[row]
-        if g or len(read) > k:
+            total ^= A_k[row]
+        if total != g or len(read) > k:
             raise AssertionError("a scheme made a code that a client cannot decode")
-    columns = tuple(tuple(gf2.ones(row)) for row in A_k)
-    # The paper counts all of SCR's rows, whether Step 4 happens to use them or not.
-    if keep_unused or callable(scheme) or scheme == "scr":
-        kept = columns, tuple(tuple(sorted(read)) for read in reads)
-    else:
-        kept = without_unread(columns, reads)
-    return Plan(*kept, rank, k, max(proven, lower_bound(rank, len(distinct), k)), given.width)
 
 
-def _factor(rows: Sequence[int], width: int, A: MatrixLike | None) -> tuple[list[int], list[int], int]:
-    """(A, D, the rank of G), with G = D A."""
-    span = gf2.Basis()
-    for row in rows:
-        span.add(row)
-        if len(span) > MAX_RANK:
-            raise InputError(f"G is too large: its rank is over {MAX_RANK:,}")
-        if len(span) == width:
-            break
+def _factor(G: Matrix, A: MatrixLike | None) -> _Factors:
+    """Factor a G of distinct non-zero rows, over the caller's A or else over the reduced basis."""
+    span = _span(G, "G")
     if A is None:
-        reduced = gf2.reduced(span.vectors)
-        if len(reduced) == width:
-            return reduced, list(rows), width
-        pivots = [gf2.lowest(row) for row in reduced]
-        return reduced, gf2.from_array(gf2.to_array(rows, width)[:, pivots]), len(reduced)
+        return _factor_over_reduced_basis(G, span)
     given = matrix(A, "A")
     basis = gf2.Basis(given.rows)
-    if given.width != width or len(basis) != len(given.rows) or len(basis) != len(span):
-        raise InputError(f"A must be a basis of G's rows: {len(span)} independent rows of {width} entries")
+    if given.width != G.width or len(basis) != len(given.rows) or len(basis) != len(span):
+        raise InputError(f"A must be a basis of G's rows: {len(span)} independent rows of {G.width} entries")
     if any(basis.reduce(row)[0] for row in span.vectors):
         raise InputError("A must be a basis of G's rows, but does not span them")
-    return given.rows, [basis.reduce(row)[1] for row in rows], len(span)
+    return _Factors(given.rows, {g: basis.reduce(g)[1] for g in G.rows}, len(span))
+
+
+def _factor_over_reduced_basis(G: Matrix, span: gf2.Basis) -> _Factors:
+    """Over a reduced basis, a row's coordinates are simply its entries in the pivot columns."""
+    A = gf2.reduced(span.vectors)
+    if len(A) == G.width:
+        D = G.rows
+    else:
+        pivots = [gf2.lowest(row) for row in A]
+        D = gf2.from_array(gf2.to_array(G.rows, G.width)[:, pivots])
+    return _Factors(A, dict(zip(G.rows, D, strict=True)), len(A))
+
+
+def _span(given: Matrix, name: str) -> gf2.Basis:
+    """The first independent rows of a matrix, whose rank must be within the limit."""
+    span = gf2.Basis()
+    for row in given.rows:
+        span.add(row)
+        if len(span) > MAX_RANK:
+            raise InputError(f"{name} is too large: its rank is over {MAX_RANK:,}")
+        if len(span) == given.width:
+            break
+    return span
