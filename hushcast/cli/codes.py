@@ -2,8 +2,9 @@
 
 import json
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import click
 
@@ -32,7 +33,7 @@ def _seconds(default: str) -> Callable[[Callable[..., None]], Callable[..., None
 @_seconds("0.5 to 5, by size; 60 with --exact")
 @_seed
 @_as_json
-def plan(file: Path, as_json: bool, **choices: Any) -> None:
+def plan(file: Path, k: int, exact: bool, seconds: float | None, seed: int, as_json: bool) -> None:
     """Find a short code for the instance in FILE, in which each client reads at most k rows.
 
     FILE holds JSON, or one instance a line; - is standard input.
@@ -42,7 +43,8 @@ def plan(file: Path, as_json: bool, **choices: Any) -> None:
       echo '{"messages": 2, "clients": [{"wants": 0, "has": [1]},
              {"wants": 1, "has": [0]}]}' | hushcast plan - --k 1
     """
-    _solve(file, problems.parse_instances, lambda instance: coding.plan(instance, **choices), as_json)
+    solve = partial(coding.plan, k=k, seconds=seconds, seed=seed, exact=exact)
+    _solve_each(file, problems.parse_instances, solve, as_json)
 
 
 @click.command()
@@ -54,7 +56,16 @@ def plan(file: Path, as_json: bool, **choices: Any) -> None:
 @_seconds("2 to 5, by size; 60 for exact")
 @_seed
 @_as_json
-def limit(file: Path | None, rank: int | None, scheme: str | None, as_json: bool, **choices: Any) -> None:
+def limit(
+    file: Path | None,
+    k: int,
+    scheme: str | None,
+    keep_unused: bool,
+    rank: int | None,
+    seconds: float | None,
+    seed: int,
+    as_json: bool,
+) -> None:
     """Find few rows A_k, such that each row of the matrix G in FILE is the sum of at most k of them.
 
     FILE holds rows of 0 and 1 as text, CSV or .npy, or JSON such as {"G": ["110", "011"]}, one a line;
@@ -65,44 +76,50 @@ def limit(file: Path | None, rank: int | None, scheme: str | None, as_json: bool
       printf '100\\n010\\n001\\n111\\n' | hushcast limit - --k 2
     """
     if file is not None and rank is None:
-        _solve(
-            file,
-            problems.parse_matrices,
-            lambda G: coding.limit(G, scheme=scheme or "best", **choices),
-            as_json,
+        solve = partial(
+            coding.limit, k=k, scheme=scheme or "best", seconds=seconds, seed=seed, keep_unused=keep_unused
         )
+        _solve_each(file, problems.parse_matrices, solve, as_json)
     elif file is None and rank is not None:
-        _whole(rank, choices["k"], scheme or "covering", as_json)
+        _print_whole_P(rank, k, scheme or "covering", as_json)
     else:
         raise click.UsageError("give either FILE or --rank")
 
 
-def _solve(
+def _solve_each(
     file: Path, parse: Callable[[bytes], problems.Numbered[_T]], solve: Callable[[_T], Plan], as_json: bool
 ) -> None:
+    """Solve the problems in a file. Print one in full, or several with a line each."""
     given = problems.read(file, parse)
-    total = 0
+    several = len(given) > 1
+    total_rows = 0
     for line, problem in given:
         try:
             code = solve(problem)
         except InputError as error:
             raise InputError(f"{file}: line {line}: {error}") from None
-        total += code.T_k
+        total_rows += code.T_k
         if as_json:
             click.echo(json.dumps(code.as_dict()))
+        elif several:
+            click.echo(f"line {line}: {_summary(code)}")
         else:
-            click.echo(f"line {line}: {_summary(code)}" if len(given) > 1 else _details(code))
-    if len(given) > 1 and not as_json:
-        click.echo(f"{total:,} rows in all; --json lists them")
+            click.echo(_details(code))
+    if several and not as_json:
+        click.echo(f"{total_rows:,} rows in all; --json lists them")
 
 
-def _whole(T: int, k: int, scheme: str, as_json: bool) -> None:
+def _print_whole_P(T: int, k: int, scheme: str, as_json: bool) -> None:
+    """Print the P that serves every non-zero vector of length T."""
     P = coding.universal_matrix(T, k, scheme)
     if as_json:
         rows = tuple(tuple(row.nonzero()[0].tolist()) for row in P)
-        click.echo(json.dumps(Plan(rows, (), T, k, coding.lower_bound(T, (1 << T) - 1, k), T).as_dict()))
+        bound = coding.lower_bound(T, 2**T - 1, k)
+        code = Plan(rows, reads=(), T=T, k=k, lower_bound=bound, messages=T)
+        click.echo(json.dumps(code.as_dict()))
     else:
-        click.echo(b"\n".join(map(bytes, P + ord("0"))).decode())
+        ascii_digits = P + ord("0")
+        click.echo("\n".join(bytes(row).decode() for row in ascii_digits))
 
 
 def _summary(code: Plan) -> str:

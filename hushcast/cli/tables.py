@@ -16,6 +16,7 @@ _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|\.\d+)(e[-+]?\d+)?", re.ASCII | re.IG
 # A spreadsheet's errors, such as #N/A and #DIV/0!, are wrong entries and no comments.
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]|#+[,;\t])|(?<!\d)%|```")
 _WORDS = {"false": "0", "true": "1"}
+_SURE_COUNT = 4  # 0 1 2 may be a row with a slip, but 0 1 2 3 counts columns or rows
 _NOISE = str.maketrans("[]", "  ", "\"'\ufeff\u200b\x1a")
 
 
@@ -79,26 +80,38 @@ def _bit(cell: str) -> str | None:
     return _WORDS.get(cell.lower())
 
 
+def _counts_up(cells: list[str]) -> bool:
+    """Whether the cells are 0, 1, 2, ... or 1, 2, 3, ..."""
+    return any(cells == [str(first + i) for i in range(len(cells))] for first in (0, 1))
+
+
 def _is_heading(cells: list[str]) -> bool:
+    """Whether a line above the first row is a title or a header."""
     filled = [cell for cell in cells if cell]
     if filled[0].startswith("#"):
         return False
-    counting = any(filled == [str(first + i) for i in range(len(filled))] for first in (0, 1))
-    if counting and (len(filled) > 3 or (len(filled) > 2 and not cells[0])):
+    # An empty corner counts towards the length, as one more sign of a header.
+    signs = len(filled) if cells[0] else len(filled) + 1
+    if _counts_up(filled) and signs >= _SURE_COUNT:
         return True
     if all(_NUMBER.fullmatch(cell) for cell in filled) or _bit(filled[0]):
         return False
-    if len(filled) <= 2 and 2 * sum(map(filled[-1].count, "01")) > len(filled[-1]) > 2:
+    if len(filled) <= 2 and _is_mostly_digits(filled[-1]):
         return False  # a row with no separators, perhaps with a label or a slip
-    return 2 * sum(map(bool, map(_bit, filled))) <= len(filled)
+    entries = [cell for cell in filled if _bit(cell)]
+    return len(entries) <= len(filled) / 2
+
+
+def _is_mostly_digits(cell: str) -> bool:
+    digits = cell.count("0") + cell.count("1")
+    return len(cell) > 2 and digits > len(cell) / 2
 
 
 def _labelled(column: list[str], indexed: bool) -> bool:
     """Whether a first column names or counts the rows."""
     if not any(cell.isdigit() or _NUMBER.fullmatch(cell) or _bit(cell) for cell in column):
         return True
-    counting = any(column == [str(first + i) for i in range(len(column))] for first in (0, 1))
-    return counting and (indexed or len(column) > 3)
+    return _counts_up(column) and (indexed or len(column) >= _SURE_COUNT)
 
 
 def _row(cells: list[str]) -> str:
