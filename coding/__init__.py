@@ -1,7 +1,7 @@
 """Index coding over GF(2), where each client reads at most k rows. No I/O."""
 
 from hushcast.coding.bounds import lower_bound, scr_bounds, upper_bound
-from hushcast.coding.instance import Client, Instance
+from hushcast.coding.instance import Client, Instance, InstanceLike, RealClient, as_instance
 from hushcast.coding.limiter import limit
 from hushcast.coding.planner import plan
 from hushcast.coding.plans import Plan
@@ -11,7 +11,10 @@ from hushcast.coding.whole import universal_matrix, universal_rows
 __all__ = [
     "Client",
     "Instance",
+    "InstanceLike",
     "Plan",
+    "RealClient",
+    "as_instance",
     "limit",
     "lower_bound",
     "plan",

@@ -4,7 +4,7 @@ import math
 import numbers
 import reprlib
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TypeGuard
 
 from hushcast.errors import InputError, printable
 
@@ -29,9 +29,17 @@ def whole(value: object, name: str, least: int = 0, most: int | None = None) -> 
     return number
 
 
+def is_collection(value: object) -> TypeGuard[Iterable[Any]]:
+    """Whether a value is a list, a set, an array or the like. Text and mappings do not count."""
+    is_scalar_array = getattr(value, "ndim", None) == 0
+    return (
+        isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping) and not is_scalar_array
+    )
+
+
 def listed(value: object, name: str) -> list[Any]:
-    """The items of any collection, as a list. Text and mappings do not count as collections."""
-    if isinstance(value, str | bytes | Mapping) or not isinstance(value, Iterable):
+    """The items of any collection, as a list."""
+    if not is_collection(value):
         raise InputError(f"{name} must be a list, not {shown(value)}")
     return list(value)
 

@@ -55,8 +55,9 @@ def limit(
         seconds: The time limit. By default it is 2 to 5 by the size of G, and 60 for "exact".
         seed: Fixes the search, and each client's choice among its smallest sets of rows.
         keep_unused: Makes "universal" and "covering" send their whole P.
-        A: A basis of G's rows. By default it is the reduced one, which is the identity if G has full
-            column rank.
+        A: The code that P is applied to, whose rows must span those of G. It may have rows that no
+            client needs, and a row that is a sum of earlier ones is skipped. By default it is the
+            reduced basis of G's rows, which is the identity if G has full column rank.
 
     Returns:
         The plan, verified, with an entry of `reads` for each row of G.
@@ -75,6 +76,8 @@ def limit(
     distinct = Matrix([g for g in dict.fromkeys(given.rows) if g], given.width)
     effort = Effort.start(duration(seconds, _default_seconds(scheme, len(distinct.rows))), seed)
     factors = _factor(distinct, A)
+    if not callable(scheme) and scheme not in universal.LAYOUTS:
+        factors = _without_spare_rows(distinct, factors)
     if not distinct.rows and not keep_unused:
         return Plan((), ((),) * len(given.rows), 0, k, 0, given.width)
 
@@ -152,12 +155,28 @@ def _factor(G: Matrix, A: MatrixLike | None) -> _Factors:
     if A is None:
         return _factor_over_reduced_basis(G, span)
     given = matrix(A, "A")
-    basis = gf2.Basis(given.rows)
-    if given.width != G.width or len(basis) != len(given.rows) or len(basis) != len(span):
-        raise InputError(f"A must be a basis of G's rows: {len(span)} independent rows of {G.width} entries")
-    if any(basis.reduce(row)[0] for row in span.vectors):
-        raise InputError("A must be a basis of G's rows, but does not span them")
-    return _Factors(given.rows, {g: basis.reduce(g)[1] for g in G.rows}, len(span))
+    if given.rows and given.width != G.width:
+        raise InputError(f"A has {given.width} columns, but G has {G.width}")
+    basis = _span(given, "A")
+    d_of = {}
+    for g in G.rows:
+        rest, d_of[g] = basis.reduce(g)
+        if rest:
+            raise InputError(
+                f"A does not span G: no sum of its rows is 1 just in columns {shown(gf2.ones(g))}"
+            )
+    return _Factors(basis.vectors, d_of, len(span))
+
+
+def _without_spare_rows(G: Matrix, factors: _Factors) -> _Factors:
+    """Factors with only as many rows of A as G's rank, for the schemes that search.
+
+    They take T rows as the fewest possible, and would stop too early with a longer A. Their rows lie
+    in the span of G, so the result is still P A for the caller's A.
+    """
+    if len(factors.A) == factors.rank:
+        return factors
+    return _factor_over_reduced_basis(G, _span(G, "G"))
 
 
 def _factor_over_reduced_basis(G: Matrix, span: gf2.Basis) -> _Factors:

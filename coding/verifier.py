@@ -6,13 +6,16 @@ from elimination are more than k, the client is reported as not verified rather 
 """
 
 import random
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Literal
 
 from hushcast.coding import gf2
-from hushcast.coding.arguments import whole
+from hushcast.coding.arguments import shown, whole
 from hushcast.coding.bounds import MAX_RANK, lower_bound
-from hushcast.coding.instance import Instance
-from hushcast.coding.matrices import Matrix, MatrixLike, matrix
+from hushcast.coding.forms import Graph
+from hushcast.coding.instance import Instance, InstanceLike, as_instance
+from hushcast.coding.matrices import STAR, Entries, Matrix, MatrixLike, SparseMatrix, entries, matrix
 from hushcast.coding.plans import Plan
 from hushcast.coding.reads import MAX_STEPS, Reader
 from hushcast.coding.schemes.sums import Sums, unpadded, words
@@ -22,15 +25,30 @@ from hushcast.errors import InputError
 _LOOKUPS_FOR_G = 100_000_000  # for all clients together: some seconds
 _STEPS_FOR_A_CLIENT = 1_000_000  # for one that elimination leaves over k rows: about a second
 
+_TWO_READINGS = (
+    "the matrix was read as G, but `plan` reads it as side information; "
+    "pass read_as='instance' or read_as='G' to say which it is"
+)
 
-def verify(problem: Instance | MatrixLike, A_k: MatrixLike, k: int | None = None, *, seed: int = 0) -> Plan:
+
+def verify(
+    problem: InstanceLike,
+    A_k: MatrixLike,
+    k: int | None = None,
+    *,
+    seed: int = 0,
+    read_as: Literal["G", "instance"] | None = None,
+) -> Plan:
     """Check that a code serves every client from at most k of its rows.
 
     Args:
-        problem: An instance, or a matrix G whose rows the clients must rebuild.
+        problem: An instance in any form that `plan` takes, or a matrix G whose rows the clients must
+            rebuild.
         A_k: The code: a row for each transmission, and a column for each message.
         k: The most rows that a client may read. By default it may read them all.
         seed: Fixes each client's choice among its smallest sets of rows.
+        read_as: What a matrix of only 0 and 1 is: "G", or "instance" for side information, as in
+            `plan`. By default a dense one is G, and a sparse one is an instance.
 
     Returns:
         The plan with these rows. For an instance, its `G` is the completion of the fitting matrix
@@ -39,15 +57,41 @@ def verify(problem: Instance | MatrixLike, A_k: MatrixLike, k: int | None = None
     Raises:
         InputError: An argument is malformed, or the code fails a client, which the message names.
 
-    >>> verify(Instance(2, [(0, [1]), (1, [0])]), ["11"]).G.tolist()
+    Warns:
+        UserWarning: The code serves a matrix that was taken as G by default, but that `plan` would
+            take as side information.
+
+    >>> verify("(1|2),(2|1)", ["11"]).G.tolist()
     [[1, 1], [1, 1]]
+    >>> verify([[0, 1], [1, 0]], ["11"], read_as="instance").reads
+    ((0,), (0,))
     """
     code = matrix(A_k, "A_k")
     seed = whole(seed, "seed")
     k = max(len(code.rows), 1) if k is None else whole(k, "k", 1)
-    if isinstance(problem, Instance):
-        return _verify_instance(problem, code, k, seed)
-    return _verify_G(matrix(problem, "G"), code, k, seed)
+    if read_as not in (None, "G", "instance"):
+        raise InputError(f"read_as must be 'G' or 'instance', not {shown(read_as)}")
+    if read_as == "G":
+        return _verify_G(matrix(problem, "G"), code, k, seed)
+    if read_as == "instance" or isinstance(problem, Instance | Mapping | str | Graph | SparseMatrix):
+        return _verify_instance(as_instance(problem), code, k, seed)
+    array = entries(problem, "G")
+    if (array == STAR).any():
+        return _verify_instance(as_instance(array), code, k, seed)
+    if not _could_be_side_information(array):
+        return _verify_G(matrix(array, "G"), code, k, seed)
+    try:
+        verified = _verify_G(matrix(array, "G"), code, k, seed)
+    except InputError as error:
+        raise InputError(f"{error}: {_TWO_READINGS}") from None
+    warnings.warn(_TWO_READINGS, stacklevel=2)
+    return verified
+
+
+def _could_be_side_information(array: Entries) -> bool:
+    """Whether `plan` would accept a matrix of 0 and 1: client i has a message i to want, and lacks it."""
+    clients, messages = array.shape
+    return 0 < clients <= messages and not array.diagonal().any()
 
 
 def _verify_instance(instance: Instance, code: Matrix, k: int, seed: int) -> Plan:

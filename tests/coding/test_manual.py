@@ -14,7 +14,9 @@ PAGE = Path(__file__).parents[2] / "docs/coding.md"
 @pytest.mark.parametrize("name", coding.__all__)
 def test_each_public_name_is_listed_and_has_an_example_that_runs(name):
     assert f"| `{name}" in PAGE.read_text()
-    result = doctest.testmod(inspect.getmodule(getattr(coding, name)))
+    # A type alias does not know where it was defined; the function that takes it has the example.
+    documented = coding.as_instance if name == "InstanceLike" else getattr(coding, name)
+    result = doctest.testmod(inspect.getmodule(documented))
     assert result.attempted and not result.failed
 
 
