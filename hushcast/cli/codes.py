@@ -1,6 +1,5 @@
 """`hushcast plan` and `hushcast limit`."""
 
-import json
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -9,8 +8,8 @@ from typing import TypeVar
 import click
 
 from hushcast import coding
-from hushcast.cli import options, problems
-from hushcast.coding import Plan
+from hushcast.cli import options, plan_output, problems
+from hushcast.coding import Instance, Plan
 from hushcast.coding.schemes.choice import SCHEMES
 from hushcast.errors import InputError
 
@@ -36,10 +35,11 @@ def _seconds(default: str) -> Callable[[Callable[..., None]], Callable[..., None
 def plan(file: Path, k: int, exact: bool, seconds: float | None, seed: int, as_json: bool) -> None:
     """Find a short code for the instance in FILE, in which each client reads at most k rows.
 
-    FILE holds JSON, or one instance a line; - is standard input.
+    FILE holds JSON, the (1|2,3) notation, a matrix with stars or an adjacency matrix; - is standard input.
 
     \b
-    Example:
+    Examples:
+      echo '(1|2),(2|3),(3|1)' | hushcast plan - --k 2
       echo '{"messages": 2, "clients": [{"wants": 0, "has": [1]},
              {"wants": 1, "has": [0]}]}' | hushcast plan - --k 1
     """
@@ -99,12 +99,13 @@ def _solve_each(
         except InputError as error:
             raise InputError(f"{file}: line {line}: {error}") from None
         total_rows += code.T_k
+        instance = problem if isinstance(problem, Instance) else None
         if as_json:
-            click.echo(json.dumps(code.as_dict()))
+            click.echo(plan_output.as_json(code, instance))
         elif several:
-            click.echo(f"line {line}: {_summary(code)}")
+            click.echo(f"line {line}: {plan_output.summary(code)}")
         else:
-            click.echo(_details(code))
+            click.echo(plan_output.details(code, instance))
     if several and not as_json:
         click.echo(f"{total_rows:,} rows in all; --json lists them")
 
@@ -116,23 +117,7 @@ def _print_whole_P(T: int, k: int, scheme: str, as_json: bool) -> None:
         rows = tuple(tuple(row.nonzero()[0].tolist()) for row in P)
         bound = coding.lower_bound(T, 2**T - 1, k)
         code = Plan(rows, reads=(), T=T, k=k, lower_bound=bound, messages=T)
-        click.echo(json.dumps(code.as_dict()))
+        click.echo(plan_output.as_json(code, instance=None))
     else:
         ascii_digits = P + ord("0")
         click.echo("\n".join(bytes(row).decode() for row in ascii_digits))
-
-
-def _summary(code: Plan) -> str:
-    verdict = "optimal" if code.optimal else f"lower bound {code.lower_bound:,}"
-    return f"T_k = {code.T_k:,} at k = {code.k} (T = {code.T:,}), {verdict}"
-
-
-def _details(code: Plan) -> str:
-    lines = [_summary(code), ""]
-    lines += [f"  y{index} = {_sum('b', row)}" for index, row in enumerate(code.rows)]
-    lines += ["", *(f"  client {index} reads {_sum('y', read)}" for index, read in enumerate(code.reads))]
-    return "\n".join(lines).rstrip()
-
-
-def _sum(letter: str, indices: tuple[int, ...]) -> str:
-    return " + ".join(f"{letter}{index}" for index in indices) or "nothing"

@@ -5,17 +5,29 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from hushcast.coding.arguments import shown
 from hushcast.errors import InputError
 
-# Joined files leave byte-order marks and DOS end-of-file marks in the middle.
-_BLANKS_AND_COMMENTS = re.compile(r"(?:[\s\ufeff\x1a]+|(?:#|//).*)*")
-_OPENING_LENGTH = 1000  # characters, which are enough to tell one format from another
+# Joined files leave byte-order marks and DOS end-of-file marks in the middle, and Markdown its fences.
+_BLANKS_AND_COMMENTS = re.compile(r"(?:[\s\ufeff\x1a]+|(?:#|//|```).*)*")
+_OBJECT_OPENING = re.compile(r"\[?\s*\{")  # of one object, or of a list of them
 
 
-def opening(text: str) -> str:
-    """How the text starts, after any blanks and comments."""
+def is_json(text: str) -> bool:
+    """Whether a text is meant as JSON. Other lists in brackets, as numpy prints them, are tables."""
     start = _next_value(text, 0)
-    return text[start : start + _OPENING_LENGTH]
+    if _OBJECT_OPENING.match(text, start):
+        return True
+    if not text.startswith("[", start):
+        return False
+    try:
+        first, _ = json.JSONDecoder().raw_decode(text, start)
+    except json.JSONDecodeError:
+        return False
+    except (ValueError, RecursionError):
+        return True  # and `values` names the fault
+    is_one_row = bool(first) and not isinstance(first[0], list | str)
+    return not is_one_row
 
 
 def values(text: str) -> Iterator[tuple[int, Any]]:
@@ -37,10 +49,22 @@ def _next_value(text: str, position: int) -> int:
     return skipped.end() if skipped else position
 
 
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """A JSON object. Of a repeated key only the last value counts, which must not lose a client or a list."""
+    result = dict(pairs)
+    if len(result) < len(pairs):
+        for key, value in pairs:
+            if isinstance(value, dict | list) and value is not result[key]:
+                raise InputError(f"the key {shown(key)} is in one object twice; rename or remove one")
+    return result
+
+
 def _decode(text: str, start: int, line: int) -> tuple[Any, int]:
     """The value that starts at a position, and the position after it."""
     try:
-        return json.JSONDecoder().raw_decode(text, start)
+        return json.JSONDecoder(object_pairs_hook=_object).raw_decode(text, start)
+    except InputError as error:
+        raise InputError(f"line {line}: {error}") from None
     except json.JSONDecodeError as error:
         fault = "bad JSON"
         if error.lineno != line:

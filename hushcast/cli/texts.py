@@ -26,7 +26,7 @@ def decode(data: bytes) -> str:
     except UnicodeDecodeError:
         if encoding != _UTF_8:
             raise InputError("this is not text, or it is cut off") from None
-        # The data is ASCII in every code page, so a wrong guess can only garble a title.
+        # Numbers are ASCII in every code page, so a wrong guess can only garble a title or a name.
         text = data.decode("latin-1")
     if not text.strip():
         raise InputError("the file is empty")
