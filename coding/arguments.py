@@ -31,6 +31,8 @@ def whole(value: object, name: str, least: int = 0, most: int | None = None) -> 
 
 def is_collection(value: object) -> TypeGuard[Iterable[Any]]:
     """Whether a value is a list, a set, an array or the like. Text and mappings do not count."""
+    if type(value) is list:  # the usual case, kept quick
+        return True
     is_scalar_array = getattr(value, "ndim", None) == 0
     return (
         isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping) and not is_scalar_array

@@ -96,6 +96,8 @@ def read_client(entry: object, names: MessageNames | None, client_name: Name | N
 
 def _wanted(wants: object, names: MessageNames | None) -> tuple[int, ...]:
     """The numbers of one want or of several."""
+    if names is None and type(wants) is int:  # the usual case, kept quick
+        return (whole(wants, "'wants'"),)
     is_one_name = names is not None and wants in names  # a name may be a tuple
     given = list(wants) if is_collection(wants) and not is_one_name else [wants]
     if not given:
