@@ -14,11 +14,12 @@ _ENTRY_OF_NUMBER = {0.0: "0", 1.0: "1", -1.0: "*"}
 _ENTRY_OF_WORD = {"false": "0", "true": "1", **dict.fromkeys(STAR_SPELLINGS, "*")}
 
 # A spreadsheet's errors, such as #N/A and #DIV/0!, are wrong entries and no comments.
-_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]|#+[,;\t])|(?<!\d)%|```")
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]|#{1,255}[,;\t])|(?<!\d)%|```")
 _NOISE = str.maketrans("[]", "  ", "\"'\ufeff\u200b\x1a")
 
 # What stands before the first bracket in `[`, `G = [` and `G = np.array([`, and after the last.
-_BEFORE_BRACKETS = re.compile(r"\s*(\w+\s*=\s*)?([\w.]+\(\s*)?(?=\[)")
+# A word in brackets is a title.
+_BEFORE_BRACKETS = re.compile(r"\s*(\w+\s*=\s*)?([\w.]+\(\s*)?(?=\[(true|false|(?![a-z]{2})))", re.IGNORECASE)
 _AFTER_BRACKETS = re.compile(r"\b(dtype|order)=[\w.'\"]+|\bshape=\([\d, ]*\)|\)")
 _BRACKET_OR_SEMICOLON = re.compile(r"([\[\];])")
 _ROW_DEPTH = 2  # in [[1 0], [0 1]], each row is this many brackets deep

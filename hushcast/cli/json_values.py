@@ -59,10 +59,13 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return result
 
 
+_DECODER = json.JSONDecoder(object_pairs_hook=_object)
+
+
 def _decode(text: str, start: int, line: int) -> tuple[Any, int]:
     """The value that starts at a position, and the position after it."""
     try:
-        return json.JSONDecoder(object_pairs_hook=_object).raw_decode(text, start)
+        return _DECODER.raw_decode(text, start)
     except InputError as error:
         raise InputError(f"line {line}: {error}") from None
     except json.JSONDecodeError as error:

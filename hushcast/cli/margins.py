@@ -22,6 +22,7 @@ _ROW_CHARACTERS = set("01" + STAR_SPELLINGS)
 
 _RULE = re.compile(r"[-=_:+]{3,}")  # as under a title, or under a Markdown header
 _CAPTION = re.compile(r"\w+ =|[1-9]\d* [x×] ([2-9]|[1-9]\d+)")  # MATLAB's "X =", or a size such as "4 x 3"
+_CORNER_WORDS = {"id", "index", "label", "name", "client", "node", "row"}  # above the labels, and never one
 _SURE_COUNT = 4  # 0 1 2 may be a row with a slip, but 0 1 2 3 counts columns or rows
 
 
@@ -46,14 +47,16 @@ def has_labels(rows: Sequence[Line], header: Line | None) -> bool:
         return empty_corner or len(column) >= _SURE_COUNT
     if not any(column):
         return True  # the table starts in a spreadsheet's second column
+    if not column[0] and _counts_up(rows[0].cells[1:]):
+        return False  # ",0,1" may be a header as well as a row without a label
     return not any(map(_is_data, column)) and not _might_all_be_data(column)
 
 
 def are_names(cells: Sequence[str]) -> bool:
     """Whether the cells of a margin can serve as names: distinct, and none empty, a number or a rule."""
-    return len(set(cells)) == len(cells) and all(
-        cell and not _is_data(cell) and not _RULE.fullmatch(cell) for cell in cells
-    )
+    if len(set(cells)) < len(cells):
+        return False
+    return all(cell and not _is_data(cell) and not _RULE.fullmatch(cell) for cell in cells)
 
 
 def _looks_like_a_row(cells: list[str]) -> bool:
@@ -94,7 +97,9 @@ def _counts_columns(cells: list[str]) -> bool:
         needed = _SURE_COUNT if cells[0] else _SURE_COUNT - 1  # an empty corner is one more sign
         return len(filled) >= needed
     corner, *numbers = filled
-    return _counts_up(numbers) and "3" in numbers and not _might_all_be_data([corner])
+    if not _counts_up(numbers) or _might_all_be_data([corner]):
+        return False
+    return "3" in numbers or ("2" in numbers and corner.lower() in _CORNER_WORDS)
 
 
 def _counts_up(cells: Sequence[str]) -> bool:

@@ -35,6 +35,7 @@ RING_TEXTS = [
     "0 1 0\n0 0 1\n1 0 0",
     "[[0, 1, 0], [0, 0, 1], [1, 0, 0]]",
     ",0,1,2\n0,0,1,0\n1,0,0,1\n2,1,0,0",
+    "id,0,1,2\nada,0,1,0\nbo,0,0,1\ncy,1,0,0",
     "  a b c\na 0 1 0\nb 0 0 1\nc 1 0 0",
     "(1|2),(2|3),(3|1)",
     "The ring\n(1 | 2)  # first\n\n(2 | 3)\n(3 | 1)\n",
@@ -160,7 +161,8 @@ def test_a_row_that_numpy_wraps_stays_one_row():
 
 
 @pytest.mark.parametrize(
-    "margin", ["x,y,z", "x1,x2,x3", "Example 1", "4 x 3", "X =", "-----", "Rows of (1|2),(2|1)", "Größe"]
+    "margin",
+    ["x,y,z", "x1,x2,x3", "Example 1", "4 x 3", "X =", "-----", "Rows of (1|2),(2|1)", "Größe", "[matrix]"],
 )
 def test_titles_and_headers_are_still_skipped(margin):
     assert parse_matrices(f"{margin}\n1,0,1\n0,1,1".encode())[0][1].tolist() == [[1, 0, 1], [0, 1, 1]]
@@ -202,6 +204,7 @@ def test_a_first_column_of_slips_is_never_dropped(column, separator):
         ("OO1\n1*0", "line 1: 'O' is not"),
         ("T,1,*\nF,*,1", "line 1: entry 1 is 'T'"),
         ("ada 0 1 2\nbo 1 * 0", "line 1: entry 3 is '2'"),
+        (",0,1\nada,1,*\nbo,*,1", "line 1: entry 1 is empty"),
         (",My title\n0,1,1\n1,0,1", "2 × 3"),
         ("[[1, -1],\n [-1, 1]", "line 1: a \\[ is never closed"),
         ("[[1 *]]\n[[* 1]]", "line 2: a second matrix"),
