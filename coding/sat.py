@@ -1,14 +1,20 @@
-"""A SAT solver that keeps to a deadline, and the formula for "L rows are enough"."""
+"""A SAT solver that keeps to a deadline, and the formula for "this many rows are enough".
+
+Variables are numbered from 1. A literal is a variable or its negative, and a clause is a list of literals
+of which at least one must be true. The solver is CryptoMiniSat. It cannot be interrupted, so it runs in
+short slices and keeps what it learned; the clock and Ctrl-C get their turn between two slices.
+"""
 
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
-from typing import Self
+from typing import NamedTuple
 
 from hushcast.coding import gf2
 from hushcast.coding.effort import Effort
 
 MAX_PRODUCTS = 300_000  # a formula with more takes seconds to write down, and is never solved
-_CONFLICTS = 500  # between two looks at the clock
+_CONFLICTS_PER_SLICE = 3000  # from 300 to 20,000, proofs take about equally long
+_LONGEST_SLICE = 0.5  # seconds, for a formula so large that even those conflicts take longer
 
 
 class OutOfTime(Exception):
@@ -16,99 +22,122 @@ class OutOfTime(Exception):
 
 
 class Formula:
-    """Clauses over numbered variables, as a context manager. The solver is CaDiCaL, from PySAT."""
+    """Collects constraints and solves them. More may be added after a solution, to ask for a better one."""
 
     def __init__(self, effort: Effort) -> None:
-        from pysat.solvers import Solver
+        import pycryptosat  # here, since most runs never need a solver
 
-        self._solver = Solver(name="cadical195")
+        self._solver = pycryptosat.Solver()
         self._effort = effort
-        self._top = 0
-        self.add = self._solver.add_clause
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._solver.delete()
+        self._last_variable = 0
 
     def variables(self, count: int) -> list[int]:
+        """Some new variables. Raises `OutOfTime`, so that writing a formula keeps to the deadline too."""
         if self._effort.spent:
             raise OutOfTime
-        self._top += count
-        return list(range(self._top - count + 1, self._top + 1))
+        first = self._last_variable + 1
+        self._last_variable += count
+        return list(range(first, first + count))
+
+    def add(self, clause: Sequence[int]) -> None:
+        """Demand that at least one of some literals is true."""
+        self._solver.add_clause(clause)
 
     def counter(self, literals: Sequence[int], most: int) -> list[int]:
-        """Variables of which number j is true if more than j literals are, for j up to `most`."""
-        from pysat.card import ITotalizer
+        """Variables of which number j is true if more than j literals are, for j up to `most`.
 
-        with ITotalizer(list(literals), most, self._top) as totalizer:
-            self._solver.append_formula(totalizer.cnf.clauses)
-            self._top = max(self._top, totalizer.top_id)
-            return list(totalizer.rhs)
+        This is a totalizer: each half of the literals is counted in unary, and the two counts are added.
+        """
+        if len(literals) <= 1:
+            return list(literals)
+        middle = len(literals) // 2
+        left, right = self.counter(literals[:middle], most), self.counter(literals[middle:], most)
+        more_than = self.variables(min(len(literals), most + 1))
+        for half in (left, right):
+            for count, literal in enumerate(half):
+                self.add([-literal, more_than[count]])
+        for i, left_literal in enumerate(left):
+            for j, right_literal in enumerate(right[: len(more_than) - i - 1]):
+                self.add([-left_literal, -right_literal, more_than[i + j + 1]])
+        return more_than
 
-    def product(self, left: Sequence[int], right: Sequence[int], odd: int) -> None:
-        """Demand that the inner product of two vectors of variables is `odd`."""
-        total = 0
-        for a, b in zip(left, right, strict=True):
-            both, following = self.variables(2)
-            for clause in ([-both, a], [-both, b], [both, -a, -b]):
-                self.add(clause)
-            if total:
-                for x, y, z in ((1, 1, -1), (1, -1, 1), (-1, 1, 1), (-1, -1, -1)):
-                    self.add([x * total, y * both, z * following])
-            total = following if total else both
-        self.add([total if odd else -total])
+    def product(self, left: Sequence[int], right: Sequence[int], odd: bool) -> None:
+        """Demand that the inner product of two vectors of variables is 1 if `odd`, and otherwise 0."""
+        terms = self.variables(len(left))
+        for term, a, b in zip(terms, left, right, strict=True):
+            self._solver.add_clauses([[-term, a], [-term, b], [term, -a, -b]])
+        self._solver.add_xor_clause(terms, odd)
 
     def ordered(self, high: Sequence[int], low: Sequence[int]) -> None:
-        """Demand that one vector of variables does not come after another in a dictionary."""
-        equal = self.variables(len(high) + 1)
-        self.add([equal[0]])
-        for a, b, (before, after) in zip(high, low, pairwise(equal), strict=True):
+        """Demand that one vector of variables, read as a binary number, is at least another."""
+        equal_so_far = self.variables(len(high) + 1)
+        self.add([equal_so_far[0]])
+        for a, b, (before, after) in zip(high, low, pairwise(equal_so_far), strict=True):
             for clause in ([a, -b], [a, after], [-b, after]):
                 self.add([-before, *clause])
 
     def solve(self) -> set[int] | None:
         """The true variables of a solution, or None if it is proven that there is none."""
-        import pysolvers
-
         while not self._effort.spent:
-            self._solver.conf_budget(_CONFLICTS)
-            try:
-                answer = self._solver.solve_limited()
-            except pysolvers.error:  # how the solver reports Ctrl-C
-                raise KeyboardInterrupt from None
-            if answer is not None:
-                return {literal for literal in self._solver.get_model() if literal > 0} if answer else None
+            seconds = min(self._effort.left, _LONGEST_SLICE)
+            satisfiable, values = self._solver.solve(confl_limit=_CONFLICTS_PER_SLICE, time_limit=seconds)
+            if satisfiable:
+                return {variable for variable, value in enumerate(values) if value}
+            if satisfiable is not None:
+                return None
         raise OutOfTime
+
+
+class Target(NamedTuple):
+    """What a client's rows must add up to: `vector` in the `heeded` columns, and anything in the others."""
+
+    vector: int
+    heeded: int
+
+
+class Factors(NamedTuple):
+    """The rows of a code, and for each target a mask of the rows that add up to it."""
+
+    rows: list[int]
+    reads: list[int]
 
 
 def factorise(
-    targets: Sequence[tuple[int, int]], length: int, k: int, independent: Iterable[int], effort: Effort
-) -> tuple[list[int], list[int]] | None:
-    """`length` rows, and for each (vector, heeded columns) a mask of at most k rows that sum to it there.
+    targets: Sequence[Target], length: int, k: int, independent: Iterable[int], effort: Effort
+) -> Factors | None:
+    """`length` rows such that each target is the sum of at most k of them, or None if there are none.
 
-    None if there are no such rows. The `independent` targets are so in every solution.
+    `independent` numbers some targets whose sums are linearly independent in every solution.
     """
-    if length * sum(heeded.bit_count() for _, heeded in targets) > MAX_PRODUCTS:
+    if length * sum(target.heeded.bit_count() for target in targets) > MAX_PRODUCTS:
         raise OutOfTime
-    with Formula(effort) as formula:
-        width = max(heeded.bit_length() for _, heeded in targets)
-        columns = [formula.variables(length) for _ in range(width)]
-        reads = [formula.variables(length) for _ in targets]
-        for read, (vector, heeded) in zip(reads, targets, strict=True):
-            for j in gf2.ones(heeded):
-                formula.product(read, columns[j], vector >> j & 1)
-            if k < length:
-                formula.add([-formula.counter(read, k)[k]])
-        # Any order of the rows will do, and with no limit on reads, any basis.
-        fixed = [reads[i] for i in independent] if k >= length else []
-        for place, read in enumerate(fixed):
-            for row, variable in enumerate(read):
-                formula.add([variable if row == place else -variable])
-        for high, low in pairwise(list(zip(*reads, strict=True))[len(fixed) :]):
-            formula.ordered(high, low)
-        if (true := formula.solve()) is None:
-            return None
-    rows = [gf2.pack(j for j, column in enumerate(columns) if column[row] in true) for row in range(length)]
-    return rows, [gf2.pack(row for row, variable in enumerate(read) if variable in true) for read in reads]
+    formula = Formula(effort)
+    width = max(target.heeded.bit_length() for target in targets)
+    columns = [formula.variables(length) for _ in range(width)]
+    reads = [formula.variables(length) for _ in targets]
+    for read, target in zip(reads, targets, strict=True):
+        for j in gf2.ones(target.heeded):
+            formula.product(read, columns[j], odd=bool(target.vector >> j & 1))
+        if k < length:
+            more_than = formula.counter(read, k)
+            formula.add([-more_than[k]])
+    # With no limit on reads any basis will do, so the independent targets may as well be rows.
+    _break_symmetry(formula, reads, [reads[i] for i in independent] if k >= length else [])
+    true = formula.solve()
+    if true is None:
+        return None
+
+    def vectors(variables: Iterable[Sequence[int]]) -> list[int]:
+        return [gf2.pack(j for j, variable in enumerate(each) if variable in true) for each in variables]
+
+    return Factors(gf2.transpose(vectors(columns), length), vectors(reads))
+
+
+def _break_symmetry(formula: Formula, reads: Sequence[list[int]], single: Sequence[list[int]]) -> None:
+    """Spare the solver equivalent codes: each `single` read is one row, and the other rows are sorted."""
+    for own_row, read in enumerate(single):
+        for row, variable in enumerate(read):
+            formula.add([variable if row == own_row else -variable])
+    readers_by_row = list(zip(*reads, strict=True))
+    for high, low in pairwise(readers_by_row[len(single) :]):
+        formula.ordered(high, low)

@@ -104,7 +104,7 @@ class Draft:
         """Ask the solver for one row fewer than some code has, until there is no such code or no time."""
         part = self.part
         everything = (1 << len(part.messages)) - 1
-        targets = [(1 << j, everything ^ has) for j, has in zip(part.wants, part.has, strict=True)]
+        targets = [sat.Target(1 << j, everything ^ has) for j, has in zip(part.wants, part.has, strict=True)]
         independent = gf2.ones(self._acyclic)
         with contextlib.suppress(sat.OutOfTime):
             while rows > self.bound:

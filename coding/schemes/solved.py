@@ -27,7 +27,7 @@ def exact(task: Task, start: Code, effort: Effort) -> Code:
     n = len(task.vectors)
     if task.T <= 10 and n * math.comb(1 << task.T, task.k - 1) <= MAX_WAYS:
         return _choose(task, range(1, 1 << task.T), start, effort)
-    targets = [(vector, (1 << task.T) - 1) for vector in task.vectors]
+    targets = [sat.Target(vector, (1 << task.T) - 1) for vector in task.vectors]
     code = start
     with contextlib.suppress(sat.OutOfTime):
         while len(code.rows) > lower_bound(task.T, n, task.k):
@@ -46,7 +46,8 @@ def _choose(task: Task, candidates: Sequence[int], code: Code, effort: Effort) -
     number = {row: index for index, row in enumerate(candidates)}
     for each, read in zip(ways, code.reads, strict=True):
         each.add(tuple(sorted(number[code.rows[row]] for row in read)))
-    with contextlib.suppress(sat.OutOfTime), sat.Formula(effort) as formula:
+    with contextlib.suppress(sat.OutOfTime):
+        formula = sat.Formula(effort)
         kept = formula.variables(len(candidates))
         if len(task.vectors) == len(candidates) == (1 << task.T) - 1:
             # All vectors are wanted, so a change of basis puts the identity among the rows of any code.
