@@ -13,6 +13,8 @@ EXACT_SECONDS = 60.0  # the default for a proof
 
 @dataclass(frozen=True)
 class Effort:
+    """What a search is allowed: a source of random numbers, and a deadline on the monotonic clock."""
+
     rng: random.Random
     deadline: float
 
@@ -22,10 +24,12 @@ class Effort:
 
     @property
     def left(self) -> float:
+        """The seconds until the deadline."""
         return max(0.0, self.deadline - time.monotonic())
 
     @property
     def spent(self) -> bool:
+        """Whether the deadline has passed."""
         return time.monotonic() >= self.deadline
 
     def share(self, fraction: float) -> "Effort":
@@ -35,3 +39,7 @@ class Effort:
     def lasting(self, seconds: float) -> "Effort":
         """The time that is left, or a given time from now if that is longer."""
         return Effort(self.rng, max(self.deadline, time.monotonic() + seconds))
+
+    def within(self, seconds: float) -> "Effort":
+        """The time that is left, or a given time from now if that is shorter."""
+        return Effort(self.rng, min(self.deadline, time.monotonic() + seconds))

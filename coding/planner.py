@@ -1,24 +1,19 @@
-"""Choose G and A_k together, for an instance and a k."""
+"""Codes for an instance: the public `plan`, and the conventional code that it is measured against."""
 
-import random
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from hushcast.coding.arguments import duration, whole
 from hushcast.coding.effort import EXACT_SECONDS, Effort
 from hushcast.coding.instance import Instance, as_instance
+from hushcast.coding.limiter import OwnScheme
 from hushcast.coding.matrices import MatrixLike
-from hushcast.coding.planning import parts
-from hushcast.coding.planning.assembly import assemble
-from hushcast.coding.planning.draft import Draft
-from hushcast.coding.planning.parts import Demand, Part
+from hushcast.coding.planning import joint, stepwise
 from hushcast.coding.plans import Plan
 from hushcast.errors import InputError
 
-MAX_EXACT = 200  # clients in one component
-
-_GREEDY_SECONDS = 0.25  # the quick greedy may take this long, whatever the limit
-_SHORT_SECONDS = 0.02  # and so may a first lower bound, and Step 4
+_STEP_3_SHARE = 0.25  # of `seconds`: what a scheme may take even if Step 2 used all of them
 
 
 def plan(
@@ -28,77 +23,74 @@ def plan(
     seconds: float | None = None,
     seed: int = 0,
     exact: bool = False,
+    scheme: str | OwnScheme | None = None,
+    code: MatrixLike | None = None,
 ) -> Plan:
-    """A short code in which each client reads at most k rows. The result is verified.
+    """Find a short code for an instance, in which each client reads at most k rows.
 
-    The instance may also be given in its JSON form, or as an array for `Instance.from_array`. The
-    search ends at the lower bound, when it stalls, or after `seconds`; 0 gives a quick greedy code.
-    With `exact`, a solver goes on until the code is proven shortest or the time is up.
+    By default G and A_k are chosen together. With `scheme` or `code`, the paper's Steps 2 and 3 are taken
+    in turn: first a code A with no limit on reads, and then A_k = P A.
+
+    Args:
+        instance: An `Instance`, its JSON form, or an array for `Instance.from_array`.
+        k: The most rows that a client may read.
+        seconds: The time limit; 0 gives a quick greedy code. By default 0.5 to 5, by size, and 60 with
+            `exact`. Step 2 may use all of it, and then a scheme gets a quarter as much again.
+        seed: Fixes the search. One that the clock does not cut short gives the same code again.
+        exact: Go on with a solver until the code is proven shortest or the time is up. With `scheme`,
+            that holds for A.
+        scheme: How Step 3 finds P: a name or a function, as `limit` takes it. A does not depend on it or
+            on k.
+        code: Your own A, in place of Step 2. It may have redundant or unused rows. The scheme is then
+            "best" by default.
+
+    Returns:
+        The verified plan. Its `lower_bound` holds for every code for the instance.
+
+    Raises:
+        InputError: An argument is malformed or too large, or a client cannot decode from `code` or from
+            the P of your own scheme.
 
     >>> ring = [[0, 1, 0], [0, 0, 1], [1, 0, 0]]  # client i wants message i, and has the next
     >>> plan(ring, k=1).T_k, plan(ring, k=2).T_k
     (3, 2)
+    >>> plan(ring, k=2, code=["110", "011"], scheme="universal").rows
+    ((0, 1), (1, 2))
     """
     instance, k, seed = as_instance(instance), whole(k, "k", 1), whole(seed, "seed")
-    usual = min(0.5 + max(0, len(instance.clients) - 200) / 320, 5)
-    seconds = duration(seconds, EXACT_SECONDS if exact else usual)
-    effort = Effort.start(seconds, seed)
-    greedy = effort.lasting(_GREEDY_SECONDS)
-    demand = Demand(instance.clients, MAX_EXACT if exact else parts.MAX_TWINS)
+    allowed = duration(seconds, EXACT_SECONDS if exact else joint.usual_seconds(instance))
+    if scheme is None and code is None:
+        return joint.search(instance, k, allowed, seed, exact)
 
-    components: list[list[Draft]] = []
-    lone = 0
-    for component in parts.components(demand.wanters):
-        entangled = len(component) > 1 and _clients(demand, component) > MAX_EXACT
-        if exact and (entangled or demand.merged):
-            raise InputError(f"too large for an exact plan: over {MAX_EXACT} clients depend on each other")
-        drafts = []
-        for messages in parts.cut(component, demand.wanters, effort.rng):
-            if len(messages) > 1 and not greedy.spent:
-                drafts.append(Draft(Part(messages, demand.wanters), k, demand.merged))
-                drafts[-1].sketch(greedy)
-        if drafts:
-            components.append(drafts)
-        else:
-            lone += not demand.merged.issuperset(component)
-    drafts = [draft for component in components for draft in component]
-
-    first = effort.share(0.1).lasting(_SHORT_SECONDS)
-    for draft in drafts:
-        draft.bound_below(1, first)
-    searching = effort.share(min(0.5, usual / seconds) if exact and seconds else 0.97)
-    for draft, share in _shares(drafts, searching):
-        draft.improve(1 if exact else min(max(1, seconds / usual), 1e6), share)
-    for draft, share in _shares(drafts if exact else [], effort):
-        draft.prove(draft.rows, share)
-
-    bound = max(_bound(components, lone, k), min(len(demand.wanters), 1))
-    rows = len(demand.wanters) + sum(draft.rows - len(draft.part.messages) for draft in drafts)
-    if exact and rows > bound and not effort.spent and _clients(demand, demand.wanters) <= MAX_EXACT:
-        # Ranks add up over components, but under a limit on reads we have no proof that rows do.
-        joint = Draft(Part(list(demand.wanters), demand.wanters), k, demand.merged)
-        joint.bound = bound
-        joint.prove(rows, effort)
-        bound, drafts = joint.bound, [joint] if joint.rows < rows else drafts
-    return assemble(instance, demand, drafts, k, bound, random.Random(seed), greedy.lasting(_SHORT_SECONDS))
+    scheme = "best" if scheme is None else scheme
+    stepwise.check_scheme(scheme)
+    clock = Effort.start(allowed, seed)
+    if code is None:
+        conventional = _unlimited(instance, allowed, seed, exact)
+    elif exact:
+        raise InputError("exact searches for a code, but one is given; to prove its P, use the scheme exact")
+    else:
+        bound = _unlimited(instance, 0, seed, exact=False).lower_bound
+        conventional = replace(stepwise.adopt(instance, code, seed), lower_bound=bound)
+    step_3_seconds = None if seconds is None else max(clock.left, _STEP_3_SHARE * allowed)
+    return stepwise.limited(instance, conventional, k, scheme, step_3_seconds, seed)
 
 
-def _clients(demand: Demand, messages: Iterable[int]) -> int:
-    return sum(len(demand.wanters[message]) for message in messages)
+def shortest_code(
+    instance: Instance | Mapping[str, Any] | MatrixLike, *, seconds: float | None = None, seed: int = 0
+) -> Plan:
+    """The paper's Step 2: the shortest code found with no limit on reads. Its T rows are independent.
+
+    It is the A that `plan` hands to a scheme, for the same `seconds` and `seed`.
+
+    >>> shortest_code([[0, 1, 0], [0, 0, 1], [1, 0, 0]]).T_k
+    2
+    """
+    instance = as_instance(instance)
+    allowed = duration(seconds, joint.usual_seconds(instance))
+    return _unlimited(instance, allowed, whole(seed, "seed"), exact=False)
 
 
-def _shares(drafts: Sequence[Draft], effort: Effort) -> Iterable[tuple[Draft, Effort]]:
-    """The drafts that may yet improve, small ones first, each with its share of the time that is left."""
-    unsettled = sorted((draft for draft in drafts if not draft.settled), key=lambda draft: draft.part.n)
-    left = sum(draft.part.n for draft in unsettled)
-    for draft in unsettled:
-        if effort.spent:
-            return
-        yield draft, effort.share(draft.part.n / left)
-        left -= draft.part.n
-
-
-def _bound(components: Sequence[Sequence[Draft]], lone: int, k: int) -> int:
-    """Ranks add up over components, and so do clique covers."""
-    each = [max(draft.bound if k == 1 else draft.rank_bound for draft in drafts) for drafts in components]
-    return max([lone + sum(each), *(draft.bound for drafts in components for draft in drafts)])
+def _unlimited(instance: Instance, seconds: float, seed: int, exact: bool) -> Plan:
+    found = joint.search(instance, max(len(instance.clients), 1), seconds, seed, exact)
+    return replace(found, k=max(found.T, 1))

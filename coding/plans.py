@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from hushcast.coding import gf2
+from hushcast.coding.instance import Instance
 
 Indices = tuple[tuple[int, ...], ...]
 
 
 @dataclass(frozen=True)
 class Plan:
-    """A k-limited-access code: client i adds up the rows `reads[i]` of A_k to get her vector g_i.
+    """A k-limited-access code: client i adds up the rows `reads[i]` of A_k to get its vector g_i.
 
     `rows` lists, for each row of A_k, the columns where it is 1. `T` is the rank of G. No code for
     the same problem has fewer than `lower_bound` rows.
@@ -53,16 +54,8 @@ class Plan:
 
     def conventional(self) -> "Plan":
         """The same G on T independent rows, of which a client may read all: the paper's A."""
-        if self.T_k == self.T:
-            return replace(self, k=max(self.k, self.T), lower_bound=min(self.T, 1))
-        vectors = [tuple(sorted(g)) for g in sums(self.rows, self.reads)]
-        distinct = list(dict.fromkeys(vectors))
-        packed = _compact(distinct)
-        coordinates, basis = gf2.factor(packed)
-        columns = dict(zip(packed, distinct, strict=True))
-        read = {g: tuple(gf2.ones(d)) for g, d in zip(distinct, coordinates, strict=True)}
-        rows, reads = tuple(columns[row] for row in basis), tuple(read[g] for g in vectors)
-        return replace(self, rows=rows, reads=reads).conventional()
+        same_G = self if self.T_k == self.T else on_basis_of_G(self)
+        return replace(same_G, k=max(self.k, self.T), lower_bound=min(self.T, 1))
 
     def as_dict(self) -> dict[str, Any]:
         """The result as `--json` prints it."""
@@ -77,8 +70,27 @@ class Plan:
         }
 
 
+def on_basis_of_G(code: Plan) -> Plan:
+    """The plan whose rows are the first T independent rows of its G. A client may then read up to T."""
+    G = [tuple(sorted(g)) for g in sums(code.rows, code.reads)]
+    distinct = list(dict.fromkeys(G))
+    rows, coordinates = first_independent(distinct)
+    read_of = {g: tuple(gf2.ones(d)) for g, d in zip(distinct, coordinates, strict=True)}
+    return replace(code, rows=rows, reads=tuple(read_of[g] for g in G))
+
+
+def first_independent(rows: Sequence[tuple[int, ...]]) -> tuple[Indices, list[int]]:
+    """The rows that no earlier ones span, and for every row a mask of those that add up to it."""
+    # Only the columns in use get a bit, which keeps the vectors short in a large library.
+    number: dict[int, int] = {}
+    vectors = [gf2.pack(number.setdefault(column, len(number)) for column in row) for row in rows]
+    coordinates, basis = gf2.factor(vectors)
+    row_of = dict(zip(vectors, rows, strict=True))
+    return tuple(row_of[vector] for vector in basis), coordinates
+
+
 def sums(rows: Indices, reads: Indices) -> list[frozenset[int]]:
-    """For each client, the columns where the sum of her rows is 1."""
+    """For each client, the columns where the sum of its rows is 1."""
     totals = {}
     for read in set(reads):
         total: set[int] = set()
@@ -88,17 +100,19 @@ def sums(rows: Indices, reads: Indices) -> list[frozenset[int]]:
     return [totals[read] for read in reads]
 
 
+def check_decodes(instance: Instance, G: Sequence[frozenset[int]], reads: Indices, k: int) -> None:
+    """The last guard against a fault of ours: no plan leaves unless every client can decode."""
+    for client, g, read in zip(instance.clients, G, reads, strict=True):
+        if g - client.has != {client.wants} or len(read) > k:
+            raise AssertionError("the planner made a code that a client cannot decode")
+
+
 def without_unread(
     rows: Sequence[tuple[int, ...]], reads: Sequence[Sequence[int]]
 ) -> tuple[Indices, Indices]:
-    """Drop the rows that nobody reads, and number the rest anew."""
+    """Drop the rows that no client reads, and number the rest anew."""
     number = {row: index for index, row in enumerate(sorted({row for read in reads for row in read}))}
     return tuple(rows[row] for row in number), tuple(tuple(sorted(number[r] for r in read)) for read in reads)
-
-
-def _compact(rows: Iterable[Iterable[int]]) -> list[int]:
-    number: dict[int, int] = {}
-    return [gf2.pack(number.setdefault(column, len(number)) for column in row) for row in rows]
 
 
 def _array(rows: Sequence[Iterable[int]], width: int) -> gf2.Bits:

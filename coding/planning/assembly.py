@@ -5,11 +5,11 @@ from collections.abc import Iterable, Sequence
 
 from hushcast.coding import gf2
 from hushcast.coding.effort import Effort
-from hushcast.coding.instance import Client, Instance
+from hushcast.coding.instance import Instance
 from hushcast.coding.planning import parts
 from hushcast.coding.planning.draft import Draft
 from hushcast.coding.planning.parts import Demand
-from hushcast.coding.plans import Plan, sums, without_unread
+from hushcast.coding.plans import Plan, check_decodes, on_basis_of_G, sums, without_unread
 from hushcast.coding.reads import Reader
 
 _Options = dict[tuple[int, frozenset[int]], list[list[int]]]
@@ -24,7 +24,7 @@ def assemble(
     rng: random.Random,
     effort: Effort,
 ) -> Plan:
-    """Join the parts' codes, send other messages as they are, let each client choose her rows, and check."""
+    """Join the parts' codes, send other messages as they are, let each client choose its rows, and check."""
     rows: list[tuple[int, ...]] = []
     options: _Options = {}
     for draft in drafts:
@@ -36,9 +36,11 @@ def assemble(
     chosen = [rng.choice(options[client.wants, client.has]) for client in instance.clients]
     A_k, reads = without_unread(rows, chosen)
     G = sums(A_k, reads)
-    if not all(map(_decodes, instance.clients, G)) or max(map(len, reads), default=0) > k:
-        raise AssertionError("the planner made a code that a client cannot decode")
-    return Plan(A_k, reads, _rank(G, drafts), k, bound, instance.messages)
+    check_decodes(instance, G, reads, k)
+    rank = _rank(G, drafts)
+    code = Plan(A_k, reads, rank, k, bound, instance.messages)
+    # Where k lets a client read a whole basis, a row that others span is of no use.
+    return on_basis_of_G(code) if rank < len(A_k) and rank <= k else code
 
 
 def _add(
@@ -57,10 +59,6 @@ def _add(
             options[message, has] = [
                 [first + row for row in gf2.ones(each) if code.rows[row]] for each in sets or [read]
             ]
-
-
-def _decodes(client: Client, g: frozenset[int]) -> bool:
-    return g - client.has == {client.wants}
 
 
 def _rank(G: Iterable[frozenset[int]], drafts: Sequence[Draft]) -> int:

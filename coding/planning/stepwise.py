@@ -1,0 +1,43 @@
+"""The paper's Steps 2 and 3 in turn: a code A with no limit on reads, and then A_k = P A.
+
+The scheme never sees the messages. It gets the vectors d_i, which say what rows of A each client adds up,
+so its work does not grow with the size of the library.
+"""
+
+from dataclasses import replace
+
+from hushcast.coding import gf2
+from hushcast.coding.instance import Instance
+from hushcast.coding.limiter import OwnScheme, limit
+from hushcast.coding.matrices import MatrixLike, check_size
+from hushcast.coding.plans import Plan, check_decodes, first_independent, sums, without_unread
+from hushcast.coding.verifier import verify
+
+
+def check_scheme(scheme: str | OwnScheme) -> None:
+    """Refuse an unknown scheme before any time goes into Step 2."""
+    limit([[0]], 1, scheme=scheme)  # a G of zeros has no vectors, so the scheme is only looked up
+
+
+def adopt(instance: Instance, A: MatrixLike, seed: int) -> Plan:
+    """The plan of a caller's own A, without the rows that no client needs or that earlier rows span."""
+    verified = verify(instance, A, seed=seed)
+    rows, reads = without_unread(verified.rows, verified.reads)
+    independent, coordinates = first_independent(rows)
+    new_reads = [gf2.ones(gf2.combine(gf2.pack(read), coordinates)) for read in reads]
+    rows, reads = without_unread(independent, new_reads)
+    return replace(verified, rows=rows, reads=reads)
+
+
+def limited(
+    instance: Instance, conventional: Plan, k: int, scheme: str | OwnScheme, seconds: float | None, seed: int
+) -> Plan:
+    """Steps 3 and 4, for a plan with independent rows whose lower bound holds for the instance at any k."""
+    if not conventional.rows:
+        return replace(conventional, k=k)
+    check_size(len(conventional.reads), conventional.T_k, "the code, as a scheme needs it,")
+    D = gf2.to_array([gf2.pack(read) for read in conventional.reads], conventional.T_k)
+    P = limit(D, k, scheme=scheme, seconds=seconds, seed=seed)
+    A_k = tuple(tuple(sorted(row)) for row in sums(conventional.rows, P.rows))
+    check_decodes(instance, sums(A_k, P.reads), P.reads, k)
+    return replace(conventional, rows=A_k, reads=P.reads, k=k)
