@@ -28,11 +28,18 @@ def _seconds(default: str) -> Callable[[Callable[..., None]], Callable[..., None
 @click.command()
 @click.argument("file", type=_FILE)
 @options.k
+@click.option(
+    "--scheme",
+    type=click.Choice(list(SCHEMES)),
+    help="First find a code with no limit on reads, then limit it with this scheme, as the paper does.",
+)
 @click.option("--exact", is_flag=True, help="Go on until the code is proven shortest.")
 @_seconds("0.5 to 5, by size; 60 with --exact")
 @_seed
 @_as_json
-def plan(file: Path, k: int, exact: bool, seconds: float | None, seed: int, as_json: bool) -> None:
+def plan(
+    file: Path, k: int, scheme: str | None, exact: bool, seconds: float | None, seed: int, as_json: bool
+) -> None:
     """Find a short code for the instance in FILE, in which each client reads at most k rows.
 
     FILE holds JSON, the (1|2,3) notation, a matrix with stars or an adjacency matrix; - is standard input.
@@ -43,7 +50,7 @@ def plan(file: Path, k: int, exact: bool, seconds: float | None, seed: int, as_j
       echo '{"messages": 2, "clients": [{"wants": 0, "has": [1]},
              {"wants": 1, "has": [0]}]}' | hushcast plan - --k 1
     """
-    solve = partial(coding.plan, k=k, seconds=seconds, seed=seed, exact=exact)
+    solve = partial(coding.plan, k=k, seconds=seconds, seed=seed, exact=exact, scheme=scheme)
     _solve_each(file, problems.parse_instances, solve, as_json)
 
 

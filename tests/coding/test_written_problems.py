@@ -14,7 +14,8 @@ from hypothesis import strategies as st
 from hushcast import InputError
 from hushcast.cli import cli
 from hushcast.cli.problems import parse_instances, parse_matrices
-from hushcast.coding import Instance
+from hushcast.coding import Instance, plan
+from hushcast.coding.schemes.choice import SCHEMES
 from tests.coding.problems import PAPER_EXAMPLE
 
 RING = Instance(3, [(0, [1]), (1, [2]), (2, [0])])
@@ -111,6 +112,16 @@ def test_the_commands_point_to_the_cure(command, text, cause):
     failed = run(command, text)
     assert (failed.exit_code, failed.stdout) == (1, "")
     assert cause in failed.stderr
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_plan_hands_its_unlimited_code_to_the_scheme(scheme):
+    text = "(1|2),(2|3),(3|4),(4|5),(5|6),(6|1)"
+    for k in (1, 2):
+        code = result("plan", text, "--scheme", scheme, "--k", str(k))
+        assert plan(text, k, scheme=scheme).as_dict().items() <= code.items()
+    # At k = 1, the ring's 5 coded rows become 6 of the same rank; 6 bare messages would have rank 6.
+    assert result("plan", text, "--scheme", scheme, "--k", "1")["T"] == 5
 
 
 def test_plan_shows_names_and_says_whose_each_read_is():
