@@ -3,6 +3,8 @@
 import math
 import numbers
 import reprlib
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeGuard
 
 from hushcast.errors import InputError, printable
 
@@ -27,10 +29,27 @@ def whole(value: object, name: str, least: int = 0, most: int | None = None) -> 
     return number
 
 
+def is_collection(value: object) -> TypeGuard[Iterable[Any]]:
+    """Whether a value is a list, a set, an array or the like. Text and mappings do not count."""
+    if type(value) is list:  # the usual case, kept quick
+        return True
+    is_scalar_array = getattr(value, "ndim", None) == 0
+    return (
+        isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping) and not is_scalar_array
+    )
+
+
+def listed(value: object, name: str) -> list[Any]:
+    """The items of any collection, as a list."""
+    if not is_collection(value):
+        raise InputError(f"{name} must be a list, not {shown(value)}")
+    return list(value)
+
+
 def duration(seconds: object, default: float) -> float:
     """A time limit in seconds, where None means the default."""
     if seconds is None:
         return default
-    if not isinstance(seconds, numbers.Real) or not float(seconds) >= 0:
+    if not isinstance(seconds, numbers.Real) or math.isnan(seconds) or float(seconds) < 0:
         raise InputError(f"seconds must be a number that is 0 or more, not {shown(seconds)}")
     return float(seconds)
