@@ -3,28 +3,73 @@
 Symbols 0 to K − 1 are the block itself and later ones are repair. Nearly any K distinct symbols give
 the block back, so one repair datagram mends a different loss at each client. The symbols are
 ciphertext: repair needs no key.
+
+The `raptorq` library does the work where it is installed. Elsewhere the portable code in
+`hushcast.protocol.raptor` does, which makes and reads the same symbols.
 """
 
 from collections.abc import Mapping
 
 import numpy as np
-import raptorq
 from numpy.typing import NDArray
 
 from hushcast.protocol.datagrams import Bytes
 
+try:
+    import raptorq
+except ImportError:
+    raptorq = None
+
 _ID_BYTES = 4  # the library puts a symbol's index before it, big-endian
+# The portable code reads the whole block for each batch, which costs as much as about 16 symbols do.
+_SMALLEST_PORTABLE_BATCH = 16
 
 
-def repair_symbols(source: Bytes, count: int) -> Bytes:
-    """The first `count` repair symbols of the block whose symbols are the lines of `source`."""
+class RepairEncoder:
+    """Supplies the repair symbols of one block, whose symbols are the rows of `source`.
+
+    A batch of symbols has a fixed cost, so it makes some ahead for the requests that will follow.
+    """
+
+    def __init__(self, source: Bytes) -> None:
+        self._source = source
+        self._batch = source[:0]
+        self._batch_start = 0
+
+    def symbols(self, first: int, count: int) -> Bytes:
+        """`count` repair symbols, one a row. `first` counts repair symbols from 0, so its index is K more."""
+        if first < self._batch_start or first + count > self._batch_start + len(self._batch):
+            self._make_batch(first, count)
+        offset = first - self._batch_start
+        return self._batch[offset : offset + count]
+
+    def _make_batch(self, first: int, count: int) -> None:
+        if raptorq is None:
+            count = max(count, _SMALLEST_PORTABLE_BATCH)
+        else:
+            # The library always starts at the first symbol, and its set-up costs far more than symbols do.
+            first, count = 0, 2 * (first + count) + len(self._source) // 4
+        self._batch, self._batch_start = repair_symbols(self._source, count, first), first
+
+
+def repair_symbols(source: Bytes, count: int, first: int = 0) -> Bytes:
+    """`count` repair symbols, from the `first` on, of the block whose symbols are the rows of `source`."""
     symbols, size = source.shape
-    packets = raptorq.Encoder.with_defaults(source.tobytes(), size).get_encoded_packets(count)
-    return np.frombuffer(b"".join(packets[symbols:]), np.uint8).reshape(count, -1)[:, _ID_BYTES:]
+    start = symbols + first
+    if raptorq is None:
+        from hushcast.protocol.raptor import codec
+
+        return codec.encode(source, range(start, start + count))
+    packets = raptorq.Encoder.with_defaults(source.tobytes(), size).get_encoded_packets(first + count)
+    return np.frombuffer(b"".join(packets[start:]), np.uint8).reshape(count, -1)[:, _ID_BYTES:]
 
 
 def recover(source: Bytes, present: NDArray[np.bool_], repair: Mapping[int, bytes]) -> Bytes | None:
-    """The whole block from its `present` lines and some repair symbols, or None if more are needed."""
+    """The whole block from its `present` rows and some repair symbols, or None if more are needed."""
+    if raptorq is None:
+        from hushcast.protocol.raptor import codec
+
+        return codec.decode(source, present, repair)
     decoder = raptorq.Decoder.with_defaults(source.size, source.shape[1])
     known = {index: source[index].tobytes() for index in np.flatnonzero(present).tolist()}
     for index, symbol in (known | dict(repair)).items():
