@@ -9,12 +9,12 @@ import numpy as np
 
 from hushcast.protocol.datagrams import HEARTBEAT, Bytes
 from hushcast.protocol.layout import Layout
-from hushcast.protocol.repair import repair_symbols
+from hushcast.protocol.repair import RepairEncoder
 from hushcast.server.encoder import Encoder
 from hushcast.server.schedule import Burst
 
 _AHEAD = 3
-_KEPT = 24  # blocks, and as many sets of repair symbols; older ones are encoded again
+_KEPT = 24  # blocks, and as many repair encoders; older ones are encoded again
 
 
 class Symbols:
@@ -22,7 +22,7 @@ class Symbols:
         self._encoder, self._layout = encoder, layout
         self._thread = ThreadPoolExecutor(1)
         self._blocks: OrderedDict[int, asyncio.Future[Bytes]] = OrderedDict()
-        self._repairs: OrderedDict[int, Bytes] = OrderedDict()
+        self._repairs: OrderedDict[int, RepairEncoder] = OrderedDict()
         self._newest = -1
 
     def source(self, burst: Burst) -> asyncio.Future[Bytes]:
@@ -41,13 +41,11 @@ class Symbols:
         source = self._blocks[block].result()
         if first < len(source):
             return source[first : first + count]
-        first -= len(source)
-        if first + count > len(self._repairs.get(block, ())):
-            # Setting up costs far more than a symbol does, so make enough for the next requests too.
-            self._repairs[block] = repair_symbols(source, 2 * (first + count) + len(source) // 4)
+        if block not in self._repairs:
+            self._repairs[block] = RepairEncoder(source)
             if len(self._repairs) > _KEPT:
                 self._repairs.popitem(last=False)
-        return self._repairs[block][first : first + count]
+        return self._repairs[block].symbols(first - len(source), count)
 
     def close(self) -> None:
         self._thread.shutdown(wait=False, cancel_futures=True)
