@@ -64,12 +64,17 @@ class Basis:
 
     def __init__(self, vectors: Iterable[int] = ()) -> None:
         self.vectors: list[int] = []
+        # By the length in bits: a vector of the span that is that long, and its coordinates.
         self._pivots: dict[int, tuple[int, int]] = {}
         for vector in vectors:
             self.add(vector)
 
     def __len__(self) -> int:
         return len(self.vectors)
+
+    def __contains__(self, vector: int) -> bool:
+        """Whether the vector is in the span."""
+        return not self.reduce(vector)[0]
 
     def reduce(self, vector: int) -> tuple[int, int]:
         """(r, d) with vector = r + d B, where r is 0 exactly when the vector is in the span."""
@@ -104,7 +109,9 @@ def reduced(independent: Iterable[int]) -> list[int]:
         for column in ones(row & pivots):
             row ^= rows[1 << column]
         pivot = row & -row
-        rows = {column: other ^ row if other & pivot else other for column, other in rows.items()}
+        for other_pivot, other in rows.items():
+            if other & pivot:
+                rows[other_pivot] = other ^ row
         rows[pivot] = row
         pivots |= pivot
     return [rows[pivot] for pivot in sorted(rows)]

@@ -9,6 +9,11 @@ from hushcast.coding import gf2
 from hushcast.coding.effort import Effort
 from hushcast.coding.planning.parts import Part
 
+# How far chance may scale a client's count of paths: in the first try, and in later ones.
+_TIE_BREAK = 0.01
+_NOISE = 1.0
+_RANKINGS = 64  # ranking is slow, so one serves for this fraction of the clients that are left
+
 
 def largest(part: Part, among: int, k: int, enough: int, tries: int, effort: Effort) -> int:
     """The largest such set among some clients in some greedy tries, which end on reaching `enough`."""
@@ -21,27 +26,32 @@ def largest(part: Part, among: int, k: int, enough: int, tries: int, effort: Eff
     for attempt in range(tries):
         if best.bit_count() >= enough or effort.spent:
             break
-        kept = _greedy(list(after), list(before), among, 1.0 if attempt else 0.01, effort)
+        noise = _NOISE if attempt else _TIE_BREAK
+        kept = _greedy(list(after), list(before), among, noise, effort)
         best = max(best, kept, key=int.bit_count)
     return best
 
 
 def _greedy(after: list[int], before: list[int], left: int, noise: float, effort: Effort) -> int:
-    """Keep the client with the fewest paths through her and bridge them; drop whoever gets a loop."""
-    random = effort.rng.random
+    """Keep the client with the fewest paths through it, and bridge those paths. Repeat.
+
+    A client that both precedes and follows a kept one would close a cycle, and is dropped.
+    """
     kept = 0
     while left and not effort.spent:
-        paths = sorted(
-            ((after[i] & left).bit_count() * (before[i] & left).bit_count() * (1 + noise * random()), i)
-            for i in gf2.ones(left)
-        )
-        for place, (count, i) in enumerate(paths):
-            if count > 1 and place > len(paths) // 64:
+        ranking = []
+        for i in gf2.ones(left):
+            paths = (after[i] & left).bit_count() * (before[i] & left).bit_count()
+            ranking.append((paths * (1 + noise * effort.rng.random()), i))
+        ranking.sort()
+        for place, (score, i) in enumerate(ranking):
+            if score > 1 and place > len(ranking) // _RANKINGS:
                 break
             if not left >> i & 1:
                 continue
             kept |= 1 << i
-            left &= ~(1 << i | after[i] & before[i])
+            closes_a_cycle = after[i] & before[i]
+            left &= ~(1 << i | closes_a_cycle)
             for j in gf2.ones(before[i] & left):
                 after[j] |= after[i]
             for j in gf2.ones(after[i] & left):

@@ -12,6 +12,7 @@ from hushcast.coding.planning.parts import Demand
 from hushcast.coding.plans import Plan, check_decodes, on_basis_of_G, sums, without_unread
 from hushcast.coding.reads import Reader
 
+# By wanted message and side information, the sets of rows from which such a client chooses.
 _Options = dict[tuple[int, frozenset[int]], list[list[int]]]
 
 
@@ -30,7 +31,8 @@ def assemble(
     for draft in drafts:
         _add(draft, demand, rows, options, effort)
     for message, stand_in in demand.stand_in.items():
-        if (message, next(iter(stand_in))) not in options:
+        in_a_draft = (message, next(iter(stand_in))) in options
+        if not in_a_draft:
             options.update({(message, has): [[len(rows)]] for has in stand_in})
             rows.append((message,))
     chosen = [rng.choice(options[client.wants, client.has]) for client in instance.clients]
@@ -48,7 +50,7 @@ def _add(
 ) -> None:
     """Add a part's rows and, for the paper's Step 4, each client's smallest sets of them."""
     part, first = draft.part, len(rows)
-    code = parts.joined(draft.blocks)
+    code = parts.joined(draft.subcodes)
     rows += [tuple(sorted(part.messages[j] for j in gf2.ones(row))) for row in code.rows]
     planned = {(part.wants[i], part.holdings[i]): read for i, read in code.reads.items()}
     reader = Reader(code.rows)
@@ -62,7 +64,7 @@ def _add(
 
 
 def _rank(G: Iterable[frozenset[int]], drafts: Sequence[Draft]) -> int:
-    """Each vector lies within one part, or is a message sent as it is."""
+    """The rank of G, part by part: each vector lies within one part, or is a message sent as it is."""
     places = {}
     bases = [gf2.Basis() for _ in drafts]
     for draft, basis in zip(drafts, bases, strict=True):
@@ -70,7 +72,8 @@ def _rank(G: Iterable[frozenset[int]], drafts: Sequence[Draft]) -> int:
     plain = 0
     for g in set(G):
         if place := places.get(next(iter(g))):
-            place[1].add(place[0].mask(g))
+            part, basis = place
+            basis.add(part.mask(g))
         else:
             plain += 1
     return plain + sum(map(len, bases))

@@ -1,4 +1,4 @@
-"""Clique covers: the codes with k = 1. A clique is a mask of clients who all read one row."""
+"""Clique covers: the codes with k = 1. A clique is a mask of clients that all read one row."""
 
 from collections.abc import Iterable
 
@@ -14,8 +14,8 @@ _TENURE = 10  # the most steps, besides one for each homeless client, for which 
 def first_fit(part: Part, groups: Iterable[int]) -> list[int]:
     """Put each group, itself a clique, into the first clique that can take all of it."""
     cliques: list[int] = []
-    welcome: list[int] = []
-    anywhere = 0
+    welcome: list[int] = []  # by clique, the clients that could join it
+    anywhere = 0  # a group with no client among these fits no clique, and skips the scan
     for group in groups:
         mates = part.everyone
         for i in ones(group):
@@ -42,22 +42,30 @@ def greedy(part: Part, effort: Effort) -> list[int]:
 
 
 def forced(part: Part) -> list[int]:
-    """Cliques that some best cover has: a client and all her mates, if those are mates of each other."""
+    """Cliques that some best cover has: a client and all its mates, if those are mates of each other."""
     cliques = []
     left = unsure = part.everyone
     while unsure:
         i = unsure.bit_length() - 1
         unsure ^= 1 << i
-        clique = rest = part.mates[i] & left | 1 << i
-        while rest and clique & ~part.mates[j := rest.bit_length() - 1] == 1 << j:
-            rest ^= 1 << j
-        if not rest:
+        clique = (part.mates[i] & left) | 1 << i
+        if _is_clique(part, clique):
             cliques.append(clique)
             left ^= clique
             for j in ones(clique):
                 unsure |= part.mates[j]
             unsure &= left
     return cliques
+
+
+def _is_clique(part: Part, clients: int) -> bool:
+    unchecked = clients
+    while unchecked:
+        i = unchecked.bit_length() - 1
+        if clients & ~part.mates[i] != 1 << i:
+            return False
+        unchecked ^= 1 << i
+    return True
 
 
 def largest_first(part: Part, left: int, effort: Effort) -> list[int]:
@@ -71,7 +79,7 @@ def largest_first(part: Part, left: int, effort: Effort) -> list[int]:
         while larger := _find(part, left, starts, max(aim, clique.bit_count() + 1)):
             clique = larger
             if cliques:
-                break
+                break  # only the first clique is grown; later ones aim at the size of the last
         if clique:
             cliques.append(clique)
             left ^= clique
@@ -90,7 +98,9 @@ def _find(part: Part, left: int, starts: list[int], size: int) -> int:
             return clique
         count = options.bit_count()
         steps -= count
-        for _ in range(count - missing + 1 if steps > 0 else 0):
+        if steps <= 0:
+            return 0
+        for _ in range(count - missing + 1):
             i = options.bit_length() - 1
             options ^= 1 << i
             common = options & mates[i]
@@ -98,50 +108,57 @@ def _find(part: Part, left: int, starts: list[int], size: int) -> int:
                 return found
         return 0
 
-    for i in starts if size <= _MAX_CLIQUE else ():
+    if size > _MAX_CLIQUE:
+        return 0
+    for i in starts:
         left ^= 1 << i
-        if (found := grow(1 << i, left & mates[i], size - 1)) or steps <= 0:
+        found = grow(1 << i, left & mates[i], size - 1)
+        if found or steps <= 0:
             return found
     return 0
 
 
 def shrink(part: Part, cliques: list[int], bound: int, patience: int, effort: Effort) -> list[int]:
-    """Drop a clique, and find its clients a place by tabu search; repeat while that succeeds.
+    """Drop the smallest clique and find its clients a place in the others, for as long as that succeeds."""
+    while len(cliques) > bound:
+        smallest, *others = sorted(cliques, key=int.bit_count)
+        if not _rehouse(part, ones(smallest), others, patience, effort):
+            break
+        cliques = others
+    return cliques
 
-    A homeless client moves to where she displaces the fewest others, who may not return for a while
+
+def _rehouse(part: Part, homeless: list[int], cliques: list[int], steps: int, effort: Effort) -> bool:
+    """Tabu search, which changes the cliques in place. Says whether every client found one.
+
+    A homeless client moves to where it displaces the fewest others, which may not return for a while
     (PartialCol, by Blöchliger and Zufferey).
     """
     strangers = [part.everyone ^ mates for mates in part.mates]
+    barred_until = [[0] * len(cliques) for _ in range(part.n)]  # by client and clique
     random = effort.rng.random
-    while len(cliques) > bound:
-        smallest, *trial = sorted(cliques, key=int.bit_count)
-        homeless = ones(smallest)
-        barred = [[0] * len(trial) for _ in range(part.n)]
-        for step in range(1, patience):
-            if effort.spent:
-                return cliques
-            fewest = part.n
-            moves: list[tuple[int, int]] = []
-            for i in homeless:
-                against, until = strangers[i], barred[i]
-                for place, clique in enumerate(trial):
-                    count = (clique & against).bit_count()
-                    if count <= fewest and (until[place] < step or not count):
-                        if count < fewest:
-                            fewest, moves = count, []
-                        moves.append((i, place))
-            if not moves:
-                continue
-            i, place = moves[int(random() * len(moves))]
-            displaced = trial[place] & strangers[i]
-            trial[place] ^= displaced | 1 << i
-            homeless.remove(i)
-            for j in ones(displaced):
-                homeless.append(j)
-                barred[j][place] = step + len(homeless) + int(random() * _TENURE)
-            if not homeless:
-                break
-        else:
+    for step in range(1, steps):
+        if effort.spent:
             break
-        cliques = trial
-    return cliques
+        fewest = part.n
+        moves: list[tuple[int, int]] = []
+        for i in homeless:
+            against, until = strangers[i], barred_until[i]
+            for place, clique in enumerate(cliques):
+                count = (clique & against).bit_count()
+                if count <= fewest and (until[place] < step or not count):
+                    if count < fewest:
+                        fewest, moves = count, []
+                    moves.append((i, place))
+        if not moves:
+            continue
+        i, place = moves[int(random() * len(moves))]
+        displaced = cliques[place] & strangers[i]
+        cliques[place] ^= displaced | 1 << i
+        homeless.remove(i)
+        for j in ones(displaced):
+            homeless.append(j)
+            barred_until[j][place] = step + len(homeless) + int(random() * _TENURE)
+        if not homeless:
+            return True
+    return False

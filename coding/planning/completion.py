@@ -1,9 +1,9 @@
 """Complete the fitting matrix with few rows, by a local search over what the clients read.
 
 Once every client's read d_i is fixed, the columns of A_k are independent of each other: message j
-needs a column c with d_i · c = 1 for those who want j, and d_i · c = 0 for those who lack it. The search
-keeps, for every message and every candidate column, the number of clients who object. A step gives one
-client the read that leaves the most weight of messages with a column that nobody objects to, and at a
+needs a column c with d_i · c = 1 if client i wants j, and d_i · c = 0 if it lacks j. The search
+keeps, for every message and every candidate column, the number of clients that object. A step gives one
+client the read that leaves the most weight of messages with a column that no client objects to, and at a
 dead end the messages without one gain weight. So it finds codes that are neither cliques nor cycles.
 """
 
@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 
 from hushcast.coding import gf2
 from hushcast.coding.effort import Effort
-from hushcast.coding.planning.parts import Block, Part, joined, length
-from hushcast.coding.schemes.sums import Words, layer
+from hushcast.coding.planning.parts import Part, Subcode, joined, length
+from hushcast.coding.schemes.sums import Places, Words, layer
 
 # Beyond these sizes, a second of search never beat cliques and cycles on random graphs.
 MAX_ROWS = 20
@@ -26,29 +26,30 @@ MAX_CLIENTS = 120
 # Chosen on random graphs of 30 clients, where halving or doubling any changes under 1%.
 _COLUMNS = 400  # the most candidates: the lightest vectors, in whole layers of one weight
 _READS = 220
-_TENURE = 3  # steps for which a client keeps her new read
+_TENURE = 3  # steps for which a client keeps its new read
 _GROWTH = 0.2  # of a message's weight at a dead end
 _MEMORY = 0.99  # of earlier growth
 _RESTART = 300  # steps before another row is taken out instead
+_TIE_BREAK = 0.1  # random gain added to each move; a best gain no larger is a dead end
 
 _Floats = NDArray[np.float32]
 
 
 def shorten(
-    part: Part, blocks: Sequence[Block], k: int, bound: int, patience: int, effort: Effort
-) -> Sequence[Block]:
+    part: Part, subcodes: Sequence[Subcode], k: int, bound: int, patience: int, effort: Effort
+) -> Sequence[Subcode]:
     """Take out a row and mend the reads, for as long as that succeeds within `patience` steps."""
-    if part.n > MAX_CLIENTS or length(blocks) > MAX_ROWS:
-        return blocks
+    if part.n > MAX_CLIENTS or length(subcodes) > MAX_ROWS:
+        return subcodes
     steps = 0
-    while (rows := length(blocks)) > max(bound, 1) and steps < patience and not effort.spent:
-        readers = gf2.transpose([read for _, read in sorted(joined(blocks).reads.items())], rows)
+    while (rows := length(subcodes)) > max(bound, 1) and steps < patience and not effort.spent:
+        readers = gf2.transpose([read for _, read in sorted(joined(subcodes).reads.items())], rows)
         gone = min(range(rows), key=lambda row: readers[row].bit_count() * (1 + effort.rng.random()))
         reads = gf2.transpose(readers[:gone] + readers[gone + 1 :], part.n)
         steps += _RESTART
         if found := _Search(part, reads, rows - 1, k, effort).run(min(patience, _RESTART)):
-            blocks, steps = [found], 0
-    return blocks
+            subcodes, steps = [found], 0
+    return subcodes
 
 
 def _lightest(rows: int, weight: int, most: int) -> Words:
@@ -71,6 +72,8 @@ def _candidates(rows: int, k: int) -> tuple[Words, Words, _Floats]:
 
 
 class _Search:
+    """One run of the local search, for a fixed number of rows and from given reads."""
+
     def __init__(self, part: Part, reads: Sequence[int], rows: int, k: int, effort: Effort) -> None:
         self._effort = effort
         self._rows = rows
@@ -84,6 +87,7 @@ class _Search:
         self._wants = np.eye(m, dtype=np.int8)[self._wanted]
         self._heeds = (gf2.to_array(part.has, m) == 0).astype(np.int8)
         self._lacks = (self._heeds - self._wants).astype(np.float32)
+        # How a product of 1 changes the objections: −1 at what a client wants, +1 at what it lacks.
         self._signs = self._heeds - 2 * self._wants
         # By client and column, d_i · c; and by message and column, how many clients object.
         self._seen = self._odd[:, self._chosen].T.copy()
@@ -91,7 +95,8 @@ class _Search:
         self._objections = objections.astype(np.int8)
         self._weights = np.ones(m, np.float32)
 
-    def run(self, steps: int) -> Block | None:
+    def run(self, steps: int) -> Subcode | None:
+        """A code with that many rows, or None if the steps or the time run out."""
         rng = np.random.default_rng(self._effort.rng.getrandbits(64))
         clients = np.arange(len(self._chosen))
         moved = np.full(len(clients), -_TENURE - 1)
@@ -101,15 +106,16 @@ class _Search:
             if placed.all():
                 columns = self._columns[self._objections.argmin(axis=1)].tolist()
                 reads = self._reads[self._chosen].tolist()
-                return Block(gf2.transpose(columns, self._rows), dict(enumerate(reads)))
+                return Subcode(gf2.transpose(columns, self._rows), dict(enumerate(reads)))
             if self._effort.spent:
                 break
             gains = self._gains(placed)
-            gains += rng.random(gains.shape, np.float32) * 0.1
+            gains += rng.random(gains.shape, np.float32) * _TIE_BREAK
             gains[clients, self._chosen] = gains[step - moved <= tenure] = -np.inf
             i, read = divmod(int(gains.argmax()), len(self._reads))
-            if gains[i, read] <= 0.1:
-                self._weights = 1 + (self._weights - 1) * _MEMORY + np.float32(_GROWTH) * ~placed
+            if gains[i, read] <= _TIE_BREAK:
+                self._weights = 1 + (self._weights - 1) * _MEMORY
+                self._weights[~placed] += _GROWTH
             moved[i], self._chosen[i] = step, read
             self._objections += self._signs[i, :, None] * (self._odd[:, read] - self._seen[i])
             self._seen[i] = self._odd[:, read]
@@ -117,27 +123,38 @@ class _Search:
 
     def _gains(self, placed: NDArray[np.bool_]) -> _Floats:
         """By client and read, the change in the weight of the messages that have a column."""
-        n, m = self._wants.shape
-        weights, objections = self._weights, self._objections.ravel()
+        m = len(placed)
         # A column with no objection still serves if the new read has the right product with it.
-        messages, columns = np.divmod(np.flatnonzero(objections == 0), len(self._columns))
+        messages, columns = self._columns_with(objections=0)
         owned = (messages == np.arange(m)[:, None]).astype(np.float32)
+        # By message, product (0 or 1) and read: whether some such column has that product with that read.
         offers = (owned @ self._products[columns] > 0).reshape(m, 2, -1)
-        gains: _Floats = (self._lacks * weights) @ offers[:, 0]
-        gains += (weights[:, None] * offers[:, 1])[self._wanted]
-        gains -= (self._heeds @ (weights * placed))[:, None]
-        # A column with one objection comes to serve if that client is the one who moves.
-        messages, columns = np.divmod(np.flatnonzero(objections == 1), len(self._columns))
-        if len(messages):
-            objectors = (
-                (self._seen[:, columns] ^ self._wants[:, messages]) & self._heeds[:, messages]
-            ).argmax(0)
-            pairs = objectors * m + messages
-            order = pairs.argsort(kind="stable")
-            pairs = pairs[order]
-            starts = np.flatnonzero(pairs != np.concatenate([[-1], pairs[:-1]]))
-            right = self._odd[columns[order]] == self._wants.ravel()[pairs, None]
-            objectors, messages = np.divmod(pairs[starts], m)
-            new = np.logical_or.reduceat(right, starts) & ~offers[messages, self._wants[objectors, messages]]
-            gains += ((objectors == np.arange(n)[:, None]) * weights[messages]) @ new
+        gains: _Floats = (self._lacks * self._weights) @ offers[:, 0]
+        gains += (self._weights[:, None] * offers[:, 1])[self._wanted]
+        gains -= (self._heeds @ (self._weights * placed))[:, None]
+        self._add_freed_columns(gains, offers)
         return gains
+
+    def _add_freed_columns(self, gains: _Floats, offers: NDArray[np.bool_]) -> None:
+        """A column with one objection comes to serve if that client is the one that moves."""
+        n, m = self._wants.shape
+        messages, columns = self._columns_with(objections=1)
+        if not len(messages):
+            return
+        objects = (self._seen[:, columns] ^ self._wants[:, messages]) & self._heeds[:, messages]
+        # Group the columns by their pair of objector and message.
+        pairs = objects.argmax(axis=0) * m + messages
+        order = pairs.argsort(kind="stable")
+        pairs = pairs[order]
+        starts = np.flatnonzero(pairs != np.concatenate([[-1], pairs[:-1]]))
+        objectors, messages = np.divmod(pairs[starts], m)
+        # By pair and read: whether the read suits a column of the group, and no free column already.
+        suits = self._odd[columns[order]] == self._wants.ravel()[pairs, None]
+        counted = offers[messages, self._wants[objectors, messages]]
+        freed = np.logical_or.reduceat(suits, starts) & ~counted
+        weights = np.where(objectors == np.arange(n)[:, None], self._weights[messages], np.float32(0))
+        gains += weights @ freed
+
+    def _columns_with(self, objections: int) -> tuple[Places, Places]:
+        """The messages and their candidate columns, as pairs, that have that many objections."""
+        return np.divmod(np.flatnonzero(self._objections == objections), len(self._columns))

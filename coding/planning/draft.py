@@ -7,7 +7,7 @@ from hushcast.coding import gf2, sat
 from hushcast.coding.effort import Effort
 from hushcast.coding.planning import acyclic, cliques, completion, webs
 from hushcast.coding.planning.packing import Packing
-from hushcast.coding.planning.parts import Block, Part, length
+from hushcast.coding.planning.parts import Part, Subcode, length
 from hushcast.coding.schemes import universal
 from hushcast.coding.schemes.search import search
 from hushcast.coding.schemes.task import Task, shortest
@@ -21,7 +21,7 @@ class Draft:
     def __init__(self, part: Part, k: int, merged: Set[int]) -> None:
         self.part = part
         self.k = k
-        self.blocks: Sequence[Block] = [webs.block(part, ((twins,),)) for twins in part.wanters]
+        self.subcodes: Sequence[Subcode] = [webs.subcode(part, ((twins,),)) for twins in part.wanters]
         self._real = part.everyone - sum(
             w for w, j in zip(part.wanters, part.messages, strict=True) if j in merged
         )
@@ -30,7 +30,7 @@ class Draft:
 
     @property
     def rows(self) -> int:
-        return length(self.blocks)
+        return length(self.subcodes)
 
     @property
     def settled(self) -> bool:
@@ -60,9 +60,9 @@ class Draft:
             # The search space grows much faster with n than those of the other searches.
             self._complete(int(8 + patience * (n / TINY) ** 5 / 200), effort)
 
-    def _offer(self, blocks: Sequence[Block]) -> None:
-        if length(blocks) < self.rows:
-            self.blocks = blocks
+    def _offer(self, subcodes: Sequence[Subcode]) -> None:
+        if length(subcodes) < self.rows:
+            self.subcodes = subcodes
 
     def _cover(self, patience: int, effort: Effort) -> list[int]:
         part = self.part
@@ -80,16 +80,16 @@ class Draft:
             packing.fill(effort)
             packing.improve(self.bound, patience, effort)
         if packing.rows < self.rows:
-            self.blocks = packing.blocks()
+            self.subcodes = packing.subcodes()
 
     def _complete(self, patience: int, effort: Effort) -> None:
         """Search completions with k reads. Then search them with any number, and limit the result."""
         part = self.part
-        self._offer(completion.shorten(part, self.blocks, self.k, self.bound, patience, effort))
+        self._offer(completion.shorten(part, self.subcodes, self.k, self.bound, patience, effort))
         if self.settled or effort.spent or self.k >= self.rows - 1:
             return
-        low = completion.shorten(part, self.blocks, self.rows, self.bound, patience // 2, effort.share(0.7))
-        G = {i: gf2.combine(read, block.rows) for block in low for i, read in block.reads.items()}
+        low = completion.shorten(part, self.subcodes, self.rows, self.bound, patience // 2, effort.share(0.7))
+        G = {i: gf2.combine(read, subcode.rows) for subcode in low for i, read in subcode.reads.items()}
         distinct = list(dict.fromkeys(G.values()))
         vectors, A = gf2.factor(distinct)
         if len(A) < self.rows:
@@ -98,7 +98,7 @@ class Draft:
             code = shortest(covered, search(task, effort, patience=min(patience, part.n**2)))
             reads = dict(zip(distinct, map(gf2.pack, code.reads), strict=True))
             rows = [gf2.combine(row, A) for row in code.rows]
-            self._offer([Block(rows, {i: reads[g] for i, g in G.items()})])
+            self._offer([Subcode(rows, {i: reads[g] for i, g in G.items()})])
 
     def prove(self, rows: int, effort: Effort) -> None:
         """Ask the solver for one row fewer than some code has, until there is no such code or no time."""
@@ -115,7 +115,7 @@ class Draft:
                         self.bound = self.rank_bound = rows
                         return
                 if found := sat.factorise(targets, rows - 1, self.k, independent, effort):
-                    self.blocks = [Block(found[0], dict(enumerate(found[1])))]
+                    self.subcodes = [Subcode(found[0], dict(enumerate(found[1])))]
                     rows -= 1
                 else:
                     self.bound = rows

@@ -1,6 +1,6 @@
 """Cut an instance into parts that are planned apart, and hold each part as bit masks.
 
-Message j points to message l when someone who wants j has l. The fitting matrix is block triangular
+Message j points to message l when a client that wants j has l. The fitting matrix is block triangular
 over the strongly connected components of that graph, so their minranks add up.
 """
 
@@ -15,7 +15,7 @@ from hushcast.coding.instance import Client
 
 # The searches keep n × n masks, so a larger component is cut into parts of this many clients.
 MAX_PART = 1500
-# Past this many, those who want one message are planned as one client who has what they all have.
+# Past this many, the clients that want one message are planned as one client that has what they all have.
 MAX_TWINS = 64
 _DENSE = 20  # messages that a client still has within a part chosen at random
 
@@ -24,32 +24,35 @@ _Node = int | frozenset[int]
 
 
 @dataclass(frozen=True)
-class Block:
+class Subcode:
     """A code for some clients of a part. Rows are vectors over its messages, and reads over the rows."""
 
     rows: Sequence[int]
     reads: Mapping[int, int]
 
 
-def length(blocks: Sequence[Block]) -> int:
-    return sum(len(block.rows) for block in blocks)
+def length(subcodes: Sequence[Subcode]) -> int:
+    """The rows of some subcodes together."""
+    return sum(len(subcode.rows) for subcode in subcodes)
 
 
-def joined(blocks: Sequence[Block]) -> Block:
+def joined(subcodes: Sequence[Subcode]) -> Subcode:
+    """One code that sends some subcodes in turn."""
     rows: list[int] = []
     reads = {}
-    for block in blocks:
-        reads.update({i: read << len(rows) for i, read in block.reads.items()})
-        rows += block.rows
-    return Block(rows, reads)
+    for subcode in subcodes:
+        reads.update({i: read << len(rows) for i, read in subcode.reads.items()})
+        rows += subcode.rows
+    return Subcode(rows, reads)
 
 
 class Part:
-    """Some messages and those who want them, both numbered from 0.
+    """Some messages and the clients that want them, both numbered from 0.
 
+    Client i wants message `wants[i]`, and `holdings[i]` is all that it has, in the instance's numbers.
     `has[i]` is a mask of messages. The others are masks of clients: `wanters[j]` want message j,
-    client i has what `knows[i]` want, `known[i]` have what she wants, and
-    `mates[i]` can share a single row with her.
+    client i has what `knows[i]` want, `known[i]` have what it wants, and
+    `mates[i]` can share a single row with it.
     """
 
     def __init__(self, messages: Sequence[int], wanters: Wanters) -> None:
@@ -73,9 +76,10 @@ class Part:
         holders = gf2.transpose(self.has, len(messages))
         self.known = [holders[j] for j in self.wants]
         self.knows = self.has if self.n == len(messages) else gf2.transpose(self.known, self.n)
-        self.mates = [
-            self.knows[i] & self.known[i] | self.wanters[j] ^ 1 << i for i, j in enumerate(self.wants)
-        ]
+        self.mates = []
+        for i, j in enumerate(self.wants):
+            twins = self.wanters[j] ^ (1 << i)
+            self.mates.append((self.knows[i] & self.known[i]) | twins)
 
     def mask(self, has: frozenset[int]) -> int:
         """Those of some messages that are in this part."""
@@ -91,8 +95,8 @@ class Part:
 class Demand:
     """The side information to plan for, by wanted message, and the one that stands for each client.
 
-    Whoever has all that another wanter of her message has can read the same rows, and is left out.
-    For the messages in `merged`, the one wanter is no real client, so no lower bound may count on her.
+    A client that has all that another wanter of its message has can read the same rows, and is left out.
+    For the messages in `merged`, the one wanter is no real client, so no lower bound may count on it.
     """
 
     def __init__(self, clients: Sequence[Client], most_twins: int = MAX_TWINS) -> None:
@@ -101,28 +105,33 @@ class Demand:
         self.stand_in: dict[int, dict[frozenset[int], frozenset[int]]] = {}
         for client in clients:
             self.stand_in.setdefault(client.wants, {})[client.has] = client.has
-        for message, stand_in in self.stand_in.items():
-            kept: list[frozenset[int]] = []
-            for has in sorted(stand_in, key=len):
-                stand_in[has] = next(filter(has.issuperset, kept), has)
-                if stand_in[has] is has:
-                    kept.append(has)
-                if len(kept) > most_twins:
-                    kept = [frozenset.intersection(*stand_in)]
-                    stand_in.update(dict.fromkeys(stand_in, kept[0]))
-                    self.merged.add(message)
-                    break
-            self.wanters[message] = kept
+        for message in self.stand_in:
+            self.wanters[message] = self._choose_stand_ins(message, most_twins)
+
+    def _choose_stand_ins(self, message: int, most_twins: int) -> list[frozenset[int]]:
+        stand_in = self.stand_in[message]
+        kept: list[frozenset[int]] = []
+        for has in sorted(stand_in, key=len):
+            stand_in[has] = next(filter(has.issuperset, kept), has)
+            if stand_in[has] is has:
+                kept.append(has)
+            if len(kept) > most_twins:
+                common = frozenset.intersection(*stand_in)
+                stand_in.update(dict.fromkeys(stand_in, common))
+                self.merged.add(message)
+                return [common]
+        return kept
 
 
 def components(wanters: Wanters) -> Iterator[list[int]]:
     """The strongly connected components, by Tarjan's algorithm, each in depth-first order.
 
-    Each distinct side information is a node between messages, so many who share one cost no more.
+    Each distinct side information is a node between messages, so many clients that share one cost no more.
     """
     wanted = frozenset(wanters)
-    low: dict[_Node, float] = {}
+    low: dict[_Node, float] = {}  # the lowest place on the stack that a node reaches; infinite once done
     stack: list[_Node] = []
+    # In place of recursion: for each open node its place on the stack, its targets, and those not yet seen.
     path: list[tuple[int, Collection[_Node], Iterator[_Node]]] = []
     roots: Iterator[_Node] = filterfalse(low.__contains__, wanters)
     while (node := next(path[-1][2] if path else roots, None)) is not None or path:
@@ -133,8 +142,9 @@ def components(wanters: Wanters) -> Iterator[list[int]]:
             stack.append(node)
             continue
         depth, reached, _ = path.pop()
-        low[stack[depth]] = reach = min(map(low.__getitem__, reached), default=math.inf)
-        if reach >= depth:
+        reach = min(map(low.__getitem__, reached), default=math.inf)
+        low[stack[depth]] = reach
+        if reach >= depth:  # nothing leads further back, so the stack from here up is a component
             if messages := [node for node in stack[depth:] if isinstance(node, int)]:
                 yield messages
             low.update(dict.fromkeys(stack[depth:], math.inf))

@@ -8,28 +8,33 @@ One tree is a clique, and two are a cycle.
 """
 
 from hushcast.coding.gf2 import ones
-from hushcast.coding.planning.parts import Block, Part
+from hushcast.coding.planning.parts import Part, Subcode
 
-Web = tuple[tuple[int, ...], ...]
+Web = tuple[tuple[int, ...], ...]  # trees, each a tuple of cliques that starts with its root
+
+_SUM_OF_ROOTS = 1  # as a read: the first row
 
 
-def block(part: Part, web: Web) -> Block:
-    rows = [0]
+def subcode(part: Part, web: Web) -> Subcode:
+    """The rows of a web, and what each of its clients reads."""
+    rows = [0]  # the first becomes the sum of all roots
     relay = {}  # by clique a, the rows that add up to x_a + x_root
     for root, *others in web:
-        rows[0] ^= (wanted := part.wanted(root))
+        wanted = part.wanted(root)
+        rows[0] ^= wanted
         relay[root] = 0
         for clique in others:
             relay[clique] = 1 << len(rows)
             rows.append(part.wanted(clique) ^ wanted)
 
     def towards(tree: tuple[int, ...], client: int) -> int:
+        """The rows that turn x_root of a tree into a sum that the client has."""
         return next(relay[clique] for clique in tree if part.knows[client] & clique == clique)
 
     reads = {}
     for tree in web:
         for i in ones(tree[0]):
-            reads[i] = 1 + sum(towards(other, i) for other in web if other is not tree)
+            reads[i] = _SUM_OF_ROOTS + sum(towards(other, i) for other in web if other is not tree)
         for clique in tree[1:]:
             reads.update({i: relay[clique] ^ towards(tree, i) for i in ones(clique)})
-    return Block(rows, reads)
+    return Subcode(rows, reads)

@@ -38,8 +38,8 @@ _FIELDS = {2: 0x7, 3: 0xB, 4: 0x13, 5: 0x25, 6: 0x43, 7: 0x83, 8: 0x11D, 9: 0x21
 
 
 @dataclass(frozen=True)
-class Block:
-    """A covering code with `length` rows."""
+class CoveringCode:
+    """One block of P: `length` rows, of which at most k add up to any vector of length T."""
 
     T: int
     k: int
@@ -60,7 +60,7 @@ class Block:
         raise NotImplementedError
 
 
-class Hamming(Block):
+class Hamming(CoveringCode):
     """k = 1: all non-zero vectors, counted in binary with the first column highest, as the paper does."""
 
     @property
@@ -80,29 +80,39 @@ class Hamming(Block):
         return len(vectors)
 
 
-class Repetition(Block):
+class Repetition(CoveringCode):
     """k ≥ T/2: the identity and, unless k ≥ T, a row of ones. A heavy vector is read by its complement."""
 
     def rows(self) -> Sequence[int]:
-        return [1 << column for column in range(self.T)] + [(1 << self.T) - 1] * (self.k < self.T)
+        identity = [1 << column for column in range(self.T)]
+        return [*identity, self._all_ones] if self.k < self.T else identity
+
+    @property
+    def _all_ones(self) -> int:
+        return (1 << self.T) - 1
 
     @property
     def _heaviest(self) -> int:
+        """The greatest weight of a vector that is read from the identity alone."""
         return (self.T + 1) // 2 if self.k < self.T else self.T
 
     def terms(self, vectors: Sequence[int]) -> Sequence[Sequence[int]]:
-        ones = (1 << self.T) - 1
-        flips = [ones * (vector.bit_count() > self._heaviest) for vector in vectors]
-        return [[*(1 << j for j in gf2.ones(v ^ flip)), flip] for v, flip in zip(vectors, flips, strict=True)]
+        terms = []
+        for vector in vectors:
+            flip = self._all_ones if vector.bit_count() > self._heaviest else 0
+            units = [1 << column for column in gf2.ones(vector ^ flip)]
+            terms.append([*units, flip])
+        return terms
 
     def used(self, vectors: Words) -> int:
         heavy = np.bitwise_count(vectors) > self._heaviest
-        light = np.where(heavy, vectors ^ np.uint64((1 << self.T) - 1), vectors)
-        return int(np.bitwise_or.reduce(light)).bit_count() + bool(heavy.any())
+        light = np.where(heavy, vectors ^ np.uint64(self._all_ones), vectors)
+        units = int(np.bitwise_or.reduce(light)).bit_count()
+        return units + 1 if heavy.any() else units
 
 
 @dataclass(frozen=True)
-class Listed(Block):
+class Listed(CoveringCode):
     """A code given by its rows, and decoded by look-up."""
 
     listed: tuple[int, ...]
@@ -115,6 +125,7 @@ class Listed(Block):
         return Sums(words(self.listed, self.T))
 
     def _leaders(self, vectors: Words) -> Words:
+        """For each vector, a line of the fewest rows that add up to it, padded with zeros."""
         sets, _ = self._sums.smallest(vectors, self.k, 0, math.inf)
         return words([*self.listed, 0], self.T)[sets]
 
@@ -127,7 +138,8 @@ class Listed(Block):
 
     def shortened(self) -> "Listed":
         """Without its last column, and so without the row that is 1 only there."""
-        rows = dict.fromkeys(row & (1 << self.T - 1) - 1 for row in self.listed)
+        other_columns = (1 << (self.T - 1)) - 1
+        rows = dict.fromkeys(row & other_columns for row in self.listed)
         return Listed(self.T - 1, self.k, tuple(filter(None, rows)))
 
 
@@ -146,21 +158,26 @@ def _radius_two(s: int) -> Listed:
     log = {x: exponent for exponent, x in enumerate(powers)}
 
     def row(lead: int, x: int, y: int, tail: int) -> int:
-        return lead | x << 1 | y << s + 1 | tail << 2 * s + 1
+        return lead | (x << 1) | (y << (s + 1)) | (tail << (2 * s + 1))
 
     rows = [row(0, x, 0, 0) for x in powers]
     for x in range(1 << s):
-        rows += [row(1, x, x and powers[log[w] - log[x]], tail) for tail, w in enumerate((1, 2, 3))]
+        for tail, w in enumerate((1, 2, 3)):
+            w_over_x = powers[log[w] - log[x]] if x else 0
+            rows.append(row(1, x, w_over_x, tail))
         rows.append(row(1, 0, x, 3))
     return Listed(2 * s + 3, 2, tuple(rows))
+
+
+def _from_table(T: int, k: int) -> Listed:
+    identity = [1 << column for column in range(T)]
+    others = [int(row, 16) for row in _LISTED[T, k].split()]
+    return Listed(T, k, (*identity, *others))
 
 
 @functools.cache
 def known() -> list[Listed]:
     """The good codes that we know, besides Hamming and repetition codes."""
-    codes = [
-        Listed(T, k, (*(1 << j for j in range(T)), *(int(row, 16) for row in extra.split())))
-        for (T, k), extra in _LISTED.items()
-    ]
+    codes = [_from_table(T, k) for T, k in _LISTED]
     codes.append(Listed(11, 3, tuple(_powers(_GOLAY, 23))))
     return [*codes, *(code.shortened() for code in codes), *map(_radius_two, _FIELDS)]

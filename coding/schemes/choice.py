@@ -11,17 +11,24 @@ from hushcast.coding.schemes.search import search
 from hushcast.coding.schemes.sums import Sums, unpadded, words
 from hushcast.coding.schemes.task import Code, Read, Task, shortest, uncoded
 
-_LOOKUPS = 4_000_000  # that Step 4 may make, besides a few for each client: about 0.2 s
+_LOOKUPS = 4_000_000  # that Step 4 may make: about 0.2 s
+_LOOKUPS_PER_CLIENT = 8  # on top of those, so that a crowd still gets its short sets
+
+# Shares of the time that is left.
+_SCR_SHARE = 0.25
+_SEARCH_SHARE = 0.9
+_SEARCH_SHARE_IF_EXACT = 0.1  # the rest is for the proof
 
 
 def step_4(task: Task, code: Code, clients: Sequence[int], seed: int) -> list[Read]:
-    """For each client, given by her vector's index, one of her smallest sets of rows, chosen uniformly.
+    """For each client, given by its vector's index, one of its smallest sets of rows, chosen uniformly.
 
-    Where there are too many sets to look through, she keeps the one that the scheme made.
+    Where there are too many sets to look through, the client keeps the one that the scheme made.
     """
     targets = words(task.vectors, task.T)[list(clients)]
     longest = max(map(len, code.reads), default=0)
-    sets, _ = Sums(words(code.rows, task.T)).smallest(targets, longest, seed, _LOOKUPS + 8 * len(clients))
+    lookups = _LOOKUPS + _LOOKUPS_PER_CLIENT * len(clients)
+    sets, _ = Sums(words(code.rows, task.T)).smallest(targets, longest, seed, lookups)
     return [read or code.reads[i] for read, i in zip(unpadded(sets), clients, strict=True)]
 
 
@@ -34,18 +41,20 @@ def _covering(task: Task, effort: Effort) -> Code:
     return shortest(universal.serve(universal.covering(task.T, task.k), task), _universal(task, effort))
 
 
-def _constructed(task: Task, effort: Effort) -> Code:
+def constructed(task: Task, effort: Effort) -> Code:
     """The shortest of the codes that take no search."""
     if task.k == 1 or len(task.vectors) == task.T:
         return uncoded(task)
     code = _covering(task, effort)
-    return code if effort.spent else shortest(code, nested(task) or code, scr(task, effort.share(0.25)))
+    if effort.spent:
+        return code
+    return shortest(code, nested(task) or code, scr(task, effort.share(_SCR_SHARE)))
 
 
-def _best(task: Task, effort: Effort, searching: float = 0.9) -> Code:
+def _best(task: Task, effort: Effort, searching: float = _SEARCH_SHARE) -> Code:
     """Every scheme in turn, until one is proven optimal. The searches get a share of the time."""
     floor = lower_bound(task.T, len(task.vectors), task.k)
-    code = _constructed(task, effort)
+    code = constructed(task, effort)
     stages: list[Callable[[Code], Code]] = [
         lambda _: search(task, effort.share(searching)),
         lambda code: search(task, effort.share(searching / 3), code),
@@ -65,5 +74,5 @@ SCHEMES: dict[str, Callable[[Task, Effort], Code]] = {
     "branch-search": solved.branch_search,
     "covering": _covering,
     "search": search,
-    "exact": lambda task, effort: _best(task, effort, searching=0.1),
+    "exact": lambda task, effort: _best(task, effort, searching=_SEARCH_SHARE_IF_EXACT),
 }

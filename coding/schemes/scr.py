@@ -1,4 +1,9 @@
-"""Successive Circuit Removing, the paper's Algorithm 1."""
+"""Successive Circuit Removing, the paper's Algorithm 1.
+
+A circuit is a minimal set of vectors that add up to zero. Its running sums are one fewer than its vectors,
+and give each of them from at most two. A pass takes out circuits until none is left, and the next pass
+does the same to the rows that the last one made.
+"""
 
 from collections.abc import Sequence
 
@@ -28,12 +33,14 @@ def scr(task: Task, effort: Effort) -> Code:
 
 
 def _one_pass(vectors: Sequence[int], T: int, effort: Effort) -> tuple[list[int], dict[int, Read]]:
+    """Fewer rows, and by the index of each vector, the one or two rows that add up to it."""
     rows: list[int] = []
     reads: dict[int, Read] = {}
-    left = list(reversed(range(len(vectors))))
+    left = list(reversed(range(len(vectors))))  # the next to look at come last, where removing is cheap
     while not effort.spent:
         window = left[-T - _WINDOW :]
-        circuit = [window[place] for place in _small_circuit([vectors[i] for i in reversed(window)])]
+        in_order = window[::-1]
+        circuit = [in_order[place] for place in _small_circuit([vectors[i] for i in in_order])]
         if not circuit:
             break
         # Corollary V.2: a branch on all but one vector ends in the sum of them, which is that last one.
@@ -49,7 +56,7 @@ def _one_pass(vectors: Sequence[int], T: int, effort: Effort) -> tuple[list[int]
 
 
 def _small_circuit(vectors: Sequence[int]) -> list[int]:
-    """The smallest circuit that a vector closes with the first basis, as places counted from the end."""
+    """The smallest circuit that a vector closes with the first basis, as places in the list."""
     basis = gf2.Basis()
     places: list[int] = []
     closing = []
@@ -62,4 +69,4 @@ def _small_circuit(vectors: Sequence[int]) -> list[int]:
     if not closing:
         return []
     _, place, coordinates = min(closing)
-    return [~places[u] for u in gf2.ones(coordinates)] + [~place]
+    return [places[u] for u in gf2.ones(coordinates)] + [place]

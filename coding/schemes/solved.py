@@ -1,4 +1,8 @@
-"""The schemes that a SAT solver finishes: Search, the second half of Branch-Search, and `exact`."""
+"""The schemes that a SAT solver finishes: Search, the second half of Branch-Search, and `exact`.
+
+Where the candidate rows are few, every way to make a vector from them is listed, and the solver picks
+rows so that each vector keeps a way. Otherwise the rows themselves are the unknowns (`sat.factorise`).
+"""
 
 import contextlib
 import math
@@ -9,10 +13,11 @@ from hushcast.coding.bounds import lower_bound
 from hushcast.coding.effort import Effort
 from hushcast.coding.schemes.bipartite import branch
 from hushcast.coding.schemes.sums import Sums, words
-from hushcast.coding.schemes.task import Code, Task, shortest, uncoded
+from hushcast.coding.schemes.task import Code, Read, Task, shortest, uncoded
 
 MAX_WAYS = 200_000  # sums of candidates in one formula
 _MAX_COUNTER = 1_000_000  # candidates times rows, which the clauses that count rows grow with
+_MAX_LISTED_RANK = 10  # up to here, every non-zero vector may be a candidate
 
 
 def branch_search(task: Task, effort: Effort) -> Code:
@@ -25,7 +30,7 @@ def branch_search(task: Task, effort: Effort) -> Code:
 def exact(task: Task, start: Code, effort: Effort) -> Code:
     """Shorten a code, a row at a time, until that is proven impossible or the time is up."""
     n = len(task.vectors)
-    if task.T <= 10 and n * math.comb(1 << task.T, task.k - 1) <= MAX_WAYS:
+    if task.T <= _MAX_LISTED_RANK and n * math.comb(1 << task.T, task.k - 1) <= MAX_WAYS:
         return _choose(task, range(1, 1 << task.T), start, effort)
     targets = [sat.Target(vector, (1 << task.T) - 1) for vector in task.vectors]
     code = start
@@ -33,7 +38,7 @@ def exact(task: Task, start: Code, effort: Effort) -> Code:
         while len(code.rows) > lower_bound(task.T, n, task.k):
             if not (found := sat.factorise(targets, len(code.rows) - 1, task.k, (), effort)):
                 return code._replace(bound=len(code.rows))
-            code = Code(found[0], [tuple(gf2.ones(read)) for read in found[1]])
+            code = Code(found.rows, [tuple(gf2.ones(read)) for read in found.reads])
     return code
 
 
@@ -54,18 +59,22 @@ def _choose(task: Task, candidates: Sequence[int], code: Code, effort: Effort) -
             for column in range(task.T):
                 formula.add([kept[number[1 << column]]])
         for each in ways:
-            taken = formula.variables(len(each))
-            formula.add(taken)
-            for variable, way in zip(taken, each, strict=True):
-                for row in way:
-                    formula.add([-variable, kept[row]])
+            _demand_a_way(formula, each, kept)
         more_than = formula.counter(kept, len(code.rows))
         while len(code.rows) > floor:
             formula.add([-more_than[len(code.rows) - 1]])
             if (true := formula.solve()) is None:
-                return code._replace(bound=len(code.rows) * complete)
+                return code._replace(bound=len(code.rows) if complete else 0)
             chosen = {row for row, variable in enumerate(kept) if variable in true}
-            code = Code.of(
-                [candidates[row] for row in next(filter(chosen.issuperset, each))] for each in ways
-            )
+            taken = [next(filter(chosen.issuperset, each)) for each in ways]
+            code = Code.of([candidates[row] for row in way] for way in taken)
     return code
+
+
+def _demand_a_way(formula: sat.Formula, ways: set[Read], kept: Sequence[int]) -> None:
+    """Demand that all rows of at least one way are kept."""
+    taken = formula.variables(len(ways))
+    formula.add(taken)
+    for variable, way in zip(taken, ways, strict=True):
+        for row in way:
+            formula.add([-variable, kept[row]])

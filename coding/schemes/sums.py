@@ -1,5 +1,8 @@
 """Tables of the sums of a few rows, and the paper's Step 4 for a given G.
 
+The sets of s rows with a given sum are found by meeting in the middle. The sums of all sets of s − t rows
+are kept in a sorted table. Each set of t rows is *tried*: added to the target, and looked up in the table.
+
 Vectors are held as 64-bit words. Longer ones go through a fixed random linear map first: sums stay
 sums, two vectors collide with probability 2^-64, and every result is verified on the real vectors.
 """
@@ -18,16 +21,18 @@ from hushcast.coding.schemes.task import Read
 Words = NDArray[np.uint64]
 Places = NDArray[np.intp]
 
+WORD_BITS = 64
 MAX_TABLE = 1 << 20  # sums in one table, of about 50 bytes each
 _CHUNK = 1 << 19  # look-ups made at once
+_LOOKUPS_PER_SET = 20  # that `every` may make, for each set that it may list
 
 
 def words(vectors: Sequence[int], T: int) -> Words:
     """Vectors of length T as words."""
-    if T <= 64:
+    if T <= WORD_BITS:
         return np.array(vectors, np.uint64)
     fixed = random.Random(0)
-    images = [fixed.getrandbits(64) for _ in range(T)]
+    images = [fixed.getrandbits(WORD_BITS) for _ in range(T)]
     return np.array([gf2.combine(vector, images) for vector in vectors], np.uint64)
 
 
@@ -57,6 +62,7 @@ class Sums:
         self._tables: dict[int, tuple[Words, NDArray[np.int32]]] = {}
 
     def _table(self, size: int) -> tuple[Words, NDArray[np.int32]]:
+        """The sums of all sets of that many rows in rising order, and the sets, one a column."""
         if size not in self._tables:
             values, sets = layer(self._rows, size)
             order = values.argsort(kind="stable")
@@ -69,7 +75,8 @@ class Sums:
         for tried in range(size // 2 + 1):
             tries, table = (math.comb(len(self._rows), part) for part in (tried, size - tried))
             if max(tries, table) <= MAX_TABLE:
-                costs.append((targets * tries + (size - tried not in self._tables) * table, tried))
+                building = 0 if size - tried in self._tables else table
+                costs.append((targets * tries + building, tried))
         return min(costs)
 
     def _matches(self, targets: Words, size: int, tried: int) -> Iterator[tuple[int, Places, Places]]:
@@ -85,7 +92,10 @@ class Sums:
             yield start, first, counts
 
     def _sets(self, size: int, tried: int, tries: Places, matches: Places) -> NDArray[np.int32]:
-        return np.vstack([self._table(tried)[1][:, tries], self._table(size - tried)[1][:, matches]]).T
+        """Each try joined with its match, one set a line."""
+        _, tried_sets = self._table(tried)
+        _, table_sets = self._table(size - tried)
+        return np.vstack([tried_sets[:, tries], table_sets[:, matches]]).T
 
     def smallest(self, targets: Words, k: int, seed: int, lookups: float) -> tuple[NDArray[np.int32], int]:
         """For each non-zero target, one of its smallest sets of at most k rows, chosen uniformly.
@@ -94,17 +104,19 @@ class Sums:
         """
         rng = np.random.default_rng(seed)
         most = min(k, len(self._rows))
-        chosen = np.full((len(targets), min(most, 64)), -1, np.int32)
+        chosen = np.full((len(targets), min(most, WORD_BITS)), -1, np.int32)
         waiting = np.arange(len(targets))
         for size in range(1, most + 1):
             if not len(waiting):
                 break
             cost, tried = self._split(size, len(waiting))
-            if cost == math.inf or (lookups := lookups - cost) < 0:
+            if cost == math.inf or cost > lookups:
                 return chosen, size - 1
+            lookups -= cost
             # No smaller set exists, so the two halves of a match are disjoint, and every set is
             # matched equally often.
             for start, first, counts in self._matches(targets[waiting], size, tried):
+                # Number a target's matches through all its tries, draw a number, and find its try.
                 ends = counts.cumsum(axis=1)
                 (found,) = ends[:, -1].nonzero()
                 draws = rng.integers(ends[found, -1])
@@ -119,19 +131,27 @@ class Sums:
         found: list[set[Read]] = [set() for _ in targets]
         for size in range(1, min(k, len(self._rows)) + 1):
             cost, tried = self._split(size, len(targets))
-            if cost > 20 * most:
+            if cost > _LOOKUPS_PER_SET * most:
                 return found, False
             for start, first, counts in self._matches(targets, size, tried):
-                if (most := most - int(counts.sum())) < 0:
+                most -= int(counts.sum())
+                if most < 0:
                     return found, False
-                owners, tries = counts.nonzero()
-                lengths = counts[owners, tries]
-                shifts = np.repeat(first[owners, tries] + lengths - lengths.cumsum(), lengths)
-                sets = self._sets(size, tried, tries.repeat(lengths), shifts + np.arange(len(shifts)))
-                for owner, members in zip(owners.repeat(lengths).tolist(), sets.tolist(), strict=True):
-                    if len(set(members)) == size:
+                owners, tries, matches = _each_match(first, counts)
+                sets = self._sets(size, tried, tries, matches)
+                for owner, members in zip(owners.tolist(), sets.tolist(), strict=True):
+                    if len(set(members)) == size:  # the two halves share no row
                         found[start + owner].add(tuple(sorted(members)))
         return found, True
+
+
+def _each_match(first: Places, counts: Places) -> tuple[Places, Places, Places]:
+    """Runs of matches, by target and try, spelt out: for each match its target, its try and its place."""
+    owners, tries = counts.nonzero()
+    lengths = counts[owners, tries]
+    earlier = lengths.cumsum() - lengths
+    places = np.repeat(first[owners, tries] - earlier, lengths) + np.arange(lengths.sum())
+    return owners.repeat(lengths), tries.repeat(lengths), places
 
 
 def unpadded(sets: NDArray[np.int32]) -> list[Read]:

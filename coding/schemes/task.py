@@ -23,9 +23,11 @@ class Code(NamedTuple):
 
     @classmethod
     def of(cls, terms: Iterable[Iterable[int]]) -> "Code":
-        """The code in which each vector is the sum of her own terms. Equal terms share a row."""
+        """The code in which each vector is the sum of its own terms. Equal terms share a row."""
         number: dict[int, int] = {}
-        reads = [tuple(number.setdefault(term, len(number)) for term in each if term) for each in terms]
+        reads = []
+        for each in terms:
+            reads.append(tuple(number.setdefault(term, len(number)) for term in each if term))
         return cls(list(number), reads)
 
 

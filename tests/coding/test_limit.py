@@ -30,7 +30,7 @@ LENGTHS = {
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 @given(matrices(rows=20), st.integers(1, 5), st.sampled_from([0, 0.02]))
-def test_every_client_rebuilds_her_vector_within_the_bounds(scheme, G, k, seconds):
+def test_every_client_rebuilds_its_vector_within_the_bounds(scheme, G, k, seconds):
     code = limit(G, k, scheme=scheme, seconds=seconds)
     assert_rebuilds(code, G, k)
     assert (code.G == G).all()

@@ -114,7 +114,7 @@ def test_step_4_is_uniform_among_the_smallest_sets(problem):
     A_k = ["1000", "0111", "0100", "1011", "1100", "0011", "0010", "0001"]
     clients = ["1111"] * 900
     if problem == "instance":
-        # Her message is now column 0, and the same three pairs of rows give it.
+        # The client's message is now column 0, and the same three pairs of rows give it.
         A_k = [row[0] + "".join(str(int(bit) ^ int(row[0])) for bit in row[1:]) for row in A_k]
         clients = Instance(4, [(0, [])] * 900)
     counts = collections.Counter(verify(clients, A_k, 3).reads)

@@ -32,8 +32,8 @@ def whole_part(instance):
     return parts.Part(list(wanters), wanters)
 
 
-def assert_serves(blocks, part, k):
-    code = parts.joined(blocks)
+def assert_serves(subcodes, part, k):
+    code = parts.joined(subcodes)
     for i in range(part.n):
         assert code.reads[i].bit_count() <= k
         assert gf2.combine(code.reads[i], code.rows) & ~part.has[i] == 1 << part.wants[i]
@@ -79,7 +79,7 @@ def test_the_solver_alone_agrees_with_the_planner(seed, k):
     instance = random_graph(7, 0.45, seed)
     draft = Draft(whole_part(instance), k, set())
     draft.prove(draft.rows, Effort.start(60, 0))
-    assert_serves(draft.blocks, draft.part, k)
+    assert_serves(draft.subcodes, draft.part, k)
     assert draft.rows == draft.bound == plan(instance, k, exact=True).T_k
 
 
@@ -93,10 +93,10 @@ def test_interlinked_cycles_save_more_than_disjoint_ones():
     has = [[4, 2], [5, 0], [3, 1], [0], [1], [2]]
     part = whole_part(Instance(6, list(enumerate(has))))
     web = tuple((1 << root, 1 << root + 3) for root in range(3))
-    assert_serves([webs.block(part, web)], part, 2)
+    assert_serves([webs.subcode(part, web)], part, 2)
     packing = Packing(part, [1 << i for i in range(6)], 2, random.Random(0))
     packing.improve(4, 2000, Effort.start(60, 0))
-    assert parts.length(packing.blocks()) == 4
+    assert parts.length(packing.subcodes()) == 4
 
 
 @pytest.mark.parametrize(("share", "k"), [(0.08, 2), (0.15, 3), (0.3, 4)])
@@ -109,17 +109,17 @@ def test_packing_with_shared_wants_stays_a_code(share, k):
     packing = Packing(part, part.wanters, k, rng)
     for _ in range(20):
         packing.improve(0, 30, Effort.start(60, 0))
-        assert_serves(packing.blocks(), part, k)
-        assert parts.length(packing.blocks()) == packing.rows
+        assert_serves(packing.subcodes(), part, k)
+        assert parts.length(packing.subcodes()) == packing.rows
     assert packing.rows < len(part.messages)
 
 
 def test_completion_reaches_the_minrank_from_an_uncoded_start():
     instance, minrank = MINRANKS["Petersen's complement"]
     part, effort = whole_part(instance), Effort.start(60, 0)
-    blocks = completion.shorten(part, Draft(part, 3, set()).blocks, 3, minrank, 3000, effort)
-    assert_serves(blocks, part, 3)
-    assert parts.length(blocks) == minrank
+    subcodes = completion.shorten(part, Draft(part, 3, set()).subcodes, 3, minrank, 3000, effort)
+    assert_serves(subcodes, part, 3)
+    assert parts.length(subcodes) == minrank
 
 
 def test_small_plans_depend_only_on_the_seed():
@@ -151,7 +151,7 @@ def test_arrays_and_json_are_instances_too():
 @pytest.mark.parametrize(
     ("call", "cause"),
     [
-        (lambda: plan(np.eye(2), 1), "client 0: wants message 0, which she already has"),
+        (lambda: plan(np.eye(2), 1), "client 0: wants message 0, which .* already has"),
         (lambda: plan(np.zeros((2, 2)), 0), "k must be at least 1"),
         (lambda: Instance(2, [(0, [2])]), "there is no message 2"),
         (lambda: Instance(2, [(0, None)]), "'has' must be a list"),

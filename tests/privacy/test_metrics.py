@@ -59,9 +59,9 @@ def test_exact_leakage_lies_within_the_bounds(m, T):
         bounds = leakage_bounds(m, T, k, has)
         assert exact.limited <= min(bounds.limited, exact.conventional) + 1e-9
         assert exact.conventional >= bounds.conventional - 1e-9
-        if has == 0:  # her vector is fixed, so every code that holds it counts, and one row is all she needs
+        if has == 0:  # its vector is fixed, so every code that holds it counts, and it needs only one row
             assert exact == pytest.approx((0, bounds.conventional))
-        elif k == 1:  # she is handed her vector, which may be any of 2^has
+        elif k == 1:  # the client is handed its vector, which may be any of 2^has
             assert exact.limited == pytest.approx(has)
 
 
