@@ -43,3 +43,7 @@ class Effort:
     def within(self, seconds: float) -> "Effort":
         """The time that is left, or a given time from now if that is shorter."""
         return Effort(self.rng, min(self.deadline, time.monotonic() + seconds))
+
+    def reseeded(self, seed: str) -> "Effort":
+        """The same deadline, with random numbers that do not depend on what was drawn before."""
+        return Effort(random.Random(seed), self.deadline)

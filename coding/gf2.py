@@ -94,6 +94,10 @@ class Basis:
         self.vectors.append(vector)
         return unit
 
+    def echelon(self) -> list[int]:
+        """A basis of the same span in which no two vectors have the same highest bit, shortest first."""
+        return sorted(vector for vector, _ in self._pivots.values())
+
 
 def factor(rows: Iterable[int]) -> tuple[list[int], list[int]]:
     """(D, A) with G = D A, where A is the first independent rows of G."""

@@ -1,9 +1,10 @@
 """Clique covers: the codes with k = 1. A clique is a mask of clients that all read one row."""
 
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 
 from hushcast.coding.effort import Effort
-from hushcast.coding.gf2 import ones
+from hushcast.coding.gf2 import ones, transpose
 from hushcast.coding.planning.parts import Part
 
 _FIND_STEPS = 100  # for each client, in one search for a clique
@@ -39,6 +40,23 @@ def greedy(part: Part, effort: Effort) -> list[int]:
     cliques = first_fit(part, groups)
     # Taken clique by clique, clients never need more cliques than before (Culberson's iterated greedy).
     return first_fit(part, (1 << i for clique in reversed(cliques) for i in ones(clique)))
+
+
+def by_audience(part: Part) -> list[int]:
+    """The cover of coded caching (Maddah-Ali and Niesen): a row for each set of machines.
+
+    A machine is the clients that have the same messages. A client's audience is its own machine and those
+    that have what it wants. Clients of different machines with one audience are mates.
+    """
+    holders = transpose(list(part.by_holding), len(part.messages))
+    cliques: dict[tuple[int, int], int] = defaultdict(int)
+    for machine, clients in enumerate(part.by_holding.values()):
+        rows_taken: Counter[int] = Counter()  # by audience, since a machine gets one message from a row
+        for i in clients:
+            audience = holders[part.wants[i]] | 1 << machine
+            cliques[audience, rows_taken[audience]] |= 1 << i
+            rows_taken[audience] += 1
+    return list(cliques.values())
 
 
 def forced(part: Part) -> list[int]:

@@ -1,31 +1,82 @@
-"""The best code so far for one part, with its bounds, and the order in which the searches run."""
+"""The best code so far for one part, with its bounds, and the order in which the searches run.
+
+A draft keeps two codes: the shortest in which every client reads at most k rows, and the shortest with no
+limit on reads. Whenever the second is the shorter, a limit is put on it, in the hope of bettering the first.
+
+One round runs, in order and until the code meets the lower bound:
+
+1. the constructions for instances with structure, which take little time where there is none;
+2. backtracking, if the rank may be very low;
+3. a clique cover, and a packing of cycles that starts from it;
+4. the local search over completions.
+
+Each search has random numbers of its own, which do not depend on k. So a larger k retraces what a smaller
+one finds, as far as the clock allows.
+"""
 
 import contextlib
+import itertools
 from collections.abc import Sequence, Set
 
 from hushcast.coding import gf2, sat
 from hushcast.coding.effort import Effort
-from hushcast.coding.planning import acyclic, cliques, completion, webs
+from hushcast.coding.planning import (
+    acyclic,
+    backtracking,
+    circular,
+    cliques,
+    completion,
+    innovative,
+    unlimited,
+    webs,
+)
 from hushcast.coding.planning.packing import Packing
 from hushcast.coding.planning.parts import Part, Subcode, length
-from hushcast.coding.schemes import universal
-from hushcast.coding.schemes.search import search
-from hushcast.coding.schemes.task import Task, shortest
 
-TINY = 16  # a part with no more clients takes a few milliseconds, however much time there is
+TINY = 16  # clients; the work on a part with no more is bounded, however much time there is
+TIRELESS = 10  # from this stamina on, rounds are repeated until the time ends
+_TINY_ROUNDS = 10  # or, for a tiny part, this often
+
+# A part's patience is n³ times the stamina. Each search stalls after that divided by its own cost.
+_BOUND_TRY_COST = 2000
+_CLIQUE_STEP_COST = 20
+_PACKING_MOVE_COST = 150
+_COMPLETION_STEP_COST = 200
+_FEWEST_BOUND_TRIES = 2
+_FEWEST_COMPLETION_STEPS = 8
+_BACKTRACKING_STEPS = 10  # for each client, times the stamina; a search that never goes back takes two
+_INNOVATIVE_TRIES = 3
+
+# Shares of the time that is left.
+_BOUND_SHARE = 0.08
+_CONSTRUCTION_SHARE = 0.5
+_BACKTRACKING_SHARE = 0.3
+_LIMIT_SHARE = 0.6
+_COVER_SHARE = 0.25
+_COVER_SHARE_IF_LARGE = 0.9  # where cliques are large, they do nearly all the work
+_LARGE_CLIQUE = 3  # messages in a row, on average
+_COVER_BOUND_SHARE = 0.05
+_LOW_RANK_SHARE = 0.7
+_UNLIMITED_PROOF_SHARE = 0.4
 
 
 class Draft:
-    """No code for the part has fewer rows than `bound`; with any k, none has fewer than `rank_bound`."""
+    """The state of the search for one part.
+
+    `subcodes` is the best code so far. No code for the part has fewer rows than `bound`, and with any k,
+    none has fewer than `rank_bound`.
+    """
 
     def __init__(self, part: Part, k: int, merged: Set[int]) -> None:
         self.part = part
         self.k = k
-        self.subcodes: Sequence[Subcode] = [webs.subcode(part, ((twins,),)) for twins in part.wanters]
-        self._real = part.everyone - sum(
-            w for w, j in zip(part.wanters, part.messages, strict=True) if j in merged
-        )
-        self._acyclic = 0
+        self.subcodes: Sequence[Subcode] = _of_cliques(part, part.wanters)
+        self._unlimited: Sequence[Subcode] = self.subcodes
+        self._real = part.everyone  # the clients that a lower bound may count on
+        for message, wanters in zip(part.messages, part.wanters, strict=True):
+            if message in merged:
+                self._real ^= wanters
+        self._acyclic = 0  # clients whose rows of G are independent in every completion
         self.bound = self.rank_bound = min(self._real, 1)
 
     @property
@@ -34,45 +85,117 @@ class Draft:
 
     @property
     def settled(self) -> bool:
+        """Whether the code is proven shortest."""
         return self.rows <= self.bound
+
+    @property
+    def _rank(self) -> int:
+        return length(self._unlimited)
 
     def sketch(self, effort: Effort) -> None:
         """The quick greedy code."""
         self._pack(cliques.greedy(self.part, effort), 0, effort)
 
     def bound_below(self, tries: int, effort: Effort) -> None:
+        """Raise the lower bounds by some tries at a large set of clients with no cycle."""
         found = acyclic.largest(self.part, self._real, self.k, self.rows, tries, effort)
         self.bound = max(self.bound, found.bit_count())
-        if self.k > 1 and found.bit_count() >= self.rank_bound:
-            self._acyclic, self.rank_bound = found, found.bit_count()
+        if self.k > 1 and found.bit_count() >= self._acyclic.bit_count():
+            self._acyclic = found
+            self.rank_bound = max(self.rank_bound, found.bit_count())
 
-    def improve(self, stamina: float, effort: Effort) -> None:
-        """Run each search until it stalls or its share of the time is gone. `stamina` delays the stall."""
-        n = self.part.n
-        patience = n**3 * (stamina if n > TINY else 1)
-        self.bound_below(2 + int(patience) // 2000, effort.share(0.08))
-        if self.settled:
-            return
-        # Where cliques are large, they do nearly all the work.
-        share = 1 if self.k == 1 else 0.85 if len(self.part.messages) >= 3 * self.rows else 0.25
-        self._pack(self._cover(int(patience / 20), effort.share(share)), int(patience / 150), effort)
+    def improve(self, stamina: float, seed: int, effort: Effort) -> None:
+        """Search until the code is settled, the searches stall or the time ends.
+
+        `stamina` is the time limit over the default one, and at least 1. It delays the stall.
+        """
+        tiny = self.part.n <= TINY
+        for finished in itertools.count(1):
+            self._round(1 if tiny else stamina, f"{seed}/{finished}", effort)
+            if self.settled or effort.spent or stamina < TIRELESS or (tiny and finished == _TINY_ROUNDS):
+                return
+
+    def _round(self, stamina: float, seed: str, effort: Effort) -> None:
+        patience = int(self.part.n**3 * stamina)
+        self.bound_below(_FEWEST_BOUND_TRIES + patience // _BOUND_TRY_COST, effort.share(_BOUND_SHARE))
+        if not self.settled:
+            self._construct(effort.share(_CONSTRUCTION_SHARE))
         if self.k > 1 and not self.settled:
-            # The search space grows much faster with n than those of the other searches.
-            self._complete(int(8 + patience * (n / TINY) ** 5 / 200), effort)
+            self._backtrack(stamina, effort.share(_BACKTRACKING_SHARE))
+            self._limit(patience, effort.share(_LIMIT_SHARE))
+        if not self.settled:
+            cover = self._cover(patience // _CLIQUE_STEP_COST, effort.reseeded(f"{seed}/cover"))
+            self._pack(cover, patience // _PACKING_MOVE_COST, effort.reseeded(f"{seed}/pack"))
+        if self.k > 1 and not self.settled:
+            self._complete(patience, effort.reseeded(f"{seed}/complete"))
 
     def _offer(self, subcodes: Sequence[Subcode]) -> None:
+        """Keep a code in which clients read at most k rows, if it is the shortest so far."""
         if length(subcodes) < self.rows:
             self.subcodes = subcodes
+        if length(subcodes) < self._rank:
+            self._unlimited = subcodes
+
+    def _offer_unlimited(self, code: Subcode | None) -> None:
+        """Keep a code of independent rows with any number of reads, if it is the shortest so far."""
+        if code and len(code.rows) < self._rank:
+            self._unlimited = [code]
+            if all(read.bit_count() <= self.k for read in code.reads.values()):
+                self._offer([code])
+
+    def _offer_rank_of(self, subcodes: Sequence[Subcode]) -> None:
+        """Offer a code without the rows that others span, as happens where clients share wants."""
+        if self.k > 1 and self.part.n > len(self.part.messages):
+            self._offer_unlimited(unlimited.from_completion(unlimited.completion_of(subcodes), self._rank))
+
+    def _construct(self, effort: Effort) -> None:
+        part = self.part
+        if len(part.by_holding) < part.n:
+            cached = _of_cliques(part, cliques.by_audience(part))
+            self._offer(cached)
+            self._offer_rank_of(cached)
+        if self.k == 1:
+            return
+        self._offer_unlimited(unlimited.every_star_one(part, self._rank))
+        for find in (circular.find, *[innovative.find] * _INNOVATIVE_TRIES):
+            if self._rank > self.rank_bound and not effort.spent:
+                self._offer_unlimited(find(part, self._rank, effort))
+
+    def _backtrack(self, stamina: float, effort: Effort) -> None:
+        """Try the ranks from the bound upwards, for as long as each is refuted."""
+        part = self.part
+        if part.n > backtracking.MAX_CLIENTS or self._real != part.everyone:
+            return
+        steps = int(_BACKTRACKING_STEPS * part.n * stamina)
+        while self.rank_bound < self._rank and self.rank_bound <= backtracking.MAX_RANK:
+            outcome = backtracking.find(part, self.rank_bound, self._acyclic, steps, effort)
+            if outcome.code or not outcome.complete:
+                self._offer_unlimited(outcome.code)
+                return
+            self.rank_bound += 1
+            self.bound = max(self.bound, self.rank_bound)
+
+    def _limit(self, patience: int, effort: Effort) -> None:
+        """Put the limit of k reads on the shortest code without one."""
+        if self._rank < self.rows and not effort.spent:
+            (code,) = self._unlimited
+            self._offer([unlimited.limited(code, self.k, min(patience, self.part.n**2), effort)])
 
     def _cover(self, patience: int, effort: Effort) -> list[int]:
         part = self.part
+        if self.k > 1:
+            large = len(part.messages) >= _LARGE_CLIQUE * self.rows
+            effort = effort.share(_COVER_SHARE_IF_LARGE if large else _COVER_SHARE)
         forced = cliques.forced(part)
         left = part.everyone - sum(forced)
         rest = cliques.largest_first(part, left, effort)
-        bound = acyclic.largest(part, left, 1, len(rest), 2, effort.share(0.05)).bit_count()
+        apart = acyclic.largest(
+            part, left, 1, len(rest), _FEWEST_BOUND_TRIES, effort.share(_COVER_BOUND_SHARE)
+        )
         if self.k == 1 and self._real == part.everyone:
-            self.bound = max(self.bound, len(forced) + bound)
-        return forced + cliques.shrink(part, rest, max(bound, self.bound - len(forced)), patience, effort)
+            self.bound = max(self.bound, len(forced) + apart.bit_count())
+        fewest = max(apart.bit_count(), self.bound - len(forced))
+        return forced + cliques.shrink(part, rest, fewest, patience, effort)
 
     def _pack(self, cover: list[int], patience: int, effort: Effort) -> None:
         packing = Packing(self.part, cover, self.k, effort.rng)
@@ -80,43 +203,51 @@ class Draft:
             packing.fill(effort)
             packing.improve(self.bound, patience, effort)
         if packing.rows < self.rows:
-            self.subcodes = packing.subcodes()
+            self._offer(packing.subcodes())
 
     def _complete(self, patience: int, effort: Effort) -> None:
-        """Search completions with k reads. Then search them with any number, and limit the result."""
+        """Search completions with two reads, then with k, then with any number; and limit the last."""
         part = self.part
-        self._offer(completion.shorten(part, self.subcodes, self.k, self.bound, patience, effort))
-        if self.settled or effort.spent or self.k >= self.rows - 1:
-            return
-        low = completion.shorten(part, self.subcodes, self.rows, self.bound, patience // 2, effort.share(0.7))
-        G = {i: gf2.combine(read, subcode.rows) for subcode in low for i, read in subcode.reads.items()}
-        distinct = list(dict.fromkeys(G.values()))
-        vectors, A = gf2.factor(distinct)
-        if len(A) < self.rows:
-            task = Task(vectors, len(A), self.k)
-            covered = universal.serve(universal.covering(task.T, task.k), task)
-            code = shortest(covered, search(task, effort, patience=min(patience, part.n**2)))
-            reads = dict(zip(distinct, map(gf2.pack, code.reads), strict=True))
-            rows = [gf2.combine(row, A) for row in code.rows]
-            self._offer([Subcode(rows, {i: reads[g] for i, g in G.items()})])
+        # The search space grows much faster with n than those of the other searches.
+        steps = _FEWEST_COMPLETION_STEPS + int(patience * (part.n / TINY) ** 5 / _COMPLETION_STEP_COST)
+        self._offer_rank_of(self.subcodes)
+        for reads in sorted({2, self.k}):
+            self._offer(completion.shorten(part, self.subcodes, reads, self.bound, steps, effort))
+        if self.k < self._rank - 1:
+            share = effort.share(_LOW_RANK_SHARE)
+            low = completion.shorten(part, self._unlimited, self._rank, self.bound, steps // 2, share)
+            if low is not self._unlimited:
+                self._offer_unlimited(unlimited.from_completion(unlimited.completion_of(low), self._rank))
+        self._limit(patience, effort)
 
     def prove(self, rows: int, effort: Effort) -> None:
         """Ask the solver for one row fewer than some code has, until there is no such code or no time."""
-        part = self.part
-        everything = (1 << len(part.messages)) - 1
-        targets = [sat.Target(1 << j, everything ^ has) for j, has in zip(part.wants, part.has, strict=True)]
-        independent = gf2.ones(self._acyclic)
         with contextlib.suppress(sat.OutOfTime):
             while rows > self.bound:
-                # Without the limit on reads, proofs are far shorter.
-                with contextlib.suppress(sat.OutOfTime):
-                    limited = 1 < self.k < rows - 1
-                    if limited and not sat.factorise(targets, rows - 1, rows, independent, effort.share(0.4)):
-                        self.bound = self.rank_bound = rows
-                        return
-                if found := sat.factorise(targets, rows - 1, self.k, independent, effort):
-                    self.subcodes = [Subcode(found[0], dict(enumerate(found[1])))]
+                if 1 < self.k < rows - 1 and self._rank_refuted(rows - 1, effort):
+                    self.bound = self.rank_bound = rows
+                elif found := self._solve(rows - 1, self.k, effort):
+                    self._offer([Subcode(found.rows, dict(enumerate(found.reads)))])
                     rows -= 1
                 else:
                     self.bound = rows
-                    self.rank_bound = rows if self.k >= rows - 1 else self.rank_bound
+                    if self.k >= rows - 1:
+                        self.rank_bound = rows
+
+    def _rank_refuted(self, rows: int, effort: Effort) -> bool:
+        """Whether that many rows are too few even with no limit on reads, which is far quicker to prove."""
+        try:
+            return self._solve(rows, rows, effort.share(_UNLIMITED_PROOF_SHARE)) is None
+        except sat.OutOfTime:
+            return False
+
+    def _solve(self, rows: int, k: int, effort: Effort) -> sat.Factors | None:
+        part = self.part
+        everything = (1 << len(part.messages)) - 1
+        targets = [sat.Target(1 << j, everything ^ has) for j, has in zip(part.wants, part.has, strict=True)]
+        return sat.factorise(targets, rows, k, gf2.ones(self._acyclic), effort)
+
+
+def _of_cliques(part: Part, cover: Sequence[int]) -> list[Subcode]:
+    """The code that sends a row for each clique."""
+    return [webs.subcode(part, ((clique,),)) for clique in cover]

@@ -73,11 +73,12 @@ def search(instance: Instance, k: int, seconds: float, seed: int, exact: bool) -
         draft.bound_below(1, first_bound)
     usual = usual_seconds(instance)
     if exact:
-        _improve(drafts, 1, effort.share(_SEARCH_SHARE_IF_EXACT).within(usual))
+        _improve(drafts, 1, seed, effort.share(_SEARCH_SHARE_IF_EXACT).within(usual))
         for draft, share in _shares(drafts, effort):
             draft.prove(draft.rows, share)
     else:
-        _improve(drafts, min(max(1, seconds / usual), _MAX_STAMINA), effort.share(_SEARCH_SHARE))
+        stamina = min(max(1, seconds / usual), _MAX_STAMINA)
+        _improve(drafts, stamina, seed, effort.share(_SEARCH_SHARE))
 
     bound = max(sketch.lower_bound(k), min(len(demand.wanters), 1))
     if exact:
@@ -114,9 +115,9 @@ def _count_clients(demand: Demand, messages: Iterable[int]) -> int:
     return sum(len(demand.wanters[message]) for message in messages)
 
 
-def _improve(drafts: Sequence[Draft], stamina: float, effort: Effort) -> None:
+def _improve(drafts: Sequence[Draft], stamina: float, seed: int, effort: Effort) -> None:
     for draft, share in _shares(drafts, effort):
-        draft.improve(stamina, share)
+        draft.improve(stamina, seed, share)
 
 
 def _shares(drafts: Sequence[Draft], effort: Effort) -> Iterator[tuple[Draft, Effort]]:

@@ -4,6 +4,7 @@ Message j points to message l when a client that wants j has l. The fitting matr
 over the strongly connected components of that graph, so their minranks add up.
 """
 
+import functools
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -80,6 +81,19 @@ class Part:
         for i, j in enumerate(self.wants):
             twins = self.wanters[j] ^ (1 << i)
             self.mates.append((self.knows[i] & self.known[i]) | twins)
+
+    @functools.cached_property
+    def by_holding(self) -> dict[int, list[int]]:
+        """The clients, grouped by the mask of what they have. A machine with many wants is one group."""
+        groups: dict[int, list[int]] = {}
+        for i, has in enumerate(self.has):
+            groups.setdefault(has, []).append(i)
+        return groups
+
+    @property
+    def most_lacked(self) -> int:
+        """The most messages that one client does not have, counting the one that it wants."""
+        return len(self.messages) - min(has.bit_count() for has in self.has)
 
     def mask(self, has: frozenset[int]) -> int:
         """Those of some messages that are in this part."""
