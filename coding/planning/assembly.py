@@ -1,5 +1,6 @@
 """From the parts' codes to one verified plan."""
 
+import functools
 import random
 from collections.abc import Iterable, Sequence
 
@@ -11,6 +12,8 @@ from hushcast.coding.planning.draft import Draft
 from hushcast.coding.planning.parts import Demand
 from hushcast.coding.plans import Plan, check_decodes, on_basis_of_G, sums, without_unread
 from hushcast.coding.reads import Reader
+
+_QUICK_READ = 3  # sets of up to this many rows are listed sooner than shown to be the only one
 
 # By wanted message and side information, the sets of rows from which such a client chooses.
 _Options = dict[tuple[int, frozenset[int]], list[list[int]]]
@@ -54,10 +57,18 @@ def _add(
     rows += [tuple(sorted(part.messages[j] for j in gf2.ones(row))) for row in code.rows]
     planned = {(part.wants[i], part.holdings[i]): read for i, read in code.reads.items()}
     reader = Reader(code.rows)
+
+    @functools.cache
+    def has_a_choice(held: int) -> bool:
+        """Two sets of rows can serve a client only if the rows are dependent, less what it has."""
+        return len(gf2.Basis(row & ~held for row in code.rows)) < len(code.rows)
+
     for j, message in enumerate(part.messages):
         for has, stand_in in demand.stand_in[message].items():
             read = planned[j, stand_in]
-            sets = None if effort.spent else reader.smallest(1 << j, read.bit_count(), part.mask(has))
+            sets = None
+            if not effort.spent and (read.bit_count() <= _QUICK_READ or has_a_choice(part.mask(has))):
+                sets = reader.smallest(1 << j, read.bit_count(), part.mask(has))
             options[message, has] = [
                 [first + row for row in gf2.ones(each) if code.rows[row]] for each in sets or [read]
             ]

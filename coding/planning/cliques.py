@@ -9,7 +9,12 @@ from hushcast.coding.planning.parts import Part
 
 _FIND_STEPS = 100  # for each client, in one search for a clique
 _MAX_CLIQUE = 200  # larger ones are left to first fit, since the search recurses
-_TENURE = 10  # the most steps, besides one for each homeless client, for which a return is barred
+
+# The most steps, besides one for each homeless client, for which a return is barred. Chosen on random graphs:
+# short bars search best at 100 clients, and a few long ones keep the search from circling at 30.
+_TENURE = 3
+_LONG_TENURE = 60
+_LONG_CHANCE = 0.1
 
 
 def first_fit(part: Part, groups: Iterable[int]) -> list[int]:
@@ -176,7 +181,8 @@ def _rehouse(part: Part, homeless: list[int], cliques: list[int], steps: int, ef
         homeless.remove(i)
         for j in ones(displaced):
             homeless.append(j)
-            barred_until[j][place] = step + len(homeless) + int(random() * _TENURE)
+            tenure = _LONG_TENURE if random() < _LONG_CHANCE else _TENURE
+            barred_until[j][place] = step + len(homeless) + int(random() * tenure)
         if not homeless:
             return True
     return False

@@ -6,7 +6,7 @@ limit on reads. Whenever the second is the shorter, a limit is put on it, in the
 One round runs, in order and until the code meets the lower bound:
 
 1. the constructions for instances with structure, which take little time where there is none;
-2. backtracking, if the rank may be very low;
+2. more tries at the lower bound, and backtracking, if the rank may be very low;
 3. a clique cover, and a packing of cycles that starts from it;
 4. the local search over completions.
 
@@ -39,13 +39,14 @@ _TINY_ROUNDS = 10  # or, for a tiny part, this often
 
 # A part's patience is n³ times the stamina. Each search stalls after that divided by its own cost.
 _BOUND_TRY_COST = 2000
-_CLIQUE_STEP_COST = 20
+_CLIQUE_STEP_COST = 8
 _PACKING_MOVE_COST = 150
 _COMPLETION_STEP_COST = 200
 _FEWEST_BOUND_TRIES = 2
 _FEWEST_COMPLETION_STEPS = 8
 _BACKTRACKING_STEPS = 10  # for each client, times the stamina; a search that never goes back takes two
 _INNOVATIVE_TRIES = 3
+_MOST_SEARCHED_READS = 4  # a larger k is left to the search with any number
 
 # Shares of the time that is left.
 _BOUND_SHARE = 0.08
@@ -54,7 +55,7 @@ _BACKTRACKING_SHARE = 0.3
 _LIMIT_SHARE = 0.6
 _COVER_SHARE = 0.25
 _COVER_SHARE_IF_LARGE = 0.9  # where cliques are large, they do nearly all the work
-_LARGE_CLIQUE = 3  # messages in a row, on average
+_LARGE_CLIQUE = 3  # clients for each row, on average
 _COVER_BOUND_SHARE = 0.05
 _LOW_RANK_SHARE = 0.7
 _UNLIMITED_PROOF_SHARE = 0.4
@@ -98,7 +99,7 @@ class Draft:
 
     def bound_below(self, tries: int, effort: Effort) -> None:
         """Raise the lower bounds by some tries at a large set of clients with no cycle."""
-        found = acyclic.largest(self.part, self._real, self.k, self.rows, tries, effort)
+        found = acyclic.largest(self.part, self._real, self.k, self._rank, tries, effort)
         self.bound = max(self.bound, found.bit_count())
         if self.k > 1 and found.bit_count() >= self._acyclic.bit_count():
             self._acyclic = found
@@ -117,17 +118,17 @@ class Draft:
 
     def _round(self, stamina: float, seed: str, effort: Effort) -> None:
         patience = int(self.part.n**3 * stamina)
-        self.bound_below(_FEWEST_BOUND_TRIES + patience // _BOUND_TRY_COST, effort.share(_BOUND_SHARE))
-        if not self.settled:
-            self._construct(effort.share(_CONSTRUCTION_SHARE))
+        self._construct(effort.share(_CONSTRUCTION_SHARE))
+        if self._rank > self.bound:
+            self.bound_below(_FEWEST_BOUND_TRIES + patience // _BOUND_TRY_COST, effort.share(_BOUND_SHARE))
         if self.k > 1 and not self.settled:
             self._backtrack(stamina, effort.share(_BACKTRACKING_SHARE))
-            self._limit(patience, effort.share(_LIMIT_SHARE))
+            self._limit(effort.share(_LIMIT_SHARE))
         if not self.settled:
             cover = self._cover(patience // _CLIQUE_STEP_COST, effort.reseeded(f"{seed}/cover"))
             self._pack(cover, patience // _PACKING_MOVE_COST, effort.reseeded(f"{seed}/pack"))
         if self.k > 1 and not self.settled:
-            self._complete(patience, effort.reseeded(f"{seed}/complete"))
+            self._complete(patience, seed, effort)
 
     def _offer(self, subcodes: Sequence[Subcode]) -> None:
         """Keep a code in which clients read at most k rows, if it is the shortest so far."""
@@ -175,16 +176,17 @@ class Draft:
             self.rank_bound += 1
             self.bound = max(self.bound, self.rank_bound)
 
-    def _limit(self, patience: int, effort: Effort) -> None:
+    def _limit(self, effort: Effort) -> None:
         """Put the limit of k reads on the shortest code without one."""
         if self._rank < self.rows and not effort.spent:
             (code,) = self._unlimited
-            self._offer([unlimited.limited(code, self.k, min(patience, self.part.n**2), effort)])
+            n = self.part.n
+            self._offer([unlimited.limited(code, self.k, n if n <= TINY else n * n, effort)])
 
     def _cover(self, patience: int, effort: Effort) -> list[int]:
         part = self.part
         if self.k > 1:
-            large = len(part.messages) >= _LARGE_CLIQUE * self.rows
+            large = part.n >= _LARGE_CLIQUE * self.rows
             effort = effort.share(_COVER_SHARE_IF_LARGE if large else _COVER_SHARE)
         forced = cliques.forced(part)
         left = part.everyone - sum(forced)
@@ -205,20 +207,22 @@ class Draft:
         if packing.rows < self.rows:
             self._offer(packing.subcodes())
 
-    def _complete(self, patience: int, effort: Effort) -> None:
-        """Search completions with two reads, then with k, then with any number; and limit the last."""
+    def _complete(self, patience: int, seed: str, effort: Effort) -> None:
+        """Search completions with ever more reads, up to k. Then with any number, and limit the result."""
         part = self.part
         # The search space grows much faster with n than those of the other searches.
         steps = _FEWEST_COMPLETION_STEPS + int(patience * (part.n / TINY) ** 5 / _COMPLETION_STEP_COST)
+        for reads in range(2, min(self.k, _MOST_SEARCHED_READS) + 1):
+            own = effort.reseeded(f"{seed}/{reads} reads")
+            self._offer(completion.shorten(part, self.subcodes, reads, self.bound, steps, own))
         self._offer_rank_of(self.subcodes)
-        for reads in sorted({2, self.k}):
-            self._offer(completion.shorten(part, self.subcodes, reads, self.bound, steps, effort))
-        if self.k < self._rank - 1:
-            share = effort.share(_LOW_RANK_SHARE)
-            low = completion.shorten(part, self._unlimited, self._rank, self.bound, steps // 2, share)
-            if low is not self._unlimited:
+        if self._rank > self.bound:
+            own = effort.reseeded(f"{seed}/any reads").share(_LOW_RANK_SHARE)
+            steps = steps if self.k >= self._rank else steps // 2
+            low = completion.shorten(part, self._unlimited, self._rank, self.bound, steps, own)
+            if length(low) < self._rank:
                 self._offer_unlimited(unlimited.from_completion(unlimited.completion_of(low), self._rank))
-        self._limit(patience, effort)
+        self._limit(effort)
 
     def prove(self, rows: int, effort: Effort) -> None:
         """Ask the solver for one row fewer than some code has, until there is no such code or no time."""

@@ -30,6 +30,7 @@ _CLIENTS_PER_SECOND = 320  # which gives 1,000 clients 3 s
 
 _GREEDY_SECONDS = 0.25  # the quick greedy may take this long, whatever the limit
 _SHORT_SECONDS = 0.02  # and so may a first lower bound, and Step 4
+_BULK_SECONDS = 4.0  # from this limit on, there is time for a part of `MAX_BULK_PART` clients
 _FIRST_BOUND_SHARE = 0.1
 _SEARCH_SHARE = 0.97  # the rest is for Step 4
 _SEARCH_SHARE_IF_EXACT = 0.5  # at most; the rest is for the solver
@@ -65,7 +66,7 @@ def search(instance: Instance, k: int, seconds: float, seed: int, exact: bool) -
     effort = Effort.start(seconds, seed)
     greedy = effort.lasting(_GREEDY_SECONDS)
     demand = Demand(instance.clients, MAX_EXACT if exact else parts.MAX_TWINS)
-    sketch = _sketch(demand, k, exact, greedy)
+    sketch = _sketch(demand, k, exact, seconds >= _BULK_SECONDS, greedy)
     drafts = sketch.drafts
 
     first_bound = effort.share(_FIRST_BOUND_SHARE).lasting(_SHORT_SECONDS)
@@ -86,7 +87,7 @@ def search(instance: Instance, k: int, seconds: float, seed: int, exact: bool) -
     return assemble(instance, demand, drafts, k, bound, random.Random(seed), greedy.lasting(_SHORT_SECONDS))
 
 
-def _sketch(demand: Demand, k: int, exact: bool, effort: Effort) -> _Sketch:
+def _sketch(demand: Demand, k: int, exact: bool, bulk_whole: bool, effort: Effort) -> _Sketch:
     """A greedy draft for every part that the time allows. Other messages will be sent as they are."""
     components = []
     uncoded = 0
@@ -94,7 +95,8 @@ def _sketch(demand: Demand, k: int, exact: bool, effort: Effort) -> _Sketch:
         if exact:
             _check_provable(demand, component)
         drafts = []
-        for messages in parts.cut(component, demand.wanters, effort.rng):
+        whole = bulk_whole and parts.in_bulk(component, demand.wanters)
+        for messages in [component] if whole else parts.cut(component, demand.wanters, effort.rng):
             if len(messages) > 1 and not effort.spent:
                 drafts.append(Draft(Part(messages, demand.wanters), k, demand.merged))
                 drafts[-1].sketch(effort)

@@ -16,6 +16,10 @@ from hushcast.coding.instance import Client
 
 # The searches keep n × n masks, so a larger component is cut into parts of this many clients.
 MAX_PART = 1500
+# Where few machines want many messages each, a cut ruins the codes that serve them all at once. Given the
+# time, such a component stays whole up to this many clients.
+MAX_BULK_PART = 5000
+_BULK_WANTS = 8  # for each machine, on average
 # Past this many, the clients that want one message are planned as one client that has what they all have.
 MAX_TWINS = 64
 _DENSE = 20  # messages that a client still has within a part chosen at random
@@ -163,6 +167,12 @@ def components(wanters: Wanters) -> Iterator[list[int]]:
                 yield messages
             low.update(dict.fromkeys(stack[depth:], math.inf))
             del stack[depth:]
+
+
+def in_bulk(component: list[int], wanters: Wanters) -> bool:
+    """Whether a component is a few machines with many wants each, and can be planned whole."""
+    holdings = [has for message in component for has in wanters[message]]
+    return _BULK_WANTS * len(set(holdings)) <= len(holdings) <= MAX_BULK_PART
 
 
 def cut(component: list[int], wanters: Wanters, rng: Random) -> Iterator[list[int]]:
