@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hushcast.coding import gf2
 from hushcast.coding.schemes.sums import Sums, Words, words
@@ -32,6 +33,10 @@ _LISTED = {
     (10, 2): "1B6 193 1CC 187 1F6 F7 16E 140 3C 296 22F 303 381 365 11D 1A3 274 2F2 254 56 F 41 357 208 34 "
     "329 28D 31D 3D5 129 3D7 B7 3EC 2E2 23C AD 34E 155 2E6 371 D4",
 }
+# A hexadecimal colour for each row of the (10, 2) code, the identity first, found by greedy colouring.
+# Every non-zero vector is a row, or the sum of two rows of different colours.
+_COLOURS = "27808307202494CB3206311404641152100A3AD01234A559447"
+_LIFTS = (4, 5)  # the s for which 2^s lies between that many colours and that many rows
 _GOLAY = 0xAE3  # the generator polynomial of the (23, 12) Golay code
 # s -> a primitive polynomial of GF(2^s)
 _FIELDS = {2: 0x7, 3: 0xB, 4: 0x13, 5: 0x25, 6: 0x43, 7: 0x83, 8: 0x11D, 9: 0x211, 10: 0x409}
@@ -143,6 +148,24 @@ class Listed(CoveringCode):
         return Listed(self.T - 1, self.k, tuple(filter(None, rows)))
 
 
+class _Tabulated(Listed):
+    """k = 2, with too many rows to try for each vector: a table of all 2^T vectors gives one term."""
+
+    @functools.cached_property
+    def _first_term(self) -> NDArray[np.uint32]:
+        rows = np.array(self.listed, np.uint32)
+        table = np.zeros(1 << self.T, np.uint32)
+        for row in rows:
+            table[rows ^ row] = row
+        table[rows] = rows
+        table[0] = 0
+        return table
+
+    def _leaders(self, vectors: Words) -> Words:
+        first = self._first_term[vectors].astype(np.uint64)
+        return np.column_stack([first, first ^ vectors])
+
+
 def _powers(polynomial: int, count: int) -> list[int]:
     """1, x, x², ... modulo a polynomial."""
     powers = [1]
@@ -175,9 +198,37 @@ def _from_table(T: int, k: int) -> Listed:
     return Listed(T, k, (*identity, *others))
 
 
+def _lifted(s: int) -> Listed:
+    """The code of Davydov, Marcugini and Pambianco (arXiv:2511.02542), with T = 10 + 2s and 52·2^s − 1 rows.
+
+    Each row h of the (10, 2) code gets a slope b in GF(2^s), and becomes the rows (h, x, b x) for all x.
+    The rows (0, 0, y) are added. Rows of different colours have different slopes, so two of them can make
+    any (h + h', u, v). Every slope occurs, so two rows of one h can make any (0, u, v) with u ≠ 0.
+    """
+    base = _from_table(10, 2)
+    powers = _powers(_FIELDS[s], (1 << s) - 1)
+    log = {x: exponent for exponent, x in enumerate(powers)}
+    rows = [y << (base.T + s) for y in powers]
+    for h, slope in zip(base.listed, _slopes(1 << s), strict=True):
+        for x in range(1 << s):
+            y = powers[(log[slope] + log[x]) % len(powers)] if slope and x else 0
+            rows.append(h | (x << base.T) | (y << (base.T + s)))
+    return _Tabulated(base.T + 2 * s, 2, tuple(rows))
+
+
+def _slopes(count: int) -> list[int]:
+    """The colours, split further until there are `count` of them."""
+    colours = [int(digit, 16) for digit in _COLOURS]
+    unused = [slope for slope in range(count) if slope not in colours]
+    slopes: list[int] = []
+    for colour in colours:
+        slopes.append(unused.pop() if unused and colour in slopes else colour)
+    return slopes
+
+
 @functools.cache
 def known() -> list[Listed]:
     """The good codes that we know, besides Hamming and repetition codes."""
     codes = [_from_table(T, k) for T, k in _LISTED]
     codes.append(Listed(11, 3, tuple(_powers(_GOLAY, 23))))
-    return [*codes, *(code.shortened() for code in codes), *map(_radius_two, _FIELDS)]
+    return [*codes, *(code.shortened() for code in codes), *map(_radius_two, _FIELDS), *map(_lifted, _LIFTS)]

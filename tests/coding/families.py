@@ -62,7 +62,7 @@ def repeated(users, t, files):
 
 
 def lacking(users, messages, lacked):
-    """Each user wants all of the few messages that it lacks. The length is a lower bound, not a known code."""
+    """Each user wants all of the few messages that it lacks. No code is shorter than their number."""
     rng = random.Random(users)
     clients = []
     for _ in range(users):

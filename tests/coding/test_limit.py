@@ -17,7 +17,9 @@ LENGTHS = {
     (7, 2): (22, 19),
     (9, 4): (21, 13),
     (11, 3): (37, 23),
+    (18, 2): (1022, 831),
     (19, 2): (1534, 1279),
+    (20, 2): (2046, 1663),
     (20, 3): (317, 286),
     (20, 4): (124, 102),
     (20, 5): (75, 62),
@@ -89,6 +91,7 @@ def test_counting_used_rows_agrees_with_listing_them(T, k, n):
 
 def test_counting_for_a_million_vectors():
     assert universal_rows(20, 5, "covering", np.arange(1 << 20)) == 62
+    assert universal_rows(20, 2, "covering", np.arange(1 << 20)) == 1663
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
