@@ -6,9 +6,10 @@ limit on reads. Whenever the second is the shorter, a limit is put on it, in the
 One round runs, in order and until the code meets the lower bound:
 
 1. the constructions for instances with structure, which take little time where there is none;
-2. more tries at the lower bound, and backtracking, if the rank may be very low;
-3. a clique cover, and a packing of cycles that starts from it;
-4. the local search over completions.
+2. backtracking, if the rank may be very low;
+3. more tries at the lower bound;
+4. a clique cover, and a packing of cycles that starts from it;
+5. the local search over completions.
 
 Each search has random numbers of its own, which do not depend on k. So a larger k retraces what a smaller
 one finds, as far as the clock allows.
@@ -42,7 +43,7 @@ _BOUND_TRY_COST = 2000
 _CLIQUE_STEP_COST = 8
 _PACKING_MOVE_COST = 150
 _COMPLETION_STEP_COST = 200
-_FEWEST_BOUND_TRIES = 2
+_QUICK_BOUND_TRIES = 2
 _FEWEST_COMPLETION_STEPS = 8
 _BACKTRACKING_STEPS = 10  # for each client, times the stamina; a search that never goes back takes two
 _INNOVATIVE_TRIES = 3
@@ -99,6 +100,8 @@ class Draft:
 
     def bound_below(self, tries: int, effort: Effort) -> None:
         """Raise the lower bounds by some tries at a large set of clients with no cycle."""
+        if self._rank <= self.bound:
+            return
         found = acyclic.largest(self.part, self._real, self.k, self._rank, tries, effort)
         self.bound = max(self.bound, found.bit_count())
         if self.k > 1 and found.bit_count() >= self._acyclic.bit_count():
@@ -119,11 +122,11 @@ class Draft:
     def _round(self, stamina: float, seed: str, effort: Effort) -> None:
         patience = int(self.part.n**3 * stamina)
         self._construct(effort.share(_CONSTRUCTION_SHARE))
-        if self._rank > self.bound:
-            self.bound_below(_FEWEST_BOUND_TRIES + patience // _BOUND_TRY_COST, effort.share(_BOUND_SHARE))
-        if self.k > 1 and not self.settled:
+        self.bound_below(_QUICK_BOUND_TRIES, effort.share(_BOUND_SHARE))
+        if self.k > 1:
             self._backtrack(stamina, effort.share(_BACKTRACKING_SHARE))
             self._limit(effort.share(_LIMIT_SHARE))
+        self.bound_below(patience // _BOUND_TRY_COST, effort.share(_BOUND_SHARE))
         if not self.settled:
             cover = self._cover(patience // _CLIQUE_STEP_COST, effort.reseeded(f"{seed}/cover"))
             self._pack(cover, patience // _PACKING_MOVE_COST, effort.reseeded(f"{seed}/pack"))
@@ -192,7 +195,7 @@ class Draft:
         left = part.everyone - sum(forced)
         rest = cliques.largest_first(part, left, effort)
         apart = acyclic.largest(
-            part, left, 1, len(rest), _FEWEST_BOUND_TRIES, effort.share(_COVER_BOUND_SHARE)
+            part, left, 1, len(rest), _QUICK_BOUND_TRIES, effort.share(_COVER_BOUND_SHARE)
         )
         if self.k == 1 and self._real == part.everyone:
             self.bound = max(self.bound, len(forced) + apart.bit_count())

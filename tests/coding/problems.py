@@ -1,4 +1,4 @@
-"""Problems to test with, and checks that use none of the product's code."""
+"""Problems to test with, and checks. Those of a `Plan` use none of the product's code."""
 
 import itertools
 import random
@@ -6,7 +6,8 @@ import random
 import numpy as np
 from hypothesis import strategies as st
 
-from hushcast.coding import Instance
+from hushcast.coding import Instance, gf2
+from hushcast.coding.planning import parts
 
 PAPER_EXAMPLE = Instance(5, [(0, [1]), (1, [0]), (2, [3]), (3, [2])])
 
@@ -58,6 +59,18 @@ def assert_decodes(code, instance, k):
     for client, read in zip(instance.clients, code.reads, strict=True):
         assert len(read) <= k
         assert total(code, read) - client.has == {client.wants}
+
+
+def whole_part(instance):
+    wanters = parts.Demand(instance.clients).wanters
+    return parts.Part(list(wanters), wanters)
+
+
+def assert_serves(subcodes, part, k):
+    code = parts.joined(subcodes)
+    for i in range(part.n):
+        assert code.reads[i].bit_count() <= k
+        assert gf2.combine(code.reads[i], code.rows) & ~part.has[i] == 1 << part.wants[i]
 
 
 def reach(rows, k):

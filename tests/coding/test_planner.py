@@ -12,7 +12,15 @@ from hushcast.coding.effort import Effort
 from hushcast.coding.planning import completion, parts, webs
 from hushcast.coding.planning.draft import Draft
 from hushcast.coding.planning.packing import Packing
-from tests.coding.problems import assert_decodes, fewest_rows, graph, instances, random_graph
+from tests.coding.problems import (
+    assert_decodes,
+    assert_serves,
+    fewest_rows,
+    graph,
+    instances,
+    random_graph,
+    whole_part,
+)
 
 PAIRS = [set(pair) for pair in itertools.combinations(range(5), 2)]
 MINRANKS = {
@@ -25,18 +33,6 @@ MINRANKS = {
     "directed cycle": (graph(12, lambda i, j: j == (i + 1) % 12), 11),
     "acyclic": (graph(12, lambda i, j: j > i), 12),
 }
-
-
-def whole_part(instance):
-    wanters = parts.Demand(instance.clients).wanters
-    return parts.Part(list(wanters), wanters)
-
-
-def assert_serves(subcodes, part, k):
-    code = parts.joined(subcodes)
-    for i in range(part.n):
-        assert code.reads[i].bit_count() <= k
-        assert gf2.combine(code.reads[i], code.rows) & ~part.has[i] == 1 << part.wants[i]
 
 
 @pytest.mark.parametrize("name", MINRANKS)
