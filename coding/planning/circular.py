@@ -44,7 +44,10 @@ def neighbours_independent(count: int, T: int) -> gf2.Bits:
 
 
 def _circle(part: Part, effort: Effort) -> list[int] | None:
-    """The messages, each followed by the most similar one that is left. None if the time ends."""
+    """The messages, each followed by the most similar one that is left.
+
+    None if the time ends, or if some message has no neighbour with even half of its holders.
+    """
     holders = gf2.transpose(part.has, len(part.messages))
     order = [0]
     left = list(range(1, len(holders)))
@@ -53,7 +56,10 @@ def _circle(part: Part, effort: Effort) -> list[int] | None:
             return None
         last = holders[order[-1]]
         differences = [(holders[j] ^ last).bit_count() for j in left]
-        order.append(left.pop(differences.index(min(differences))))
+        smallest = min(differences)
+        if smallest > last.bit_count():
+            return None
+        order.append(left.pop(differences.index(smallest)))
     return order
 
 

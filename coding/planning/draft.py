@@ -52,6 +52,7 @@ _MOST_SEARCHED_READS = 4  # a larger k is left to the search with any number
 # Shares of the time that is left.
 _BOUND_SHARE = 0.08
 _CONSTRUCTION_SHARE = 0.5
+_STARS_SHARE = 0.1  # of that; a low rank shows quickly, and a high one slowly
 _BACKTRACKING_SHARE = 0.3
 _LIMIT_SHARE = 0.6
 _COVER_SHARE = 0.25
@@ -160,7 +161,7 @@ class Draft:
             self._offer_rank_of(cached)
         if self.k == 1:
             return
-        self._offer_unlimited(unlimited.every_star_one(part, self._rank))
+        self._offer_unlimited(unlimited.every_star_one(part, self._rank, effort.share(_STARS_SHARE)))
         for find in (circular.find, *[innovative.find] * _INNOVATIVE_TRIES):
             if self._rank > self.rank_bound and not effort.spent:
                 self._offer_unlimited(find(part, self._rank, effort))
