@@ -8,6 +8,7 @@ x-container: &container
   environment:
     HUSHCAST_K: ${K:-}
     HUSHCAST_MODE: ${MODE:-}
+    HUSHCAST_SCHEME: ${SCHEME:-}
     HUSHCAST_LOSS: ${LOSS:-}
     HUSHCAST_SEED: ${SEED:-}
     HUSHCAST_KILL: ${KILL:-}

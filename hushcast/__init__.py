@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from hushcast.client.results import Delivery, IncompleteError, Outcome
     from hushcast.coding import limit, plan
     from hushcast.errors import HushcastError, InputError, ProtocolError, RefusedError, UnreachableError
+    from hushcast.lab.simulation import Simulation, simulate
     from hushcast.protocol.catalogue import Entry
     from hushcast.server.report import RoundReport
     from hushcast.server.server import Server
@@ -23,6 +24,7 @@ _HOMES = {
     "client.results": ("Delivery", "IncompleteError", "Outcome"),
     "coding": ("limit", "plan"),
     "errors": ("HushcastError", "InputError", "ProtocolError", "RefusedError", "UnreachableError"),
+    "lab.simulation": ("Simulation", "simulate"),
     "protocol.catalogue": ("Entry",),
     "server.report": ("RoundReport",),
     "server.server": ("Server",),
@@ -40,6 +42,7 @@ __all__ = [
     "RefusedError",
     "RoundReport",
     "Server",
+    "Simulation",
     "UnreachableError",
     "get",
     "invite",
@@ -47,6 +50,7 @@ __all__ = [
     "ls",
     "plan",
     "revoke",
+    "simulate",
 ]
 
 

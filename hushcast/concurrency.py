@@ -42,7 +42,16 @@ async def supervise(main: Coroutine[Any, Any, None], *helpers: Coroutine[Any, An
         await cancel_and_wait(tasks)
 
 
-async def cancel_and_wait(tasks: Collection[asyncio.Task[None]]) -> list[Exception]:
+async def run_all(*work: Coroutine[Any, Any, _T]) -> list[_T]:
+    """Run the work side by side, and return the results. The first error cancels the rest, and is raised."""
+    tasks = [asyncio.create_task(each) for each in work]
+    try:
+        return await asyncio.gather(*tasks)
+    finally:
+        await cancel_and_wait(tasks)
+
+
+async def cancel_and_wait(tasks: Collection[asyncio.Task[Any]]) -> list[Exception]:
     """Cancel the tasks and wait for them to end. Returns the errors of those that failed."""
     for task in tasks:
         task.cancel()

@@ -9,6 +9,7 @@ from hushcast.protocol.messages import Mode
 from hushcast.server.delivery.multicast import Multicast
 from hushcast.server.delivery.participant import Participant
 from hushcast.server.planning.broadcast import Broadcast
+from hushcast.server.planning.stretches import Stretch, payload_bytes
 from hushcast.server.settings import Settings
 
 
@@ -33,6 +34,7 @@ class RoundReport:
         formula_bits: The paper's `C` and `C_k`.
         measured_bytes: `multicast`, `repair` and `private`, as counted at the sockets.
         baseline_bytes: What `unicast` and `uncoded_multicast` would send.
+        T_conventional: The rows of the shortest code found with no limit on reads, which `C` counts.
     """
 
     mode: Mode
@@ -48,43 +50,61 @@ class RoundReport:
     formula_bits: dict[str, int]
     measured_bytes: dict[str, int]
     baseline_bytes: dict[str, int]
+    # Fields that version 0.1.0 lacks have defaults, so that `RoundReport(**line)` takes its lines too.
+    T_conventional: int = 0
 
     def as_dict(self) -> dict[str, Any]:
         """The report as `--report` prints it."""
         return dataclasses.asdict(self)
 
 
-def make_report(
-    settings: Settings,
-    broadcast: Broadcast,
-    m: int,
-    participants: Sequence[Participant],
-    multicast: Multicast,
-    seconds: float,
-) -> RoundReport:
-    """The report of a round that is over, on a library of m distinct contents."""
-    stretches = broadcast.stretches
-    payload_bytes = sum(stretch.code.T_k * stretch.length for stretch in stretches)
-    n = sum(len(stretch.readers) for stretch in stretches)
-    return RoundReport(
-        mode=settings.mode,
-        clients=len(participants),
-        delivered=sum(each.delivered for each in participants),
-        private_clients=sum(each.fetched_privately for each in participants),
-        k=settings.k,
-        T=sum(stretch.code.T for stretch in stretches),
-        T_k=sum(stretch.code.T_k for stretch in stretches),
-        max_rows_read=max((len(read) for stretch in stretches for read in stretch.code.reads), default=0),
-        seconds=round(seconds, 3),
-        payload_bytes=payload_bytes,
-        formula_bits={
-            "C": sum(stretch.code.T * (8 * stretch.length + m) for stretch in stretches),
-            "C_k": n * settings.k * m + 8 * payload_bytes,
-        },
-        measured_bytes={
-            "multicast": multicast.first_pass_bytes,
-            "repair": multicast.repair_bytes,
-            "private": sum(each.private_bytes for each in participants),
-        },
-        baseline_bytes={"unicast": broadcast.requested_bytes, "uncoded_multicast": broadcast.wanted_bytes},
-    )
+@dataclass(frozen=True)
+class RoundRecord:
+    """What a round's report is made from. The library had m distinct contents."""
+
+    settings: Settings
+    m: int
+    participants: Sequence[Participant]
+    broadcast: Broadcast
+    multicast: Multicast
+
+    def report(self, seconds: float, conventional: Sequence[Stretch] | None) -> RoundReport:
+        """The report, once every client is done. `conventional` is a code found with no limit on reads."""
+        sent, participants = self.broadcast.stretches, self.participants
+        # With no limit on reads, the code that was sent would have needed only as many rows as it has rank.
+        shortest = sent if conventional is None else min(conventional, sent, key=self._conventional_bits)
+        n = sum(len(stretch.readers) for stretch in sent)
+        return RoundReport(
+            mode=self.settings.mode,
+            clients=len(participants),
+            delivered=sum(each.delivered for each in participants),
+            private_clients=sum(each.fetched_privately for each in participants),
+            k=self.settings.k,
+            T=_rank(sent),
+            T_k=sum(stretch.code.T_k for stretch in sent),
+            max_rows_read=max((len(read) for stretch in sent for read in stretch.code.reads), default=0),
+            seconds=round(seconds, 3),
+            payload_bytes=payload_bytes(sent),
+            formula_bits={
+                "C": self._conventional_bits(shortest),
+                "C_k": n * self.settings.k * self.m + 8 * payload_bytes(sent),
+            },
+            measured_bytes={
+                "multicast": self.multicast.first_pass_bytes,
+                "repair": self.multicast.repair_bytes,
+                "private": sum(each.private_bytes for each in participants),
+            },
+            baseline_bytes={
+                "unicast": self.broadcast.requested_bytes,
+                "uncoded_multicast": self.broadcast.wanted_bytes,
+            },
+            T_conventional=_rank(shortest),
+        )
+
+    def _conventional_bits(self, stretches: Sequence[Stretch]) -> int:
+        """The paper's C = T(F + m)."""
+        return sum(stretch.code.T * (8 * stretch.length + self.m) for stretch in stretches)
+
+
+def _rank(stretches: Sequence[Stretch]) -> int:
+    return sum(stretch.code.T for stretch in stretches)

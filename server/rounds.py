@@ -15,7 +15,7 @@ from hushcast.concurrency import in_thread
 from hushcast.errors import InputError
 from hushcast.observer import Observer
 from hushcast.protocol.layout import datagram_bytes
-from hushcast.protocol.messages import Refusal
+from hushcast.protocol.messages import Refusal, Request
 from hushcast.server.delivery.encoder import Encoder
 from hushcast.server.delivery.multicast import Multicast
 from hushcast.server.delivery.participant import Participant
@@ -23,9 +23,10 @@ from hushcast.server.delivery.private import PrivatePacer, Share
 from hushcast.server.gathering import Gathering
 from hushcast.server.library import Library, Snapshot
 from hushcast.server.planning.broadcast import Broadcast
-from hushcast.server.planning.budget import budget_for
+from hushcast.server.planning.budget import baseline_budget, budget_for
 from hushcast.server.planning.planner import Planner
-from hushcast.server.report import RoundReport, make_report
+from hushcast.server.planning.stretches import Stretch
+from hushcast.server.report import RoundRecord, RoundReport
 from hushcast.server.settings import Settings
 
 log = logging.getLogger("hushcast")
@@ -48,12 +49,16 @@ class Rounds:
         self._observer, self._on_report = observer, on_report
         self.gathering = Gathering(settings)
         self.private_pacer = PrivatePacer(settings.bytes_per_second)
+        self._is_busy = False  # a round is being planned or multicast
 
     async def run(self) -> None:
         """Returns after `settings.rounds` rounds and their reports, if that is set."""
         async with asyncio.TaskGroup() as reporting:
             for number in itertools.islice(itertools.count(1), self._settings.rounds):
-                await self._run_round(number, await self.gathering.next_round(), reporting)
+                participants = await self.gathering.next_round()
+                self._is_busy = True
+                await self._run_round(number, participants, reporting)
+                self._is_busy = False
             self.gathering.close()
 
     async def grant_directly(self, participant: Participant) -> None:
@@ -67,6 +72,7 @@ class Rounds:
         self, number: int, participants: Sequence[Participant], reporting: asyncio.TaskGroup
     ) -> None:
         started_at, snapshot = time.monotonic(), self._library.snapshot
+        requests = [participant.request for participant in participants]
         self._log_start(number, len(participants))
         try:
             broadcast = await self._plan(participants, snapshot)
@@ -80,18 +86,26 @@ class Rounds:
         self.private_pacer.multicast = multicast.schedule
         await multicast.run(self.gathering.due_at)
         self.private_pacer.multicast = None
+        record = RoundRecord(self._settings, len(snapshot.sources), participants, broadcast, multicast)
+        reporting.create_task(self._report_when_finished(record, requests, snapshot, started_at))
 
-        async def report_when_finished() -> None:
-            for participant in participants:
-                await participant.finished.wait()
-            seconds = time.monotonic() - started_at
-            self._on_report(
-                make_report(
-                    self._settings, broadcast, len(snapshot.sources), participants, multicast, seconds
-                )
-            )
+    async def _report_when_finished(
+        self, record: RoundRecord, requests: Sequence[Request], snapshot: Snapshot, started_at: float
+    ) -> None:
+        for participant in record.participants:
+            await participant.finished.wait()
+        seconds, conventional = time.monotonic() - started_at, None
 
-        reporting.create_task(report_when_finished())
+        def find_conventional(stop: threading.Event) -> list[Stretch]:
+            budget = baseline_budget(time.monotonic, lambda: stop.is_set() or self._is_busy)
+            return self._planner.coder.conventional(requests, snapshot.sizes, budget)
+
+        try:
+            # The search would take the processor from a round that is running, so it gives way to one.
+            if self._settings.mode != "conventional" and not self._is_busy:
+                conventional = await in_thread(find_conventional)
+        finally:  # a server that is stopped meanwhile still reports
+            self._on_report(record.report(seconds, conventional))
 
     def _log_start(self, number: int, clients: int) -> None:
         expected = self._settings.min_clients

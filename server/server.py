@@ -19,6 +19,8 @@ class Server(Service):
         listen: `HOST:PORT`. With no host it means all addresses, and port 0 means any free one.
         k: The most rows that give one wanted byte.
         mode: Only `sealed` hides the rows; `clear` and `conventional` are the paper's two protocols.
+        scheme: Take the paper's Steps 2 and 3 in turn, with this scheme of `limit`. By default the two are
+            taken together, which gives a shorter code.
         min_clients: Start a round as soon as this many clients have asked.
         max_wait: Or this many seconds after the first asked: by default 1, or 30 with `min_clients`.
         rate: Bits a second, or text such as `100mbit`. By default the link's rate is found.
@@ -45,6 +47,7 @@ class Server(Service):
         listen: str = Settings.listen,
         k: int = Settings.k,
         mode: Mode = Settings.mode,
+        scheme: str | None = None,
         min_clients: int | None = None,
         max_wait: float | None = None,
         rate: str | float | None = None,
@@ -60,6 +63,7 @@ class Server(Service):
             listen=listen,
             k=k,
             mode=mode,
+            scheme=scheme,
             min_clients=min_clients,
             max_wait=max_wait,
             rate=rate,

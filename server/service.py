@@ -21,6 +21,7 @@ from hushcast.protocol.channel import Channel
 from hushcast.protocol.messages import Refusal, Welcome
 from hushcast.server.delivery.sender import Route
 from hushcast.server.library import Library
+from hushcast.server.planning.coder import Coder
 from hushcast.server.planning.planner import Planner
 from hushcast.server.report import RoundReport
 from hushcast.server.rounds import Rounds
@@ -37,7 +38,7 @@ _IPV4_MAPPED = "::ffff:"  # how a socket for both families begins an IPv4 addres
 
 
 class Service:
-    """Serves a library inside `async with`. `Server` is its public form; experiments add an observer."""
+    """Serves a library inside `async with`. `Server` is its public form, with no observer and no coder."""
 
     def __init__(
         self,
@@ -46,6 +47,7 @@ class Service:
         settings: Settings,
         on_report: Callable[[RoundReport], None] | None = None,
         observer: Observer | None = None,
+        coder: Coder | None = None,
     ) -> None:
         if not os.path.isdir(library):
             raise InputError(f"the library {os.fspath(library)} is not a folder; name the folder to serve")
@@ -54,7 +56,7 @@ class Service:
         self._state = StateFolder(state)
         self._tls = self._state.tls_context()
         self._library = Library(Path(library), self._state.path)
-        planner = Planner(settings, random.SystemRandom())
+        planner = Planner(settings, random.SystemRandom(), coder)
         self._rounds = Rounds(
             self._library, settings, planner, observer or Observer(), on_report or (lambda report: None)
         )

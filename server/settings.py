@@ -4,6 +4,8 @@ import math
 import re
 from dataclasses import dataclass
 
+from hushcast.coding.limiter import OwnScheme
+from hushcast.coding.planning.stepwise import check_scheme
 from hushcast.errors import InputError
 from hushcast.protocol import limits
 from hushcast.protocol.addresses import is_group, parse_address
@@ -38,6 +40,7 @@ class Settings:
     listen: str = f":{PORT}"
     k: int = 2
     mode: Mode = "sealed"
+    scheme: str | OwnScheme | None = None
     min_clients: int | None = None
     max_wait: float | None = None
     rate: str | float | None = None
@@ -57,6 +60,8 @@ class Settings:
             raise InputError(f"{self.group} is not a multicast group; use one like 239.255.74.77:{PORT}")
         if self.mode not in MODES:
             raise InputError(f"there is no mode {self.mode!r}; choose one of {', '.join(MODES)}")
+        if self.scheme is not None:
+            check_scheme(self.scheme)
         if self.max_wait is not None and not 0 <= self.max_wait < math.inf:
             raise InputError(f"max_wait must be 0 or more seconds, not {self.max_wait}")
         for name, low, high in (

@@ -19,3 +19,15 @@ def commands(tmp_path):
 
     with Commands(tmp_path) as started:
         yield started
+
+
+@pytest.fixture
+def lan():
+    """A server and two clients, each in a network namespace."""
+    from benchmarks import lan as lans
+    from tests.support import cannot_run
+
+    if reason := lans.obstacle():
+        cannot_run(reason)
+    with lans.build(2) as network:
+        yield network

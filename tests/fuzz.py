@@ -65,9 +65,25 @@ TARGETS = {
     "instance": (
         problems.parse_instances,
         InputError,
-        [b'{"messages": 2, "clients": [{"wants": 0, "has": [1]}, {"wants": 1, "has": []}]}\n'],
+        [
+            b'{"messages": 2, "clients": [{"wants": 0, "has": [1]}, {"wants": 1, "has": []}]}\n',
+            b'{"messages":["a","b","c"],"clients":{"u":{"wants":["a","c"],"has":["b"]}}}',
+            b"(1,2|3),(3|-),\n(2|1)",
+            b",a,b\nu,1,*\nv,x,1\n",
+            b"0 1\n1 0\n",
+            rb"\begin{bmatrix}1 & \star \\ \star & 1\end{bmatrix}",
+        ],
     ),
-    "matrix": (problems.parse_matrices, InputError, [b'{"G": ["10", "01"]}', b"a;b\r\n1;0.0\r\n0;1\r\n"]),
+    "matrix": (
+        problems.parse_matrices,
+        InputError,
+        [
+            b'{"G": ["10", "01"]}',
+            b"a;b\r\n1;0.0\r\n0;1\r\n",
+            b"array([[1, 0],\n [0, 1]], dtype=uint8)",
+            b"G = [1 0; 0 1];",
+        ],
+    ),
     "ticket": (
         lambda data: tickets.parse_ticket(data.decode(errors="surrogateescape")),
         InputError,

@@ -9,6 +9,8 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+import pytest
+
 from hushcast import Delivery, RoundReport, Server, invite
 from hushcast.client.download import Download
 from hushcast.lab.workloads import stock_all
@@ -17,6 +19,12 @@ from hushcast.protocol.tickets import parse_ticket
 
 HUSHCAST = [sys.executable, "-m", "hushcast"]
 MB = 1_000_000
+
+
+def cannot_run(reason):
+    if os.environ.get("CI"):
+        pytest.fail(reason)
+    pytest.skip(reason)
 
 
 def content(folder):

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import os
 import subprocess
 from pathlib import Path
 
@@ -11,7 +10,7 @@ import pytest
 import hushcast
 from benchmarks import lan as lans
 from hushcast.lab.workloads import make_library, stock
-from tests.support import MB, assert_holds, content, finish, journaled, wait_until
+from tests.support import MB, assert_holds, cannot_run, content, finish, journaled, wait_until
 
 # The commit of every release that today's code must work with. Add a line for each new one.
 RELEASES = [
@@ -47,12 +46,6 @@ class ImportLogger:
 
 sys.meta_path.insert(0, ImportLogger)
 '''
-
-
-def cannot_run(reason):
-    if os.environ.get("CI"):
-        pytest.fail(reason)
-    pytest.skip(reason)
 
 
 class Version:
@@ -130,14 +123,6 @@ def serving(request, old, new):
 @pytest.fixture
 def library(tmp_path):
     return make_library(tmp_path / "library", SIZES)
-
-
-@pytest.fixture
-def lan():
-    if reason := lans.obstacle():
-        cannot_run(reason)
-    with lans.build(2) as network:
-        yield network
 
 
 @pytest.fixture

@@ -5,6 +5,8 @@ What an opponent calls certain rests on three facts about the server:
 1. A row holds only wanted files, and decoys.
 2. A decoy begins at a row's first byte, beside a wanted file, and every reader of the row has it.
 3. A file is added to another wanted file only if some client has it.
+
+A scheme or a code of a researcher's own may break the first or the third, and `Rules` then says so.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -30,8 +32,12 @@ def infer(view: View, rules: Rules) -> Findings:
     sizes = {file: entry.size for file, entry in view.catalogue.items() if file not in own}
 
     wanted = {file for row in certain for file in _not_decoys(row, view, rules)} - own
+    if not rules.only_wanted:
+        wanted = set()
     unwanted = _too_long(view, sizes, certain) - wanted
     held = {file for row in certain if _begun(row) >= 2 + rules.decoys for file in _files(row)} - claimed
+    if not rules.only_held:
+        held = set()
     suspected = _guess_from_rows(view, rules, rows, own) | _guess_from_gaps(view, rules, sizes, rows, bounded)
     suspected -= unwanted
     links = {pair for row in rows for pair in _overlaps(row) if pair[0] in suspected}

@@ -3,7 +3,6 @@
 `library` is always the opponent's copy of the library, or None.
 """
 
-import asyncio
 import contextlib
 import dataclasses
 import threading
@@ -19,7 +18,7 @@ from hushcast.client.download import Download
 from hushcast.client.receiving.receiver import Receiver
 from hushcast.client.results import Delivery
 from hushcast.client.selection import select
-from hushcast.concurrency import in_thread
+from hushcast.concurrency import in_thread, run_all
 from hushcast.content.scanning import scan
 from hushcast.content.sources import ChangedError, Source
 from hushcast.errors import InputError
@@ -67,7 +66,7 @@ async def attend(downloads: Sequence[Download], library: Path | None) -> tuple[V
             dataclasses.replace(each, observer=keeper)
             for each, keeper in zip(downloads, keepers, strict=True)
         ]
-        deliveries = await asyncio.gather(*(each.run() for each in watched))
+        deliveries = await run_all(*(each.run() for each in watched))
         grants = [keeper.grant for keeper in keepers if keeper.grant]
         if len(grants) < len(keepers) or len({grant.round for grant in grants}) > 1:
             raise InputError(

@@ -29,7 +29,9 @@ class View:
 
 
 class Rules(NamedTuple):
-    """How the server is set up, which is no secret: its `--decoys`, and how it rounds a length up."""
+    """How the server is set up, which is no secret."""
 
-    decoys: int
-    padded: Callable[[int], int] = int
+    decoys: int = 0
+    padded: Callable[[int], int] = int  # how it rounds a length up
+    only_wanted: bool = True  # a row holds only wanted files, and decoys
+    only_held: bool = True  # a file is added to another only if some client has it

@@ -9,6 +9,7 @@ import click
 
 from hushcast import coding
 from hushcast.cli import options, plan_output, problems
+from hushcast.cli.scheme_option import scheme_option
 from hushcast.coding import Instance, Plan
 from hushcast.coding.schemes.choice import SCHEMES
 from hushcast.errors import InputError
@@ -28,11 +29,7 @@ def _seconds(default: str) -> Callable[[Callable[..., None]], Callable[..., None
 @click.command()
 @click.argument("file", type=_FILE)
 @options.k
-@click.option(
-    "--scheme",
-    type=click.Choice(list(SCHEMES)),
-    help="First find a code with no limit on reads, then limit it with this scheme, as the paper does.",
-)
+@scheme_option
 @click.option("--exact", is_flag=True, help="Go on until the code is proven shortest.")
 @_seconds("0.5 to 5, by size; 60 with --exact")
 @_seed

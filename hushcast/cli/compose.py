@@ -11,6 +11,7 @@ from rich.text import Text
 from hushcast.cli import options
 from hushcast.cli.demo import show_outcome
 from hushcast.cli.running import log_to_stderr, run
+from hushcast.cli.scheme_option import scheme_option
 from hushcast.errors import HushcastError, describe, printable
 from hushcast.lab.compose.client import reach_desk, take_part
 from hushcast.lab.compose.desk import PORT
@@ -26,10 +27,11 @@ _FAMILY = socket.AF_INET6  # docker-compose.yml says why
 @click.argument("role", type=click.Choice(["server", "client"]))
 @options.k
 @options.mode
-@click.option("--loss", default=0.0, type=click.FloatRange(0, 1))
+@scheme_option
+@options.loss
 @click.option("--seed", type=int, default=lambda: random.getrandbits(32))
 @click.option("--kill", type=bool, default=False)
-def container(role: str, k: int, mode: Mode, loss: float, seed: int, kill: bool) -> bool:
+def container(role: str, k: int, mode: Mode, scheme: str | None, loss: float, seed: int, kill: bool) -> bool:
     """Play one container's part, and return whether it went well.
 
     Only the server uses the options. All check them, so that a mistake ends every container at once.
@@ -40,7 +42,7 @@ def container(role: str, k: int, mode: Mode, loss: float, seed: int, kill: bool)
         return True
     desk = replicas("server", _FAMILY)[0], PORT
     hosts = [replicas("curious", _FAMILY)[0], *replicas("client", _FAMILY)]
-    outcome = run(host_round(desk, hosts, Settings(k=k, mode=mode), loss, seed, kill))
+    outcome = run(host_round(desk, hosts, Settings(k=k, mode=mode, scheme=scheme), loss, seed, kill))
     show(outcome, Console(highlight=False, width=100))
     return not outcome.faults
 

@@ -12,6 +12,7 @@ from rich.text import Text
 
 from hushcast.cli import options
 from hushcast.cli.running import counted, run, size
+from hushcast.cli.scheme_option import scheme_option
 from hushcast.client.curious.findings import Findings
 from hushcast.errors import HushcastError, printable
 from hushcast.lab.demo import run_demo
@@ -29,12 +30,11 @@ _NAMED_REQUESTS = 3
 @click.option("--clients", default=8, type=click.IntRange(1, MOST_CLIENTS), help="Client processes.")
 @options.k
 @options.mode
+@scheme_option
 @click.option(
     "--library", type=click.Path(path_type=Path), metavar="DIR", help="Use these files, not made-up ones."
 )
-@click.option(
-    "--loss", default=0.0, type=click.FloatRange(0, 1), help="The share of datagrams each client drops."
-)
+@options.loss
 @click.option("--seed", type=int, metavar="N", help="Fixes who wants and has what.  [default: random]")
 @options.decoys
 @options.pad
@@ -43,6 +43,7 @@ def demo(
     clients: int,
     k: int,
     mode: Mode,
+    scheme: str | None,
     library: Path | None,
     loss: float,
     seed: int | None,
@@ -58,7 +59,7 @@ def demo(
     Example:
       hushcast demo --clients 12 --mode clear --loss 0.05
     """
-    settings = Settings(k=k, mode=mode, decoys=decoys, pad=pad)
+    settings = Settings(k=k, mode=mode, scheme=scheme, decoys=decoys, pad=pad)
     outcome = run(
         run_demo(clients, settings, loss, random.getrandbits(32) if seed is None else seed, library)
     )
@@ -116,11 +117,12 @@ def _show_curious(report: RoundReport, findings: Findings, score: Score, console
     if len(wanted) > _NAMED_REQUESTS:
         wanted[_NAMED_REQUESTS:] = ["..."]
     named = f": {', '.join(wanted)}" if wanted else ""
-    conventional, limited = (size(report.formula_bits[key] / 8) for key in ("C", "C_k"))
+    C, C_k = report.formula_bits["C"], report.formula_bits["C_k"]
+    conventional = f"{size(C / 8)} in {counted(report.T_conventional, 'row')}"
     for name, value in (
         ("rows recovered", f"{score.rows_recovered} of {report.T_k}"),
         ("requests exposed", f"{score.requests_exposed} of {score.requests}{named}"),
         ("files ruled out", str(score.files_ruled_out)),
-        ("cost by formula", f"C_k = {limited}, against C = {conventional} for a conventional code"),
+        ("price of privacy", f"C_k = {C_k / C:.4f} C, where the conventional C is {conventional}"),
     ):
         console.print(Text(f"  {name:<18}{value}"))

@@ -26,6 +26,9 @@ decoys = click.option(
     type=click.IntRange(min=0),
     help="Add to each row up to N files that its readers have.",
 )
+loss = click.option(
+    "--loss", default=0.0, type=click.FloatRange(0, 1), help="The share of datagrams each client drops."
+)
 pad = click.option("--pad", is_flag=True, help="Round lengths up, to hide files' exact sizes.")
 interface = click.option(
     "--interface", metavar="NAME", help="Multicast here.  [default: where the private connection runs]"

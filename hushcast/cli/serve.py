@@ -11,6 +11,7 @@ import click
 
 from hushcast.cli import options
 from hushcast.cli.running import counted, log_to_stderr, run, size
+from hushcast.cli.scheme_option import scheme_option
 from hushcast.errors import InputError, describe
 from hushcast.protocol import limits
 from hushcast.server.report import RoundReport
@@ -26,6 +27,7 @@ log = logging.getLogger("hushcast")
 @click.option("--listen", default=f":{PORT}", metavar="HOST:PORT", help="With no host, on all addresses.")
 @options.k
 @options.mode
+@scheme_option
 @click.option("--min-clients", type=int, metavar="N", help="Start a round as soon as N clients have asked.")
 @click.option(
     "--max-wait",

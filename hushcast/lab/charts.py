@@ -1,21 +1,42 @@
 """A chart as plain numbers, and its PNG and CSV."""
 
 import csv
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, PercentFormatter
 
 Points = Sequence[tuple[float, float]]
 
-# Okabe and Ito's colours, which stay apart for colour-blind readers.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-_MARKERS = "os^Dvp"
+# Okabe and Ito's colours, which stay apart for colour-blind readers, each with a marker.
+_STYLES = (
+    ("#0072B2", "o"),
+    ("#D55E00", "s"),
+    ("#009E73", "^"),
+    ("#CC79A7", "D"),
+    ("#E69F00", "v"),
+    ("#56B4E9", "p"),
+)
+# Each scheme, and each mode, has one style in all figures. Other series take the first that is free.
+_FIXED_STYLES = {
+    "Scheme-1": 0,
+    "covering (ours)": 1,
+    "best (ours)": 2,
+    "SCR": 3,
+    "Branch-Search": 4,
+    "sealed": 0,
+    "clear": 1,
+    "conventional": 3,
+}
 _DASHES = ("--", ":", "-.", (0, (6, 2, 1, 2, 1, 2)))
+_LARGEST_MARKER, _MARKER_STEP = 8.0, 0.7  # markers are hollow and differ in size, so that all show
+_SHORT_LOG_RANGE = 50  # an axis that spans less than this factor needs ticks between the powers of ten
+_SYMBOL_WITH_INDEX = re.compile(r"\b\w[_^]\w\b")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +45,7 @@ class Chart:
 
     `bounds` are drawn in grey behind the `series`. `notes` names a series' points, one by one; only the
     first series shows its notes in the picture. `log` and `percent` hold the letters of the axes that are so.
+    With `excess`, the y values are ratios, and the picture shows by how much they are above 1.
     """
 
     name: str
@@ -35,6 +57,7 @@ class Chart:
     notes: Mapping[str, Sequence[str]] = field(default_factory=dict)
     log: str = ""
     percent: str = ""
+    excess: bool = False
 
 
 def save(chart: Chart, folder: Path) -> list[Path]:
@@ -51,39 +74,68 @@ def save(chart: Chart, folder: Path) -> list[Path]:
 
 
 def _draw(chart: Chart) -> Figure:
-    figure = Figure(figsize=(7.2, 4.6), layout="constrained")
+    figure = Figure(figsize=(7.2, 4.8), layout="constrained")
     axes = figure.subplots()
-    for index, (label, points) in enumerate(chart.series.items()):
-        # Markers are hollow and differ in size, so that lines which coincide all show.
-        style: dict[str, Any] = {"color": _COLOURS[index], "marker": _MARKERS[index], "fillstyle": "none"}
-        axes.plot(*zip(*points, strict=True), label=label, markersize=8 - 0.7 * index, zorder=3, **style)
-        if index == 0:
-            _annotate(axes, points, chart.notes.get(label, ()))
+    _plot_series(axes, chart)
     for dashes, (label, points) in zip(_DASHES, chart.bounds.items(), strict=False):
-        axes.plot(*zip(*points, strict=True), label=label, color="0.4", linestyle=dashes, linewidth=1.2)
-    axes.set(title=chart.title, xlabel=chart.x, ylabel=chart.y)
+        xs, ys = zip(*points, strict=True)
+        axes.plot(xs, ys, label=_typeset(label), color="0.4", linestyle=dashes, linewidth=1.2)
+    axes.set(title=_typeset(chart.title), xlabel=_typeset(chart.x), ylabel=_typeset(chart.y))
     for letter, axis in (("x", axes.xaxis), ("y", axes.yaxis)):
         if letter in chart.log:
             axes.set(**{f"{letter}scale": "log"})
-            low, high = axis.get_view_interval()
-            if high < 50 * low:  # too short a range for powers of ten
-                axis.set_major_formatter("{x:g}")
-                axis.set_minor_locator(LogLocator(subs=(2, 3, 5)))
-                axis.set_minor_formatter("{x:g}")
+            _label_log_axis(axis)
         elif letter in chart.percent:
             axis.set_major_formatter(PercentFormatter(1, decimals=0))
         else:
             axis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    if "y" in chart.percent:
+        axes.set_ylim(-0.04, 1.04)
+    if chart.excess:
+        axes.yaxis.set_major_formatter(lambda excess, _: f"{100 * excess:g}%")
     axes.grid(color="0.92")
     axes.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=9)
     return figure
 
 
+def _plot_series(axes: Axes, chart: Chart) -> None:
+    taken = {_FIXED_STYLES.get(label) for label in chart.series}
+    free = (index for index in range(len(_STYLES)) if index not in taken)
+    for place, (label, points) in enumerate(chart.series.items()):
+        style = _FIXED_STYLES[label] if label in _FIXED_STYLES else next(free)
+        colour, marker = _STYLES[style]
+        axes.plot(
+            [x for x, _ in points],
+            [y - 1 if chart.excess else y for _, y in points],
+            label=_typeset(label),
+            color=colour,
+            marker=marker,
+            markersize=_LARGEST_MARKER - _MARKER_STEP * style,
+            fillstyle="none",
+            linestyle="-" if len(points) > 1 else "none",
+            zorder=3,
+        )
+        if place == 0:
+            _annotate(axes, points, chart.notes.get(label, ()))
+
+
+def _label_log_axis(axis: Axis) -> None:
+    low, high = axis.get_view_interval()
+    if high < _SHORT_LOG_RANGE * low:
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_locator(LogLocator(subs=(2, 3, 5)))
+        axis.set_minor_formatter("{x:g}")
+
+
+def _typeset(text: str) -> str:
+    """Give symbols such as T_k and 2^T real subscripts and superscripts."""
+    return _SYMBOL_WITH_INDEX.sub(lambda symbol: rf"$\mathregular{{{symbol[0]}}}$", text)
+
+
 def _annotate(axes: Axes, points: Points, notes: Sequence[str]) -> None:
     """Each note is set higher and further left than the one before, since points may coincide."""
     line = {"arrowstyle": "-", "color": "0.6", "linewidth": 0.6}
     for step, (point, note) in enumerate(zip(points, notes, strict=False)):
-        axes.annotate(
-            note, point, (50 - 24 * step, 32 + 14 * step), textcoords="offset points", arrowprops=line
-        )
+        offset = 30 - 14 * step, 32 + 14 * step
+        axes.annotate(note, point, offset, textcoords="offset points", arrowprops=line)

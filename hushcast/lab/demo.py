@@ -7,6 +7,7 @@ from pathlib import Path
 
 import msgspec
 
+from hushcast.concurrency import run_all
 from hushcast.errors import HushcastError
 from hushcast.lab.demo_client import Job, Result
 from hushcast.lab.demo_round import DemoOutcome, set_up_demo
@@ -25,13 +26,9 @@ async def run_demo(
             Job(kit, str(folder), str(demo.library), str(demo.scratch / "cache"))
             for kit, folder in zip(demo.kits, folders, strict=True)
         ]
-        try:
-            async with asyncio.TaskGroup() as group:
-                tasks = [group.create_task(_play_in_process(job)) for job in jobs]
-        except* HushcastError as errors:
-            raise errors.exceptions[0] from None
+        results = await run_all(*map(_play_in_process, jobs))
         await demo.stage.server.wait()
-    return demo.outcome([task.result() for task in tasks])
+    return demo.outcome(results)
 
 
 async def _play_in_process(job: Job) -> Result:

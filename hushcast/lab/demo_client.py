@@ -17,7 +17,7 @@ from hushcast.client.curious.findings import Findings
 from hushcast.client.download import Download
 from hushcast.errors import HushcastError
 from hushcast.lab.lossy import Lossy
-from hushcast.lab.snooping import snoop
+from hushcast.lab.snooping import rules, snoop
 from hushcast.lab.workloads import Needs
 from hushcast.protocol.datagrams import Bytes
 from hushcast.protocol.tickets import parse_ticket
@@ -29,7 +29,7 @@ _RETRY_SECONDS = 2  # the demo's server does not come back
 class Kit(msgspec.Struct, frozen=True):
     """What a demo tells one of its clients.
 
-    Only the curious client is given a copy of the `library`, and heeds the server's defences. A `doomed`
+    Only the curious client is given a copy of the `library`, and heeds the server's settings. A `doomed`
     client is killed in the middle of the round.
     """
 
@@ -42,6 +42,7 @@ class Kit(msgspec.Struct, frozen=True):
     doomed: bool
     decoys: int = 0
     pad: bool = False
+    stepwise: bool = False
 
 
 class Result(msgspec.Struct, frozen=True):
@@ -88,7 +89,9 @@ async def play(job: Job) -> Result:
         cache=Path(job.cache),
     )
     if kit.library:
-        findings, delivery = await snoop(download, Path(job.library), decoys=kit.decoys, pad=kit.pad)
+        findings, delivery = await snoop(
+            download, Path(job.library), rules(kit.decoys, kit.pad, kit.stepwise)
+        )
     else:
         findings, delivery = None, await download.run()
     return Result(

@@ -19,6 +19,7 @@ from hushcast.concurrency import in_thread
 from hushcast.content.scanning import scan
 from hushcast.content.sources import ChangedError
 from hushcast.errors import HushcastError, InputError
+from hushcast.lab.codebook import Codebook
 from hushcast.lab.demo_client import FILE_BYTES, Kit, Result
 from hushcast.lab.scoring import Score, score
 from hushcast.lab.stage import Stage, set_stage
@@ -112,7 +113,9 @@ async def set_up_demo(
             names = _made_up_names(files)
             library = make_library(scratch / "library", dict.fromkeys(names, FILE_BYTES), rng.getrandbits(32))
         needs = random_needs(names, clients, _HAS, rng)
-        async with set_stage(library, needs, scratch / "state", settings) as stage:
+        async with set_stage(
+            library, needs, scratch / "state", settings, Codebook([settings.k], abs(seed))
+        ) as stage:
             kits = [
                 Kit(
                     number=number,
@@ -124,6 +127,7 @@ async def set_up_demo(
                     doomed=kill and number == clients - 1,
                     decoys=settings.decoys,
                     pad=settings.pad,
+                    stepwise=settings.scheme is not None,
                 )
                 for number in range(clients)
             ]

@@ -1,94 +1,190 @@
 """Figures from real rounds on the loopback interface: what leaks, and what it costs on the wire."""
 
 import asyncio
-from collections.abc import Iterator, Mapping
+import random
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
-from hushcast.lab.audit import Line, Workload, mean, measure, wire_bytes
-from hushcast.lab.charts import Chart
+from hushcast.lab.audit import Line, mean, measure, wire_bytes
+from hushcast.lab.charts import Chart, Points
+from hushcast.lab.experiment import Experiment, Workload
+from hushcast.lab.paper_figures import K_AXIS, SCHEME_NAMES
 from hushcast.lab.snooping import Opponent
 from hushcast.lab.trials import Trials
-from hushcast.protocol.messages import Mode
+from hushcast.lab.workloads import planted_code
 from hushcast.server.settings import Settings
 
+_EXPOSED_AXIS = "others' requests that the opponent can prove"
+_COST_AXIS = "bytes on the wire, as a share of the wanted files' bytes"
+_CONVENTIONAL = Settings(mode="conventional")
+
 # Sparse holdings leave few cliques, so this is where a larger k saves rows.
-_WORKLOAD = Workload(clients=32, files=48, has=0.12, size=200_000)
-_KS = (1, 2, 4)
+_SPARSE = Workload(clients=32, files=48, has=0.12, size=200_000)
+_SPARSE_KS = (1, 2, 4)
 _STRENGTH = 4
-_SERIES: dict[str, tuple[Mode, Opponent]] = {
-    "sealed": ("sealed", Opponent()),
-    "clear": ("clear", Opponent()),
-    "conventional": ("conventional", Opponent()),
-    f"sealed, coalition of {_STRENGTH}": ("sealed", Opponent("coalition", _STRENGTH)),
-    f"sealed, liar with {_STRENGTH} wants": ("sealed", Opponent("liar", _STRENGTH)),
-}
-_SIZES = (1000, 3000, 10_000, 30_000, 100_000, 300_000, 1_000_000, 2_000_000)
-_EXPOSED = "others' requests that the opponent can prove"
+
+# A code of few rows for many clients: there a limit on reads costs rows, as in the paper's own figures.
+_PLANTED_T, _PLANTED_CLIENTS, _PLANTED_BYTES = 6, 24, 100_000
+_PLANTED_KS = (1, 2, 3, 6)
+
+_OVERHEAD_CLIENTS = 16
+_OVERHEAD_SIZES = (1000, 3000, 10_000, 30_000, 100_000, 300_000, 1_000_000, 2_000_000)
 
 
-class Case(NamedTuple):
-    """One point of a figure."""
+class Setting(NamedTuple):
+    """One kind of round on a study's workload."""
 
-    workload: Workload
-    mode: Mode
     opponent: Opponent
-    k: int
+    server: Settings
+
+
+class _Study(NamedTuple):
+    """Rounds that are compared with each other. `draw` gives their workload for a seed."""
+
+    draw: Callable[[int], Workload]
+    settings: tuple[Setting, ...]
 
 
 def privacy(trials: Trials) -> Iterator[Chart]:
-    cases = {label: [Case(_WORKLOAD, *setting, k) for k in _KS] for label, setting in _SERIES.items()}
-    count = trials.fewer(25)
-    lines = _means(trials, "curious clients", {case: count for each in cases.values() for case in each})
-    rounds = f"{_WORKLOAD.clients} clients, {count} real round{'s' * (count > 1)} a point"
+    """The three modes, against opponents that have the library."""
+    opponents = {
+        "sealed": Opponent(),
+        f"sealed, coalition of {_STRENGTH}": Opponent("coalition", _STRENGTH),
+        f"sealed, liar with {_STRENGTH} wants": Opponent("liar", _STRENGTH),
+    }
+    series = {label: [Setting(each, Settings(k=k)) for k in _SPARSE_KS] for label, each in opponents.items()}
+    series["clear"] = [Setting(Opponent(), Settings(mode="clear", k=k)) for k in _SPARSE_KS]
+    conventional, count = Setting(Opponent(), _CONVENTIONAL), trials.fewer(25)
+    lines = _run_study(trials, "curious clients", _sparse, [*_flatten(series), conventional], count)
+    subtitle = _subtitle(_SPARSE.clients, count)
     yield Chart(
         name="leakage-measured",
-        title=f"Leakage against k: {rounds}",
-        x="rows that a client reads, k",
-        y=_EXPOSED,
-        series={label: [(case.k, _exposed(lines[case])) for case in each] for label, each in cases.items()},
+        title=f"Leakage against k\n{subtitle}",
+        x=K_AXIS,
+        y=_EXPOSED_AXIS,
+        series={label: _against_k(each, lines, _exposed) for label, each in series.items()},
+        bounds={"conventional": [(k, _exposed(lines[conventional])) for k in _SPARSE_KS]},
         percent="y",
     )
-    honest = {label: each for label, each in cases.items() if each[0].opponent.kind != "liar"}
+    # A liar fetches nothing, so its rounds are shorter than they would be.
+    honest = {label: each for label, each in series.items() if each[0].opponent.is_honest}
+    points = {
+        label: [(_cost(lines[setting]), _exposed(lines[setting])) for setting in each]
+        for label, each in (honest | {"conventional": [conventional]}).items()
+    }
     yield Chart(
         name="privacy-bandwidth",
-        title=f"Privacy against bandwidth: {rounds}",
-        x="bytes on the wire, as a share of the wanted files' bytes",
-        y=_EXPOSED,
-        series={
-            label: [(_cost(lines[case]), _exposed(lines[case])) for case in each]
-            for label, each in honest.items()
-        }
-        | {"one download a client": [(1, 0)]},
-        notes={label: [f"k = {k}" for k in _KS] for label in honest},
+        title=f"Privacy against bandwidth\n{subtitle}",
+        x=_COST_AXIS,
+        y=_EXPOSED_AXIS,
+        series=points | {"one download a client": [(1, 0)]},
+        notes={label: [f"k = {k}" for k in _SPARSE_KS] for label in honest},
         percent="xy",
     )
 
 
-def overhead(trials: Trials) -> Iterator[Chart]:
+def central_claim(trials: Trials) -> Iterator[Chart]:
+    """The paper's own setting: rows in the clear, and an opponent that does not have the library."""
     opponent = Opponent(public=False)
-    cases = [Case(Workload(files=16, has=0.5, size=size), "sealed", opponent, 2) for size in _SIZES]
-    lines = _means(trials, "overhead", dict.fromkeys(cases, trials.fewer(100)))
-    bits = {case.workload.size: line["formula_bits"] for case, line in lines.items()}
-    wire = {case.workload.size: 8 * wire_bytes(line) for case, line in lines.items()}
+    series = {
+        SCHEME_NAMES[scheme]: [
+            Setting(opponent, Settings(mode="clear", k=k, scheme=scheme)) for k in _PLANTED_KS
+        ]
+        for scheme in ("universal", "best")
+    }
+    conventional, count = Setting(opponent, _CONVENTIONAL), trials.fewer(50)
+    lines = _run_study(trials, "the paper's claim", _planted, [*_flatten(series), conventional], count)
+    subtitle = f"T = {_PLANTED_T}, {_subtitle(_PLANTED_CLIENTS, count)}"
     yield Chart(
-        name="overhead",
-        title="The price of sealed rounds: 16 clients, 16 files, k = 2",
-        x="file size in bytes",
-        y="as a multiple of the conventional C = T(F + m)",
-        series={
-            "counted at the sockets": [(size, wire[size] / bits[size]["C"]) for size in _SIZES],
-            "C_k by formula": [(size, bits[size]["C_k"] / bits[size]["C"]) for size in _SIZES],
-        },
-        log="xy",
+        name="claim-leakage",
+        title=f"A smaller k leaks less, to an opponent without the library\n{subtitle}",
+        x=K_AXIS,
+        y=_EXPOSED_AXIS,
+        series={label: _against_k(each, lines, _exposed) for label, each in series.items()},
+        bounds={"conventional": [(k, _exposed(lines[conventional])) for k in _PLANTED_KS]},
+        percent="y",
+    )
+    conventional_bytes = wire_bytes(lines[conventional])
+    at_the_sockets = {
+        f"{label}, at the sockets": _against_k(
+            each, lines, lambda line: wire_bytes(line) / conventional_bytes
+        )
+        for label, each in series.items()
+    }
+    yield Chart(
+        name="claim-cost",
+        title=f"A smaller k costs more\n{subtitle}",
+        x=K_AXIS,
+        y="C_k / C",
+        series={label: _against_k(each, lines, _price) for label, each in series.items()},
+        bounds=at_the_sockets | {"conventional": [(k, 1) for k in _PLANTED_KS]},
     )
 
 
-def _round(case: Case, seed: int) -> Line:
-    return asyncio.run(measure(case.workload, case.opponent, Settings(mode=case.mode, k=case.k), seed))
+def overhead(trials: Trials) -> Iterator[Chart]:
+    """What sealed rounds send beyond the conventional bits, for files of each size."""
+    setting, count = Setting(Opponent(public=False), Settings(k=2)), trials.fewer(100)
+    studies = {size: _Study(partial(_half_held, size), (setting,)) for size in _OVERHEAD_SIZES}
+    results = trials.run("overhead", _run_rounds, dict.fromkeys(studies.values(), count))
+    lines = {size: mean(results[study])[0] for size, study in studies.items()}
+    yield Chart(
+        name="overhead",
+        title=f"What sealed rounds send beyond the conventional C = T(F + m)\nk = 2, {_subtitle(_OVERHEAD_CLIENTS, count)}",
+        x="file size in bytes",
+        y="more than C",
+        series={
+            "counted at the sockets": [
+                (size, 8 * wire_bytes(line) / line["formula_bits"]["C"]) for size, line in lines.items()
+            ],
+            "C_k by formula": [(size, _price(line)) for size, line in lines.items()],
+        },
+        log="xy",
+        excess=True,
+    )
 
 
-def _means(trials: Trials, label: str, cases: Mapping[Case, int]) -> dict[Case, Line]:
-    return {case: mean(lines) for case, lines in trials.run(label, _round, cases).items()}
+def _half_held(size: int, seed: int) -> Workload:
+    return Workload(clients=_OVERHEAD_CLIENTS, files=_OVERHEAD_CLIENTS, has=0.5, size=size)
+
+
+def _sparse(seed: int) -> Workload:
+    return _SPARSE
+
+
+def _planted(seed: int) -> Workload:
+    instance, A = planted_code(_PLANTED_T, _PLANTED_CLIENTS, random.Random(seed))
+    return Workload(instance=instance, code=A, size=_PLANTED_BYTES)
+
+
+def _run_study(
+    trials: Trials, label: str, draw: Callable[[int], Workload], settings: Iterable[Setting], count: int
+) -> dict[Setting, Line]:
+    """The mean line of each setting, over `count` workloads."""
+    study = _Study(draw, tuple(settings))
+    (results,) = trials.run(label, _run_rounds, {study: count}).values()
+    return dict(zip(study.settings, mean(results), strict=True))
+
+
+def _run_rounds(study: _Study, seed: int) -> list[Line]:
+    experiment = Experiment(study.draw(seed), sorted({each.server.k for each in study.settings}), seed)
+    return [asyncio.run(measure(experiment, *setting)) for setting in study.settings]
+
+
+def _flatten(series: Mapping[str, Sequence[Setting]]) -> list[Setting]:
+    return [setting for settings in series.values() for setting in settings]
+
+
+def _against_k(
+    settings: Sequence[Setting], lines: Mapping[Setting, Line], figure: Callable[[Line], float]
+) -> Points:
+    return [(setting.server.k, figure(lines[setting])) for setting in settings]
+
+
+def _subtitle(clients: int, rounds: int) -> str:
+    return f"{clients} clients, " + (
+        "1 real round a point" if rounds == 1 else f"{rounds} real rounds a point"
+    )
 
 
 def _exposed(line: Line) -> float:
@@ -97,3 +193,7 @@ def _exposed(line: Line) -> float:
 
 def _cost(line: Line) -> float:
     return float(wire_bytes(line) / line["baseline_bytes"]["unicast"])
+
+
+def _price(line: Line) -> float:
+    return float(line["formula_bits"]["C_k"] / line["formula_bits"]["C"])

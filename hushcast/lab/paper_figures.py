@@ -2,6 +2,7 @@
 
 import statistics
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +14,9 @@ from hushcast.lab.charts import Chart, Points
 from hushcast.lab.trials import Trials
 
 _T, _SMALL_T = 20, 6
-_ROWS, _K = "rows sent, T_k", "rows that a client reads, k"
+_ROWS, K_AXIS = "rows sent, T_k", "rows that a client reads, k"
 _UNCODED, _LOWER = "uncoded (UB)", "lower bound (LB)"
-_NAMES = {
+SCHEME_NAMES = {
     "universal": "Scheme-1",
     "scr": "SCR",
     "branch-search": "Branch-Search",
@@ -24,8 +25,10 @@ _NAMES = {
 }
 _UNIVERSAL = ("universal", "covering")
 _SEARCHED_N = 512  # `best` is shown up to this many clients
-# For one search, by T. At T = 6, 0.6 s in place of 0.15 s took under 0.2 rows off Branch-Search's means.
-_SECONDS = {_T: 0.5, _SMALL_T: 0.2}
+_BRANCH_SEARCH_SECONDS = 0.2  # at T = 6, 0.6 s in place of 0.15 s took under 0.2 rows off its means
+# `best` gets the time that `limit` gives it, unless the trials are so few that the run is meant to be short.
+# At T = 20, n = 400 and k = 5, 0.5 s gave 62 rows, while 1.5 s and 5 s both gave 47.
+_THOROUGH_TRIALS, _HURRIED_SECONDS_PER_TRIAL = 10, 0.5
 
 
 class Case(NamedTuple):
@@ -41,7 +44,8 @@ def trade_offs(trials: Trials) -> Iterator[Chart]:
     ks = range(1, _T + 1)
     for name, formula, n in (("all", "2^T − 1", 2**_T - 1), ("t4", "T^4", _T**4), ("t2", "T^2", _T**2)):
         series: dict[str, Points] = {
-            _NAMES[scheme]: [(k, min(n, universal_rows(_T, k, scheme))) for k in ks] for scheme in _UNIVERSAL
+            SCHEME_NAMES[scheme]: [(k, min(n, universal_rows(_T, k, scheme))) for k in ks]
+            for scheme in _UNIVERSAL
         }
         if n <= _SEARCHED_N:
             cases = {Case("best", _T, n, k): trials.fewer(100) for k in range(1, _T // 2 + 1)}
@@ -49,7 +53,7 @@ def trade_offs(trials: Trials) -> Iterator[Chart]:
         yield Chart(
             name=f"trade-off-{name}",
             title=f"Bandwidth against privacy: T = {_T}, n = {formula}",
-            x=_K,
+            x=K_AXIS,
             y=_ROWS,
             series=series,
             bounds={_UNCODED: [(k, n) for k in ks], _LOWER: [(k, lower_bound(_T, n, k)) for k in ks]},
@@ -99,7 +103,7 @@ def leakage(_: Trials) -> Iterator[Chart]:
     yield Chart(
         name="leakage-bounds",
         title=f"The paper's metrics: m = {m:,}, T = {T}, {has} messages held",
-        x=_K,
+        x=K_AXIS,
         y="bits",
         series={
             "k-limited leaks at most": [(k, each.limited) for k, each in bounds.items()],
@@ -113,7 +117,7 @@ def leakage(_: Trials) -> Iterator[Chart]:
     yield Chart(
         name="leakage-exact",
         title=f"Exact maximal leakage with Scheme-1: m = {m}, T = {T}, {has} messages held",
-        x=_K,
+        x=K_AXIS,
         y="bits",
         series={
             "k-limited": [(k, each.limited) for k, each in exact.items()],
@@ -135,16 +139,19 @@ def random_vectors(T: int, n: int, seed: int) -> NDArray[np.int64]:
             return vectors
 
 
-def _rows(case: Case, seed: int) -> int:
+def _rows(trials: int, case: Case, seed: int) -> int:
     scheme, T, n, k = case
     vectors = random_vectors(T, n, seed)
     if scheme in _UNIVERSAL:
         return universal_rows(T, k, scheme, vectors)
-    return limit(gf2.to_array(vectors.tolist(), T), k, scheme=scheme, seconds=_SECONDS[T], seed=seed).T_k
+    seconds = None if trials >= _THOROUGH_TRIALS else trials * _HURRIED_SECONDS_PER_TRIAL
+    if scheme == "branch-search":
+        seconds = _BRANCH_SEARCH_SECONDS
+    return limit(gf2.to_array(vectors.tolist(), T), k, scheme=scheme, seconds=seconds, seed=seed).T_k
 
 
 def _means(trials: Trials, label: str, cases: Mapping[Case, int], x: str) -> dict[str, Points]:
     series: dict[str, list[tuple[float, float]]] = {}
-    for case, rows in trials.run(label, _rows, cases).items():
-        series.setdefault(_NAMES[case.scheme], []).append((getattr(case, x), statistics.fmean(rows)))
+    for case, rows in trials.run(label, partial(_rows, trials.count), cases).items():
+        series.setdefault(SCHEME_NAMES[case.scheme], []).append((getattr(case, x), statistics.fmean(rows)))
     return dict(series)

@@ -14,6 +14,7 @@ _EXPERIMENTS = (
     paper_figures.rows_against_clients,
     paper_figures.heuristics,
     paper_figures.leakage,
+    measured_figures.central_claim,
     measured_figures.privacy,
     measured_figures.overhead,
 )

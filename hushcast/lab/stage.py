@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from hushcast.lab.codebook import Codebook, CodebookCoder
 from hushcast.lab.scoring import Truth, named_rows
 from hushcast.lab.workloads import Needs
 from hushcast.observer import Observer
@@ -62,7 +63,7 @@ def on_loopback(settings: Settings) -> Settings:
 
 @contextlib.asynccontextmanager
 async def set_stage(
-    library: Path, needs: Sequence[Needs], state: Path, settings: Settings
+    library: Path, needs: Sequence[Needs], state: Path, settings: Settings, codebook: Codebook
 ) -> AsyncIterator[Stage]:
     """Run a server whose one round starts when a client has asked for each of these needs."""
     settings = dataclasses.replace(
@@ -73,9 +74,14 @@ async def set_stage(
         rate=settings.rate or _audible_rate(library, needs),
     )
     reports: list[RoundReport] = []
-    planned = _PlanRecorder()
-    async with Service(library, state, settings, reports.append, planned) as server:
-        yield Stage(server, settings, reports, state, planned)
+    planned, coder = _PlanRecorder(), CodebookCoder(settings, codebook)
+    try:
+        async with Service(library, state, settings, reports.append, planned, coder) as server:
+            yield Stage(server, settings, reports, state, planned)
+    except Exception:
+        if coder.failure:  # the cause, where the clients know only that the round was called off
+            raise coder.failure from None
+        raise
 
 
 def _audible_rate(library: Path, needs: Sequence[Needs]) -> float:

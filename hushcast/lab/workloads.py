@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hushcast.coding import Client, Instance, gf2
+
 _WRITE_BYTES = 1 << 22
 
 
@@ -56,3 +58,21 @@ def stock(library: Path, folder: Path, names: Iterable[str]) -> Path:
 def stock_all(library: Path, needs: Sequence[Needs], scratch: Path) -> list[Path]:
     """Make a folder for each client, with the files that it has."""
     return [stock(library, scratch / f"client-{client}", each.has) for client, each in enumerate(needs)]
+
+
+def planted_code(T: int, n: int, rng: random.Random) -> tuple[Instance, gf2.Bits]:
+    """n clients that a code A of T rows serves, and that A. No two clients add up the same rows.
+
+    Client i adds up random rows d_i of a random A. It wants message i, and has just the others in that sum.
+    """
+    vectors = rng.sample(range(1, 1 << T), n)
+    columns = [rng.choice([a for a in range(1 << T) if _dot(d, a)]) for d in vectors]
+    clients = [
+        Client(i, frozenset(j for j, a in enumerate(columns) if j != i and _dot(d, a)))
+        for i, d in enumerate(vectors)
+    ]
+    return Instance(n, clients), gf2.to_array(columns, T).T
+
+
+def _dot(one: int, other: int) -> int:
+    return (one & other).bit_count() % 2

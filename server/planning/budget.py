@@ -8,6 +8,7 @@ from hushcast.protocol.messages import Request
 _ASSUMED_RATE = 12.5e6  # bytes a second, which is 100 Mbit/s, where the operator gives no rate
 _SEARCH_SHARE, LEAST_SEARCH_SECONDS, _MOST_SEARCH_SECONDS = 0.04, 0.05, 10.0
 _DEADLINE_SHARE, _EARLIEST_DEADLINE_SECONDS, _LATEST_DEADLINE_SECONDS = 0.25, 3.0, 300.0
+_BASELINE_SEARCH_SECONDS, _BASELINE_DEADLINE_SECONDS = 0.25, 1.0
 
 
 class Budget(NamedTuple):
@@ -32,6 +33,12 @@ def budget_for(
         sending_seconds * _DEADLINE_SHARE, _EARLIEST_DEADLINE_SECONDS, _LATEST_DEADLINE_SECONDS
     )
     return Budget(search_seconds, clock, lambda: is_stopped() or clock() > deadline)
+
+
+def baseline_budget(clock: Callable[[], float], is_stopped: Callable[[], bool]) -> Budget:
+    """The budget of the conventional code that a round is measured against. Only its report waits for it."""
+    deadline = clock() + _BASELINE_DEADLINE_SECONDS
+    return Budget(_BASELINE_SEARCH_SECONDS, clock, lambda: is_stopped() or clock() > deadline)
 
 
 def _clamp(value: float, least: float, most: float) -> float:

@@ -57,6 +57,18 @@ def check_request(request: Request, sizes: Sizes) -> None:
         previous = want
 
 
+def distinct_bytes(requests: Sequence[Request], sizes: Sizes) -> int:
+    """How many of the library's bytes at least one of the requests wants."""
+    total, counted_content, counted_end = 0, None, 0
+    for content, start, end in sorted({want for request in requests for want in request.wants}):
+        if content != counted_content:
+            counted_content, counted_end = content, 0
+        if counted_end < end <= sizes.get(content, 0):
+            total += end - max(start, counted_end)
+            counted_end = end
+    return total
+
+
 def find_demands(requests: Sequence[Request], sizes: Sizes) -> list[Demand]:
     """The demands that hold each wanted byte of the library exactly once."""
     edges = _edges_by_content(requests, sizes)

@@ -3,40 +3,33 @@
 import random
 from collections.abc import Iterator, Sequence
 
-from hushcast.coding import Instance, Plan, plan
 from hushcast.protocol.messages import ROUND_ID_BITS, Request, Row
 from hushcast.protocol.sealing import new_key
 from hushcast.protocol.table import write_table
 from hushcast.server.planning import defences
 from hushcast.server.planning.broadcast import TABLE_ROW, Broadcast, place_rows, slices_by_block, table_row
 from hushcast.server.planning.budget import Budget
-from hushcast.server.planning.demands import Sizes, find_demands
-from hushcast.server.planning.stretches import Stretch, cut_into_stretches
+from hushcast.server.planning.coder import Coder
+from hushcast.server.planning.demands import Sizes, distinct_bytes
+from hushcast.server.planning.stretches import Stretch
 from hushcast.server.settings import Settings
-
-_SEED_BITS = 32
 
 
 class Planner:
     """Plans rounds as a server's settings say. `rng` breaks ties; keys come from the operating system."""
 
-    def __init__(self, settings: Settings, rng: random.Random) -> None:
+    def __init__(self, settings: Settings, rng: random.Random, coder: Coder | None = None) -> None:
         self._settings, self._rng = settings, rng
+        self.coder = coder or Coder(settings, rng)
 
     def plan(
         self, requests: Sequence[Request], sizes: Sizes, datagram_bytes: int, budget: Budget
     ) -> Broadcast:
         """The broadcast that serves these requests. Raises `InputError` if it would be too long."""
-        demands = find_demands(requests, sizes)
-        wanted_bytes = sum(demand.length for demand in demands)
-        requested_bytes = sum(demand.length * len(demand.wanters) for demand in demands)
-        if self._settings.pad:
-            for demand in demands:
-                demand.length = defences.padded(demand.length)
-        stretches = list(cut_into_stretches(demands, self._find_code, budget, self._rng))
+        has_table = self._settings.mode == "conventional"
+        stretches = (self.coder.conventional if has_table else self.coder.limited)(requests, sizes, budget)
 
         coded_rows = [row for stretch in stretches for row in self._rows(stretch, requests, sizes)]
-        has_table = self._settings.mode == "conventional"
         leading_rows = [table_row(coded_rows)] if has_table else []
         rows, layout = place_rows(leading_rows + coded_rows, datagram_bytes)
         return Broadcast(
@@ -47,13 +40,9 @@ class Planner:
             sums=_sums_by_client(stretches, len(requests), first_row=len(leading_rows)),
             slices=slices_by_block(rows, layout),
             stretches=stretches,
-            wanted_bytes=wanted_bytes,
-            requested_bytes=requested_bytes,
+            wanted_bytes=distinct_bytes(requests, sizes),
+            requested_bytes=sum(distinct_bytes([request], sizes) for request in requests),
         )
-
-    def _find_code(self, instance: Instance, seconds: float) -> Plan:
-        code = plan(instance, self._settings.k, seconds=seconds, seed=self._rng.getrandbits(_SEED_BITS))
-        return code.conventional() if self._settings.mode == "conventional" else code
 
     def _rows(self, stretch: Stretch, requests: Sequence[Request], sizes: Sizes) -> Iterator[Row]:
         """A stretch's rows, with their decoys and keys. They have no positions yet."""

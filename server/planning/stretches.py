@@ -3,12 +3,12 @@
 An index code is for messages of one length. So we find a code, cut from each group of demands that it
 codes together a stretch as long as the group's shortest, and find another code for what is left. A
 stretch has fewer rows than demands, or is one demand sent as it is. So a round is never longer than
-its demands.
+its demands, unless an experiment asks for `code_all`.
 """
 
 import random
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from hushcast.coding import Client, Instance, Plan, gf2
@@ -39,23 +39,42 @@ class Stretch(NamedTuple):
     def row_extents(self) -> list[tuple[Extent, ...]]:
         return [tuple(extent for column in row for extent in self.messages[column]) for row in self.code.rows]
 
+    def with_independent_rows(self) -> "Stretch":
+        """The same sums from as few rows as they have rank, of which a client may have to read all."""
+        return self._replace(code=self.code.conventional())
+
+    def renumbered(self, clients: Sequence[int]) -> "Stretch":
+        """The same stretch, with `clients[i]` in the place of client i."""
+        return self._replace(readers=[clients[reader] for reader in self.readers])
+
+
+def payload_bytes(stretches: Iterable[Stretch]) -> int:
+    return sum(stretch.code.T_k * stretch.length for stretch in stretches)
+
 
 def cut_into_stretches(
-    demands: Sequence[Demand], find_code: CodeFinder, budget: Budget, rng: random.Random
+    demands: Sequence[Demand],
+    find_code: CodeFinder,
+    budget: Budget,
+    rng: random.Random,
+    code_all: bool = False,
 ) -> Iterator[Stretch]:
-    """Stretches that carry all of the demands, which are used up."""
+    """Stretches that carry all of the demands, which are used up.
+
+    With `code_all`, every demand goes into the code, and the code is sent even where it saves no row.
+    """
     clients = {client for demand in demands for client in demand.wanters}
     batch_wants = max(_BATCH_WANTS, 2 * len(clients))
     search_ends = budget.clock() + budget.search_seconds
     waiting = sorted(demands, key=lambda demand: demand.length)
     batch: list[Demand] = []
     while batch or waiting:
-        uncoded = _fill_batch(batch, waiting, batch_wants)
+        uncoded = _fill_batch(batch, waiting, batch_wants, code_all)
         stretches = []
         if len(batch) > 1 and not budget.is_overdue():
             # The search is saved for the last batches, which no waiting demand will join.
             seconds = 0.0 if waiting else _search_share(batch) * max(0.0, search_ends - budget.clock())
-            stretches = _code_batch(batch, find_code, seconds, rng)
+            stretches = _code_batch(batch, find_code, seconds, rng, code_all)
         unfinished, batch = [demand for demand in batch if demand.length], []
         for demand in unfinished:
             may_yet_be_coded = stretches and demand.idle_plans < _MOST_IDLE_PLANS
@@ -65,13 +84,13 @@ def cut_into_stretches(
         yield from stretches
 
 
-def _fill_batch(batch: list[Demand], waiting: list[Demand], batch_wants: int) -> list[Demand]:
+def _fill_batch(batch: list[Demand], waiting: list[Demand], batch_wants: int, code_all: bool) -> list[Demand]:
     """Move the longest waiting demands into the batch. Returns those that nobody has, which no code helps."""
     wants = sum(len(demand.wanters) for demand in batch)
     unheld = []
     while waiting and wants < batch_wants:
         demand = waiting.pop()
-        if demand.holders:
+        if demand.holders or code_all:
             batch.append(demand)
             wants += len(demand.wanters)
         else:
@@ -91,7 +110,7 @@ def _send_uncoded(demand: Demand) -> Stretch:
 
 
 def _code_batch(
-    batch: Sequence[Demand], find_code: CodeFinder, seconds: float, rng: random.Random
+    batch: Sequence[Demand], find_code: CodeFinder, seconds: float, rng: random.Random, code_all: bool
 ) -> list[Stretch]:
     """Find one code for the batch, and cut a stretch from each group of demands for which it saves a row."""
     code = find_code(_instance(batch), seconds)
@@ -107,7 +126,7 @@ def _code_batch(
     for group in wants_by_group.values():
         columns = sorted({wants[want][1] for want in group})
         rows = sorted({row for want in group for row in code.reads[want]})
-        if len(rows) >= len(columns):
+        if len(rows) >= len(columns) and not code_all:
             continue
         rng.shuffle(rows)
         demands = [batch[column] for column in columns]

@@ -1,24 +1,14 @@
 """Across network namespaces, where the kernel loses the packets. No host has a default or multicast route."""
 
 import json
-import os
 
 import pytest
 
 import hushcast
-from benchmarks import lan as lans
 from benchmarks.lan import INTERFACE, SERVER, SWITCH, address
 from hushcast.lab.workloads import make_library, stock
 from hushcast.protocol.addresses import format_address
 from tests.support import MB, assert_holds, finish, journaled, wait_until
-
-
-@pytest.fixture
-def lan():
-    if reason := lans.obstacle():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
-    with lans.build(2) as network:
-        yield network
 
 
 @pytest.fixture

@@ -1,12 +1,10 @@
 """Peers that lack the `raptorq` library repair losses in the same round as peers that have it."""
 
 import json
-import os
 
 import pytest
 
 import hushcast
-from benchmarks import lan as lans
 from benchmarks.lan import SERVER, address
 from hushcast.lab.workloads import make_library
 from tests.support import MB, assert_holds, finish
@@ -22,13 +20,10 @@ raise ModuleNotFoundError("No module named 'raptorq'", name="raptorq")
 
 
 @pytest.fixture
-def lan():
-    if reason := lans.obstacle():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
-    with lans.build(2) as network:
-        network.cap(100)
-        network.lose(LOSS)
-        yield network
+def lan(lan):
+    lan.cap(100)
+    lan.lose(LOSS)
+    return lan
 
 
 @pytest.mark.parametrize("lacking_host", [SERVER, 1], ids=["the server", "one client"])

@@ -88,7 +88,7 @@ def test_reproduce_without_its_extra_says_what_to_install(tmp_path):
 def test_reproduce_writes_every_figure(commands, tmp_path):
     done = commands.run("reproduce", "--trials", 1, "--jobs", 2, "--out", "out")
     paths = [tmp_path / line for line in done.stdout.splitlines()]
-    assert len(paths) == 22 and set(paths) == set((tmp_path / "out").iterdir())
+    assert len(paths) == 26 and set(paths) == set((tmp_path / "out").iterdir())
     assert all(path.read_bytes().startswith(b"\x89PNG") for path in paths if path.suffix == ".png")
 
     def points(name, series):
@@ -103,5 +103,9 @@ def test_reproduce_writes_every_figure(commands, tmp_path):
     assert max(points("leakage-measured", "sealed").values()) < min(
         points("leakage-measured", "clear").values()
     )
+    price, exposed = points("claim-cost", "Scheme-1"), points("claim-leakage", "Scheme-1")
+    assert price[1] > price[2] > price[3] > price[6] == pytest.approx(1, abs=0.01)
+    assert exposed[1] < points("claim-leakage", "conventional")[1] == 1
+    assert len(points("privacy-bandwidth", "conventional")) == 1
     wire = points("overhead", "counted at the sockets")
     assert wire[1000] > 2 > wire[2_000_000] > 1

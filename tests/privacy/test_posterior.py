@@ -8,7 +8,8 @@ from hushcast.client.curious.posterior import model
 from hushcast.coding.instance import Client, Instance
 from hushcast.coding.privacy import maximal_leakage
 from hushcast.errors import InputError
-from hushcast.lab.audit import Workload, measure
+from hushcast.lab.audit import measure
+from hushcast.lab.experiment import Experiment, Workload
 from hushcast.lab.posteriors import model_for
 from hushcast.lab.snooping import Opponent
 from hushcast.server.settings import Settings
@@ -46,7 +47,10 @@ def test_a_clear_round_of_two_clients_leaks_the_whole_request():
 async def test_the_posterior_of_a_real_round(mode):
     instance = Instance(4, ((0, [1]), (1, [0]), (2, [])))
     line = await measure(
-        Workload(instance=instance, size=1000), Opponent(), Settings(mode=mode, k=1), 0, posterior=True
+        Experiment(Workload(instance=instance, size=1000), [1], 0),
+        Opponent(),
+        Settings(mode=mode, k=1),
+        posterior=True,
     )
     _, one, two, three = line["posterior"]["wanted"]
     assert one == pytest.approx(1)

@@ -9,9 +9,11 @@ import pytest
 from hushcast.client.curious.findings import Findings
 from hushcast.client.download import Download
 from hushcast.errors import InputError
-from hushcast.lab.audit import Workload, measure, wire_bytes
+from hushcast.lab.audit import measure, wire_bytes
+from hushcast.lab.codebook import Codebook
+from hushcast.lab.experiment import Experiment, Workload
 from hushcast.lab.scoring import Truth, score
-from hushcast.lab.snooping import Opponent, snoop, watch_round
+from hushcast.lab.snooping import Opponent, rules, snoop, watch_round
 from hushcast.lab.workloads import make_library, stock_all
 from hushcast.protocol.tickets import parse_ticket
 from hushcast.server.settings import Settings
@@ -24,7 +26,8 @@ PAIRS = needs("a:b", "c:d", "b:a", "d:c", "e:f", "f:e")
 
 
 def run_trial(library, clients, scratch, opponent, **options):
-    return watch_round(library, clients, scratch, opponent, Settings(**options))
+    settings = Settings(**options)
+    return watch_round(library, clients, scratch, opponent, settings, Codebook([settings.k], 0), rules())
 
 
 @pytest.fixture
@@ -101,10 +104,10 @@ async def test_the_opponent_runs_on_its_own_and_is_scored_from_json(library, tmp
             for each, folder in zip(PAPER, folders, strict=True)
         )
         (findings, delivery), *_ = await asyncio.gather(
-            snoop(curious, library), *(each.run() for each in others)
+            snoop(curious, library, rules()), *(each.run() for each in others)
         )
         with pytest.raises(InputError, match="want a file that they lack"):
-            await snoop(curious)
+            await snoop(curious, None, rules())
     assert [file.status for file in delivery.files] == ["delivered"]
     sent = msgspec.json.decode(msgspec.json.encode(findings), type=Findings)
     assert sent == findings
@@ -115,8 +118,8 @@ async def test_the_opponent_runs_on_its_own_and_is_scored_from_json(library, tmp
 async def test_the_wire_is_within_5_percent_of_the_formula():
     workload = Workload(clients=16, files=16, has=0.5, size=2_000_000)
     # The formula is for a link without loss. At this rate no socket overflows, even on a busy machine.
-    line = await measure(workload, Opponent(public=False), Settings(k=2, rate="60mbit"), 0)
+    line = await measure(Experiment(workload, [2], 0), Opponent(public=False), Settings(k=2, rate="60mbit"))
     n, k, m, F = 16, 2, 16, 8 * 2_000_000
-    assert line["formula_bits"] == {"C": line["T"] * (F + m), "C_k": n * k * m + line["T_k"] * F}
+    assert line["formula_bits"] == {"C": line["T_conventional"] * (F + m), "C_k": n * k * m + line["T_k"] * F}
     assert line["T_k"] < n
     assert 1 < 8 * wire_bytes(line) / line["formula_bits"]["C_k"] < 1.05

@@ -1,0 +1,113 @@
+"""An experiment: one drawn workload, on which real rounds are run with an opponent, in several settings."""
+
+import random
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from hushcast.coding import Instance, verify
+from hushcast.coding.matrices import MatrixLike
+from hushcast.errors import InputError
+from hushcast.lab.codebook import Codebook
+from hushcast.lab.snooping import Opponent, WatchedRound, rules, watch_round
+from hushcast.lab.workloads import Needs, make_library, random_needs, spread_sizes
+from hushcast.server.settings import Settings
+
+MOST_CLIENTS = 200  # they all run in one process
+MOST_FILES = 5000
+SMALLEST_FILE_BYTES = 32  # so that no two files of random bytes are the same
+_WIDEST_SPREAD = 1_000_000
+_DISK_BYTES = 4 << 30
+
+
+@dataclass(frozen=True, kw_only=True)
+class Workload:
+    """A library of random bytes, who wants and has what, and the share of datagrams that each client loses.
+
+    The needs are those of `instance`, or else drawn at random. `code` is a researcher's own A for it.
+    """
+
+    clients: int = 16
+    files: int = 32
+    has: float = 0.3
+    size: int = 100_000
+    spread: float = 1.0
+    loss: float = 0.0
+    instance: Instance | None = None
+    code: MatrixLike | None = None
+
+    def __post_init__(self) -> None:
+        for name, share in (("has", self.has), ("loss", self.loss)):
+            if not 0 <= share <= 1:
+                raise InputError(f"--{name} must be from 0 to 1, not {share}")
+        if not 1 <= self.spread <= _WIDEST_SPREAD:
+            raise InputError(f"--spread must be from 1 to {_WIDEST_SPREAD:,}, not {self.spread}")
+        if self.code is not None and (self.instance is None or self.spread != 1):
+            raise InputError("a code of your own is for one instance, and for files of one size")
+
+    def draw(self, rng: random.Random) -> tuple[dict[str, int], list[Needs]]:
+        """The size of each file, and each client's needs. File i is message i."""
+        real_clients = self.instance.real_clients() if self.instance else ()
+        clients = len(real_clients) if self.instance else self.clients
+        files = self.instance.messages if self.instance else self.files
+        if not (1 <= clients <= MOST_CLIENTS and files <= MOST_FILES):
+            raise InputError(
+                f"a round on this machine takes 1 to {MOST_CLIENTS} clients and up to {MOST_FILES:,} files, "
+                f"not {clients:,} and {files:,}"
+            )
+        sizes = spread_sizes(files, self.size, self.spread, rng)
+        names = list(sizes)
+        needs = [
+            Needs(tuple(names[j] for j in each.wants), tuple(names[j] for j in sorted(each.has)))
+            for each in real_clients
+        ] or random_needs(names, clients, self.has, rng)
+        copies = [*names, *(name for each in needs for name in (*each.wants, *each.has))]
+        if sum(sizes[name] for name in copies) > _DISK_BYTES:
+            raise InputError(f"the clients' folders would take over {_DISK_BYTES >> 30} GiB; lower --size")
+        return sizes, needs
+
+
+class Experiment:
+    """Rounds that can be compared: they have the same needs, and the same conventional code.
+
+    `ks` are the limits that its rounds will have.
+    """
+
+    def __init__(self, workload: Workload, ks: Sequence[int], seed: int) -> None:
+        rng = random.Random(seed)
+        self.workload = workload
+        self.sizes, self.needs = workload.draw(rng)
+        self._library_seed = rng.getrandbits(32)
+        self._codebook = Codebook(ks, rng.getrandbits(32), workload.code)
+        self._rows_hold_only_wanted = _rows_hold_only_wanted(workload)
+
+    async def run(self, opponent: Opponent, settings: Settings) -> WatchedRound:
+        """Run one real round on loopback."""
+        has_own_code = self.workload.code is not None
+        if has_own_code and (settings.pad or not opponent.is_honest):
+            raise InputError(
+                "a code of your own fits only the instance's requests; leave out --pad and liars"
+            )
+        known = rules(settings.decoys, settings.pad, stepwise=has_own_code or settings.scheme is not None)
+        known = known._replace(only_wanted=self._rows_hold_only_wanted)
+        with tempfile.TemporaryDirectory(prefix="hushcast-audit-") as folder:
+            library = make_library(Path(folder, "library"), self.sizes, self._library_seed)
+            return await watch_round(
+                library,
+                self.needs,
+                Path(folder),
+                opponent,
+                settings,
+                self._codebook,
+                known,
+                self.workload.loss,
+            )
+
+
+def _rows_hold_only_wanted(workload: Workload) -> bool:
+    """Whether no row can have a file that nobody wants. Raises `InputError` if a client cannot decode."""
+    if workload.instance is None or workload.code is None:
+        return True
+    wanted = {client.wants for client in workload.instance.clients}
+    return all(wanted.issuperset(row) for row in verify(workload.instance, workload.code).rows)
