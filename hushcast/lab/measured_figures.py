@@ -128,9 +128,10 @@ def overhead(trials: Trials) -> Iterator[Chart]:
     studies = {size: _Study(partial(_half_held, size), (setting,)) for size in _OVERHEAD_SIZES}
     results = trials.run("overhead", _run_rounds, dict.fromkeys(studies.values(), count))
     lines = {size: mean(results[study])[0] for size, study in studies.items()}
+    subtitle = _subtitle(_OVERHEAD_CLIENTS, count)
     yield Chart(
         name="overhead",
-        title=f"What sealed rounds send beyond the conventional C = T(F + m)\nk = 2, {_subtitle(_OVERHEAD_CLIENTS, count)}",
+        title=f"What sealed rounds send beyond the conventional C = T(F + m)\nk = 2, {subtitle}",
         x="file size in bytes",
         y="more than C",
         series={

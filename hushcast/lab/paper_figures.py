@@ -2,7 +2,6 @@
 
 import statistics
 from collections.abc import Iterator, Mapping
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,10 +24,12 @@ SCHEME_NAMES = {
 }
 _UNIVERSAL = ("universal", "covering")
 _SEARCHED_N = 512  # `best` is shown up to this many clients
-_BRANCH_SEARCH_SECONDS = 0.2  # at T = 6, 0.6 s in place of 0.15 s took under 0.2 rows off its means
-# `best` gets the time that `limit` gives it, unless the trials are so few that the run is meant to be short.
-# At T = 20, n = 400 and k = 5, 0.5 s gave 62 rows, while 1.5 s and 5 s both gave 47.
-_THOROUGH_TRIALS, _HURRIED_SECONDS_PER_TRIAL = 10, 0.5
+# At T = 6, 0.6 s in place of 0.15 s took under 0.2 rows off Branch-Search's means, and 2 s none off `best`.
+_SMALL_SECONDS = {"branch-search": 0.2, "best": 0.5}
+# At T = 20, `best` gets all the time that `limit` gives it: at n = 400 and k = 5, 0.5 s gave 62 rows, 5 s 47.
+# So a run of few trials, which is meant to be short, shows it at fewer points.
+_THOROUGH_TRIALS = 10
+_SHORT_RUN_KS, _SHORT_RUN_NS = (2, 3, 4, 5), (_T, 64, 256)
 
 
 class Case(NamedTuple):
@@ -48,7 +49,8 @@ def trade_offs(trials: Trials) -> Iterator[Chart]:
             for scheme in _UNIVERSAL
         }
         if n <= _SEARCHED_N:
-            cases = {Case("best", _T, n, k): trials.fewer(100) for k in range(1, _T // 2 + 1)}
+            searched = range(1, _T // 2 + 1) if trials.count >= _THOROUGH_TRIALS else _SHORT_RUN_KS
+            cases = {Case("best", _T, n, k): trials.fewer(100) for k in searched}
             series |= _means(trials, f"trade-off at n = {n}", cases, "k")
         yield Chart(
             name=f"trade-off-{name}",
@@ -64,9 +66,10 @@ def trade_offs(trials: Trials) -> Iterator[Chart]:
 def rows_against_clients(trials: Trials) -> Iterator[Chart]:
     everything = 2**_T - 1
     ns = [_T, *(2**power for power in range(5, _T)), everything]
+    searched = [n for n in ns if n <= _SEARCHED_N] if trials.count >= _THOROUGH_TRIALS else _SHORT_RUN_NS
     for k in (2, 5):
         cases = {Case(s, _T, n, k): trials.count if n < everything else 1 for s in _UNIVERSAL for n in ns}
-        cases |= {Case("best", _T, n, k): trials.fewer(100) for n in ns if n <= _SEARCHED_N}
+        cases |= {Case("best", _T, n, k): trials.fewer(100) for n in searched}
         yield Chart(
             name=f"clients-k{k}",
             title=f"Rows in use for random vectors: T = {_T}, k = {k}",
@@ -139,19 +142,17 @@ def random_vectors(T: int, n: int, seed: int) -> NDArray[np.int64]:
             return vectors
 
 
-def _rows(trials: int, case: Case, seed: int) -> int:
+def _rows(case: Case, seed: int) -> int:
     scheme, T, n, k = case
     vectors = random_vectors(T, n, seed)
     if scheme in _UNIVERSAL:
         return universal_rows(T, k, scheme, vectors)
-    seconds = None if trials >= _THOROUGH_TRIALS else trials * _HURRIED_SECONDS_PER_TRIAL
-    if scheme == "branch-search":
-        seconds = _BRANCH_SEARCH_SECONDS
+    seconds = _SMALL_SECONDS.get(scheme) if T == _SMALL_T else None
     return limit(gf2.to_array(vectors.tolist(), T), k, scheme=scheme, seconds=seconds, seed=seed).T_k
 
 
 def _means(trials: Trials, label: str, cases: Mapping[Case, int], x: str) -> dict[str, Points]:
     series: dict[str, list[tuple[float, float]]] = {}
-    for case, rows in trials.run(label, partial(_rows, trials.count), cases).items():
+    for case, rows in trials.run(label, _rows, cases).items():
         series.setdefault(SCHEME_NAMES[case.scheme], []).append((getattr(case, x), statistics.fmean(rows)))
     return dict(series)
