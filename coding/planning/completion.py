@@ -35,11 +35,16 @@ _TIE_BREAK = 0.1  # random gain added to each move; a best gain no larger is a d
 _Floats = NDArray[np.float32]
 
 
+def applies(part: Part, rows: int) -> bool:
+    """Whether a code of that many rows is small enough for this search."""
+    return part.n <= MAX_CLIENTS and rows <= MAX_ROWS
+
+
 def shorten(
     part: Part, subcodes: Sequence[Subcode], k: int, bound: int, patience: int, effort: Effort
 ) -> Sequence[Subcode]:
     """Take out a row and mend the reads, for as long as that succeeds within `patience` steps."""
-    if part.n > MAX_CLIENTS or length(subcodes) > MAX_ROWS:
+    if not applies(part, length(subcodes)):
         return subcodes
     steps = 0
     while (rows := length(subcodes)) > max(bound, 1) and steps < patience and not effort.spent:

@@ -47,10 +47,11 @@ _QUICK_BOUND_TRIES = 2
 _FEWEST_COMPLETION_STEPS = 8
 _BACKTRACKING_STEPS = 10  # for each client, times the stamina; a search that never goes back takes two
 _INNOVATIVE_TRIES = 3
+_PATIENCE_IF_LAST = 3  # times the usual, for a packing that no search over completions will follow
 _MOST_SEARCHED_READS = 4  # a larger k is left to the search with any number
 
 # Shares of the time that is left.
-_BOUND_SHARE = 0.08
+_BOUND_SHARE = 0.05
 _CONSTRUCTION_SHARE = 0.5
 _STARS_SHARE = 0.1  # of that; a low rank shows quickly, and a high one slowly
 _BACKTRACKING_SHARE = 0.3
@@ -204,9 +205,15 @@ class Draft:
         return forced + cliques.shrink(part, rest, fewest, patience, effort)
 
     def _pack(self, cover: list[int], patience: int, effort: Effort) -> None:
-        packing = Packing(self.part, cover, self.k, effort.rng)
+        """Pack with two reads, which do as well as more on most instances. If that stalls, go on with k."""
+        packing = Packing(self.part, cover, min(self.k, 2), effort.rng)
         if self.k > 1:
             packing.fill(effort)
+            if not completion.applies(self.part, packing.rows):
+                patience *= _PATIENCE_IF_LAST
+            packing.improve(self.bound, patience, effort)
+        if self.k > 2:
+            packing.k = self.k
             packing.improve(self.bound, patience, effort)
         if packing.rows < self.rows:
             self._offer(packing.subcodes())

@@ -53,12 +53,13 @@ class Packing:
     """A code made of cliques and webs, and the moves that shorten it.
 
     Every client is in one clique, and a clique is free or in one web.
-    `rows` is the length of the code: one for each clique, less what the webs save.
+    `rows` is the length of the code: one for each clique, less what the webs save. `k` is the most rows
+    that a client may read, and may be raised at any time.
     """
 
     def __init__(self, part: Part, cliques: list[int], k: int, rng: Random) -> None:
         self._part = part
-        self._k = k
+        self.k = k
         self._random, self._shuffle = rng.random, rng.shuffle
         self._links: dict[int, tuple[int, int, int]] = {}
         self._clique = [0] * part.n  # by client
@@ -339,7 +340,7 @@ class Packing:
         for root in roots:
             # A root reads a row for each root that it does not have, and that includes itself.
             ahead = self._linked(root)[_AHEAD]
-            if len([other for other in roots if ahead & other != other]) > self._k:
+            if len([other for other in roots if ahead & other != other]) > self.k:
                 return None
         return tuple(trees)
 
