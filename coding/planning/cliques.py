@@ -14,7 +14,7 @@ _MAX_CLIQUE = 200  # larger ones are left to first fit, since the search recurse
 # short bars search best at 100 clients, and a few long ones keep the search from circling at 30.
 _TENURE = 3
 _LONG_TENURE = 60
-_LONG_CHANCE = 0.1
+_LONG_BARS = 3  # of every n
 
 
 def first_fit(part: Part, groups: Iterable[int]) -> list[int]:
@@ -181,7 +181,7 @@ def _rehouse(part: Part, homeless: list[int], cliques: list[int], steps: int, ef
         homeless.remove(i)
         for j in ones(displaced):
             homeless.append(j)
-            tenure = _LONG_TENURE if random() < _LONG_CHANCE else _TENURE
+            tenure = _LONG_TENURE if random() * part.n < _LONG_BARS else _TENURE
             barred_until[j][place] = step + len(homeless) + int(random() * tenure)
         if not homeless:
             return True

@@ -11,8 +11,8 @@ One round runs, in order and until the code meets the lower bound:
 4. a clique cover, and a packing of cycles that starts from it;
 5. the local search over completions.
 
-Each search has random numbers of its own, which do not depend on k. So a larger k retraces what a smaller
-one finds, as far as the clock allows.
+The searches of 4 and 5 have random numbers of their own, which do not depend on k. So a larger k retraces
+what a smaller one finds, as far as the clock allows.
 """
 
 import contextlib
@@ -94,6 +94,7 @@ class Draft:
 
     @property
     def _rank(self) -> int:
+        """The rows of the shortest code so far with no limit on reads."""
         return length(self._unlimited)
 
     def sketch(self, effort: Effort) -> None:
@@ -118,7 +119,8 @@ class Draft:
         tiny = self.part.n <= TINY
         for finished in itertools.count(1):
             self._round(1 if tiny else stamina, f"{seed}/{finished}", effort)
-            if self.settled or effort.spent or stamina < TIRELESS or (tiny and finished == _TINY_ROUNDS):
+            stalled = stamina < TIRELESS or (tiny and finished == _TINY_ROUNDS)
+            if stalled or self.settled or effort.spent:
                 return
 
     def _round(self, stamina: float, seed: str, effort: Effort) -> None:
@@ -155,6 +157,7 @@ class Draft:
             self._offer_unlimited(unlimited.from_completion(unlimited.completion_of(subcodes), self._rank))
 
     def _construct(self, effort: Effort) -> None:
+        """Try the codes for instances with structure. Only the first can serve at k = 1."""
         part = self.part
         if len(part.by_holding) < part.n:
             cached = _of_cliques(part, cliques.by_audience(part))
@@ -163,9 +166,11 @@ class Draft:
         if self.k == 1:
             return
         self._offer_unlimited(unlimited.every_star_one(part, self._rank, effort.share(_STARS_SHARE)))
-        for find in (circular.find, *[innovative.find] * _INNOVATIVE_TRIES):
+        if self._rank > self.rank_bound:
+            self._offer_unlimited(circular.find(part, self._rank, effort))
+        for _ in range(_INNOVATIVE_TRIES):
             if self._rank > self.rank_bound and not effort.spent:
-                self._offer_unlimited(find(part, self._rank, effort))
+                self._offer_unlimited(innovative.find(part, self._rank, effort))
 
     def _backtrack(self, stamina: float, effort: Effort) -> None:
         """Try the ranks from the bound upwards, for as long as each is refuted."""
@@ -189,6 +194,7 @@ class Draft:
             self._offer([unlimited.limited(code, self.k, n if n <= TINY else n * n, effort)])
 
     def _cover(self, patience: int, effort: Effort) -> list[int]:
+        """A clique cover. At k = 1 it is the whole code, and gets all the time."""
         part = self.part
         if self.k > 1:
             large = part.n >= _LARGE_CLIQUE * self.rows
@@ -196,12 +202,11 @@ class Draft:
         forced = cliques.forced(part)
         left = part.everyone - sum(forced)
         rest = cliques.largest_first(part, left, effort)
-        apart = acyclic.largest(
-            part, left, 1, len(rest), _QUICK_BOUND_TRIES, effort.share(_COVER_BOUND_SHARE)
-        )
+        share = effort.share(_COVER_BOUND_SHARE)
+        strangers = acyclic.largest(part, left, 1, len(rest), _QUICK_BOUND_TRIES, share)  # a clique each
         if self.k == 1 and self._real == part.everyone:
-            self.bound = max(self.bound, len(forced) + apart.bit_count())
-        fewest = max(apart.bit_count(), self.bound - len(forced))
+            self.bound = max(self.bound, len(forced) + strangers.bit_count())
+        fewest = max(strangers.bit_count(), self.bound - len(forced))
         return forced + cliques.shrink(part, rest, fewest, patience, effort)
 
     def _pack(self, cover: list[int], patience: int, effort: Effort) -> None:
