@@ -16,8 +16,13 @@ Indices = tuple[tuple[int, ...], ...]
 class Plan:
     """A k-limited-access code: client i adds up the rows `reads[i]` of A_k to get its vector g_i.
 
-    `rows` lists, for each row of A_k, the columns where it is 1. `T` is the rank of G. No code for
-    the same problem has fewer than `lower_bound` rows.
+    Attributes:
+        rows: For each row of A_k, the columns where it is 1.
+        reads: For each client, the rows that it adds up.
+        T: The rank of G.
+        k: The most rows that a client may read.
+        lower_bound: No code for the same problem has fewer rows.
+        messages: The number of columns, m.
 
     >>> from hushcast.coding import limit
     >>> code = limit(["100", "010", "001", "111"], k=2)
@@ -53,7 +58,10 @@ class Plan:
         return _array(sums(self.rows, self.reads), self.messages)
 
     def conventional(self) -> "Plan":
-        """The same G on T independent rows, of which a client may read all: the paper's A."""
+        """The same G on T independent rows, of which a client may read all: the paper's A.
+
+        Another G may have a lower rank. For the shortest code, call `plan` with no limit on reads.
+        """
         same_G = self if self.T_k == self.T else on_basis_of_G(self)
         return replace(same_G, k=max(self.k, self.T), lower_bound=min(self.T, 1))
 

@@ -20,6 +20,7 @@ import itertools
 from collections.abc import Sequence, Set
 
 from hushcast.coding import gf2, sat
+from hushcast.coding.bounds import MAX_RANK, lower_bound
 from hushcast.coding.effort import Effort
 from hushcast.coding.planning import (
     acyclic,
@@ -74,7 +75,7 @@ class Draft:
     def __init__(self, part: Part, k: int, merged: Set[int]) -> None:
         self.part = part
         self.k = k
-        self.subcodes: Sequence[Subcode] = _of_cliques(part, part.wanters)
+        self.subcodes: Sequence[Subcode] = webs.of_cliques(part, part.wanters)
         self._unlimited: Sequence[Subcode] = self.subcodes
         self._real = part.everyone  # the clients that a lower bound may count on
         for message, wanters in zip(part.messages, part.wanters, strict=True):
@@ -160,7 +161,7 @@ class Draft:
         """Try the codes for instances with structure. Only the first can serve at k = 1."""
         part = self.part
         if len(part.by_holding) < part.n:
-            cached = _of_cliques(part, cliques.by_audience(part))
+            cached = webs.of_cliques(part, cliques.by_audience(part))
             self._offer(cached)
             self._offer_rank_of(cached)
         if self.k == 1:
@@ -188,10 +189,14 @@ class Draft:
 
     def _limit(self, effort: Effort) -> None:
         """Put the limit of k reads on the shortest code without one."""
-        if self._rank < self.rows and not effort.spent:
-            (code,) = self._unlimited
+        if self._rank == self.rows or self._rank > MAX_RANK or effort.spent:
+            return
+        (code,) = self._unlimited  # only `_offer_unlimited` can have made it the shorter
+        distinct_vectors = len(set(code.reads.values()))
+        if lower_bound(self._rank, distinct_vectors, self.k) < self.rows:
             n = self.part.n
-            self._offer([unlimited.limited(code, self.k, n if n <= TINY else n * n, effort)])
+            patience = n if n <= TINY else n * n
+            self._offer([unlimited.limited(code, self.k, patience, effort)])
 
     def _cover(self, patience: int, effort: Effort) -> list[int]:
         """A clique cover. At k = 1 it is the whole code, and gets all the time."""
@@ -266,8 +271,3 @@ class Draft:
         everything = (1 << len(part.messages)) - 1
         targets = [sat.Target(1 << j, everything ^ has) for j, has in zip(part.wants, part.has, strict=True)]
         return sat.factorise(targets, rows, k, gf2.ones(self._acyclic), effort)
-
-
-def _of_cliques(part: Part, cover: Sequence[int]) -> list[Subcode]:
-    """The code that sends a row for each clique."""
-    return [webs.subcode(part, ((clique,),)) for clique in cover]

@@ -74,7 +74,7 @@ class Packing:
         """The code of each web, and of each free clique."""
         lone = dict.fromkeys(self._clique[i] for i in ones(self._free))
         linked = dict.fromkeys(self._web[i] for i in ones(self._part.everyone ^ self._free))
-        return [webs.subcode(self._part, web) for web in (*linked, *(((clique,),) for clique in lone))]
+        return [webs.subcode(self._part, web) for web in linked] + webs.of_cliques(self._part, lone)
 
     def fill(self, effort: Effort) -> None:
         """Take cycles until none is left, short ones first."""
@@ -120,7 +120,7 @@ class Packing:
     def _linked(self, clique: int) -> tuple[int, int, int]:
         """Three masks of clients for a clique.
 
-        Those whose wants all of it has, those that have all that it wants, and those that could join it.
+        Ahead: every member has what they want. Behind: they have all that it wants. Mates: they may join it.
         """
         if not (links := self._links.get(clique)):
             part = self._part

@@ -7,6 +7,8 @@ other clique, so K trees save K − 1 rows. A root reads at most K rows, and the
 One tree is a clique, and two are a cycle.
 """
 
+from collections.abc import Iterable
+
 from hushcast.coding.gf2 import ones
 from hushcast.coding.planning.parts import Part, Subcode
 
@@ -38,3 +40,8 @@ def subcode(part: Part, web: Web) -> Subcode:
         for clique in tree[1:]:
             reads.update({i: relay[clique] ^ towards(tree, i) for i in ones(clique)})
     return Subcode(rows, reads)
+
+
+def of_cliques(part: Part, cliques: Iterable[int]) -> list[Subcode]:
+    """The code that sends one row for each clique: each is a web of one tree."""
+    return [subcode(part, ((clique,),)) for clique in cliques]
