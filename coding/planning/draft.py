@@ -11,8 +11,8 @@ One round runs, in order and until the code meets the lower bound:
 4. a clique cover, and a packing of cycles that starts from it;
 5. the local search over completions.
 
-Each search has random numbers of its own, which do not depend on k. So a larger k retraces what a smaller
-one finds, as far as the clock allows.
+The searches of 4 and 5 have random numbers of their own, which do not depend on k. So a larger k retraces
+what a smaller one finds, as far as the clock allows.
 """
 
 import contextlib
@@ -20,6 +20,7 @@ import itertools
 from collections.abc import Sequence, Set
 
 from hushcast.coding import gf2, sat
+from hushcast.coding.bounds import MAX_RANK, lower_bound
 from hushcast.coding.effort import Effort
 from hushcast.coding.planning import (
     acyclic,
@@ -47,10 +48,11 @@ _QUICK_BOUND_TRIES = 2
 _FEWEST_COMPLETION_STEPS = 8
 _BACKTRACKING_STEPS = 10  # for each client, times the stamina; a search that never goes back takes two
 _INNOVATIVE_TRIES = 3
+_PATIENCE_IF_LAST = 3  # times the usual, for a packing that no search over completions will follow
 _MOST_SEARCHED_READS = 4  # a larger k is left to the search with any number
 
 # Shares of the time that is left.
-_BOUND_SHARE = 0.08
+_BOUND_SHARE = 0.05
 _CONSTRUCTION_SHARE = 0.5
 _STARS_SHARE = 0.1  # of that; a low rank shows quickly, and a high one slowly
 _BACKTRACKING_SHARE = 0.3
@@ -73,7 +75,7 @@ class Draft:
     def __init__(self, part: Part, k: int, merged: Set[int]) -> None:
         self.part = part
         self.k = k
-        self.subcodes: Sequence[Subcode] = _of_cliques(part, part.wanters)
+        self.subcodes: Sequence[Subcode] = webs.of_cliques(part, part.wanters)
         self._unlimited: Sequence[Subcode] = self.subcodes
         self._real = part.everyone  # the clients that a lower bound may count on
         for message, wanters in zip(part.messages, part.wanters, strict=True):
@@ -93,6 +95,7 @@ class Draft:
 
     @property
     def _rank(self) -> int:
+        """The rows of the shortest code so far with no limit on reads."""
         return length(self._unlimited)
 
     def sketch(self, effort: Effort) -> None:
@@ -117,7 +120,8 @@ class Draft:
         tiny = self.part.n <= TINY
         for finished in itertools.count(1):
             self._round(1 if tiny else stamina, f"{seed}/{finished}", effort)
-            if self.settled or effort.spent or stamina < TIRELESS or (tiny and finished == _TINY_ROUNDS):
+            stalled = stamina < TIRELESS or (tiny and finished == _TINY_ROUNDS)
+            if stalled or self.settled or effort.spent:
                 return
 
     def _round(self, stamina: float, seed: str, effort: Effort) -> None:
@@ -154,17 +158,20 @@ class Draft:
             self._offer_unlimited(unlimited.from_completion(unlimited.completion_of(subcodes), self._rank))
 
     def _construct(self, effort: Effort) -> None:
+        """Try the codes for instances with structure. Only the first can serve at k = 1."""
         part = self.part
         if len(part.by_holding) < part.n:
-            cached = _of_cliques(part, cliques.by_audience(part))
+            cached = webs.of_cliques(part, cliques.by_audience(part))
             self._offer(cached)
             self._offer_rank_of(cached)
         if self.k == 1:
             return
         self._offer_unlimited(unlimited.every_star_one(part, self._rank, effort.share(_STARS_SHARE)))
-        for find in (circular.find, *[innovative.find] * _INNOVATIVE_TRIES):
+        if self._rank > self.rank_bound:
+            self._offer_unlimited(circular.find(part, self._rank, effort))
+        for _ in range(_INNOVATIVE_TRIES):
             if self._rank > self.rank_bound and not effort.spent:
-                self._offer_unlimited(find(part, self._rank, effort))
+                self._offer_unlimited(innovative.find(part, self._rank, effort))
 
     def _backtrack(self, stamina: float, effort: Effort) -> None:
         """Try the ranks from the bound upwards, for as long as each is refuted."""
@@ -182,12 +189,17 @@ class Draft:
 
     def _limit(self, effort: Effort) -> None:
         """Put the limit of k reads on the shortest code without one."""
-        if self._rank < self.rows and not effort.spent:
-            (code,) = self._unlimited
+        if self._rank == self.rows or self._rank > MAX_RANK or effort.spent:
+            return
+        (code,) = self._unlimited  # only `_offer_unlimited` can have made it the shorter
+        distinct_vectors = len(set(code.reads.values()))
+        if lower_bound(self._rank, distinct_vectors, self.k) < self.rows:
             n = self.part.n
-            self._offer([unlimited.limited(code, self.k, n if n <= TINY else n * n, effort)])
+            patience = n if n <= TINY else n * n
+            self._offer([unlimited.limited(code, self.k, patience, effort)])
 
     def _cover(self, patience: int, effort: Effort) -> list[int]:
+        """A clique cover. At k = 1 it is the whole code, and gets all the time."""
         part = self.part
         if self.k > 1:
             large = part.n >= _LARGE_CLIQUE * self.rows
@@ -195,18 +207,23 @@ class Draft:
         forced = cliques.forced(part)
         left = part.everyone - sum(forced)
         rest = cliques.largest_first(part, left, effort)
-        apart = acyclic.largest(
-            part, left, 1, len(rest), _QUICK_BOUND_TRIES, effort.share(_COVER_BOUND_SHARE)
-        )
+        share = effort.share(_COVER_BOUND_SHARE)
+        strangers = acyclic.largest(part, left, 1, len(rest), _QUICK_BOUND_TRIES, share)  # a clique each
         if self.k == 1 and self._real == part.everyone:
-            self.bound = max(self.bound, len(forced) + apart.bit_count())
-        fewest = max(apart.bit_count(), self.bound - len(forced))
+            self.bound = max(self.bound, len(forced) + strangers.bit_count())
+        fewest = max(strangers.bit_count(), self.bound - len(forced))
         return forced + cliques.shrink(part, rest, fewest, patience, effort)
 
     def _pack(self, cover: list[int], patience: int, effort: Effort) -> None:
-        packing = Packing(self.part, cover, self.k, effort.rng)
+        """Pack with two reads, which do as well as more on most instances. If that stalls, go on with k."""
+        packing = Packing(self.part, cover, min(self.k, 2), effort.rng)
         if self.k > 1:
             packing.fill(effort)
+            if not completion.applies(self.part, packing.rows):
+                patience *= _PATIENCE_IF_LAST
+            packing.improve(self.bound, patience, effort)
+        if self.k > 2:
+            packing.k = self.k
             packing.improve(self.bound, patience, effort)
         if packing.rows < self.rows:
             self._offer(packing.subcodes())
@@ -254,8 +271,3 @@ class Draft:
         everything = (1 << len(part.messages)) - 1
         targets = [sat.Target(1 << j, everything ^ has) for j, has in zip(part.wants, part.has, strict=True)]
         return sat.factorise(targets, rows, k, gf2.ones(self._acyclic), effort)
-
-
-def _of_cliques(part: Part, cover: Sequence[int]) -> list[Subcode]:
-    """The code that sends a row for each clique."""
-    return [webs.subcode(part, ((clique,),)) for clique in cover]

@@ -53,12 +53,13 @@ class Packing:
     """A code made of cliques and webs, and the moves that shorten it.
 
     Every client is in one clique, and a clique is free or in one web.
-    `rows` is the length of the code: one for each clique, less what the webs save.
+    `rows` is the length of the code: one for each clique, less what the webs save. `k` is the most rows
+    that a client may read, and may be raised at any time.
     """
 
     def __init__(self, part: Part, cliques: list[int], k: int, rng: Random) -> None:
         self._part = part
-        self._k = k
+        self.k = k
         self._random, self._shuffle = rng.random, rng.shuffle
         self._links: dict[int, tuple[int, int, int]] = {}
         self._clique = [0] * part.n  # by client
@@ -73,7 +74,7 @@ class Packing:
         """The code of each web, and of each free clique."""
         lone = dict.fromkeys(self._clique[i] for i in ones(self._free))
         linked = dict.fromkeys(self._web[i] for i in ones(self._part.everyone ^ self._free))
-        return [webs.subcode(self._part, web) for web in (*linked, *(((clique,),) for clique in lone))]
+        return [webs.subcode(self._part, web) for web in linked] + webs.of_cliques(self._part, lone)
 
     def fill(self, effort: Effort) -> None:
         """Take cycles until none is left, short ones first."""
@@ -119,7 +120,7 @@ class Packing:
     def _linked(self, clique: int) -> tuple[int, int, int]:
         """Three masks of clients for a clique.
 
-        Those whose wants all of it has, those that have all that it wants, and those that could join it.
+        Ahead: every member has what they want. Behind: they have all that it wants. Mates: they may join it.
         """
         if not (links := self._links.get(clique)):
             part = self._part
@@ -339,7 +340,7 @@ class Packing:
         for root in roots:
             # A root reads a row for each root that it does not have, and that includes itself.
             ahead = self._linked(root)[_AHEAD]
-            if len([other for other in roots if ahead & other != other]) > self._k:
+            if len([other for other in roots if ahead & other != other]) > self.k:
                 return None
         return tuple(trees)
 
