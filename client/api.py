@@ -40,6 +40,7 @@ async def get(
     interface: str | None = None,
     overwrite: bool = False,
     sync: bool = False,
+    alone: bool = False,
     retry: float | None = None,
     receive_buffer: int = BUFFER_BYTES,
     on_progress: Callable[[int, int], None] | None = None,
@@ -53,6 +54,7 @@ async def get(
         interface: Where to listen for the multicast; by default, where the connection runs.
         overwrite: Replace a different file of the same name. Otherwise that file fails.
         sync: Flush each file to the disk before it gets its name.
+        alone: Share no row with any other client. The files come over the private channel.
         retry: Seconds to keep trying to reach the server: by default 2 at first, and 60 once it has answered.
         receive_buffer: The bytes of socket buffer to ask the system for.
         on_progress: Is called with the bytes of the client's rows that are done, and their total.
@@ -74,6 +76,7 @@ async def get(
         interface=interface_named(interface) if interface else None,
         overwrite=overwrite,
         sync=sync,
+        alone=alone,
         retry=retry,
         receive_buffer=receive_buffer,
         on_progress=on_progress,

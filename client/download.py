@@ -20,13 +20,13 @@ from hushcast.client.storage.folder import Folder, explain
 from hushcast.client.storage.holdings import cache_home
 from hushcast.client.storage.order import Order, Workspace
 from hushcast.concurrency import in_thread
-from hushcast.errors import InputError, describe
+from hushcast.errors import InputError, RefusedError, describe
 from hushcast.interfaces import USUAL_MTU, Interface
 from hushcast.observer import Observer
 from hushcast.protocol import limits
 from hushcast.protocol.bitmaps import to_bitmap
 from hushcast.protocol.catalogue import Entry
-from hushcast.protocol.messages import Request
+from hushcast.protocol.messages import ALONE, Request
 from hushcast.protocol.tickets import Ticket
 
 log = logging.getLogger("hushcast")
@@ -44,6 +44,7 @@ class Download:
     interface: Interface | None = None
     overwrite: bool = False
     sync: bool = False
+    alone: bool = False
     retry: float | None = None
     receive_buffer: int = BUFFER_BYTES
     on_progress: OnProgress | None = None
@@ -69,11 +70,15 @@ class Download:
 
     async def _fill_order(self, order: Order, tally: Tally, connection: Connection) -> None:
         """Take part in a round, and then ask again, privately, for whatever changed or was forged in it."""
+        if self.alone and ALONE not in connection.welcome.abilities:
+            raise RefusedError(
+                "the server is too old to serve a client alone, so nothing was asked for; upgrade it"
+            )
         for _ in range(1 + limits.RETRIES):
             catalogue, chosen = await self._choose_files(connection)
             workspace = await in_thread(partial(order.review, catalogue, chosen))
             if workspace.wants:
-                await self._receive(connection, catalogue, workspace, tally)
+                await self._receive(connection, catalogue, chosen, workspace, tally)
             if not workspace.wants or not order.has_pending_files:
                 break
         if connection.state is State.GRANTED:
@@ -89,15 +94,27 @@ class Download:
             return catalogue, select(catalogue, self.names)
 
     async def _receive(
-        self, connection: Connection, catalogue: Sequence[Entry], workspace: Workspace, tally: Tally
+        self,
+        connection: Connection,
+        catalogue: Sequence[Entry],
+        chosen: Sequence[Entry],
+        workspace: Workspace,
+        tally: Tally,
     ) -> None:
         """Ask for what the workspace wants, and decode the rows that are granted into it."""
         interface = self.interface or connection.interface()
         # Joining first means that datagrams which overtake the grant wait in the socket.
-        receiver = self._join_group(connection, interface, tally) if connection.state is State.IDLE else None
+        expects_multicast = connection.state is State.IDLE and not self.alone
+        receiver = self._join_group(connection, interface, tally) if expects_multicast else None
         try:
-            mtu = interface.mtu() if interface else USUAL_MTU
-            grant = await connection.request(Request(tuple(workspace.wants), to_bitmap(workspace.held), mtu))
+            request = Request(
+                wants=tuple(workspace.wants),
+                has=to_bitmap(workspace.held),
+                mtu=interface.mtu() if interface else USUAL_MTU,
+                selection=to_bitmap([entry.id for entry in chosen]),
+                alone=self.alone,
+            )
+            grant = await connection.request(request)
             self.observer.on_grant_received(catalogue, grant)
             on_progress = self.on_progress or (lambda done, total: None)
             transfer = Transfer(connection.channel, Decoder(grant, workspace), tally, on_progress)

@@ -33,14 +33,14 @@ class Graph(Protocol):
         """Only tells a graph from other objects."""
 
 
-class Row(NamedTuple):
+class RowMarks(NamedTuple):
     """Where one row of a matrix is not 0."""
 
     ones: list[int]
     stars: list[int]
 
 
-def rows_of(value: object, name: str) -> tuple[int, list[Row]]:
+def rows_of(value: object, name: str) -> tuple[int, list[RowMarks]]:
     """The width and the rows of a checked matrix, dense or sparse. Errors call it by `name`."""
     if isinstance(value, SparseMatrix):
         return _sparse_rows(value, name)
@@ -48,12 +48,12 @@ def rows_of(value: object, name: str) -> tuple[int, list[Row]]:
     return array.shape[1], [_dense_row(row) for row in array]
 
 
-def has_stars(rows: Iterable[Row]) -> bool:
+def has_stars(rows: Iterable[RowMarks]) -> bool:
     """Whether these are the rows of a fitting matrix."""
     return any(row.stars for row in rows)
 
 
-def clients_of_matrix(rows: Sequence[Row], fitting: bool) -> Iterator[RealClient]:
+def clients_of_matrix(rows: Sequence[RowMarks], fitting: bool) -> Iterator[RealClient]:
     """A client for each row of a fitting matrix, or else of a matrix of side information."""
     for index, row in enumerate(rows):
         try:
@@ -62,7 +62,7 @@ def clients_of_matrix(rows: Sequence[Row], fitting: bool) -> Iterator[RealClient
             raise InputError(f"client {index}: {error}") from None
 
 
-def client_of_fitting_row(row: Row) -> RealClient:
+def client_of_fitting_row(row: RowMarks) -> RealClient:
     """The client that wants the row's 1 and has its stars."""
     if len(row.ones) != 1:
         raise InputError(
@@ -72,7 +72,7 @@ def client_of_fitting_row(row: Row) -> RealClient:
     return RealClient((row.ones[0],), frozenset(row.stars))
 
 
-def client_of_adjacency_row(row: Row, wants: int) -> RealClient:
+def client_of_adjacency_row(row: RowMarks, wants: int) -> RealClient:
     """The client that has the row's ones."""
     if wants in row.ones:
         raise InputError(
@@ -102,11 +102,11 @@ def clients_of_graph(graph: Graph) -> tuple[int | list[Name], list[RealClient]]:
     return (nodes if named else len(nodes)), clients
 
 
-def _dense_row(row: Entries) -> Row:
-    return Row(np.flatnonzero(row == 1).tolist(), np.flatnonzero(row == STAR).tolist())
+def _dense_row(row: Entries) -> RowMarks:
+    return RowMarks(np.flatnonzero(row == 1).tolist(), np.flatnonzero(row == STAR).tolist())
 
 
-def _sparse_rows(sparse: SparseMatrix, name: str) -> tuple[int, list[Row]]:
+def _sparse_rows(sparse: SparseMatrix, name: str) -> tuple[int, list[RowMarks]]:
     """Never builds the dense matrix, which for a large graph would not fit in memory."""
     if len(sparse.shape) != 2:
         raise InputError(f"{name} must have two dimensions")
@@ -116,7 +116,7 @@ def _sparse_rows(sparse: SparseMatrix, name: str) -> tuple[int, list[Row]]:
     compressed.sum_duplicates()
     rows = []
     for index, (start, end) in enumerate(pairwise(compressed.indptr.tolist())):
-        row = Row([], [])
+        row = RowMarks([], [])
         columns = compressed.indices[start:end].tolist()
         for column, entry in zip(columns, compressed.data[start:end].tolist(), strict=True):
             if entry == 1:

@@ -1,12 +1,10 @@
 """Codes for an instance: the public `plan`, and the conventional code that it is measured against."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 from hushcast.coding.arguments import duration, whole
 from hushcast.coding.effort import EXACT_SECONDS, Effort
-from hushcast.coding.instance import Instance, as_instance
+from hushcast.coding.instance import Instance, InstanceLike, as_instance
 from hushcast.coding.limiter import OwnScheme
 from hushcast.coding.matrices import MatrixLike
 from hushcast.coding.planning import joint, stepwise
@@ -17,7 +15,7 @@ _STEP_3_SHARE = 0.25  # of `seconds`: what a scheme may take even if Step 2 used
 
 
 def plan(
-    instance: Instance | Mapping[str, Any] | MatrixLike,
+    instance: InstanceLike,
     k: int,
     *,
     seconds: float | None = None,
@@ -32,7 +30,7 @@ def plan(
     in turn: first a code A with no limit on reads, and then A_k = P A.
 
     Args:
-        instance: An `Instance`, its JSON form, or an array for `Instance.from_array`.
+        instance: An `Instance`, or any form that `as_instance` reads.
         k: The most rows that a client may read.
         seconds: The time limit; 0 gives a quick greedy code. By default 0.5 to 5, by size, and 60 with
             `exact`. Step 2 may use all of it, and then a scheme gets a quarter as much again.
@@ -58,7 +56,7 @@ def plan(
     ((0, 1), (1, 2))
     """
     instance, k, seed = as_instance(instance), whole(k, "k", 1), whole(seed, "seed")
-    allowed = duration(seconds, EXACT_SECONDS if exact else joint.usual_seconds(instance))
+    allowed = duration(seconds, EXACT_SECONDS if exact else joint.usual_seconds(len(instance.clients)))
     if scheme is None and code is None:
         return joint.search(instance, k, allowed, seed, exact)
 
@@ -76,9 +74,7 @@ def plan(
     return stepwise.limited(instance, conventional, k, scheme, step_3_seconds, seed)
 
 
-def shortest_code(
-    instance: Instance | Mapping[str, Any] | MatrixLike, *, seconds: float | None = None, seed: int = 0
-) -> Plan:
+def shortest_code(instance: InstanceLike, *, seconds: float | None = None, seed: int = 0) -> Plan:
     """The paper's Step 2: the shortest code found with no limit on reads. Its T rows are independent.
 
     It is the A that `plan` hands to a scheme, for the same `seconds` and `seed`.
@@ -87,7 +83,7 @@ def shortest_code(
     2
     """
     instance = as_instance(instance)
-    allowed = duration(seconds, joint.usual_seconds(instance))
+    allowed = duration(seconds, joint.usual_seconds(len(instance.clients)))
     return _unlimited(instance, allowed, whole(seed, "seed"), exact=False)
 
 

@@ -3,7 +3,7 @@
 import asyncio
 import threading
 from collections.abc import Callable, Collection, Coroutine
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 _T = TypeVar("_T")
 
@@ -49,6 +49,11 @@ async def run_all(*work: Coroutine[Any, Any, _T]) -> list[_T]:
         return await asyncio.gather(*tasks)
     finally:
         await cancel_and_wait(tasks)
+
+
+async def run_both(first: Coroutine[Any, Any, _T], second: Coroutine[Any, Any, Any]) -> _T:
+    """As `run_all`, for two pieces of work of which only the first has a result."""
+    return cast(_T, (await run_all(first, second))[0])
 
 
 async def cancel_and_wait(tasks: Collection[asyncio.Task[Any]]) -> list[Exception]:

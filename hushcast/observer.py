@@ -1,6 +1,6 @@
 """The one way for an experiment or a test to look inside a running server or client."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from hushcast.protocol.catalogue import Entry
 from hushcast.protocol.datagrams import Bytes
@@ -13,8 +13,10 @@ class Observer:
     Every method is called on the event loop.
     """
 
-    def on_round_planned(self, catalogue: Sequence[Entry], rows: Sequence[Row]) -> None:
-        """The server has chosen the coded rows of a round, and is about to grant them."""
+    def on_round_planned(
+        self, catalogue: Sequence[Entry], rows: Sequence[Row], cohorts: Sequence[Collection[str]]
+    ) -> None:
+        """The server has chosen a round's coded rows, and its cohorts, here by their tickets' names."""
 
     def on_grant_received(self, catalogue: Sequence[Entry], grant: Grant) -> None:
         """The client has been granted its rows, and has not yet said that it listens."""

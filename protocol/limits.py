@@ -5,6 +5,7 @@ HELLO_BYTES = 4096  # from a peer that has shown no ticket yet
 CLIENT_MESSAGE_BYTES = 4 << 20
 SERVER_MESSAGE_BYTES = 128 << 20  # a grant names all content in the client's rows
 TEXT_CHARACTERS = 1000  # a reason, or a group's address
+ABILITIES = 64  # that a server lists
 NESTING = 1024  # msgpack's own limit
 
 # The library and a request

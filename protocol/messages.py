@@ -23,6 +23,8 @@ Count = Annotated[int, Meta(ge=0, le=2**62)]
 Length = Annotated[int, Meta(ge=1, le=limits.ROUND_BYTES)]
 Text = Annotated[str, Meta(max_length=limits.TEXT_CHARACTERS)]
 
+ALONE = "alone"  # the ability of a server that heeds `Request.alone`
+
 ROUND_ID_BITS = 32
 _FLIGHT_PER_REPORT_MS = 6  # datagrams
 
@@ -68,10 +70,11 @@ class Hello(_Tagged, frozen=True):
 
 
 class Welcome(_Tagged, frozen=True):
-    """The server accepts the ticket, and says where the multicast will be."""
+    """The server accepts the ticket, says where the multicast will be, and lists what it can do."""
 
     group: Text
     port: Annotated[int, Meta(ge=1, le=65535)]
+    abilities: Annotated[tuple[Text, ...], Meta(max_length=limits.ABILITIES)] = ()
 
 
 class Refusal(_Tagged, frozen=True):
@@ -100,11 +103,17 @@ class Page(_Tagged, frozen=True):
 
 
 class Request(_Tagged, frozen=True):
-    """The client asks for some bytes. `has` is the bitmap of the content that it has in full."""
+    """The client asks for some bytes. `has` is the bitmap of the content that it has in full.
+
+    `selection` is the bitmap of the content that its user asked for, whether or not it has that already. If
+    it is empty, the wanted content stands for it. With `alone`, the client shares no row with any other.
+    """
 
     wants: Annotated[tuple[Want, ...], Meta(min_length=1, max_length=limits.WANTS)]
     has: bytes
     mtu: Count
+    selection: bytes = b""
+    alone: bool = False
 
 
 class Grant(_Tagged, frozen=True):

@@ -20,6 +20,7 @@ from hushcast.errors import InputError, printable
 from hushcast.protocol import limits
 from hushcast.protocol.catalogue import Entry, is_safe, write_pages
 from hushcast.protocol.messages import Page
+from hushcast.server.scopes import Scope
 
 log = logging.getLogger("hushcast")
 
@@ -36,10 +37,29 @@ class Snapshot:
     entries: list[Entry] = field(default_factory=list)
     sources: dict[int, Source] = field(default_factory=dict)  # by content id
     pages: list[Page] = field(default_factory=list)  # the entries, ready to send
+    _parts: dict[Scope, "Snapshot"] = field(default_factory=dict)
 
     @cached_property
     def sizes(self) -> dict[int, int]:
         return {content: source.stamp.size for content, source in self.sources.items()}
+
+    @cached_property
+    def contents(self) -> frozenset[int]:
+        return frozenset(self.sources)
+
+    async def within(self, scope: Scope | None) -> "Snapshot":
+        """The part of the library that a ticket with this scope sees. To it, nothing else exists."""
+        if scope is None:
+            return self
+        if scope not in self._parts:
+            self._parts[scope] = await asyncio.to_thread(self._select, scope)
+        return self._parts[scope]
+
+    def _select(self, scope: Scope) -> "Snapshot":
+        entries = [entry for entry in self.entries if entry.name in scope]
+        return Snapshot(
+            entries, {entry.id: self.sources[entry.id] for entry in entries}, write_pages(entries)
+        )
 
 
 class Library:

@@ -8,7 +8,7 @@ from typing import Any
 from hushcast.protocol.messages import Mode
 from hushcast.server.delivery.multicast import Multicast
 from hushcast.server.delivery.participant import Participant
-from hushcast.server.planning.broadcast import Broadcast
+from hushcast.server.planning.planner import RoundPlan
 from hushcast.server.planning.stretches import Stretch, payload_bytes
 from hushcast.server.settings import Settings
 
@@ -35,6 +35,8 @@ class RoundReport:
         measured_bytes: `multicast`, `repair` and `private`, as counted at the sockets.
         baseline_bytes: What `unicast` and `uncoded_multicast` would send.
         T_conventional: The rows of the shortest code found with no limit on reads, which `C` counts.
+        cohorts: The groups of clients that shared no row with each other.
+        duplicate_bytes: The wanted bytes that had to be served again, to a further cohort.
     """
 
     mode: Mode
@@ -52,6 +54,8 @@ class RoundReport:
     baseline_bytes: dict[str, int]
     # Fields that version 0.1.0 lacks have defaults, so that `RoundReport(**line)` takes its lines too.
     T_conventional: int = 0
+    cohorts: int = 1
+    duplicate_bytes: int = 0
 
     def as_dict(self) -> dict[str, Any]:
         """The report as `--report` prints it."""
@@ -65,12 +69,12 @@ class RoundRecord:
     settings: Settings
     m: int
     participants: Sequence[Participant]
-    broadcast: Broadcast
+    plan: RoundPlan
     multicast: Multicast
 
     def report(self, seconds: float, conventional: Sequence[Stretch] | None) -> RoundReport:
         """The report, once every client is done. `conventional` is a code found with no limit on reads."""
-        sent, participants = self.broadcast.stretches, self.participants
+        sent, participants = self.plan.stretches, self.participants
         # With no limit on reads, the code that was sent would have needed only as many rows as it has rank.
         shortest = sent if conventional is None else min(conventional, sent, key=self._conventional_bits)
         n = sum(len(stretch.readers) for stretch in sent)
@@ -95,10 +99,12 @@ class RoundRecord:
                 "private": sum(each.private_bytes for each in participants),
             },
             baseline_bytes={
-                "unicast": self.broadcast.requested_bytes,
-                "uncoded_multicast": self.broadcast.wanted_bytes,
+                "unicast": self.plan.requested_bytes,
+                "uncoded_multicast": self.plan.wanted_bytes,
             },
             T_conventional=_rank(shortest),
+            cohorts=len(self.plan.cohorts),
+            duplicate_bytes=self.plan.duplicate_bytes,
         )
 
     def _conventional_bits(self, stretches: Sequence[Stretch]) -> int:

@@ -22,9 +22,10 @@ from hushcast.server.delivery.participant import Participant
 from hushcast.server.delivery.private import PrivatePacer, Share
 from hushcast.server.gathering import Gathering
 from hushcast.server.library import Library, Snapshot
+from hushcast.server.planning.applicants import Applicant
 from hushcast.server.planning.broadcast import Broadcast
-from hushcast.server.planning.budget import baseline_budget, budget_for
-from hushcast.server.planning.planner import Planner
+from hushcast.server.planning.budget import Budget, baseline_budget, budget_for
+from hushcast.server.planning.planner import Planner, RoundPlan
 from hushcast.server.planning.stretches import Stretch
 from hushcast.server.report import RoundRecord, RoundReport
 from hushcast.server.settings import Settings
@@ -63,42 +64,64 @@ class Rounds:
 
     async def grant_directly(self, participant: Participant) -> None:
         """Serve a request over its client's private channel, where it waits for nobody."""
-        snapshot = self._library.snapshot
-        broadcast = await self._plan([participant], snapshot)
-        participant.on_granted(participant, Share(Encoder(broadcast, snapshot.sources), 0, schedule=None))
-        participant.channel.post(broadcast.grant(0, _UNUSED_REPORT_MS, direct=True))
+        snapshot, size = self._library.snapshot, _datagram_bytes_for([participant])
+        applicant = await _applicant(participant, snapshot)
+
+        def plan(stop: threading.Event) -> Broadcast:
+            requests = [applicant.within_scope(snapshot.sizes).request]
+            return self._planner.plan(requests, snapshot.sizes, size, self._start_budget(requests, stop))
+
+        _grant_direct_broadcast(participant, await in_thread(plan), snapshot)
 
     async def _run_round(
         self, number: int, participants: Sequence[Participant], reporting: asyncio.TaskGroup
     ) -> None:
         started_at, snapshot = time.monotonic(), self._library.snapshot
-        requests = [participant.request for participant in participants]
         self._log_start(number, len(participants))
         try:
-            broadcast = await self._plan(participants, snapshot)
+            plan = await self._plan_round(participants, snapshot)
         except InputError as error:
             log.warning("round %d is called off: %s", number, error)
             for participant in participants:
                 participant.channel.post(Refusal(str(error)))
             return
-        self._observer.on_round_planned(snapshot.entries, broadcast.coded_rows)
-        multicast = Multicast(Encoder(broadcast, snapshot.sources), participants, self._settings)
+        cohorts = [{participants[client].name for client in cohort} for cohort in plan.cohorts]
+        self._observer.on_round_planned(snapshot.entries, plan.multicast.coded_rows, cohorts)
+
+        for client, broadcast in plan.direct.items():
+            if not participants[client].finished.is_set():
+                _grant_direct_broadcast(participants[client], broadcast, snapshot)
+        listeners = [participants[client] for client in plan.listeners]
+        multicast = Multicast(Encoder(plan.multicast, snapshot.sources), listeners, self._settings)
         self.private_pacer.multicast = multicast.schedule
         await multicast.run(self.gathering.due_at)
         self.private_pacer.multicast = None
-        record = RoundRecord(self._settings, len(snapshot.sources), participants, broadcast, multicast)
-        reporting.create_task(self._report_when_finished(record, requests, snapshot, started_at))
 
-    async def _report_when_finished(
-        self, record: RoundRecord, requests: Sequence[Request], snapshot: Snapshot, started_at: float
-    ) -> None:
+        record = RoundRecord(self._settings, len(snapshot.sources), participants, plan, multicast)
+        reporting.create_task(self._report_when_finished(record, started_at))
+
+    async def _plan_round(self, participants: Sequence[Participant], snapshot: Snapshot) -> RoundPlan:
+        applicants = [await _applicant(participant, snapshot) for participant in participants]
+        requests, size = [each.request for each in participants], _datagram_bytes_for(participants)
+
+        def plan(stop: threading.Event) -> RoundPlan:
+            return self._planner.plan_round(
+                applicants, snapshot.sizes, size, lambda: self._start_budget(requests, stop)
+            )
+
+        return await in_thread(plan)
+
+    def _start_budget(self, requests: Sequence[Request], stop: threading.Event) -> Budget:
+        return budget_for(requests, self._settings.bytes_per_second, time.monotonic, stop.is_set)
+
+    async def _report_when_finished(self, record: RoundRecord, started_at: float) -> None:
         for participant in record.participants:
             await participant.finished.wait()
         seconds, conventional = time.monotonic() - started_at, None
 
         def find_conventional(stop: threading.Event) -> list[Stretch]:
             budget = baseline_budget(time.monotonic, lambda: stop.is_set() or self._is_busy)
-            return self._planner.coder.conventional(requests, snapshot.sizes, budget)
+            return self._planner.coder.conventional(record.plan.requests, budget)
 
         try:
             # The search would take the processor from a round that is running, so it gives way to one.
@@ -114,14 +137,16 @@ class Rounds:
         else:
             log.info("round %d starts with %d clients", number, clients)
 
-    async def _plan(self, participants: Sequence[Participant], snapshot: Snapshot) -> Broadcast:
-        requests, size = [each.request for each in participants], _datagram_bytes_for(participants)
 
-        def plan(stop: threading.Event) -> Broadcast:
-            budget = budget_for(requests, self._settings.bytes_per_second, time.monotonic, stop.is_set)
-            return self._planner.plan(requests, snapshot.sizes, size, budget)
+async def _applicant(participant: Participant, snapshot: Snapshot) -> Applicant:
+    visible = None if participant.scope is None else (await snapshot.within(participant.scope)).contents
+    return Applicant(participant.request, participant.name, visible)
 
-        return await in_thread(plan)
+
+def _grant_direct_broadcast(participant: Participant, broadcast: Broadcast, snapshot: Snapshot) -> None:
+    """Give a client a broadcast of its own, which it fetches over its private channel."""
+    participant.on_granted(participant, Share(Encoder(broadcast, snapshot.sources), 0, schedule=None))
+    participant.channel.post(broadcast.grant(0, _UNUSED_REPORT_MS, direct=True))
 
 
 def _datagram_bytes_for(participants: Sequence[Participant]) -> int:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from typing import Literal
 
 from hushcast.protocol.messages import Mode
 from hushcast.server.report import RoundReport
@@ -21,6 +22,8 @@ class Server(Service):
         mode: Only `sealed` hides the rows; `clear` and `conventional` are the paper's two protocols.
         scheme: Take the paper's Steps 2 and 3 in turn, with this scheme of `limit`. By default the two are
             taken together, which gives a shorter code.
+        cohort: In sealed mode, the most distinct selections that share rows, or `all`. Whatever a ticket
+            asks for, it learns of at most one fewer than this.
         min_clients: Start a round as soon as this many clients have asked.
         max_wait: Or this many seconds after the first asked: by default 1, or 30 with `min_clients`.
         rate: Bits a second, or text such as `100mbit`. By default the link's rate is found.
@@ -48,6 +51,7 @@ class Server(Service):
         k: int = Settings.k,
         mode: Mode = Settings.mode,
         scheme: str | None = None,
+        cohort: int | Literal["all"] = Settings.cohort,
         min_clients: int | None = None,
         max_wait: float | None = None,
         rate: str | float | None = None,
@@ -64,6 +68,7 @@ class Server(Service):
             k=k,
             mode=mode,
             scheme=scheme,
+            cohort=cohort,
             min_clients=min_clients,
             max_wait=max_wait,
             rate=rate,

@@ -18,7 +18,7 @@ from hushcast.observer import Observer
 from hushcast.protocol import limits
 from hushcast.protocol.addresses import Address, format_address, parse_address
 from hushcast.protocol.channel import Channel
-from hushcast.protocol.messages import Refusal, Welcome
+from hushcast.protocol.messages import ALONE, Refusal, Welcome
 from hushcast.server.delivery.sender import Route
 from hushcast.server.library import Library
 from hushcast.server.planning.coder import Coder
@@ -134,7 +134,7 @@ class Service:
         interface = self._interface or interface_of(channel.local_address)
         route = Route(interface, group, port) if interface else None
         session = Session(admission, channel, route, self._library, self._rounds, self._settings.log_requests)
-        channel.post(Welcome(group, port))
+        channel.post(Welcome(group, port, abilities=(ALONE,)))
         self._clients += 1
         try:
             await session.run()

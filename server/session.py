@@ -129,7 +129,7 @@ class Session:
             case _, Browse(fresh):
                 await self._send_catalogue(fresh)
             case Idle(), Request() as request:
-                self._join_round(request)
+                await self._join_round(request)
             case Receiving() as state, Request() as request:
                 await self._try_again(state, request)
             case Receiving(_, share), Report() as report:
@@ -157,18 +157,19 @@ class Session:
         except (OSError, InputError) as error:
             log.error("cannot scan the library: %s", printable(str(error)))
             raise RefusedError("the server cannot read its library; its log says why") from None
-        for page in snapshot.pages:
+        for page in (await snapshot.within(self._admission.scope)).pages:
             await self._channel.send(page)
 
-    def _join_round(self, request: Request) -> None:
-        self._accept_request(request)
-        participant = Participant(self._admission.name, self._channel, self._route, request, self._on_granted)
+    async def _join_round(self, request: Request) -> None:
+        await self._accept_request(request)
+        name, scope = self._admission.name, self._admission.scope
+        participant = Participant(name, scope, self._channel, self._route, request, self._on_granted)
         self._state = Waiting(participant)
         self._rounds.gathering.join(participant)
 
     async def _try_again(self, state: Receiving, request: Request) -> None:
         """Some of what the client was granted has changed or was forged, so it is served anew, alone."""
-        self._accept_request(request)
+        await self._accept_request(request)
         self._retries += 1
         if self._retries > limits.RETRIES:
             raise ProtocolError(f"the client asked again over {limits.RETRIES} times in one round")
@@ -176,8 +177,8 @@ class Session:
         state.participant.request = request
         await self._rounds.grant_directly(state.participant)
 
-    def _accept_request(self, request: Request) -> None:
-        snapshot = self._library.snapshot
+    async def _accept_request(self, request: Request) -> None:
+        snapshot = await self._library.snapshot.within(self._admission.scope)
         check_request(request, snapshot.sizes)
         if self._log_requests:
             wanted = {want.content for want in request.wants}

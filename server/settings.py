@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import dataclass
+from typing import Literal
 
 from hushcast.coding.limiter import OwnScheme
 from hushcast.coding.planning.stepwise import check_scheme
@@ -19,6 +20,8 @@ _GATHERING_SECONDS = 1.0
 _GATHERING_SECONDS_FOR_MIN_CLIENTS = 30.0  # an operator who names a number of clients would rather wait
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
 _RATE = re.compile(r"([0-9]+(?:\.[0-9]+)?) ?([kmg]?)(?:bits?|bits?/s|bps)?", re.IGNORECASE)
+
+CohortSize = int | Literal["all"]
 
 
 def parse_rate(rate: str | float) -> float:
@@ -41,6 +44,7 @@ class Settings:
     k: int = 2
     mode: Mode = "sealed"
     scheme: str | OwnScheme | None = None
+    cohort: CohortSize = 8
     min_clients: int | None = None
     max_wait: float | None = None
     rate: str | float | None = None
@@ -60,6 +64,8 @@ class Settings:
             raise InputError(f"{self.group} is not a multicast group; use one like 239.255.74.77:{PORT}")
         if self.mode not in MODES:
             raise InputError(f"there is no mode {self.mode!r}; choose one of {', '.join(MODES)}")
+        if self.cohort != "all" and not (type(self.cohort) is int and self.cohort >= 1):
+            raise InputError(f"cohort must be a whole number of at least 1, or all, not {self.cohort!r}")
         if self.scheme is not None:
             check_scheme(self.scheme)
         if self.max_wait is not None and not 0 <= self.max_wait < math.inf:
@@ -80,6 +86,11 @@ class Settings:
     def bytes_per_second(self) -> float | None:
         """The rate that the operator has fixed, if any."""
         return None if self.rate is None else parse_rate(self.rate) / 8
+
+    @property
+    def most_selections(self) -> float:
+        """How many distinct selections may share a cohort. The paper's two modes have no cohorts."""
+        return math.inf if self.cohort == "all" or self.mode != "sealed" else self.cohort
 
     @property
     def gathering_seconds(self) -> float:

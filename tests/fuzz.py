@@ -23,12 +23,12 @@ _ROW = messages.Row(0, 90, bytes(32), (messages.Extent(0, 1, 5, 90),))
 _PAGE = catalogue.write_pages([Entry(0, "a/b", 5, -1, True, "ab" * 32)])[0]
 MESSAGES = [
     messages.Hello(1, bytes(32)),
-    messages.Welcome("239.255.74.77", 7477),
+    messages.Welcome("239.255.74.77", 7477, ("alone",)),
     messages.Refusal("no", retry=True),
     messages.Ping(),
     messages.Browse(),
     _PAGE,
-    messages.Request((messages.Want(0, 0, 9),), b"\x02", 1500),
+    messages.Request((messages.Want(0, 0, 9),), b"\x02", 1500, b"\x03", True),
     messages.Grant(7, 1472, 106, (_ROW,), ((0,),), 15, _ROW),
     messages.Report(5, 6, 7, 8, ((0, 3),)),
     messages.Leave(),

@@ -206,3 +206,31 @@ def test_the_new_code_takes_over_tickets_state_and_half_a_download(old, new, tmp
     refused = finish(old.start("ls", ticket=ticket))
     assert refused.returncode == 1
     assert "revoked" in refused.stderr
+
+
+def test_an_old_server_cannot_be_made_to_ignore_a_tickets_limits_or_alone(old, new, library, tmp_path):
+    _, address = old.serve(library, "--max-wait", 0)
+    limited = hushcast.invite("lab-1", state=tmp_path / "state", address=address, only="folder")
+    assert "secret is wrong or was revoked" in finish(new.start("ls", ticket=limited)).stderr
+    alone = finish(
+        new.start("get", "first", "--into", "into", "--alone", ticket=old.invite("lab-2", address))
+    )
+    assert (alone.returncode, content(tmp_path / "into")) == (1, {})
+    assert "too old to serve a client alone" in alone.stderr
+    assert "revoked 1 ticket" in old.run("revoke", "lab-1", "--state", "state")
+
+
+@pytest.mark.parametrize("flags", [["--cohort", 1], ["--mode", "clear"]])
+def test_old_clients_are_kept_to_their_cohorts_and_scopes(old, new, library, tmp_path, flags):
+    server, address = new.serve(library, "--min-clients", 2, "--rounds", 1, *flags)
+    scoped = hushcast.invite("lab-1", state=tmp_path / "state", address=address, only=["first", "second"])
+    folders = [stock(library, tmp_path / name, [has]) for name, has in (("one", "second"), ("two", "first"))]
+    clients = [
+        old.start("get", ".", "--into", folders[0], ticket=scoped),
+        old.start("get", "second", "--into", folders[1], ticket=new.invite("lab-2", address)),
+    ]
+    for client, folder in zip(clients, folders, strict=True):
+        output_of(client)
+        assert_holds(folder, library, ["first", "second"])
+    report = json.loads(output_of(server))
+    assert (report["delivered"], report["cohorts"], report["T_k"]) == (2, 2, 2)

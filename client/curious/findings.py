@@ -1,8 +1,11 @@
 """What an opponent concludes. Files go by name, and `msgspec.json` writes and reads all of it."""
 
+from collections.abc import Mapping
+
 from msgspec import Struct
 
 from hushcast.client.curious.rows import Origin
+from hushcast.protocol.messages import Row
 
 NamedExtent = tuple[int, str, int, int]  # at, file, offset, length
 
@@ -15,6 +18,11 @@ class FoundRow(Struct, frozen=True):
     extents: tuple[NamedExtent, ...]
     origin: Origin
     certain: bool
+
+
+def named_row(row: Row, names: Mapping[int, str], origin: Origin, certain: bool) -> FoundRow:
+    extents = sorted((at, names[file], offset, length) for at, file, offset, length in row.extents)
+    return FoundRow(row.position, row.length, tuple(extents), origin, certain)
 
 
 class Findings(Struct, frozen=True):

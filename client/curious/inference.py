@@ -12,8 +12,8 @@ A scheme or a code of a researcher's own may break the first or the third, and `
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from hushcast.client.curious import lengths
-from hushcast.client.curious.findings import Findings, FoundRow
-from hushcast.client.curious.rows import Recovered, recover_rows
+from hushcast.client.curious.findings import Findings, named_row
+from hushcast.client.curious.rows import recover_rows
 from hushcast.client.curious.view import Rules, View
 from hushcast.protocol.messages import Row
 
@@ -49,19 +49,13 @@ def infer(view: View, rules: Rules) -> Findings:
 
     return Findings(
         own=names(own),
-        rows=tuple(_with_names(each, name) for each in recovered),
+        rows=tuple(named_row(row, name, origin, sure) for row, origin, sure in recovered),
         wanted=names(wanted),
         unwanted=names(unwanted),
         held=names(held),
         suspected=names(suspected),
         links=tuple(sorted((name[first], name[second]) for first, second in links)),
     )
-
-
-def _with_names(recovered: Recovered, name: Mapping[int, str]) -> FoundRow:
-    row = recovered.row
-    extents = sorted((at, name[file], offset, length) for at, file, offset, length in row.extents)
-    return FoundRow(row.position, row.length, tuple(extents), recovered.origin, recovered.certain)
 
 
 def _tables(view: View) -> list[Row]:

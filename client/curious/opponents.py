@@ -57,7 +57,7 @@ async def attend(downloads: Sequence[Download], library: Path | None) -> tuple[V
     """Run honest downloads, and pool what they see. One is a curious client, and several a coalition."""
     public = await _shelf(library)
     async with connect(downloads[0].ticket) as connection:
-        wiretap = _wiretap(connection, downloads[0].interface)
+        wiretap = open_wiretap(connection, downloads[0].interface)
     with contextlib.closing(wiretap):
         keepers = [
             _GrantKeeper(each.observer, None if place else wiretap) for place, each in enumerate(downloads)
@@ -75,7 +75,7 @@ async def attend(downloads: Sequence[Download], library: Path | None) -> tuple[V
         layout = Layout(grants[0].datagram_bytes, grants[0].stream_bytes)
         await wiretap.hear_out(layout)
         stream = wiretap.finish(layout)
-    catalogue, seats = _by_id(keepers[0].catalogue), []
+    catalogue, seats = by_id(keepers[0].catalogue), []
     for download, delivery, grant in zip(downloads, deliveries, grants, strict=True):
         own = await _shelf(download.into)
         asked = {file.sha256 for file in delivery.files if file.status == "delivered"}
@@ -90,10 +90,10 @@ async def lie(ticket: Ticket, names: Sequence[str], library: Path | None) -> Vie
     public = await _shelf(library)
     async with connect(ticket) as connection:
         entries = await connection.browse()
-        catalogue = _by_id(entries)
+        catalogue = by_id(entries)
         wants = frozenset(entry.id for entry in select(entries, names) if entry.size)
         claims = frozenset(catalogue) - wants
-        with contextlib.closing(_wiretap(connection, None)) as wiretap:
+        with contextlib.closing(open_wiretap(connection, None)) as wiretap:
             asked = tuple(Want(file, 0, catalogue[file].size) for file in sorted(wants))
             grant = await connection.request(Request(asked, to_bitmap(claims), USUAL_MTU))
             wiretap.start(Recording(grant.datagram_bytes, grant.round))
@@ -114,7 +114,7 @@ async def overhear(
         await during()
         stream = wiretap.finish(None)
     public = await _shelf(library)
-    catalogue = _by_id(
+    catalogue = by_id(
         Entry(file, name, source.stamp.size, 0, False, sha256)
         for file, (sha256, (name, source)) in enumerate(public.items())
     )
@@ -134,7 +134,7 @@ async def _shelf(folder: Path | None) -> Shelf:
     return await in_thread(partial(_read_shelf, folder)) if folder else {}
 
 
-def _wiretap(connection: Connection, interface: Interface | None) -> Wiretap:
+def open_wiretap(connection: Connection, interface: Interface | None) -> Wiretap:
     interface = interface or connection.interface()
     with contextlib.suppress(OSError):  # the download says why it fetches privately
         if interface:
@@ -142,7 +142,7 @@ def _wiretap(connection: Connection, interface: Interface | None) -> Wiretap:
     return Wiretap(None)
 
 
-def _by_id(entries: Iterable[Entry]) -> dict[int, Entry]:
+def by_id(entries: Iterable[Entry]) -> dict[int, Entry]:
     """Files of the same content go by the first of their names."""
     return {e.id: e for e in sorted(entries, key=lambda entry: entry.name, reverse=True) if e.size}
 

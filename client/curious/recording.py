@@ -43,6 +43,7 @@ class Recording:
         self.datagram_bytes, self._round = datagram_bytes, round_id
         self._symbols: dict[int, dict[int, Bytes]] = defaultdict(dict)  # by block, then by index
         self._bytes_left = KEPT_BYTES
+        self.newest_number = 0  # of the last datagram heard
 
     def add(self, received: Bytes) -> int:
         """Takes a datagram a line, and returns how many were of the round."""
@@ -51,7 +52,7 @@ class Recording:
         round_id = datagrams.claimed_round(received) if self._round is None else self._round
         batch = datagrams.parse(received, round_id)
         if len(batch.blocks):
-            self._round = round_id
+            self._round, self.newest_number = round_id, int(batch.numbers[-1])
         if self._bytes_left > 0:
             self._bytes_left -= batch.payloads.size
             places = zip(batch.blocks.tolist(), batch.symbols.tolist(), batch.payloads.copy(), strict=True)
@@ -59,6 +60,15 @@ class Recording:
                 if index != HEARTBEAT:
                     self._symbols[block][index] = symbol
         return len(batch.blocks)
+
+    def heard_blocks(self) -> frozenset[int]:
+        return frozenset(self._symbols)
+
+    def repaired_blocks(self, layout: Layout) -> frozenset[int]:
+        """The blocks of which a repair symbol was heard."""
+        return frozenset(
+            block for block, heard in self._symbols.items() if max(heard) >= layout.symbols(block)
+        )
 
     def covers(self, layout: Layout) -> bool:
         """Whether more listening would bring nothing."""

@@ -9,7 +9,7 @@ from hushcast.coding.effort import Effort
 from hushcast.coding.instance import Instance
 from hushcast.coding.planning import parts
 from hushcast.coding.planning.draft import Draft
-from hushcast.coding.planning.parts import Demand
+from hushcast.coding.planning.parts import Wants
 from hushcast.coding.plans import Plan, check_decodes, on_basis_of_G, sums, without_unread
 from hushcast.coding.reads import Reader
 
@@ -21,7 +21,7 @@ _Options = dict[tuple[int, frozenset[int]], list[list[int]]]
 
 def assemble(
     instance: Instance,
-    demand: Demand,
+    wants: Wants,
     drafts: Sequence[Draft],
     k: int,
     bound: int,
@@ -32,8 +32,8 @@ def assemble(
     rows: list[tuple[int, ...]] = []
     options: _Options = {}
     for draft in drafts:
-        _add(draft, demand, rows, options, effort)
-    for message, stand_in in demand.stand_in.items():
+        _add(draft, wants, rows, options, effort)
+    for message, stand_in in wants.stand_in.items():
         in_a_draft = (message, next(iter(stand_in))) in options
         if not in_a_draft:
             options.update({(message, has): [[len(rows)]] for has in stand_in})
@@ -48,9 +48,7 @@ def assemble(
     return on_basis_of_G(code) if rank < len(A_k) and rank <= k else code
 
 
-def _add(
-    draft: Draft, demand: Demand, rows: list[tuple[int, ...]], options: _Options, effort: Effort
-) -> None:
+def _add(draft: Draft, wants: Wants, rows: list[tuple[int, ...]], options: _Options, effort: Effort) -> None:
     """Add a part's rows and, for the paper's Step 4, each client's smallest sets of them."""
     part, first = draft.part, len(rows)
     code = parts.joined(draft.subcodes)
@@ -64,7 +62,7 @@ def _add(
         return len(gf2.Basis(row & ~held for row in code.rows)) < len(code.rows)
 
     for j, message in enumerate(part.messages):
-        for has, stand_in in demand.stand_in[message].items():
+        for has, stand_in in wants.stand_in[message].items():
             read = planned[j, stand_in]
             sets = None
             if not effort.spent and (read.bit_count() <= _QUICK_READ or has_a_choice(part.mask(has))):

@@ -24,7 +24,7 @@ MAX_CLIENTS = 600  # the search keeps the open values of every unknown at every 
 _ANY, _EVEN, _ODD = range(3)  # what the product of two unknowns must be
 
 
-class Outcome(NamedTuple):
+class Verdict(NamedTuple):
     """A code, if one was found; and whether the search was complete, so that no code means there is none."""
 
     code: Subcode | None
@@ -39,7 +39,7 @@ class _Choice(NamedTuple):
     open_values: Words
 
 
-def find(part: Part, T: int, independent: int, steps: int, effort: Effort) -> Outcome:
+def find(part: Part, T: int, independent: int, steps: int, effort: Effort) -> Verdict:
     """Search for a code of at most T rows, trying at most `steps` values.
 
     `independent` is a mask of at most T clients whose reads are independent in every code.
@@ -58,7 +58,7 @@ def find(part: Part, T: int, independent: int, steps: int, effort: Effort) -> Ou
     path: list[_Choice] = []
     for _ in range(steps):
         if len(path) == len(demands):
-            return Outcome(_code(part, values, T), complete=True)
+            return Verdict(_code(part, values, T), complete=True)
         if effort.spent:
             break
         unknown = int((np.bitwise_count(open_values) + delay).argmin())
@@ -70,11 +70,11 @@ def find(part: Part, T: int, independent: int, steps: int, effort: Effort) -> Ou
             dead_end = path.pop().unknown
             delay[dead_end] = tie_breaks[dead_end]
             if not path:
-                return Outcome(None, complete=True)
+                return Verdict(None, complete=True)
         unknown, untried, open_values = path[-1]
         values[unknown] = untried.pop()
         open_values = open_values & allowed[values[unknown]].take(demands[unknown])
-    return Outcome(None, complete=False)
+    return Verdict(None, complete=False)
 
 
 def _demands(part: Part) -> gf2.Bits:

@@ -16,7 +16,7 @@ from hushcast.coding.instance import Instance
 from hushcast.coding.planning import parts
 from hushcast.coding.planning.assembly import assemble
 from hushcast.coding.planning.draft import Draft
-from hushcast.coding.planning.parts import Demand, Part
+from hushcast.coding.planning.parts import Part, Wants
 from hushcast.coding.plans import Plan
 from hushcast.errors import InputError
 
@@ -55,9 +55,9 @@ class _Sketch(NamedTuple):
         return max([total, *(draft.bound for draft in self.drafts)])
 
 
-def usual_seconds(instance: Instance) -> float:
+def usual_seconds(clients: int) -> float:
     """The time limit for a caller that names none."""
-    further_clients = max(0, len(instance.clients) - _FEW_CLIENTS)
+    further_clients = max(0, clients - _FEW_CLIENTS)
     return min(_SHORTEST_DEFAULT + further_clients / _CLIENTS_PER_SECOND, _LONGEST_DEFAULT)
 
 
@@ -65,14 +65,14 @@ def search(instance: Instance, k: int, seconds: float, seed: int, exact: bool) -
     """The shortest code found within the time. The arguments are those of `plan`, already checked."""
     effort = Effort.start(seconds, seed)
     greedy = effort.lasting(_GREEDY_SECONDS)
-    demand = Demand(instance.clients, MAX_EXACT if exact else parts.MAX_TWINS)
-    sketch = _sketch(demand, k, exact, seconds >= _BULK_SECONDS, greedy)
+    wants = Wants(instance.clients, MAX_EXACT if exact else parts.MAX_TWINS)
+    sketch = _sketch(wants, k, exact, seconds >= _BULK_SECONDS, greedy)
     drafts = sketch.drafts
 
     first_bound = effort.share(_FIRST_BOUND_SHARE).lasting(_SHORT_SECONDS)
     for draft in drafts:
         draft.bound_below(1, first_bound)
-    usual = usual_seconds(instance)
+    usual = usual_seconds(len(instance.clients))
     if exact:
         _improve(drafts, 1, seed, effort.share(_SEARCH_SHARE_IF_EXACT).within(usual))
         for draft, share in _shares(drafts, effort):
@@ -81,40 +81,40 @@ def search(instance: Instance, k: int, seconds: float, seed: int, exact: bool) -
         stamina = min(max(1, seconds / usual), _MAX_STAMINA)
         _improve(drafts, stamina, seed, effort.share(_SEARCH_SHARE))
 
-    bound = max(sketch.lower_bound(k), min(len(demand.wanters), 1))
+    bound = max(sketch.lower_bound(k), min(len(wants.wanters), 1))
     if exact:
-        drafts, bound = _prove_together(demand, drafts, k, bound, effort)
-    return assemble(instance, demand, drafts, k, bound, random.Random(seed), greedy.lasting(_SHORT_SECONDS))
+        drafts, bound = _prove_together(wants, drafts, k, bound, effort)
+    return assemble(instance, wants, drafts, k, bound, random.Random(seed), greedy.lasting(_SHORT_SECONDS))
 
 
-def _sketch(demand: Demand, k: int, exact: bool, bulk_whole: bool, effort: Effort) -> _Sketch:
+def _sketch(wants: Wants, k: int, exact: bool, bulk_whole: bool, effort: Effort) -> _Sketch:
     """A greedy draft for every part that the time allows. Other messages will be sent as they are."""
     components = []
     uncoded = 0
-    for component in parts.components(demand.wanters):
+    for component in parts.components(wants.wanters):
         if exact:
-            _check_provable(demand, component)
+            _check_provable(wants, component)
         drafts = []
-        whole = bulk_whole and parts.in_bulk(component, demand.wanters)
-        for messages in [component] if whole else parts.cut(component, demand.wanters, effort.rng):
+        whole = bulk_whole and parts.in_bulk(component, wants.wanters)
+        for messages in [component] if whole else parts.cut(component, wants.wanters, effort.rng):
             if len(messages) > 1 and not effort.spent:
-                drafts.append(Draft(Part(messages, demand.wanters), k, demand.merged))
+                drafts.append(Draft(Part(messages, wants.wanters), k, wants.merged))
                 drafts[-1].sketch(effort)
         if drafts:
             components.append(drafts)
-        elif not demand.merged.issuperset(component):
+        elif not wants.merged.issuperset(component):
             uncoded += 1
     return _Sketch(components, uncoded)
 
 
-def _check_provable(demand: Demand, component: Sequence[int]) -> None:
-    too_many = len(component) > 1 and _count_clients(demand, component) > MAX_EXACT
-    if too_many or demand.merged:
+def _check_provable(wants: Wants, component: Sequence[int]) -> None:
+    too_many = len(component) > 1 and _count_clients(wants, component) > MAX_EXACT
+    if too_many or wants.merged:
         raise InputError(f"too large for an exact plan: over {MAX_EXACT} clients depend on each other")
 
 
-def _count_clients(demand: Demand, messages: Iterable[int]) -> int:
-    return sum(len(demand.wanters[message]) for message in messages)
+def _count_clients(wants: Wants, messages: Iterable[int]) -> int:
+    return sum(len(wants.wanters[message]) for message in messages)
 
 
 def _improve(drafts: Sequence[Draft], stamina: float, seed: int, effort: Effort) -> None:
@@ -134,16 +134,16 @@ def _shares(drafts: Sequence[Draft], effort: Effort) -> Iterator[tuple[Draft, Ef
 
 
 def _prove_together(
-    demand: Demand, drafts: list[Draft], k: int, bound: int, effort: Effort
+    wants: Wants, drafts: list[Draft], k: int, bound: int, effort: Effort
 ) -> tuple[list[Draft], int]:
     """The drafts and the bound once the solver has seen all components as one part.
 
     Ranks add up over components, but under a limit on reads we have no proof that rows do.
     """
-    rows = len(demand.wanters) - sum(len(draft.part.messages) - draft.rows for draft in drafts)
-    if rows <= bound or effort.spent or _count_clients(demand, demand.wanters) > MAX_EXACT:
+    rows = len(wants.wanters) - sum(len(draft.part.messages) - draft.rows for draft in drafts)
+    if rows <= bound or effort.spent or _count_clients(wants, wants.wanters) > MAX_EXACT:
         return drafts, bound
-    together = Draft(Part(list(demand.wanters), demand.wanters), k, demand.merged)
+    together = Draft(Part(list(wants.wanters), wants.wanters), k, wants.merged)
     together.bound = bound
     together.prove(rows, effort)
     return ([together] if together.rows < rows else drafts), together.bound

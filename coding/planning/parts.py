@@ -110,7 +110,7 @@ class Part:
         return gf2.pack({self.wants[i] for i in gf2.ones(clients)})
 
 
-class Demand:
+class Wants:
     """The side information to plan for, by wanted message, and the one that stands for each client.
 
     A client that has all that another wanter of its message has can read the same rows, and is left out.

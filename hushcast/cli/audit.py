@@ -3,6 +3,7 @@
 import itertools
 import json
 import random
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TypeVar, get_args
@@ -16,11 +17,11 @@ from hushcast.cli.progress import tracked
 from hushcast.cli.running import run
 from hushcast.cli.scheme_option import scheme_option
 from hushcast.errors import InputError
-from hushcast.lab.audit import mean, measure
+from hushcast.lab.audit import Line, mean, measure, strongest
 from hushcast.lab.experiment import MOST_CLIENTS, MOST_FILES, SMALLEST_FILE_BYTES, Experiment, Workload
 from hushcast.lab.snooping import Kind, Opponent
 from hushcast.protocol.messages import MODES, Mode
-from hushcast.server.settings import Settings
+from hushcast.server.settings import CohortSize, Settings
 
 _T = TypeVar("_T")
 _FILE = click.Path(path_type=Path, allow_dash=True)
@@ -32,6 +33,12 @@ _FILE = click.Path(path_type=Path, allow_dash=True)
     "--clients", default=Workload.clients, type=click.IntRange(1, MOST_CLIENTS), help="Without FILE."
 )
 @click.option("--files", default=Workload.files, type=click.IntRange(1, MOST_FILES), help="Without FILE.")
+@click.option(
+    "--wants",
+    default=Workload.wants,
+    type=click.IntRange(1, MOST_FILES),
+    help="Files that each client wants.",
+)
 @click.option("--has", default=Workload.has, help="How likely a client is to have a file.")
 @click.option(
     "--size",
@@ -50,6 +57,19 @@ _FILE = click.Path(path_type=Path, allow_dash=True)
     "--code", type=_FILE, metavar="FILE", help="Your own A for the instance, as a matrix for `limit`."
 )
 @click.option(
+    "--cohort",
+    type=options.cohort_size,
+    metavar="N|all",
+    help=f"As for `serve`.  [default: {Settings.cohort}, or all with --scheme or --code]",
+)
+@click.option(
+    "--alone",
+    default=0,
+    type=click.IntRange(min=0),
+    metavar="N",
+    help="The last N clients use `get --alone`.",
+)
+@click.option(
     "--opponent", "kind", default="client", type=click.Choice(get_args(Kind)), help="Who is curious."
 )
 @click.option(
@@ -66,6 +86,7 @@ def audit(
     file: Path | None,
     clients: int,
     files: int,
+    wants: int,
     has: float,
     smallest: int,
     spread: float,
@@ -74,6 +95,8 @@ def audit(
     modes: Sequence[Mode],
     scheme: str | None,
     code: Path | None,
+    cohort: CohortSize | None,
+    alone: int,
     kind: Kind,
     strength: int,
     public: bool,
@@ -90,31 +113,34 @@ def audit(
 
     \b
     Example:
-      hushcast audit --opponent coalition --strength 4 --trials 5
+      hushcast audit --opponent greedy --mode sealed --k 2 --clients 32 --files 64
     """
     workload = Workload(
         clients=clients,
         files=files,
+        wants=wants,
         has=has,
         size=smallest,
         spread=spread,
         loss=loss,
+        alone=alone,
         instance=_only_problem(file, problems.parse_instances) if file else None,
         code=_only_problem(code, problems.parse_matrices) if code else None,
     )
     opponent, ks, rng = Opponent(kind, strength, public), sorted(set(ks)), random.Random(seed)
     experiments = [Experiment(workload, ks, rng.getrandbits(32)) for _ in range(trials)]
+    if cohort is None:  # the paper's one code is for all clients
+        cohort = "all" if scheme or code else Settings.cohort
     variants = [
-        Settings(mode=mode, k=k, scheme=scheme, decoys=decoys, pad=pad)
+        Settings(mode=mode, k=k, scheme=scheme, cohort=cohort, decoys=decoys, pad=pad)
         for mode in dict.fromkeys(modes)
         for k in ks
     ]
-    jobs = list(itertools.product(variants, experiments))
-    rounds = [
-        run(measure(experiment, opponent, settings, posterior=posterior))
-        for settings, experiment in tracked(jobs, "rounds", len(jobs))
-    ]
-    lines = [mean(rounds[start : start + trials]) for start in range(0, len(rounds), trials)]
+    jobs = list(itertools.product(variants, opponent.moves(), experiments))
+    rounds: dict[Settings, dict[Opponent, list[Line]]] = defaultdict(lambda: defaultdict(list))
+    for settings, move, experiment in tracked(jobs, "rounds", len(jobs)):
+        rounds[settings][move].append(run(measure(experiment, move, settings, posterior=posterior)))
+    lines = [strongest([mean(each) for each in by_move.values()]) for by_move in rounds.values()]
     if as_json:
         click.echo("\n".join(map(json.dumps, lines)))
     else:

@@ -10,11 +10,23 @@ from hushcast.cli.running import counted, size
 from hushcast.lab.audit import Line, wire_bytes
 from hushcast.lab.snooping import Opponent
 
-_HEADERS = ("k", "T_k", "C_k / C", "wire", "rows\nknown", "wants\nexposed", "preci-\nsion", "recall")
+_HEADERS = (
+    "k",
+    "T_k",
+    "co-\nhorts",
+    "C_k / C",
+    "wire",
+    "rows\nknown",
+    "wants\nexposed",
+    "preci-\nsion",
+    "recall",
+)
 
 
 def show_audit(lines: Sequence[Line], opponent: Opponent, trials: int, console: Console) -> None:
-    who = f"coalition of {opponent.strength}" if opponent.kind == "coalition" else opponent.kind
+    who = {"coalition": f"coalition of {opponent.strength}", "greedy": "and greedy client"}.get(
+        opponent.kind, opponent.kind
+    )
     library = "with" if opponent.public else "without"
     console.print(f"[bold]A curious {who}[/] {library} the library, {counted(trials, 'round')} a line")
     console.print(_table(lines))
@@ -27,6 +39,12 @@ def show_audit(lines: Sequence[Line], opponent: Opponent, trials: int, console: 
     )
     console.print(f"A blind guess at those has a precision of {_percent(score['prior'])}.")
     for line in lines:
+        if attack := line.get("attack"):
+            outside = line["outside"]
+            console.print(
+                f"{line['mode']}, k = {line['k']}: best attack: {attack}; right guesses outside its cohort: "
+                f"{_count(outside['right_guesses'])}, by chance {_count(outside['right_by_chance'])}"
+            )
         if posterior := line.get("posterior"):
             chances = " ".join(f"{each:.2f}" for each in posterior["wanted"] or ()) or "not in its model"
             leak = f"{posterior['leakage_bits']:.2f} bits leak"
@@ -45,6 +63,7 @@ def _table(lines: Sequence[Line]) -> Table:
             line["mode"],
             str(line["k"]),
             _count(line["T_k"]),
+            _count(line["cohorts"]),
             f"{bits['C_k'] / bits['C']:.4f}" if is_limited else "-",
             size(wire_bytes(line)),
             _count(score["rows_recovered"]),

@@ -20,7 +20,7 @@ from hushcast.lab.demo_round import MOST_CLIENTS, DemoClient, DemoOutcome
 from hushcast.lab.scoring import Score
 from hushcast.protocol.messages import Mode
 from hushcast.server.report import RoundReport
-from hushcast.server.settings import Settings
+from hushcast.server.settings import CohortSize, Settings
 
 _BAR_CHARACTERS = 36
 _NAMED_REQUESTS = 3
@@ -31,6 +31,7 @@ _NAMED_REQUESTS = 3
 @options.k
 @options.mode
 @scheme_option
+@options.cohort
 @click.option(
     "--library", type=click.Path(path_type=Path), metavar="DIR", help="Use these files, not made-up ones."
 )
@@ -44,6 +45,7 @@ def demo(
     k: int,
     mode: Mode,
     scheme: str | None,
+    cohort: CohortSize,
     library: Path | None,
     loss: float,
     seed: int | None,
@@ -59,7 +61,7 @@ def demo(
     Example:
       hushcast demo --clients 12 --mode clear --loss 0.05
     """
-    settings = Settings(k=k, mode=mode, scheme=scheme, decoys=decoys, pad=pad)
+    settings = Settings(k=k, mode=mode, scheme=scheme, cohort=cohort, decoys=decoys, pad=pad)
     outcome = run(
         run_demo(clients, settings, loss, random.getrandbits(32) if seed is None else seed, library)
     )
@@ -82,7 +84,8 @@ def show_outcome(outcome: DemoOutcome, console: Console) -> None:
 def _show_clients(report: RoundReport, clients: list[DemoClient], console: Console) -> None:
     console.print(
         f"[bold]{counted(report.clients, 'client')}, {counted(report.T_k, 'row')}[/] "
-        f"in {report.mode} mode at k = {report.k}, {report.seconds:.1f} s"
+        f"in {counted(report.cohorts, 'cohort')}, "
+        f"{report.mode} mode at k = {report.k}, {report.seconds:.1f} s"
     )
     table = Table("client", "wanted", "had", "rows read", "came by", "file", box=box.SIMPLE_HEAD)
     for number, client in enumerate(clients):

@@ -64,6 +64,7 @@ def ls(ticket_file: str | None, as_json: bool) -> None:
 @options.interface
 @click.option("--overwrite", is_flag=True, help="Replace a different file of the same name.")
 @click.option("--sync", is_flag=True, help="Flush each file to the disk before it gets its name.")
+@click.option("--alone", is_flag=True, help="Share no row with any other client.")
 @click.option(
     "--retry",
     type=click.FloatRange(min=0),

@@ -1,8 +1,19 @@
 """Options that several commands take."""
 
 from pathlib import Path
+from typing import Literal
 
 import click
+
+
+def cohort_size(text: str) -> int | Literal["all"]:
+    """Read `--cohort`."""
+    if text == "all":
+        return "all"
+    if not str(text).isdecimal() or int(text) < 1:
+        raise click.BadParameter(f"{text!r} is neither a whole number of at least 1 nor `all`")
+    return int(text)
+
 
 state = click.option(
     "--state",
@@ -19,6 +30,13 @@ mode = click.option(
     default="sealed",
     type=click.Choice(["sealed", "clear", "conventional"]),
     help="Only `sealed` hides the rows; the others are the paper's two protocols.",
+)
+cohort = click.option(
+    "--cohort",
+    default=8,
+    type=cohort_size,
+    metavar="N|all",
+    help="The most distinct selections that share rows, in sealed mode.",
 )
 decoys = click.option(
     "--decoys",

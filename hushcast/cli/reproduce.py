@@ -18,7 +18,7 @@ _PAPER_TRIALS, _QUICK_TRIALS = 1000, 3
     metavar="N",
     help=f"Random instances for each point.  [default: the paper's {_PAPER_TRIALS}]",
 )
-@click.option("--quick", is_flag=True, help=f"Take {_QUICK_TRIALS} trials, to end within a minute.")
+@click.option("--quick", is_flag=True, help=f"Take {_QUICK_TRIALS} trials, to end in about a minute.")
 @click.option("--seed", default=0, metavar="N", help="Fixes the instances.")
 @click.option("--jobs", type=click.IntRange(min=1), metavar="N", help="Processes.  [default: one a core]")
 def reproduce(out: Path, trials: int | None, quick: bool, seed: int, jobs: int | None) -> None:

@@ -28,6 +28,7 @@ log = logging.getLogger("hushcast")
 @options.k
 @options.mode
 @scheme_option
+@options.cohort
 @click.option("--min-clients", type=int, metavar="N", help="Start a round as soon as N clients have asked.")
 @click.option(
     "--max-wait",
@@ -74,11 +75,12 @@ async def _serve(server: Server) -> None:
 
 def _record_round(report: RoundReport, lines: IO[str] | None) -> None:
     log.info(
-        "delivered to %d of %s in %.1f s: %s, %s sent for %s wanted",
+        "delivered to %d of %s in %.1f s: %s in %s, %s sent for %s wanted",
         report.delivered,
         counted(report.clients, "client"),
         report.seconds,
         counted(report.T_k, "row"),
+        counted(report.cohorts, "cohort"),
         size(sum(report.measured_bytes.values())),
         size(report.baseline_bytes["unicast"]),
     )

@@ -16,14 +16,23 @@ from hushcast.server import tickets
 @click.argument("name")
 @options.state
 @click.option("--address", required=True, metavar="HOST:PORT", help="Where the client finds the server.")
-def invite(name: str, state: Path, address: str) -> None:
+@click.option(
+    "--only",
+    multiple=True,
+    metavar="PATH",
+    help="Limit it to this file or folder of the library. Repeatable.",
+)
+@click.option(
+    "--expires", metavar="TIME", help="End it after this long, such as 12h or 30d.  [default: never]"
+)
+def invite(name: str, state: Path, address: str, only: tuple[str, ...], expires: str | None) -> None:
     """Print a ticket that lets NAME fetch files.
 
     \b
     Example:
       hushcast invite lab-1 --state state --address 192.0.2.7:7477 > lab-1.ticket
     """
-    ticket = tickets.invite(name, state=state, address=address)
+    ticket = tickets.invite(name, state=state, address=address, only=only or None, expires=expires)
     _hide_redirected_output()
     click.echo(ticket)
     if sys.stderr.isatty():

@@ -18,6 +18,8 @@ _FROM_REPORT = (
     "T",
     "T_k",
     "T_conventional",
+    "cohorts",
+    "duplicate_bytes",
     "max_rows_read",
     "formula_bits",
     "measured_bytes",
@@ -36,6 +38,9 @@ async def measure(
     watched = await experiment.run(opponent, settings)
     report = watched.report.as_dict()
     line = {key: report[key] for key in _FROM_REPORT} | {"curious": watched.score._asdict()}
+    line["outside"] = watched.outside_score._asdict()
+    if opponent.kind == "greedy":
+        line["attack"] = opponent.attack or "none"
     if posterior:
         line["posterior"] = _posterior(experiment, watched)
     return line
@@ -53,6 +58,11 @@ def mean(lines: Sequence[Any]) -> Any:
     return statistics.fmean(known)
 
 
+def strongest(lines: Sequence[Line]) -> Line:
+    """Of the lines for an opponent's moves, that in which it proves the most, and then guesses the most."""
+    return max(lines, key=lambda line: (line["curious"]["requests_exposed"], line["curious"]["recall"] or 0))
+
+
 def wire_bytes(line: Line) -> float:
     return float(sum(line["measured_bytes"].values()))
 
@@ -64,6 +74,10 @@ def _check_posterior(experiment: Experiment, opponent: Opponent, settings: Setti
         raise InputError("the posterior does not model decoys; leave out one of the two")
     if settings.scheme or experiment.workload.code is not None:
         raise InputError("the posterior models the server's own planner; leave out --scheme and --code")
+    if settings.most_selections < len(experiment.needs) or experiment.workload.alone:
+        raise InputError(
+            "the posterior is for at most 4 clients, in one cohort; leave out --cohort and --alone"
+        )
     if any(len(each.wants) > 1 for each in experiment.needs):
         raise InputError("the posterior is for clients that want one file each")
 

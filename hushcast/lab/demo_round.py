@@ -114,7 +114,7 @@ async def set_up_demo(
             library = make_library(scratch / "library", dict.fromkeys(names, FILE_BYTES), rng.getrandbits(32))
         needs = random_needs(names, clients, _HAS, rng)
         async with set_stage(
-            library, needs, scratch / "state", settings, Codebook([settings.k], abs(seed))
+            library, needs, scratch / "state", settings, Codebook([settings.k], seed), clients
         ) as stage:
             kits = [
                 Kit(

@@ -9,8 +9,8 @@ from pathlib import Path
 from hushcast.coding import Instance, verify
 from hushcast.coding.matrices import MatrixLike
 from hushcast.errors import InputError
-from hushcast.lab.codebook import Codebook
-from hushcast.lab.snooping import Opponent, WatchedRound, rules, watch_round
+from hushcast.lab.codebook import Codebook, OwnCode
+from hushcast.lab.snooping import Opponent, Scene, WatchedRound, rules, watch_round
 from hushcast.lab.workloads import Needs, make_library, random_needs, spread_sizes
 from hushcast.server.settings import Settings
 
@@ -30,10 +30,12 @@ class Workload:
 
     clients: int = 16
     files: int = 32
+    wants: int = 1
     has: float = 0.3
     size: int = 100_000
     spread: float = 1.0
     loss: float = 0.0
+    alone: int = 0  # the last so many clients use `--alone`
     instance: Instance | None = None
     code: MatrixLike | None = None
 
@@ -43,6 +45,8 @@ class Workload:
                 raise InputError(f"--{name} must be from 0 to 1, not {share}")
         if not 1 <= self.spread <= _WIDEST_SPREAD:
             raise InputError(f"--spread must be from 1 to {_WIDEST_SPREAD:,}, not {self.spread}")
+        if self.instance is None and not 1 <= self.wants <= self.files:
+            raise InputError(f"--wants must be from 1 to the number of files, {self.files}, not {self.wants}")
         if self.code is not None and (self.instance is None or self.spread != 1):
             raise InputError("a code of your own is for one instance, and for files of one size")
 
@@ -61,7 +65,7 @@ class Workload:
         needs = [
             Needs(tuple(names[j] for j in each.wants), tuple(names[j] for j in sorted(each.has)))
             for each in real_clients
-        ] or random_needs(names, clients, self.has, rng)
+        ] or random_needs(names, clients, self.has, rng, self.wants)
         copies = [*names, *(name for each in needs for name in (*each.wants, *each.has))]
         if sum(sizes[name] for name in copies) > _DISK_BYTES:
             raise InputError(f"the clients' folders would take over {_DISK_BYTES >> 30} GiB; lower --size")
@@ -79,30 +83,25 @@ class Experiment:
         self.workload = workload
         self.sizes, self.needs = workload.draw(rng)
         self._library_seed = rng.getrandbits(32)
-        self._codebook = Codebook(ks, rng.getrandbits(32), workload.code)
+        own_code = None if workload.code is None else OwnCode(workload.code, len(self.sizes), workload.size)
+        self._codebook = Codebook(ks, rng.getrandbits(32), own_code)
         self._rows_hold_only_wanted = _rows_hold_only_wanted(workload)
 
     async def run(self, opponent: Opponent, settings: Settings) -> WatchedRound:
         """Run one real round on loopback."""
         has_own_code = self.workload.code is not None
-        if has_own_code and (settings.pad or not opponent.is_honest):
+        is_split = settings.most_selections < len(self.needs) or self.workload.alone
+        if has_own_code and (settings.pad or is_split or not opponent.is_honest):
             raise InputError(
-                "a code of your own fits only the instance's requests; leave out --pad and liars"
+                "a code of your own is for the whole instance as it stands; leave out --pad, --cohort, "
+                "--alone and opponents that lie"
             )
         known = rules(settings.decoys, settings.pad, stepwise=has_own_code or settings.scheme is not None)
         known = known._replace(only_wanted=self._rows_hold_only_wanted)
         with tempfile.TemporaryDirectory(prefix="hushcast-audit-") as folder:
             library = make_library(Path(folder, "library"), self.sizes, self._library_seed)
-            return await watch_round(
-                library,
-                self.needs,
-                Path(folder),
-                opponent,
-                settings,
-                self._codebook,
-                known,
-                self.workload.loss,
-            )
+            scene = Scene(library, self.needs, Path(folder), self.workload.loss, self.workload.alone)
+            return await watch_round(scene, opponent, settings, self._codebook, known)
 
 
 def _rows_hold_only_wanted(workload: Workload) -> bool:

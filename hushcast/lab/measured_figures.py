@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from hushcast.lab.audit import Line, mean, measure, wire_bytes
+from hushcast.lab.audit import Line, mean, measure, strongest, wire_bytes
 from hushcast.lab.charts import Chart, Points
 from hushcast.lab.experiment import Experiment, Workload
 from hushcast.lab.paper_figures import K_AXIS, SCHEME_NAMES
 from hushcast.lab.snooping import Opponent
 from hushcast.lab.trials import Trials
 from hushcast.lab.workloads import planted_code
-from hushcast.server.settings import Settings
+from hushcast.server.settings import CohortSize, Settings
 
 _EXPOSED_AXIS = "others' requests that the opponent can prove"
 _COST_AXIS = "bytes on the wire, as a share of the wanted files' bytes"
@@ -27,6 +27,12 @@ _STRENGTH = 4
 # A code of few rows for many clients: there a limit on reads costs rows, as in the paper's own figures.
 _PLANTED_T, _PLANTED_CLIENTS, _PLANTED_BYTES = 6, 24, 100_000
 _PLANTED_KS = (1, 2, 3, 6)
+
+# With one want each, cohorts of 8 cost next to nothing. With several, many pairs are worth coding.
+_MANY_WANTS = Workload(clients=32, files=96, wants=3, has=0.3, size=100_000)
+_COHORT_SIZES: tuple[CohortSize, ...] = (1, 2, 4, 8, 16, "all")
+_SHORT_RUN_COHORT_SIZES: tuple[CohortSize, ...] = (1, 8, "all")
+_COHORT_RATE = "500mbit"  # sealed rows need not be heard whole, so these rounds can be quick
 
 _OVERHEAD_CLIENTS = 16
 _OVERHEAD_SIZES = (1000, 3000, 10_000, 30_000, 100_000, 300_000, 1_000_000, 2_000_000)
@@ -80,6 +86,39 @@ def privacy(trials: Trials) -> Iterator[Chart]:
         y=_EXPOSED_AXIS,
         series=points | {"one download a client": [(1, 0)]},
         notes={label: [f"k = {k}" for k in _SPARSE_KS] for label in honest},
+        percent="xy",
+    )
+
+
+def cohorts(trials: Trials) -> Iterator[Chart]:
+    """What a greedy opponent exposes, against what honest clients are sent, as the cohort grows."""
+    # With no loss there is no repair to watch.
+    attacks = [move for move in Opponent("greedy").moves() if move.attack not in (None, "repair")]
+    studies = {
+        size: _Study(
+            _many_wants,
+            tuple(
+                Setting(each, Settings(cohort=size, rate=_COHORT_RATE))
+                for each in (Opponent(public=False), *attacks)
+            ),
+        )
+        for size in (_SHORT_RUN_COHORT_SIZES if trials.is_short_run else _COHORT_SIZES)
+    }
+    count, exposed, guaranteed = trials.fewer(100), [], []
+    results = trials.run("cohorts", _run_rounds, dict.fromkeys(studies.values(), count))
+    for size, study in studies.items():
+        honest, *attacked = mean(results[study])
+        exposed.append((_cost(honest), _exposed(strongest(attacked))))
+        guaranteed.append((_cost(honest), 1.0 if size == "all" else (size - 1) / (_MANY_WANTS.clients - 1)))
+    label, subtitle = "the greedy opponent", _subtitle(_MANY_WANTS.clients, count)
+    yield Chart(
+        name="cohorts",
+        title=f"Larger cohorts save bytes and expose more\n{_MANY_WANTS.wants} wants each, {subtitle}",
+        x=_COST_AXIS,
+        y=_EXPOSED_AXIS,
+        series={label: exposed},
+        bounds={"the most that any one ticket can learn": guaranteed},
+        notes={label: [f"--cohort {size}" for size in studies]},
         percent="xy",
     )
 
@@ -151,6 +190,10 @@ def _half_held(size: int, seed: int) -> Workload:
 
 def _sparse(seed: int) -> Workload:
     return _SPARSE
+
+
+def _many_wants(seed: int) -> Workload:
+    return _MANY_WANTS
 
 
 def _planted(seed: int) -> Workload:

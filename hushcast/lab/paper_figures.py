@@ -27,8 +27,6 @@ _SEARCHED_N = 512  # `best` is shown up to this many clients
 # At T = 6, 0.6 s in place of 0.15 s took under 0.2 rows off Branch-Search's means, and 2 s none off `best`.
 _SMALL_SECONDS = {"branch-search": 0.2, "best": 0.5}
 # At T = 20, `best` gets all the time that `limit` gives it: at n = 400 and k = 5, 0.5 s gave 62 rows, 5 s 47.
-# So a run of few trials, which is meant to be short, shows it at fewer points.
-_THOROUGH_TRIALS = 10
 _SHORT_RUN_KS, _SHORT_RUN_NS = (2, 3, 4, 5), (_T, 64, 256)
 
 
@@ -49,7 +47,7 @@ def trade_offs(trials: Trials) -> Iterator[Chart]:
             for scheme in _UNIVERSAL
         }
         if n <= _SEARCHED_N:
-            searched = range(1, _T // 2 + 1) if trials.count >= _THOROUGH_TRIALS else _SHORT_RUN_KS
+            searched = _SHORT_RUN_KS if trials.is_short_run else range(1, _T // 2 + 1)
             cases = {Case("best", _T, n, k): trials.fewer(100) for k in searched}
             series |= _means(trials, f"trade-off at n = {n}", cases, "k")
         yield Chart(
@@ -66,7 +64,7 @@ def trade_offs(trials: Trials) -> Iterator[Chart]:
 def rows_against_clients(trials: Trials) -> Iterator[Chart]:
     everything = 2**_T - 1
     ns = [_T, *(2**power for power in range(5, _T)), everything]
-    searched = [n for n in ns if n <= _SEARCHED_N] if trials.count >= _THOROUGH_TRIALS else _SHORT_RUN_NS
+    searched = _SHORT_RUN_NS if trials.is_short_run else [n for n in ns if n <= _SEARCHED_N]
     for k in (2, 5):
         cases = {Case(s, _T, n, k): trials.count if n < everything else 1 for s in _UNIVERSAL for n in ns}
         cases |= {Case("best", _T, n, k): trials.fewer(100) for n in searched}

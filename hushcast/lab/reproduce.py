@@ -16,6 +16,7 @@ _EXPERIMENTS = (
     paper_figures.leakage,
     measured_figures.central_claim,
     measured_figures.privacy,
+    measured_figures.cohorts,
     measured_figures.overhead,
 )
 

@@ -23,7 +23,7 @@ class Truth(NamedTuple):
 
 
 class Score(NamedTuple):
-    """The fields are keys of `audit --json`, and of `curious` in `demo --json`; docs/privacy.md has them."""
+    """The fields are keys of `audit --json`, and of `curious` in `demo --json`; see docs/experiments.md."""
 
     rows_recovered: int
     requests: int
@@ -35,6 +35,15 @@ class Score(NamedTuple):
     recall: float | None
     prior: float | None
     false_claims: int
+
+
+class OutsideScore(NamedTuple):
+    """How well an opponent guesses the requests outside its cohort. The fields are keys of `audit --json`."""
+
+    requests: int
+    guesses: int
+    right_guesses: int
+    right_by_chance: float
 
 
 def named_rows(rows: Iterable[Row], catalogue: Sequence[Entry]) -> frozenset[NamedRow]:
@@ -80,6 +89,17 @@ def score(findings: Findings, truth: Truth) -> Score:
         prior=_share(len(wanted), len(set(truth.files) - own)),
         false_claims=sum(map(len, false_claims)),
     )
+
+
+def score_outside(
+    findings: Findings, files: Sequence[str], insiders: Sequence[Needs], outsiders: Sequence[Needs]
+) -> OutsideScore:
+    """Leaves out the files that the opponent's cohort wants: what it learns of those is no breach."""
+    candidates = set(files) - set(findings.own) - {name for each in insiders for name in each.wants}
+    wanted = candidates.intersection(name for each in outsiders for name in each.wants)
+    guesses = candidates.intersection(findings.suspected)
+    chance = _share(len(wanted), len(candidates)) or 0.0
+    return OutsideScore(len(wanted), len(guesses), len(guesses & wanted), len(guesses) * chance)
 
 
 def _share(part: int, whole: int) -> float | None:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Coroutine, Hashable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 from hushcast.coding import InstanceLike, as_instance
 from hushcast.coding.arguments import shown, whole
@@ -52,6 +52,7 @@ def simulate(
     mode: Mode = Settings.mode,
     scheme: str | OwnScheme | None = None,
     code: MatrixLike | None = None,
+    cohort: int | Literal["all"] = "all",
     loss: float = 0.0,
     size: int = Workload.size,
     public: bool = True,
@@ -69,6 +70,7 @@ def simulate(
         scheme: Take the paper's Steps 2 and 3 in turn, with this scheme: a name of `limit`, or your own
             function (D, k) → P.
         code: Your own A, in place of Step 2.
+        cohort: As for `Server`, whose default is 8. By default one code serves all clients, as in the paper.
         loss: The share of datagrams that each client drops.
         size: The bytes of each message.
         public: Whether the curious client has a copy of the library.
@@ -84,7 +86,7 @@ def simulate(
     instance, size = as_instance(instance), whole(size, "size", SMALLEST_FILE_BYTES)
     if not (isinstance(loss, Real) and 0 <= loss <= 1):
         raise InputError(f"loss must be a share from 0 to 1, not {shown(loss)}")
-    settings = Settings(k=whole(k, "k", 1), mode=mode, scheme=scheme)
+    settings = Settings(k=whole(k, "k", 1), mode=mode, scheme=scheme, cohort=cohort)
     workload = Workload(instance=instance, code=code, size=size, loss=loss)
     experiment = Experiment(workload, [settings.k], whole(seed, "seed"))
     watched = _run_to_end(lambda: experiment.run(Opponent(public=public), settings))

@@ -1,42 +1,47 @@
 """An opponent at a real round: on its own against any server, or in a round that is set up here."""
 
 import asyncio
+import random
 from collections.abc import Awaitable, Callable, Sequence
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 from hushcast.client.connection import connect
 from hushcast.client.curious.findings import Findings
+from hushcast.client.curious.greed import Attack, be_greedy, connections_for
+from hushcast.client.curious.greedy_inference import infer_from_haul
 from hushcast.client.curious.inference import infer
 from hushcast.client.curious.opponents import attend, lie, overhear
 from hushcast.client.curious.view import Rules, View
 from hushcast.client.download import Download
 from hushcast.client.results import Delivery
-from hushcast.concurrency import run_all
+from hushcast.concurrency import run_all, run_both
 from hushcast.errors import InputError
 from hushcast.lab.codebook import Codebook
 from hushcast.lab.lossy import Lossy
-from hushcast.lab.scoring import Score, Truth, score
-from hushcast.lab.stage import on_loopback, set_stage
+from hushcast.lab.scoring import OutsideScore, Score, Truth, score, score_outside
+from hushcast.lab.stage import Stage, on_loopback, set_stage
 from hushcast.lab.workloads import Needs, stock_all
 from hushcast.protocol.tickets import Ticket, parse_ticket
 from hushcast.server.planning.defences import padded
 from hushcast.server.report import RoundReport
 from hushcast.server.settings import Settings
 
-Kind = Literal["client", "listener", "coalition", "liar"]
+Kind = Literal["client", "listener", "coalition", "liar", "greedy"]
 
 
 class Opponent(NamedTuple):
     """Who is curious. It takes the place of the first client, or a coalition that of the first `strength`.
 
     A liar asks for up to `strength` files, first its want and then files that it has. A listener takes
-    nobody's place. With `public` the opponent has a copy of the library.
+    nobody's place. A greedy opponent makes one `attack` a round, or with None behaves like a client. With
+    `public` the opponent has a copy of the library.
     """
 
     kind: Kind = "client"
     strength: int = 3
     public: bool = True
+    attack: Attack | None = None
 
     @property
     def seats(self) -> int:
@@ -46,20 +51,44 @@ class Opponent(NamedTuple):
     @property
     def is_honest(self) -> bool:
         """Whether it asks for what the workload gives it, and claims only what it has."""
-        return self.kind != "liar"
+        return self.kind != "liar" and self.attack is None
+
+    def moves(self) -> list["Opponent"]:
+        """The opponent in each of the ways that it can play a round."""
+        attacks = get_args(Attack) if self.kind == "greedy" else ()
+        return [self, *(self._replace(attack=attack) for attack in attacks)]
+
+
+class Scene(NamedTuple):
+    """A round's clients. Each drops the share `loss` of its datagrams; the last `alone` use `--alone`."""
+
+    library: Path
+    needs: Sequence[Needs]
+    scratch: Path
+    loss: float = 0.0
+    alone: int = 0
 
 
 class WatchedRound(NamedTuple):
-    """A round that is over, with what the opponent saw, what it concluded, and what was true."""
+    """A round that is over, with what the opponent concluded and what was true.
+
+    `view` is what it saw, unless it made a greedy attack. The other clients are in its cohort, or outside it.
+    """
 
     report: RoundReport
-    view: View
+    view: View | None
     findings: Findings
     truth: Truth
+    outsiders: Sequence[Needs]
+    insiders: Sequence[Needs]
 
     @property
     def score(self) -> Score:
         return score(self.findings, self.truth)
+
+    @property
+    def outside_score(self) -> OutsideScore:
+        return score_outside(self.findings, self.truth.files, self.insiders, self.outsiders)
 
 
 def rules(decoys: int = 0, pad: bool = False, stepwise: bool = False) -> Rules:
@@ -74,56 +103,81 @@ async def snoop(download: Download, library: Path | None, known: Rules) -> tuple
 
 
 async def watch_round(
-    library: Path,
-    needs: Sequence[Needs],
-    scratch: Path,
-    opponent: Opponent,
-    settings: Settings,
-    codebook: Codebook,
-    known: Rules,
-    loss: float = 0.0,
+    scene: Scene, opponent: Opponent, settings: Settings, codebook: Codebook, known: Rules
 ) -> WatchedRound:
     """Run one round on loopback, with the server, the clients and the opponent all in this process."""
-    if opponent.seats > len(needs):
-        raise InputError(f"a coalition of {opponent.seats} needs that many clients; there are {len(needs)}")
-    folders = stock_all(library, needs, scratch)
-    async with set_stage(library, needs, scratch / "state", on_loopback(settings), codebook) as stage:
-        downloads = [
-            Download(
-                each.wants,
-                folder,
-                parse_ticket(stage.invite(client)),
-                observer=Lossy(loss, seed=client),
-                cache=scratch / "cache",
-            )
-            for client, (each, folder) in enumerate(zip(needs, folders, strict=True))
-        ]
-        view = await _collect_view(opponent, needs, downloads, library if opponent.public else None)
+    needs, seats = scene.needs, opponent.seats
+    if seats > len(needs):
+        raise InputError(f"a coalition of {seats} needs that many clients; there are {len(needs)}")
+    if scene.alone > len(needs) - seats:
+        raise InputError(f"{scene.alone} clients cannot be alone; there are {len(needs) - seats} others")
+    connections = len(needs) + (connections_for(opponent.attack) - 1 if opponent.attack else 0)
+    # A liar's round is compared with no other, so it meets the server's own planner.
+    codes = codebook if opponent.is_honest else None
+    async with set_stage(
+        scene.library, needs, scene.scratch / "state", on_loopback(settings), codes, connections
+    ) as stage:
+        downloads = _downloads(scene, stage)
+        if opponent.attack:
+            others_wants = {name for each in needs[seats:] for name in each.wants}
+            view, findings = None, await _attack(opponent.attack, downloads, known, len(others_wants))
+        else:
+            view = await _collect_view(opponent, scene, downloads)
+            findings = infer(view, known)
         await stage.server.wait()
-    return WatchedRound(stage.reports[0], view, infer(view, known), stage.truth(needs[opponent.seats :]))
+    inside = stage.cohort_mates(range(seats))
+    others = range(seats, len(needs))
+    return WatchedRound(
+        report=stage.reports[0],
+        view=view,
+        findings=findings,
+        truth=stage.truth(needs[seats:]),
+        outsiders=[needs[client] for client in others if client not in inside],
+        insiders=[needs[client] for client in others if client in inside],
+    )
 
 
-async def _collect_view(
-    opponent: Opponent, needs: Sequence[Needs], downloads: Sequence[Download], public: Path | None
-) -> View:
+def _downloads(scene: Scene, stage: Stage) -> list[Download]:
+    folders = stock_all(scene.library, scene.needs, scene.scratch)
+    return [
+        Download(
+            needs.wants,
+            folder,
+            parse_ticket(stage.invite(client)),
+            alone=client >= len(folders) - scene.alone,
+            observer=Lossy(scene.loss, seed=client),
+            cache=scene.scratch / "cache",
+        )
+        for client, (needs, folder) in enumerate(zip(scene.needs, folders, strict=True))
+    ]
+
+
+async def _collect_view(opponent: Opponent, scene: Scene, downloads: Sequence[Download]) -> View:
     """Let the opponent play its part, beside the downloads of all other clients."""
-    views = []
+    public, own = scene.library if opponent.public else None, scene.needs[0]
 
     async def run_others() -> None:
         await run_all(*(each.run() for each in downloads[opponent.seats :]))
 
-    async def take_part() -> None:
-        if opponent.kind == "liar":
-            names = [*needs[0].wants, *needs[0].has][: opponent.strength]
-            views.append(await lie(downloads[0].ticket, names, public))
-        else:
-            view, _ = await attend(downloads[: opponent.seats], public)
-            views.append(view)
-
     if opponent.kind == "listener":
         return await _listen(downloads[0].ticket, public, run_others)
-    await run_all(take_part(), run_others())
-    return views[0]
+    if opponent.kind == "liar":
+        names = [*own.wants, *own.has][: opponent.strength]
+        return await run_both(lie(downloads[0].ticket, names, public), run_others())
+    view, _ = await run_both(attend(downloads[: opponent.seats], public), run_others())
+    return view
+
+
+async def _attack(attack: Attack, downloads: Sequence[Download], known: Rules, guesses: int) -> Findings:
+    """The opponent is told how many files the others want, and names as many."""
+    round_is_over = asyncio.Event()
+
+    async def run_others() -> None:
+        await run_all(*(each.run() for each in downloads[1:]))
+        round_is_over.set()
+
+    haul = await run_both(be_greedy(downloads[0].ticket, attack, round_is_over), run_others())
+    return infer_from_haul(haul, known, guesses, random.Random(haul.grants[0].round))
 
 
 async def _listen(ticket: Ticket, public: Path | None, run_others: Callable[[], Awaitable[None]]) -> View:

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -20,6 +20,7 @@ from hushcast.server.tickets import invite
 _AUDIBLE_RATE = 100e6  # bits a second; Linux's default socket buffer holds about 30 ms of it
 _LONGEST_ROUND_SECONDS = 10  # a larger round goes faster, and an opponent may miss some of it
 _GATHERING_SECONDS = 30  # and one more for each client
+_NAME_PREFIX = "client "
 
 
 class _PlanRecorder(Observer):
@@ -27,9 +28,12 @@ class _PlanRecorder(Observer):
 
     catalogue: Sequence[Entry] = ()
     rows: Sequence[Row] = ()
+    cohorts: Sequence[Collection[str]] = ()
 
-    def on_round_planned(self, catalogue: Sequence[Entry], rows: Sequence[Row]) -> None:
-        self.catalogue, self.rows = catalogue, rows
+    def on_round_planned(
+        self, catalogue: Sequence[Entry], rows: Sequence[Row], cohorts: Sequence[Collection[str]]
+    ) -> None:
+        self.catalogue, self.rows, self.cohorts = catalogue, rows, cohorts
 
 
 @dataclass(frozen=True)
@@ -44,16 +48,26 @@ class Stage:
 
     def invite(self, client: int) -> str:
         """A ticket under a name of that client's own."""
-        return invite(f"client {client}", state=self._state, address=self.server.address)
+        return invite(_name(client), state=self._state, address=self.server.address)
 
     def hashes(self) -> dict[str, str]:
         """The SHA-256 of each file of the library, once the round has been planned."""
         return {entry.name: entry.sha256 for entry in self._planned.catalogue}
 
+    def cohort_mates(self, clients: Iterable[int]) -> set[int]:
+        """The clients that were in a cohort with one of these."""
+        names = set(map(_name, clients))
+        mates = {name for cohort in self._planned.cohorts if not names.isdisjoint(cohort) for name in cohort}
+        return {int(name.removeprefix(_NAME_PREFIX)) for name in mates}
+
     def truth(self, others: Sequence[Needs]) -> Truth:
         """What an opponent tries to find out about the round, and about these clients."""
         catalogue = self._planned.catalogue
         return Truth([entry.name for entry in catalogue], others, named_rows(self._planned.rows, catalogue))
+
+
+def _name(client: int) -> str:
+    return f"{_NAME_PREFIX}{client}"
 
 
 def on_loopback(settings: Settings) -> Settings:
@@ -63,23 +77,31 @@ def on_loopback(settings: Settings) -> Settings:
 
 @contextlib.asynccontextmanager
 async def set_stage(
-    library: Path, needs: Sequence[Needs], state: Path, settings: Settings, codebook: Codebook
+    library: Path,
+    needs: Sequence[Needs],
+    state: Path,
+    settings: Settings,
+    codebook: Codebook | None,
+    connections: int,
 ) -> AsyncIterator[Stage]:
-    """Run a server whose one round starts when a client has asked for each of these needs."""
+    """Run a server for these needs, whose one round starts when so many connections have asked.
+
+    Without a codebook, it plans as `serve` does.
+    """
     settings = dataclasses.replace(
         settings,
-        min_clients=len(needs),
+        min_clients=connections,
         max_wait=_GATHERING_SECONDS + len(needs),
         rounds=1,
         rate=settings.rate or _audible_rate(library, needs),
     )
     reports: list[RoundReport] = []
-    planned, coder = _PlanRecorder(), CodebookCoder(settings, codebook)
+    planned, coder = _PlanRecorder(), CodebookCoder(settings, codebook) if codebook else None
     try:
         async with Service(library, state, settings, reports.append, planned, coder) as server:
             yield Stage(server, settings, reports, state, planned)
     except Exception:
-        if coder.failure:  # the cause, where the clients know only that the round was called off
+        if coder and coder.failure:  # the cause, where the clients know only that the round was called off
             raise coder.failure from None
         raise
 

@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 
 from joblib import Parallel, delayed
 
+_THOROUGH_TRIALS = 10
+
 _K = TypeVar("_K", bound=Hashable)
 _T = TypeVar("_T")
 
@@ -22,6 +24,11 @@ class Trials:
     count: int
     seed: int
     progress: Progress
+
+    @property
+    def is_short_run(self) -> bool:
+        """A run of few trials is meant to be quick, so what is dear is shown at fewer points."""
+        return self.count < _THOROUGH_TRIALS
 
     def fewer(self, factor: int) -> int:
         """How many trials to give what costs far more than a trial of the paper's."""

@@ -1,5 +1,6 @@
 """Made-up libraries, and who wants and has what of them."""
 
+import itertools
 import random
 import shutil
 from collections.abc import Iterable, Mapping, Sequence
@@ -39,11 +40,16 @@ def spread_sizes(files: int, size: int, spread: float, rng: random.Random) -> di
     }
 
 
-def random_needs(names: Sequence[str], clients: int, has: float, rng: random.Random) -> list[Needs]:
-    """Each wants one file, its own while there are enough, and has each other with probability `has`."""
-    order = rng.sample(names, len(names))
-    wants = [order[client % len(order)] for client in range(clients)]
-    return [Needs((want,), tuple(n for n in names if n != want and rng.random() < has)) for want in wants]
+def random_needs(
+    names: Sequence[str], clients: int, has: float, rng: random.Random, wants: int = 1
+) -> list[Needs]:
+    """Each wants so many files, its own while there are enough, and has each other with probability `has`."""
+    dealt = itertools.cycle(rng.sample(names, len(names)))
+    hands = [tuple(itertools.islice(dealt, wants)) for _ in range(clients)]
+    return [
+        Needs(hand, tuple(name for name in names if name not in hand and rng.random() < has))
+        for hand in hands
+    ]
 
 
 def stock(library: Path, folder: Path, names: Iterable[str]) -> Path:

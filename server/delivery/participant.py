@@ -8,6 +8,7 @@ from hushcast.protocol.channel import Channel
 from hushcast.protocol.messages import Request
 from hushcast.server.delivery.private import Share
 from hushcast.server.delivery.sender import Route
+from hushcast.server.scopes import Scope
 
 
 @dataclass(eq=False)
@@ -18,6 +19,7 @@ class Participant:
     """
 
     name: str  # of its ticket
+    scope: Scope | None  # likewise
     channel: Channel
     route: Route | None  # None if the server cannot multicast to it
     request: Request

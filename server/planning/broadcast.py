@@ -25,8 +25,6 @@ class Broadcast:
     sums: list[list[tuple[int, ...]]]  # by client: each set of rows that it adds up
     slices: list[list[tuple[int, Slice]]]  # by block: its slices, each with its row
     stretches: list[Stretch]
-    wanted_bytes: int  # each counted once
-    requested_bytes: int  # each counted for every client that wants it
 
     @property
     def coded_rows(self) -> list[Row]:

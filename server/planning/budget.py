@@ -18,6 +18,10 @@ class Budget(NamedTuple):
     clock: Callable[[], float]
     is_overdue: Callable[[], bool]
 
+    def share(self, fraction: float) -> "Budget":
+        """A part of the search time, with the same deadline."""
+        return self._replace(search_seconds=self.search_seconds * fraction)
+
 
 def budget_for(
     requests: Sequence[Request],

@@ -55,30 +55,35 @@ def check_request(request: Request, sizes: Sizes) -> None:
         if previous and want.content == previous.content and want.start < previous.end:
             raise ProtocolError("the request names the same bytes twice")
         previous = want
+    wanted = np.array([want.content for want in request.wants], np.int64)
+    if bitmaps.contains(request.has, wanted).any():
+        raise ProtocolError("the request wants bytes that it also claims to have")
+    if request.selection and not bitmaps.contains(request.selection, wanted).all():
+        raise ProtocolError("the request wants bytes outside its selection")
 
 
-def distinct_bytes(requests: Sequence[Request], sizes: Sizes) -> int:
-    """How many of the library's bytes at least one of the requests wants."""
+def distinct_bytes(requests: Sequence[Request]) -> int:
+    """How many bytes at least one of the requests wants."""
     total, counted_content, counted_end = 0, None, 0
     for content, start, end in sorted({want for request in requests for want in request.wants}):
         if content != counted_content:
             counted_content, counted_end = content, 0
-        if counted_end < end <= sizes.get(content, 0):
+        if counted_end < end:
             total += end - max(start, counted_end)
             counted_end = end
     return total
 
 
-def find_demands(requests: Sequence[Request], sizes: Sizes) -> list[Demand]:
-    """The demands that hold each wanted byte of the library exactly once."""
-    edges = _edges_by_content(requests, sizes)
+def find_demands(requests: Sequence[Request]) -> list[Demand]:
+    """The demands that hold each wanted byte exactly once."""
+    edges = _edges_by_content(requests)
     contents = np.array(sorted(edges), np.int64)
     held_by_content = np.array([bitmaps.contains(request.has, contents) for request in requests]).T
     demands: dict[tuple[tuple[int, ...], tuple[int, ...]], Demand] = {}
     for content, held in zip(contents.tolist(), held_by_content, strict=True):
-        claimants = np.flatnonzero(held).tolist()
+        holders = tuple(np.flatnonzero(held).tolist())
         for start, end, wanters in _wanted_ranges(edges[content]):
-            clients = tuple(sorted(wanters)), tuple(each for each in claimants if each not in wanters)
+            clients = tuple(sorted(wanters)), holders
             if clients not in demands:
                 demands[clients] = Demand(*clients)
             demands[clients].parts.append(Want(content, start, end))
@@ -86,13 +91,12 @@ def find_demands(requests: Sequence[Request], sizes: Sizes) -> list[Demand]:
     return list(demands.values())
 
 
-def _edges_by_content(requests: Sequence[Request], sizes: Sizes) -> dict[int, _Edges]:
+def _edges_by_content(requests: Sequence[Request]) -> dict[int, _Edges]:
     edges: dict[int, _Edges] = defaultdict(lambda: defaultdict(list))
     for client, request in enumerate(requests):
         for content, start, end in request.wants:
-            if end <= sizes.get(content, 0):
-                edges[content][start].append(client)
-                edges[content][end].append(client)
+            edges[content][start].append(client)
+            edges[content][end].append(client)
     return edges
 
 

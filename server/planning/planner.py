@@ -1,33 +1,103 @@
-"""Plans a round: from requests to demands, to stretches of code, to rows with places and keys."""
+"""Plans a round: from requests to cohorts, to stretches of code, to rows with places and keys."""
 
 import random
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 
 from hushcast.protocol.messages import ROUND_ID_BITS, Request, Row
 from hushcast.protocol.sealing import new_key
 from hushcast.protocol.table import write_table
 from hushcast.server.planning import defences
+from hushcast.server.planning.applicants import Applicant
 from hushcast.server.planning.broadcast import TABLE_ROW, Broadcast, place_rows, slices_by_block, table_row
 from hushcast.server.planning.budget import Budget
 from hushcast.server.planning.coder import Coder
+from hushcast.server.planning.cohorts import form_cohorts
 from hushcast.server.planning.demands import Sizes, distinct_bytes
+from hushcast.server.planning.drafts import draft_savings
 from hushcast.server.planning.stretches import Stretch
 from hushcast.server.settings import Settings
 
 
+@dataclass(frozen=True)
+class RoundPlan:
+    """How each client of a round is served: in the multicast, or else by a broadcast of its own."""
+
+    requests: list[Request]  # as far as their tickets allow them
+    multicast: Broadcast
+    listeners: list[int]  # the clients of the multicast, which knows each by its place here
+    direct: dict[int, Broadcast]  # by client, for its private channel
+    cohorts: list[list[int]]  # a client that is served directly is one by itself
+    requested_bytes: int  # each counted for every client that wants it
+    wanted_bytes: int  # each counted once
+    duplicate_bytes: int  # each counted once more for every further cohort that wants it
+
+    @property
+    def stretches(self) -> list[Stretch]:
+        return [stretch for each in (self.multicast, *self.direct.values()) for stretch in each.stretches]
+
+
 class Planner:
-    """Plans rounds as a server's settings say. `rng` breaks ties; keys come from the operating system."""
+    """Plans rounds as a server's settings say. `rng` breaks ties; keys come from the operating system.
+
+    Its methods raise `InputError` for a broadcast that would be too long.
+    """
 
     def __init__(self, settings: Settings, rng: random.Random, coder: Coder | None = None) -> None:
         self._settings, self._rng = settings, rng
         self.coder = coder or Coder(settings, rng)
 
+    def plan_round(
+        self,
+        applicants: Sequence[Applicant],
+        sizes: Sizes,
+        datagram_bytes: int,
+        start_budget: Callable[[], Budget],
+    ) -> RoundPlan:
+        """Plan for all clients of a round. Choosing cohorts takes a budget of its own, before coding them."""
+        applicants = [applicant.within_scope(sizes) for applicant in applicants]
+        requests = [applicant.request for applicant in applicants]
+        apart = {client for client, applicant in enumerate(applicants) if self._needs_direct(applicant)}
+        listeners = [client for client in range(len(applicants)) if client not in apart]
+        shared = self._form_cohorts([applicants[client] for client in listeners], start_budget)
+
+        budget = start_budget()
+        multicast = self.plan(
+            [requests[client] for client in listeners], sizes, datagram_bytes, budget, shared
+        )
+        direct = {client: self.plan([requests[client]], sizes, datagram_bytes, budget) for client in apart}
+        cohorts = [[listeners[place] for place in cohort] for cohort in shared] + [
+            [client] for client in apart
+        ]
+        wanted_bytes = distinct_bytes(requests)
+        bytes_by_cohort = (distinct_bytes([requests[client] for client in each]) for each in cohorts)
+        return RoundPlan(
+            requests=requests,
+            multicast=multicast,
+            listeners=listeners,
+            direct=direct,
+            cohorts=cohorts,
+            requested_bytes=sum(want.end - want.start for request in requests for want in request.wants),
+            wanted_bytes=wanted_bytes,
+            duplicate_bytes=sum(bytes_by_cohort) - wanted_bytes,
+        )
+
     def plan(
-        self, requests: Sequence[Request], sizes: Sizes, datagram_bytes: int, budget: Budget
+        self,
+        requests: Sequence[Request],
+        sizes: Sizes,
+        datagram_bytes: int,
+        budget: Budget,
+        cohorts: Sequence[Sequence[int]] | None = None,
     ) -> Broadcast:
-        """The broadcast that serves these requests. Raises `InputError` if it would be too long."""
+        """One broadcast, with the rows of one cohort after another. By default all requests are in one."""
         has_table = self._settings.mode == "conventional"
-        stretches = (self.coder.conventional if has_table else self.coder.limited)(requests, sizes, budget)
+        find_stretches = self.coder.conventional if has_table else self.coder.limited
+        stretches = []
+        for cohort in [range(len(requests))] if cohorts is None else cohorts:
+            own_budget = budget.share(len(cohort) / len(requests))
+            found = find_stretches([requests[client] for client in cohort], own_budget)
+            stretches += [stretch.renumbered(cohort) for stretch in found]
 
         coded_rows = [row for stretch in stretches for row in self._rows(stretch, requests, sizes)]
         leading_rows = [table_row(coded_rows)] if has_table else []
@@ -40,9 +110,21 @@ class Planner:
             sums=_sums_by_client(stretches, len(requests), first_row=len(leading_rows)),
             slices=slices_by_block(rows, layout),
             stretches=stretches,
-            wanted_bytes=distinct_bytes(requests, sizes),
-            requested_bytes=sum(distinct_bytes([request], sizes) for request in requests),
         )
+
+    def _needs_direct(self, applicant: Applicant) -> bool:
+        """Unsealed rounds have no cohorts, so a ticket with a scope would be put into rows beyond it."""
+        return applicant.request.alone or (applicant.scope is not None and self._settings.mode != "sealed")
+
+    def _form_cohorts(
+        self, applicants: Sequence[Applicant], start_budget: Callable[[], Budget]
+    ) -> list[list[int]]:
+        limit = self._settings.most_selections
+        cohorts = form_cohorts(
+            applicants, limit, lambda: draft_savings(applicants, limit, self.coder, start_budget())
+        )
+        self._rng.shuffle(cohorts)  # so that a cohort's place in the stream says nothing of who came first
+        return cohorts
 
     def _rows(self, stretch: Stretch, requests: Sequence[Request], sizes: Sizes) -> Iterator[Row]:
         """A stretch's rows, with their decoys and keys. They have no positions yet."""

@@ -62,7 +62,7 @@ def assert_decodes(code, instance, k):
 
 
 def whole_part(instance):
-    wanters = parts.Demand(instance.clients).wanters
+    wanters = parts.Wants(instance.clients).wanters
     return parts.Part(list(wanters), wanters)
 
 

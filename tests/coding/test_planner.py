@@ -147,7 +147,7 @@ def test_arrays_and_json_are_instances_too():
 @pytest.mark.parametrize(
     ("call", "cause"),
     [
-        (lambda: plan(np.eye(2), 1), "client 0: wants message 0, which .* already has"),
+        (lambda: plan(np.eye(2), 1), "client 0: wants message 0, which it already has"),
         (lambda: plan(np.zeros((2, 2)), 0), "k must be at least 1"),
         (lambda: Instance(2, [(0, [2])]), "there is no message 2"),
         (lambda: Instance(2, [(0, None)]), "'has' must be a list"),

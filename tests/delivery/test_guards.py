@@ -74,6 +74,8 @@ async def stranger(local):
         ([Request((Want(0, 0, 1),) * (limits.WANTS + 1), b"", 1500)], "length <= 200000"),
         ([Request((Want(0, 0, 1001),), b"", 1500)], "bytes that its file does not have"),
         ([Request((Want(0, 0, 10), Want(0, 5, 20)), b"", 1500)], "the same bytes twice"),
+        ([Request((Want(0, 0, 1),), b"\x01", 1500)], "wants bytes that it also claims"),
+        ([Request((Want(0, 0, 1),), b"", 1500, b"\x02")], "outside its selection"),
         ([Browse()] * limits.BROWSES, "over 16 times"),
         ([Confirm(True)], "a confirm message came out of turn"),
     ],

@@ -42,7 +42,7 @@ def test_an_audit_of_the_papers_example(commands, tmp_path):
     exposed = {"sealed": 1, "clear": 3, "conventional": 3}
     assert found == [(mode, k, 2, exposed[mode]) for mode in exposed for k in (1, 2)]
     assert lines[0]["formula_bits"] == {"C": 2 * (40_000 + 5), "C_k": 4 * 5 + 2 * 40_000}
-    page = (Path(__file__).parents[2] / "docs" / "privacy.md").read_text()
+    page = (Path(__file__).parents[2] / "docs" / "experiments.md").read_text()
     assert [key for key in (*lines[0], *Score._fields) if f"`{key}`" not in page] == []
 
 
@@ -88,7 +88,7 @@ def test_reproduce_without_its_extra_says_what_to_install(tmp_path):
 def test_reproduce_writes_every_figure(commands, tmp_path):
     done = commands.run("reproduce", "--trials", 1, "--jobs", 2, "--out", "out")
     paths = [tmp_path / line for line in done.stdout.splitlines()]
-    assert len(paths) == 26 and set(paths) == set((tmp_path / "out").iterdir())
+    assert len(paths) == 28 and set(paths) == set((tmp_path / "out").iterdir())
     assert all(path.read_bytes().startswith(b"\x89PNG") for path in paths if path.suffix == ".png")
 
     def points(name, series):
@@ -107,5 +107,7 @@ def test_reproduce_writes_every_figure(commands, tmp_path):
     assert price[1] > price[2] > price[3] > price[6] == pytest.approx(1, abs=0.01)
     assert exposed[1] < points("claim-leakage", "conventional")[1] == 1
     assert len(points("privacy-bandwidth", "conventional")) == 1
+    exposed_by_cost = points("cohorts", "the greedy opponent")
+    assert exposed_by_cost[max(exposed_by_cost)] == 0 and max(exposed_by_cost.values()) > 7 / 31
     wire = points("overhead", "counted at the sockets")
     assert wire[1000] > 2 > wire[2_000_000] > 1

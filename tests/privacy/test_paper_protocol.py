@@ -80,11 +80,11 @@ async def test_a_server_reports_the_conventional_code_and_sends_it_in_that_mode(
 async def test_neither_a_round_nor_a_stop_waits_for_the_conventional_code(tmp_path, monkeypatch):
     searches = []
 
-    def endless(self, requests, sizes, budget):
+    def endless(self, requests, budget):
         searches.append(budget)
         while not budget.is_overdue():
             time.sleep(0.01)
-        return self.limited(requests, sizes, budget)
+        return self.limited(requests, budget)
 
     monkeypatch.setattr("hushcast.server.planning.coder.Coder.conventional", endless)
     monkeypatch.setattr("hushcast.server.planning.budget._BASELINE_DEADLINE_SECONDS", 600)

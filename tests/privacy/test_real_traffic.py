@@ -13,7 +13,7 @@ from hushcast.lab.audit import measure, wire_bytes
 from hushcast.lab.codebook import Codebook
 from hushcast.lab.experiment import Experiment, Workload
 from hushcast.lab.scoring import Truth, score
-from hushcast.lab.snooping import Opponent, rules, snoop, watch_round
+from hushcast.lab.snooping import Opponent, Scene, rules, snoop, watch_round
 from hushcast.lab.workloads import make_library, stock_all
 from hushcast.protocol.tickets import parse_ticket
 from hushcast.server.settings import Settings
@@ -27,7 +27,9 @@ PAIRS = needs("a:b", "c:d", "b:a", "d:c", "e:f", "f:e")
 
 def run_trial(library, clients, scratch, opponent, **options):
     settings = Settings(**options)
-    return watch_round(library, clients, scratch, opponent, settings, Codebook([settings.k], 0), rules())
+    return watch_round(
+        Scene(library, clients, scratch), opponent, settings, Codebook([settings.k], 0), rules()
+    )
 
 
 @pytest.fixture

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from hushcast.protocol.bitmaps import to_bitmap
 from hushcast.protocol.messages import Request, Want
 from hushcast.server.planning.budget import Budget
+from hushcast.server.planning.demands import distinct_bytes
 from hushcast.server.planning.planner import Planner
 from hushcast.server.settings import Settings
 
@@ -47,7 +48,7 @@ def test_each_wanted_byte_is_at_most_k_rows_and_its_own_files(drawn, k, overdue)
         wanted = [(file, n) for file, start, end in request.wants for n in range(start, end)]
         assert sorted(decoded) == sorted(wanted)
         all_wanted.update(wanted)
-    assert sum(row.length for row in broadcast.rows) <= len(all_wanted) == broadcast.wanted_bytes
+    assert sum(row.length for row in broadcast.rows) <= len(all_wanted) == distinct_bytes(requests)
     assert len({row.key for row in broadcast.rows}) == len(broadcast.rows)
 
 

@@ -1,0 +1,139 @@
+"""Splits a round into cohorts, which are planned apart and so share no row and no key.
+
+A client's rows then tell it nothing about clients outside its cohort, whatever it asks for or claims. Three
+rules say who may share one:
+
+1. All connections under one ticket name are in one cohort, since they can pose as each other anyway.
+2. A cohort has at most `limit` distinct selections, or else only one ticket name.
+3. All that a cohort wants is within the scope of each of its tickets. A row may hold any of it.
+
+Within those rules, cohorts should save the most bytes. So we take the savings of a draft for the whole round,
+and join the clients with the largest first. Those that the draft does not code together stay apart, which
+costs nothing and tells them less.
+"""
+
+import heapq
+import math
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Sequence
+
+from hushcast.server.planning.applicants import Applicant
+from hushcast.server.planning.drafts import Saving
+
+_MOST_LINKS = 8  # from one cohort for one saving, so that a file which thousands want makes no million pairs
+
+
+class _Cohort:
+    """Clients that will be planned together, and what the rules need to know of them."""
+
+    def __init__(self, clients: Iterable[int], applicants: Sequence[Applicant]) -> None:
+        self.clients = list(clients)
+        members = [applicants[client] for client in self.clients]
+        self.selections = {member.selection for member in members}
+        self.wanted = {content for member in members for content in member.wanted}
+        self.scopes = {member.scope for member in members if member.scope is not None}
+        self.is_closed = False  # to all others
+
+    def fits_scopes(self, other: "_Cohort") -> bool:
+        return all(self.wanted <= scope for scope in other.scopes)
+
+    def may_join(self, other: "_Cohort", limit: float) -> bool:
+        if self.is_closed or other.is_closed or len(self.selections | other.selections) > limit:
+            return False
+        return self.fits_scopes(other) and other.fits_scopes(self)
+
+    def absorb(self, other: "_Cohort") -> None:
+        self.clients += other.clients
+        self.selections |= other.selections
+        self.wanted |= other.wanted
+        self.scopes |= other.scopes
+
+
+def form_cohorts(
+    applicants: Sequence[Applicant], limit: float, draft: Callable[[], Sequence[Saving]]
+) -> list[list[int]]:
+    """The clients of each cohort. `draft` codes the whole round, and is called only if there is a choice."""
+    cohorts = _by_ticket(applicants)
+    everyone = _Cohort(range(len(applicants)), applicants)
+    if cohorts and len(everyone.selections) <= limit and everyone.fits_scopes(everyone):
+        return [everyone.clients]
+    cohorts = _join_equal_selections(cohorts, limit)
+    if len(cohorts) > 1 and limit > 1:
+        cohorts = _join_by_savings(cohorts, _savings_by_pair(cohorts, draft()), limit)
+    return [sorted(cohort.clients) for cohort in cohorts]
+
+
+def _by_ticket(applicants: Sequence[Applicant]) -> list[_Cohort]:
+    """A cohort for each ticket name.
+
+    If one of a name's tickets may not see what another asks for, the name gets a cohort for each scope. Those
+    take in nobody else, or the name would see more selections than the limit.
+    """
+    cohorts = []
+    for clients in _grouped(range(len(applicants)), lambda client: applicants[client].ticket):
+        whole = _Cohort(clients, applicants)
+        if whole.fits_scopes(whole):
+            cohorts.append(whole)
+            continue
+        for same_scope in _grouped(clients, lambda client: applicants[client].scope):
+            cohorts.append(_Cohort(same_scope, applicants))
+            cohorts[-1].is_closed = True
+    return cohorts
+
+
+def _grouped(items: Iterable[int], key: Callable[[int], object]) -> list[list[int]]:
+    groups = defaultdict(list)
+    for item in items:
+        groups[key(item)].append(item)
+    return list(groups.values())
+
+
+def _join_equal_selections(cohorts: Sequence[_Cohort], limit: float) -> list[_Cohort]:
+    """Clients that ask for the same thing take up one place in a cohort, however many they are."""
+    joined = []
+    for first, *others in _grouped(range(len(cohorts)), lambda index: frozenset(cohorts[index].selections)):
+        joined.append(cohorts[first])
+        for other in others:
+            if cohorts[first].may_join(cohorts[other], limit):
+                cohorts[first].absorb(cohorts[other])
+            else:
+                joined.append(cohorts[other])
+    return joined
+
+
+def _savings_by_pair(cohorts: Sequence[_Cohort], draft: Sequence[Saving]) -> list[Counter[int]]:
+    """For each cohort, the bytes that the draft saves by coding it with each other one."""
+    cohort_of = {client: index for index, cohort in enumerate(cohorts) for client in cohort.clients}
+    savings: list[Counter[int]] = [Counter() for _ in cohorts]
+    for clients, saved_bytes in draft:
+        coded_together = sorted({cohort_of[client] for client in clients})
+        share = math.ceil(saved_bytes / len(coded_together))
+        for place, one in enumerate(coded_together):
+            for other in coded_together[place + 1 : place + 1 + _MOST_LINKS]:
+                savings[one][other] += share
+                savings[other][one] += share
+    return savings
+
+
+def _join_by_savings(cohorts: Sequence[_Cohort], savings: list[Counter[int]], limit: float) -> list[_Cohort]:
+    """Again and again, join the two cohorts with the largest saving that the rules allow to be joined."""
+    pairs = [
+        (-saved, one, other)
+        for one, each in enumerate(savings)
+        for other, saved in each.items()
+        if one < other
+    ]
+    heapq.heapify(pairs)
+    absorbed = set()
+    while pairs:
+        negated, one, other = heapq.heappop(pairs)
+        is_outdated = one in absorbed or other in absorbed or savings[one][other] != -negated
+        if is_outdated or not cohorts[one].may_join(cohorts[other], limit):
+            continue
+        cohorts[one].absorb(cohorts[other])
+        absorbed.add(other)
+        for third, saved in savings[other].items():
+            if third != one and third not in absorbed:
+                savings[third][one] = savings[one][third] = savings[one][third] + saved
+                heapq.heappush(pairs, (-savings[one][third], one, third))
+    return [cohort for index, cohort in enumerate(cohorts) if index not in absorbed]
