@@ -36,6 +36,8 @@ _FIXED_STYLES = {
 _DASHES = ("--", ":", "-.", (0, (6, 2, 1, 2, 1, 2)))
 _LARGEST_MARKER, _MARKER_STEP = 8.0, 0.7  # markers are hollow and differ in size, so that all show
 _SHORT_LOG_RANGE = 50  # an axis that spans less than this factor needs ticks between the powers of ten
+_NOTE_RIGHT_POINTS, _NOTE_UP_POINTS, _NOTE_LINE_POINTS = 10, 36, 14
+_COINCIDING_SHARE = 0.05  # of the series' width
 _SYMBOL_WITH_INDEX = re.compile(r"\b\w[_^]\w\b")
 
 
@@ -92,6 +94,8 @@ def _draw(chart: Chart) -> Figure:
     if "y" in chart.percent:
         axes.set_ylim(-0.04, 1.04)
     if chart.excess:
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        axes.yaxis.set_minor_formatter("")
         axes.yaxis.set_major_formatter(lambda excess, _: f"{100 * excess:g}%")
     axes.grid(color="0.92")
     axes.spines[["top", "right"]].set_visible(False)
@@ -134,8 +138,11 @@ def _typeset(text: str) -> str:
 
 
 def _annotate(axes: Axes, points: Points, notes: Sequence[str]) -> None:
-    """Each note is set higher and further left than the one before, since points may coincide."""
+    """Set each note above its point, and above the notes of earlier points that nearly coincide with it."""
     line = {"arrowstyle": "-", "color": "0.6", "linewidth": 0.6}
-    for step, (point, note) in enumerate(zip(points, notes, strict=False)):
-        offset = 30 - 14 * step, 32 + 14 * step
+    xs = [x for x, _ in points]
+    near = _COINCIDING_SHARE * (max(xs) - min(xs))
+    for place, (point, note) in enumerate(zip(points, notes, strict=False)):
+        earlier = sum(abs(x - point[0]) <= near for x in xs[:place])
+        offset = _NOTE_RIGHT_POINTS, _NOTE_UP_POINTS + _NOTE_LINE_POINTS * earlier
         axes.annotate(note, point, offset, textcoords="offset points", arrowprops=line)

@@ -113,12 +113,12 @@ def cohorts(trials: Trials) -> Iterator[Chart]:
     label, subtitle = "the greedy opponent", _subtitle(_MANY_WANTS.clients, count)
     yield Chart(
         name="cohorts",
-        title=f"Larger cohorts save bytes and expose more\n{_MANY_WANTS.wants} wants each, {subtitle}",
+        title=f"A larger --cohort N saves bytes and exposes more\n{_MANY_WANTS.wants} wants each, {subtitle}",
         x=_COST_AXIS,
         y=_EXPOSED_AXIS,
         series={label: exposed},
         bounds={"the most that any one ticket can learn": guaranteed},
-        notes={label: [f"--cohort {size}" for size in studies]},
+        notes={label: [f"N = {size}" for size in studies]},
         percent="xy",
     )
 
