@@ -1,5 +1,6 @@
-"""hushcast beside uftp, udpcast and HTTP on the same work: `make bench`."""
+"""hushcast beside uftp, udpcast, HTTP and rsync on the same work: `make bench`."""
 
+import dataclasses
 import random
 import shutil
 import statistics
@@ -8,15 +9,17 @@ import sys
 import click
 
 from benchmarks import tools
-from benchmarks.trial import MB, Figures, Work, measure, prepare
-from hushcast.lab.workloads import Needs, random_needs
+from benchmarks.trial import MB, Figures, Site, Work, measure, prepare
+from hushcast.lab.workloads import Needs, catch_up_needs, mixed_sizes, random_needs, shuffle_needs
 
 TOOLS = {
     "hushcast": tools.with_hushcast,
     "uftp": tools.with_uftp,
     "udpcast": tools.with_udpcast,
     "http": tools.with_http,
+    "rsync": tools.with_rsync,
 }
+MULTICAST_PEERS = ("uftp", "udpcast")
 
 
 def _files(count: int, size: int) -> dict[str, int]:
@@ -35,6 +38,7 @@ def _skewed(names: list[str], clients: int, cached: int, rng: random.Random) -> 
 
 def workloads() -> dict[str, Work]:
     eight, sixteen, many = _files(8, 25 * MB), _files(16, 25 * MB), _files(100, 5 * MB)
+    mixed, shards = mixed_sizes(2000, 30_000, random.Random(0)), _files(4000, 50_000)
     all_want_one = [Needs(("file-000",))]
     return {
         "different": Work(
@@ -53,6 +57,19 @@ def workloads() -> dict[str, Work]:
             "16 clients, each wanting 1 and having 3 of 100 files of 5 MB, by Zipf's law; 100 Mbit/s",
             many,
             _skewed(list(many), 16, 3, random.Random(0)),
+            mbit=100,
+        ),
+        "catch-up": Work(
+            "16 clients that have each missed 10% of 2,000 files of about 50 kB; 100 Mbit/s",
+            mixed,
+            catch_up_needs(list(mixed), 16, 0.1, random.Random(0)),
+            mbit=100,
+            asks_for_all=True,
+        ),
+        "shuffle": Work(
+            "4,000 shards of 50 kB are dealt to 8 workers, which kept those of 3 epochs; 100 Mbit/s",
+            shards,
+            shuffle_needs(list(shards), 8, 3, random.Random(0)),
             mbit=100,
         ),
         "lossy": Work(
@@ -77,24 +94,48 @@ def workloads() -> dict[str, Work]:
     }
 
 
-def _compare(work: Work, names: list[str], runs: int) -> None:
-    results: dict[str, list[Figures]] = {name: [] for name in names}
-    with prepare(work) as site:
-        wanted = site.wanted_bytes
-        limit = 30 + len(work.needs) * (wanted / len(work.needs) * 16e-6 / work.mbit if work.mbit else 5)
-        for _ in range(runs):
-            for name in names:
-                try:
-                    results[name].append(measure(site, TOOLS[name], limit))
-                except RuntimeError as error:
-                    if name == "hushcast":
-                        raise click.ClickException(f"hushcast failed: {error}") from None
-                    print(f"a run of {name} failed and is left out: {error}", file=sys.stderr)
-    medians = {
+def _has_many_wants(work: Work) -> bool:
+    return any(len(needs.wants) > 1 for needs in work.needs)
+
+
+def _tools_for(work: Work) -> list[str]:
+    """For single files, HTTP stands for rsync too."""
+    return [name for name in TOOLS if name != "rsync" or _has_many_wants(work)]
+
+
+def _as_one_archive(work: Work, size: int) -> Work:
+    """The best that a multicast peer can do with many small files: packing and unpacking are not even timed."""
+    needs = [Needs(("archive",))] * len(work.needs)
+    return dataclasses.replace(work, library={"archive": size}, needs=needs, asks_for_all=False)
+
+
+def _medians(site: Site, names: list[str], runs: int) -> dict[str, Figures]:
+    work, results = site.work, {name: [] for name in names}
+    unicast_bytes = sum((site.library / name).stat().st_size for each in work.needs for name in each.wants)
+    limit = 30 + (unicast_bytes * 16e-6 / work.mbit if work.mbit else 5 * len(work.needs))
+    for _ in range(runs):
+        for name in names:
+            try:
+                results[name].append(measure(site, TOOLS[name], limit))
+            except RuntimeError as error:
+                if name == "hushcast":
+                    raise click.ClickException(f"hushcast failed: {error}") from None
+                print(f"a run of {name} failed and is left out: {error}", file=sys.stderr)
+    return {
         name: Figures(*map(statistics.median, zip(*found, strict=True)))
         for name, found in results.items()
         if found
     }
+
+
+def _compare(work: Work, names: list[str], runs: int) -> None:
+    archived = [name for name in names if name in MULTICAST_PEERS and _has_many_wants(work)]
+    with prepare(work) as site:
+        wanted = site.wanted_bytes
+        medians = _medians(site, [name for name in names if name not in archived], runs)
+    if archived:
+        with prepare(_as_one_archive(work, wanted)) as site:
+            medians |= _medians(site, archived, runs)
     print(f"\n{work.title}\n")
     print("| Tool | Seconds | Wire MB | Wire / wanted | CPU s: server, client | Memory MB: server, client |")
     print("|---|---|---|---|---|---|")
@@ -104,13 +145,12 @@ def _compare(work: Work, names: list[str], runs: int) -> None:
             f"| {each.server_cpu:.2f}, {each.client_cpu:.2f} "
             f"| {each.server_memory / MB:.0f}, {each.client_memory / MB:.0f} |"
         )
-    peers = [medians[name] for name in ("uftp", "udpcast") if name in medians]
-    if peers and (ours := medians.get("hushcast")):
-        time = ours.seconds / min(peer.seconds for peer in peers)
-        size = ours.wire_bytes / min(peer.wire_bytes for peer in peers)
-        print(
-            f"\nAgainst the better multicast peer: {time:.2f} × the time, {size:.3f} × the bytes.", flush=True
-        )
+    for title, rivals in (("the better multicast peer", MULTICAST_PEERS), ("rsync", ("rsync",))):
+        peers = [medians[name] for name in rivals if name in medians]
+        if peers and (ours := medians.get("hushcast")):
+            time = ours.seconds / min(peer.seconds for peer in peers)
+            size = ours.wire_bytes / min(peer.wire_bytes for peer in peers)
+            print(f"\nAgainst {title}: {time:.2f} × the time, {size:.3f} × the bytes.", flush=True)
 
 
 @click.command()
@@ -124,7 +164,7 @@ def main(chosen: tuple[str, ...], names: tuple[str, ...], runs: int) -> None:
         raise click.ClickException(f"the peers are missing; run: apt-get install {' '.join(missing)}")
     for name, work in workloads().items():
         if name in chosen or not chosen:
-            _compare(work, list(names or TOOLS), runs)
+            _compare(work, list(names or _tools_for(work)), runs)
 
 
 if __name__ == "__main__":

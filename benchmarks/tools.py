@@ -15,7 +15,7 @@ from benchmarks.lan import INTERFACE, SERVER, address
 from benchmarks.processes import HUSHCAST, Crew
 from benchmarks.trial import Launch, Site
 
-PACKAGES = {"uftp": "uftp", "udp-sender": "udpcast", "nginx": "nginx-light", "curl": "curl"}
+PACKAGES = {"uftp": "uftp", "udp-sender": "udpcast", "nginx": "nginx-light", "curl": "curl", "rsync": "rsync"}
 _BUFFER = 4 << 20
 _SETTLE_SECONDS = 0.5
 
@@ -23,6 +23,15 @@ _NGINX = """
 daemon off; master_process off; pid {scratch}/nginx.pid; error_log stderr;
 events {{ worker_connections 1024; }}
 http {{ access_log off; sendfile on; tcp_nopush on; server {{ listen 80; root {library}; }} }}
+"""
+
+_RSYNCD = """
+uid = root
+use chroot = no
+reverse lookup = no
+log file = /dev/null
+[library]
+path = {library}
 """
 
 
@@ -40,9 +49,8 @@ def start_server(site: Site, crew: Crew) -> tuple[Launch, str]:
 def with_hushcast(site: Site, crew: Crew, get_flags: Sequence[object] = ()) -> Launch:
     launch, ticket = start_server(site, crew)
     for host, needs, folder in zip(site.lan.clients, site.work.needs, site.folders, strict=True):
-        command = site.lan.on(
-            host, *HUSHCAST, "get", *needs.wants, "--into", folder, "--retry", 60, *get_flags
-        )
+        names = ["."] if site.work.asks_for_all else needs.wants
+        command = site.lan.on(host, *HUSHCAST, "get", *names, "--into", folder, "--retry", 60, *get_flags)
         crew.start(command, HUSHCAST_TICKET=ticket, XDG_CACHE_HOME=str(site.scratch / "cache"))
     return launch
 
@@ -118,6 +126,20 @@ def with_http(site: Site, crew: Crew) -> Launch:
         urls = [f"http://{address(SERVER)}/{name}" for name in needs.wants]
         flags = ["-fsS", "--noproxy", "*", "--output-dir", folder, "--remote-name-all"]
         crew.start(lan.on(host, "curl", *flags, *urls))
+    return Launch(start, crew.members[1:], [server])
+
+
+def with_rsync(site: Site, crew: Crew) -> Launch:
+    lan, settings = site.lan, site.scratch / "rsyncd.conf"
+    settings.write_text(_RSYNCD.format(library=site.library))
+    server = crew.start(lan.on(SERVER, "rsync", "--daemon", "--no-detach", f"--config={settings}"))
+    time.sleep(_SETTLE_SECONDS)
+    start = time.monotonic()
+    for host, needs, folder in zip(lan.clients, site.work.needs, site.folders, strict=True):
+        listed = site.scratch / f"wants-{host}"
+        listed.write_text("\n".join(needs.wants))
+        only = [] if site.work.asks_for_all else [f"--files-from={listed}"]
+        crew.start(lan.on(host, "rsync", "-az", *only, f"rsync://{address(SERVER)}/library/", folder))
     return Launch(start, crew.members[1:], [server])
 
 

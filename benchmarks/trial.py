@@ -30,6 +30,7 @@ class Work:
     mbit: float | None = None
     loss: float = 0.0
     split: bool = False
+    asks_for_all: bool = False  # a client names the whole library, where its tool can find what it lacks
     hosts: int | None = None  # one for each client, unless set
 
 

@@ -4,11 +4,12 @@ import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from hushcast.client.connection import Connection
+from hushcast.client.catalogue_cache import CatalogueCache
 from hushcast.client.download import Download
 from hushcast.client.receiving.receiver import BUFFER_BYTES
 from hushcast.client.reconnecting import with_connection
 from hushcast.client.results import Delivery
+from hushcast.client.storage.holdings import cache_home
 from hushcast.interfaces import interface_named
 from hushcast.protocol.catalogue import Entry
 from hushcast.protocol.tickets import parse_ticket
@@ -29,7 +30,9 @@ async def ls(*, ticket: str) -> list[Entry]:
         RefusedError: The server has another key than the ticket names, or does not accept the ticket.
         ProtocolError: The server sent something malformed.
     """
-    return await with_connection(parse_ticket(ticket), None, Connection.browse)
+    parsed = parse_ticket(ticket)
+    cache = CatalogueCache(cache_home(), parsed)
+    return await with_connection(parsed, None, lambda connection: connection.browse(cache=cache))
 
 
 async def get(

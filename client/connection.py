@@ -15,13 +15,17 @@ import hmac
 from collections.abc import AsyncIterator
 from typing import TypeVar
 
+from hushcast.client.catalogue_cache import CatalogueCache
 from hushcast.errors import ProtocolError, RefusedError, UnreachableError, describe
 from hushcast.interfaces import Interface, interface_of
 from hushcast.protocol import limits
 from hushcast.protocol.addresses import is_group
 from hushcast.protocol.catalogue import Entry, read_page
+from hushcast.protocol.changes import Fingerprints
 from hushcast.protocol.channel import READ_BYTES, Channel, tls_context, unexpected
+from hushcast.protocol.grants import expand
 from hushcast.protocol.messages import (
+    COMPACT_GRANTS,
     VERSION,
     Browse,
     Confirm,
@@ -59,23 +63,30 @@ class Connection:
         """The interface that the connection runs over, where the multicast will arrive too."""
         return interface_of(self.channel.local_address)
 
-    async def browse(self, *, fresh: bool = False) -> list[Entry]:
+    async def browse(self, *, fresh: bool = False, cache: CatalogueCache | None = None) -> list[Entry]:
         """The catalogue. With `fresh`, the server first hashes all new files, however long that takes."""
-        self.channel.post(Browse(fresh))
-        entries: list[Entry] = []
+        cached = await asyncio.to_thread(cache.load) if cache else []
+        copy = await asyncio.to_thread(Fingerprints, cached)
+        self.channel.post(Browse(fresh, copy.digests() if cached else b""))
+        sent: list[Entry] = []
         while True:
             page = await self._await_answer(Page)
-            entries += read_page(page)
-            if len(entries) > limits.FILES:
+            sent += read_page(page)
+            if len(sent) > limits.FILES:
                 raise ProtocolError(f"the catalogue lists over {limits.FILES:,} files")
             if page.last:
-                return entries
+                break
+        kept = copy.kept_entries(page)
+        entries = sorted(sent + kept, key=lambda entry: entry.name) if cached else sent
+        if cache and (sent or len(kept) < len(cached)):
+            await asyncio.to_thread(cache.save, entries)
+        return entries
 
     async def request(self, request: Request) -> Grant:
         """Ask for some bytes, and wait for the rows that carry them."""
         self.channel.post(request)
         self.state = State.WAITING
-        grant = await self._await_answer(Grant)
+        grant = expand(await self._await_answer(Grant))
         self.state = State.GRANTED
         return grant
 
@@ -121,7 +132,7 @@ async def _show_ticket(channel: Channel, ticket: Ticket) -> Welcome:
             f"the server at {ticket.address} has another key than the ticket names, so nothing "
             "was sent to it; ask its operator for a new ticket"
         )
-    channel.post(Hello(VERSION, ticket.secret))
+    channel.post(Hello(VERSION, ticket.secret, abilities=(COMPACT_GRANTS,)))
     welcome = await channel.expect(Welcome)
     if not is_group(welcome.group):
         raise ProtocolError("the server named a group that is not a multicast address")

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
+from hushcast.client.catalogue_cache import CatalogueCache
 from hushcast.client.connection import Connection, State
 from hushcast.client.receiving.decoder import Decoder
 from hushcast.client.receiving.receiver import BUFFER_BYTES, Receiver
@@ -86,11 +87,12 @@ class Download:
 
     async def _choose_files(self, connection: Connection) -> tuple[list[Entry], list[Entry]]:
         """The catalogue, and the files in it that the names stand for."""
-        catalogue = await connection.browse(fresh=connection.state is State.GRANTED)
+        cache = CatalogueCache(self.cache, self.ticket)
+        catalogue = await connection.browse(fresh=connection.state is State.GRANTED, cache=cache)
         try:
             return catalogue, select(catalogue, self.names)
         except InputError:  # the server may still be hashing the file
-            catalogue = await connection.browse(fresh=True)
+            catalogue = await connection.browse(fresh=True, cache=cache)
             return catalogue, select(catalogue, self.names)
 
     async def _receive(

@@ -1,7 +1,6 @@
 """The catalogue, which maps the library's names to content, and its compressed pages on the wire."""
 
 import os
-import zlib
 from collections.abc import Sequence
 from typing import Annotated, NamedTuple
 
@@ -11,13 +10,15 @@ from hushcast.content.scanning import STAGING
 from hushcast.errors import ProtocolError
 from hushcast.protocol import limits
 from hushcast.protocol.messages import Count, Page
-from hushcast.protocol.packing import pack, unpack
+from hushcast.protocol.packing import deflate, inflate
+
+ID_LIMIT = 8 * limits.CLIENT_MESSAGE_BYTES  # a request has a bit for each id
 
 _PAGE_ENTRIES = 4096
 _NUMBERS_BYTES = 64  # more than an entry's numbers and framing take
 _PAGE_BYTES = _PAGE_ENTRIES * (limits.NAME_BYTES + _NUMBERS_BYTES)
 _HASH_BYTES = 32
-_Id = Annotated[int, Meta(ge=0, lt=8 * limits.CLIENT_MESSAGE_BYTES)]
+_Id = Annotated[int, Meta(ge=0, lt=ID_LIMIT)]
 _Time = Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)]
 # Columns compress better than entries do.
 _Columns = tuple[tuple[_Id, ...], tuple[bytes, ...], tuple[Count, ...], tuple[_Time, ...], tuple[bool, ...]]
@@ -67,20 +68,13 @@ def write_pages(entries: Sequence[Entry]) -> list[Page]:
         ]
         hashes = bytes.fromhex("".join(entry.sha256 for entry in part))
         is_last = start + _PAGE_ENTRIES >= len(entries)
-        pages.append(Page(zlib.compress(pack(columns)), hashes, is_last))
+        pages.append(Page(deflate(columns), hashes, is_last))
     return pages
 
 
 def read_page(page: Page) -> list[Entry]:
     """The entries on a page. Raises `ProtocolError` if it is malformed or holds an unsafe name."""
-    inflater = zlib.decompressobj()
-    try:
-        data = inflater.decompress(page.entries, _PAGE_BYTES)
-    except zlib.error as error:
-        raise ProtocolError(f"the catalogue is malformed: {error}") from None
-    if not inflater.eof:
-        raise ProtocolError(f"a page of the catalogue is cut short, or over {_PAGE_BYTES} bytes")
-    columns = unpack(_Columns, data, "the catalogue")
+    columns = inflate(_Columns, page.entries, _PAGE_BYTES, "the catalogue")
     if any(len(column) * _HASH_BYTES != len(page.hashes) for column in columns):
         raise ProtocolError("the catalogue is malformed: its columns differ in length")
     entries = []

@@ -5,12 +5,14 @@ HELLO_BYTES = 4096  # from a peer that has shown no ticket yet
 CLIENT_MESSAGE_BYTES = 4 << 20
 SERVER_MESSAGE_BYTES = 128 << 20  # a grant names all content in the client's rows
 TEXT_CHARACTERS = 1000  # a reason, or a group's address
-ABILITIES = 64  # that a server lists
+PACKED_GRANT_BYTES = 64 << 20  # once inflated
+ABILITIES = 64  # that a peer lists
 NESTING = 1024  # msgpack's own limit
 
 # The library and a request
 FILES = 1_000_000
 NAME_BYTES = 4096
+BUCKETS = 1 << 16  # of a cached catalogue, with 8 bytes of digest each
 WANTS = 200_000  # files, or gaps of partly downloaded files
 ROUND_BYTES = 2**42  # the block number in a datagram has 24 bits
 

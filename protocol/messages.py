@@ -24,6 +24,10 @@ Length = Annotated[int, Meta(ge=1, le=limits.ROUND_BYTES)]
 Text = Annotated[str, Meta(max_length=limits.TEXT_CHARACTERS)]
 
 ALONE = "alone"  # the ability of a server that heeds `Request.alone`
+COMPACT_GRANTS = "compact grants"  # the ability of a client that reads `Grant.packed`
+Abilities = Annotated[tuple[Text, ...], Meta(max_length=limits.ABILITIES)]
+
+Sum = Annotated[tuple[Count, ...], Meta(min_length=1)]  # the indices of rows that are added up
 
 ROUND_ID_BITS = 32
 _FLIGHT_PER_REPORT_MS = 6  # datagrams
@@ -60,10 +64,11 @@ class _Tagged(Struct, frozen=True, tag=str.lower):
 
 
 class Hello(_Tagged, frozen=True):
-    """The client's first message, with the secret of its ticket."""
+    """The client's first message, with the secret of its ticket and a list of what it can do."""
 
     version: Count
     secret: bytes = b""
+    abilities: Abilities = ()
 
     def __repr__(self) -> str:
         return f"Hello(version={self.version})"
@@ -74,7 +79,7 @@ class Welcome(_Tagged, frozen=True):
 
     group: Text
     port: Annotated[int, Meta(ge=1, le=65535)]
-    abilities: Annotated[tuple[Text, ...], Meta(max_length=limits.ABILITIES)] = ()
+    abilities: Abilities = ()
 
 
 class Refusal(_Tagged, frozen=True):
@@ -89,17 +94,23 @@ class Ping(_Tagged, frozen=True):
 
 
 class Browse(_Tagged, frozen=True):
-    """The client asks for the catalogue. With `fresh`, it waits however long new files take to hash."""
+    """The client asks for the catalogue. With `fresh`, it waits however long new files take to hash.
+
+    `cached` describes the copy that it has already; see `changes.py`.
+    """
 
     fresh: bool = False
+    cached: Annotated[bytes, Meta(max_length=8 * limits.BUCKETS)] = b""
 
 
 class Page(_Tagged, frozen=True):
-    """A part of the catalogue; `catalogue.py` reads it."""
+    """A part of the catalogue; `catalogue.py` reads it. The last may say what of a cached copy is `kept`."""
 
     entries: bytes
     hashes: bytes
     last: bool
+    kept: bytes = b""
+    kept_ids: bytes = b""
 
 
 class Request(_Tagged, frozen=True):
@@ -120,7 +131,8 @@ class Grant(_Tagged, frozen=True):
     """The rows that one client may read, and in each of `sums` the indices of rows that it adds up.
 
     In conventional mode the rows carry no extents: those of all rows are in the broadcast, in `table`.
-    A `direct` grant has no multicast, so the client fetches all of it.
+    A `direct` grant has no multicast, so the client fetches all of it. `grants.py` can move the rows and sums
+    into `packed`.
     """
 
     round: Annotated[int, Meta(ge=0, lt=2**ROUND_ID_BITS)]
@@ -129,10 +141,11 @@ class Grant(_Tagged, frozen=True):
     ]
     stream_bytes: Annotated[int, Meta(ge=0, le=limits.ROUND_BYTES)]
     rows: tuple[Row, ...]
-    sums: tuple[Annotated[tuple[Count, ...], Meta(min_length=1)], ...]
+    sums: tuple[Sum, ...]
     report_ms: Annotated[int, Meta(ge=1, le=10_000)]
     table: Row | None = None
     direct: bool = False
+    packed: bytes = b""
 
 
 class Report(_Tagged, frozen=True):

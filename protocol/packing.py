@@ -1,6 +1,7 @@
 """msgpack, held to a type, so that code which reads a peer's data can trust its shape."""
 
 import functools
+import zlib
 from typing import Any, cast
 
 import msgpack
@@ -32,3 +33,19 @@ def unpack(kind: Any, data: bytes, what: str) -> Any:
     except (ValueError, OverflowError, msgpack.UnpackException, msgspec.MsgspecError) as error:
         cause = str(error)[:_QUOTED_CHARACTERS] or "not msgpack"
         raise ProtocolError(f"{what} is malformed: {cause}") from None
+
+
+def deflate(value: object) -> bytes:
+    return zlib.compress(pack(value))
+
+
+def inflate(kind: Any, data: bytes, most_bytes: int, what: str) -> Any:
+    """As `unpack`, for compressed data that may not grow to over `most_bytes`."""
+    inflater = zlib.decompressobj()
+    try:
+        inflated = inflater.decompress(data, most_bytes)
+    except zlib.error as error:
+        raise ProtocolError(f"{what} is malformed: {error}") from None
+    if not inflater.eof:
+        raise ProtocolError(f"a part of {what} is cut short, or over {most_bytes} bytes")
+    return unpack(kind, inflated, what)

@@ -19,6 +19,7 @@ from hushcast.content.sources import Source
 from hushcast.errors import InputError, printable
 from hushcast.protocol import limits
 from hushcast.protocol.catalogue import Entry, is_safe, write_pages
+from hushcast.protocol.changes import Fingerprints
 from hushcast.protocol.messages import Page
 from hushcast.server.scopes import Scope
 
@@ -46,6 +47,16 @@ class Snapshot:
     @cached_property
     def contents(self) -> frozenset[int]:
         return frozenset(self.sources)
+
+    @cached_property
+    def _fingerprints(self) -> Fingerprints:
+        return Fingerprints(self.entries)
+
+    async def pages_for(self, cached: bytes) -> list[Page]:
+        """The pages for a client that has described its cached copy, or has none."""
+        if not cached:
+            return self.pages
+        return await asyncio.to_thread(lambda: self._fingerprints.pages_for(cached))
 
     async def within(self, scope: Scope | None) -> "Snapshot":
         """The part of the library that a ticket with this scope sees. To it, nothing else exists."""

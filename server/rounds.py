@@ -145,8 +145,8 @@ async def _applicant(participant: Participant, snapshot: Snapshot) -> Applicant:
 
 def _grant_direct_broadcast(participant: Participant, broadcast: Broadcast, snapshot: Snapshot) -> None:
     """Give a client a broadcast of its own, which it fetches over its private channel."""
-    participant.on_granted(participant, Share(Encoder(broadcast, snapshot.sources), 0, schedule=None))
-    participant.channel.post(broadcast.grant(0, _UNUSED_REPORT_MS, direct=True))
+    share = Share(Encoder(broadcast, snapshot.sources), 0, schedule=None)
+    participant.on_granted(participant, share, broadcast.grant(0, _UNUSED_REPORT_MS, direct=True))
 
 
 def _datagram_bytes_for(participants: Sequence[Participant]) -> int:

@@ -18,7 +18,7 @@ from hushcast.observer import Observer
 from hushcast.protocol import limits
 from hushcast.protocol.addresses import Address, format_address, parse_address
 from hushcast.protocol.channel import Channel
-from hushcast.protocol.messages import ALONE, Refusal, Welcome
+from hushcast.protocol.messages import ALONE, Abilities, Refusal, Welcome
 from hushcast.server.delivery.sender import Route
 from hushcast.server.library import Library
 from hushcast.server.planning.coder import Coder
@@ -108,11 +108,11 @@ class Service:
         name = host.removeprefix(_IPV4_MAPPED)
         try:
             try:
-                admission = await admit(channel, self._state)
+                admission, abilities = await admit(channel, self._state)
             finally:
                 self._strangers -= Counter([host])
             name = admission.name
-            await self._run_session(admission, channel)
+            await self._run_session(admission, abilities, channel)
         except UnreachableError as error:
             channel.post(Refusal(str(error)[: limits.TEXT_CHARACTERS], retry=True))
         except HushcastError as error:
@@ -127,13 +127,15 @@ class Service:
         finally:
             await channel.close()
 
-    async def _run_session(self, admission: Admission, channel: Channel) -> None:
+    async def _run_session(self, admission: Admission, abilities: Abilities, channel: Channel) -> None:
         if self._clients >= limits.CONNECTIONS:
             raise UnreachableError(f"the server is at its limit of {limits.CONNECTIONS} clients")
         group, port = self._group_for(channel)
         interface = self._interface or interface_of(channel.local_address)
         route = Route(interface, group, port) if interface else None
-        session = Session(admission, channel, route, self._library, self._rounds, self._settings.log_requests)
+        session = Session(
+            admission, abilities, channel, route, self._library, self._rounds, self._settings.log_requests
+        )
         channel.post(Welcome(group, port, abilities=(ALONE,)))
         self._clients += 1
         try:

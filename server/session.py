@@ -21,11 +21,15 @@ from hushcast.concurrency import supervise
 from hushcast.errors import InputError, ProtocolError, RefusedError, UnreachableError, printable
 from hushcast.protocol import limits
 from hushcast.protocol.channel import Channel, unexpected
+from hushcast.protocol.grants import compact
 from hushcast.protocol.messages import (
+    COMPACT_GRANTS,
     VERSION,
+    Abilities,
     Browse,
     Confirm,
     Fetch,
+    Grant,
     Hello,
     Leave,
     Message,
@@ -67,7 +71,7 @@ class Receiving:
     share: Share
 
 
-async def admit(channel: Channel, state: StateFolder) -> Admission:
+async def admit(channel: Channel, state: StateFolder) -> tuple[Admission, Abilities]:
     """Secure a new connection and check its ticket. Raises `RefusedError` if it shows no valid one."""
     try:
         async with asyncio.timeout(limits.HELLO_SECONDS):
@@ -81,7 +85,7 @@ async def admit(channel: Channel, state: StateFolder) -> Admission:
         )
     admission = look_up(state, hello.secret)
     channel.largest_message = limits.CLIENT_MESSAGE_BYTES
-    return admission
+    return admission, hello.abilities
 
 
 class Session:
@@ -90,6 +94,7 @@ class Session:
     def __init__(
         self,
         admission: Admission,
+        abilities: Abilities,
         channel: Channel,
         route: Route | None,
         library: Library,
@@ -97,6 +102,7 @@ class Session:
         log_requests: bool,
     ) -> None:
         self._admission, self._channel, self._route = admission, channel, route
+        self._reads_compact_grants = COMPACT_GRANTS in abilities
         self._library, self._rounds, self._log_requests = library, rounds, log_requests
         self._state: Idle | Waiting | Receiving = Idle()
         self._fetches: asyncio.Queue[tuple[Share, list[int]]] = asyncio.Queue()
@@ -126,8 +132,8 @@ class Session:
 
     async def _answer(self, message: Message) -> None:
         match self._state, message:
-            case _, Browse(fresh):
-                await self._send_catalogue(fresh)
+            case _, Browse() as browse:
+                await self._send_catalogue(browse)
             case Idle(), Request() as request:
                 await self._join_round(request)
             case Receiving() as state, Request() as request:
@@ -148,16 +154,17 @@ class Session:
             case _:
                 raise unexpected(message)
 
-    async def _send_catalogue(self, fresh: bool) -> None:
+    async def _send_catalogue(self, browse: Browse) -> None:
         self._browses += 1
         if self._browses > limits.BROWSES:
             raise ProtocolError(f"the catalogue was asked for over {limits.BROWSES} times for one round")
         try:
-            snapshot = await self._library.rescan(fresh=fresh)
+            snapshot = await self._library.rescan(fresh=browse.fresh)
         except (OSError, InputError) as error:
             log.error("cannot scan the library: %s", printable(str(error)))
             raise RefusedError("the server cannot read its library; its log says why") from None
-        for page in (await snapshot.within(self._admission.scope)).pages:
+        visible = await snapshot.within(self._admission.scope)
+        for page in await visible.pages_for(browse.cached):
             await self._channel.send(page)
 
     async def _join_round(self, request: Request) -> None:
@@ -185,8 +192,9 @@ class Session:
             names = [printable(entry.name) for entry in snapshot.entries if entry.id in wanted]
             log.info("%s wants %s", self._admission.name, ", ".join(names))
 
-    def _on_granted(self, participant: Participant, share: Share) -> None:
+    def _on_granted(self, participant: Participant, share: Share, grant: Grant) -> None:
         self._state = Receiving(participant, share)
+        self._channel.post(compact(grant) if self._reads_compact_grants else grant)
 
     def _leave_round(self) -> None:
         state, self._state = self._state, Idle()

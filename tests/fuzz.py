@@ -11,25 +11,28 @@ if __name__ == "__main__":
     import atheris
 
 with atheris.instrument_imports(include=["hushcast"]) if __name__ == "__main__" else contextlib.nullcontext():
+    import msgspec
     import numpy as np
 
     from hushcast import Entry, InputError, ProtocolError
     from hushcast.cli import problems
     from hushcast.client.receiving.reassembly import Reassembly
-    from hushcast.protocol import catalogue, datagrams, messages, table, tickets
+    from hushcast.protocol import catalogue, changes, datagrams, grants, messages, table, tickets
     from hushcast.protocol.layout import Layout
 
 _ROW = messages.Row(0, 90, bytes(32), (messages.Extent(0, 1, 5, 90),))
 _PAGE = catalogue.write_pages([Entry(0, "a/b", 5, -1, True, "ab" * 32)])[0]
+_COPY = changes.Fingerprints(catalogue.read_page(_PAGE))
+_GRANT = messages.Grant(7, 1472, 106, (_ROW,), ((0,),), 15, _ROW)
 MESSAGES = [
-    messages.Hello(1, bytes(32)),
+    messages.Hello(1, bytes(32), ("compact grants",)),
     messages.Welcome("239.255.74.77", 7477, ("alone",)),
     messages.Refusal("no", retry=True),
     messages.Ping(),
-    messages.Browse(),
+    messages.Browse(True, bytes(8)),
     _PAGE,
     messages.Request((messages.Want(0, 0, 9),), b"\x02", 1500, b"\x03", True),
-    messages.Grant(7, 1472, 106, (_ROW,), ((0,),), 15, _ROW),
+    _GRANT,
     messages.Report(5, 6, 7, 8, ((0, 3),)),
     messages.Leave(),
     messages.Fallback("why"),
@@ -60,6 +63,17 @@ TARGETS = {
         lambda data: catalogue.read_page(messages.Page(zlib.compress(data), _PAGE.hashes, True)),
         ProtocolError,
         [zlib.decompress(_PAGE.entries)],
+    ),
+    "changes": (
+        lambda data: _COPY.kept_entries(messages.Page(b"", b"", True, b"\x01", zlib.compress(data))),
+        ProtocolError,
+        [b"\x91\x05"],
+    ),
+    "digests": (lambda data: _COPY.pages_for(data or bytes(8)), ProtocolError, [_COPY.digests()]),
+    "packed grant": (
+        lambda data: grants.expand(msgspec.structs.replace(_GRANT, packed=zlib.compress(data))),
+        ProtocolError,
+        [zlib.decompress(grants.compact(_GRANT).packed)],
     ),
     "table": (table.read_table, ProtocolError, [table.write_table([_ROW])]),
     "instance": (

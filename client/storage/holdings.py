@@ -23,7 +23,7 @@ class Holdings(NamedTuple):
 
 
 def cache_home() -> Path:
-    """Where hashes are cached: with the user's other caches, so that none clutters the folder."""
+    """Where hashes and catalogues are cached: with the user's other caches, out of the folder."""
     return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "hushcast")
 
 

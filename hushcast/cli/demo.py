@@ -17,6 +17,7 @@ from hushcast.client.curious.findings import Findings
 from hushcast.errors import HushcastError, printable
 from hushcast.lab.demo import run_demo
 from hushcast.lab.demo_round import MOST_CLIENTS, DemoClient, DemoOutcome
+from hushcast.lab.demo_workloads import WORKLOADS
 from hushcast.lab.scoring import Score
 from hushcast.protocol.messages import Mode
 from hushcast.server.report import RoundReport
@@ -28,6 +29,12 @@ _NAMED_REQUESTS = 3
 
 @click.command()
 @click.option("--clients", default=8, type=click.IntRange(1, MOST_CLIENTS), help="Client processes.")
+@click.option(
+    "--workload",
+    default="one-each",
+    type=click.Choice(list(WORKLOADS)),
+    help="Each client wants one file; or has missed a tenth of the library; or is dealt new shards.",
+)
 @options.k
 @options.mode
 @scheme_option
@@ -42,6 +49,7 @@ _NAMED_REQUESTS = 3
 @options.as_json
 def demo(
     clients: int,
+    workload: str,
     k: int,
     mode: Mode,
     scheme: str | None,
@@ -63,7 +71,14 @@ def demo(
     """
     settings = Settings(k=k, mode=mode, scheme=scheme, cohort=cohort, decoys=decoys, pad=pad)
     outcome = run(
-        run_demo(clients, settings, loss, random.getrandbits(32) if seed is None else seed, library)
+        run_demo(
+            clients,
+            settings,
+            loss,
+            random.getrandbits(32) if seed is None else seed,
+            library,
+            WORKLOADS[workload],
+        )
     )
     if as_json:
         curious = outcome.curious[1]._asdict() if outcome.curious else None
@@ -89,11 +104,12 @@ def _show_clients(report: RoundReport, clients: list[DemoClient], console: Conso
     )
     table = Table("client", "wanted", "had", "rows read", "came by", "file", box=box.SIMPLE_HEAD)
     for number, client in enumerate(clients):
+        wants = client.needs.wants
         came_by = "private channel" if client.fallback else "multicast"
         outcome = str(client.rows_read), came_by, "[green]intact" if client.intact else "[red]WRONG"
         table.add_row(
             str(number),
-            Text(printable(", ".join(client.needs.wants))),
+            Text(printable(wants[0])) if len(wants) == 1 else counted(len(wants), "file"),
             counted(len(client.needs.has), "file"),
             *(("", "", "[red]missing") if client.failure else outcome),
         )

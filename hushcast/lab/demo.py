@@ -11,16 +11,17 @@ from hushcast.concurrency import run_all
 from hushcast.errors import HushcastError
 from hushcast.lab.demo_client import Job, Result
 from hushcast.lab.demo_round import DemoOutcome, set_up_demo
+from hushcast.lab.demo_workloads import DemoWorkload
 from hushcast.lab.stage import on_loopback
 from hushcast.lab.workloads import stock_all
 from hushcast.server.settings import Settings
 
 
 async def run_demo(
-    clients: int, settings: Settings, loss: float, seed: int, library: Path | None
+    clients: int, settings: Settings, loss: float, seed: int, library: Path | None, workload: DemoWorkload
 ) -> DemoOutcome:
     """Without a `library` to draw from, the files are made up."""
-    async with set_up_demo(clients, on_loopback(settings), loss, seed, library) as demo:
+    async with set_up_demo(clients, on_loopback(settings), loss, seed, library, workload=workload) as demo:
         folders = stock_all(demo.library, [kit.needs for kit in demo.kits], demo.scratch)
         jobs = [
             Job(kit, str(folder), str(demo.library), str(demo.scratch / "cache"))

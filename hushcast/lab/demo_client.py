@@ -43,6 +43,7 @@ class Kit(msgspec.Struct, frozen=True):
     decoys: int = 0
     pad: bool = False
     stepwise: bool = False
+    asks_for_all: bool = False
 
 
 class Result(msgspec.Struct, frozen=True):
@@ -81,7 +82,7 @@ async def play(job: Job) -> Result:
     kit, into = job.kit, Path(job.into)
     link = (_Doomed if kit.doomed else Lossy)(kit.loss, kit.seed)
     download = Download(
-        kit.needs.wants,
+        ["."] if kit.asks_for_all else kit.needs.wants,
         into,
         parse_ticket(kit.ticket),
         retry=_RETRY_SECONDS,

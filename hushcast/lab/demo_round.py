@@ -20,18 +20,16 @@ from hushcast.content.scanning import scan
 from hushcast.content.sources import ChangedError
 from hushcast.errors import HushcastError, InputError
 from hushcast.lab.codebook import Codebook
-from hushcast.lab.demo_client import FILE_BYTES, Kit, Result
+from hushcast.lab.demo_client import Kit, Result
+from hushcast.lab.demo_workloads import WORKLOADS, DemoWorkload
 from hushcast.lab.scoring import Score, score
 from hushcast.lab.stage import Stage, set_stage
-from hushcast.lab.workloads import Needs, make_library, random_needs, stock
+from hushcast.lab.workloads import Needs, make_library, stock
 from hushcast.protocol.catalogue import is_safe
 from hushcast.server.report import RoundReport
 from hushcast.server.settings import Settings
 
 MOST_CLIENTS = 64
-_SUBJECTS = ("algebra", "botany", "chess", "dance", "french", "geology", "history", "jazz", "knots", "law")
-_UNWANTED_FILES = 4
-_HAS = 0.6  # how likely a client is to have a file
 _STOCKED_BYTES = 1 << 30  # of the user's own library, over all clients' folders
 
 
@@ -101,18 +99,23 @@ async def set_up_demo(
     seed: int,
     own_library: Path | None = None,
     kill: bool = False,
+    workload: DemoWorkload = WORKLOADS["one-each"],
 ) -> AsyncIterator[DemoRound]:
     """Make a library, draw who wants and has what, and start the server. `kill` dooms the last client."""
-    rng, files = random.Random(seed), clients + _UNWANTED_FILES
+    rng = random.Random(seed)
+    sizes = workload.sizes(clients, rng)
     with tempfile.TemporaryDirectory(prefix="hushcast-demo-") as folder:
         scratch = Path(folder)
         if own_library:
-            names = await in_thread(partial(_sample_files, own_library, files, rng))
+            names = await in_thread(partial(_sample_files, own_library, len(sizes), clients, rng))
             library = stock(own_library, scratch / "library", names)
         else:
-            names = _made_up_names(files)
-            library = make_library(scratch / "library", dict.fromkeys(names, FILE_BYTES), rng.getrandbits(32))
-        needs = random_needs(names, clients, _HAS, rng)
+            names, library = list(sizes), make_library(scratch / "library", sizes, rng.getrandbits(32))
+        needs = workload.needs(names, clients, rng)
+        if not all(each.wants for each in needs):
+            raise InputError(
+                "in this workload some client would want nothing; take more clients, or more files"
+            )
         async with set_stage(
             library, needs, scratch / "state", settings, Codebook([settings.k], seed), clients
         ) as stage:
@@ -127,6 +130,7 @@ async def set_up_demo(
                     doomed=kill and number == clients - 1,
                     decoys=settings.decoys,
                     pad=settings.pad,
+                    asks_for_all=workload.asks_for_all,
                     stepwise=settings.scheme is not None,
                 )
                 for number in range(clients)
@@ -134,14 +138,11 @@ async def set_up_demo(
             yield DemoRound(scratch, library, stage, kits)
 
 
-def _made_up_names(count: int) -> list[str]:
-    places = (divmod(index, len(_SUBJECTS)) for index in range(count))
-    return [f"{_SUBJECTS[subject]}-{part + 1}.mp4" for part, subject in places]
-
-
-def _sample_files(library: Path, count: int, rng: random.Random, stop: threading.Event) -> list[str]:
+def _sample_files(
+    library: Path, count: int, clients: int, rng: random.Random, stop: threading.Event
+) -> list[str]:
     """A few files that differ, small ones if possible: each is copied into many clients' folders."""
-    largest_bytes = _STOCKED_BYTES / count**2
+    largest_bytes = _STOCKED_BYTES / (count * clients)
     files = sorted(item for item in scan(library, stop).files.items() if item[1].stamp.size)
     files.sort(key=lambda item: (item[1].stamp.size > largest_bytes, rng.random()))
     names: dict[str, str] = {}  # by SHA-256

@@ -1,6 +1,7 @@
 """Made-up libraries, and who wants and has what of them."""
 
 import itertools
+import math
 import random
 import shutil
 from collections.abc import Iterable, Mapping, Sequence
@@ -33,11 +34,14 @@ def make_library(folder: Path, sizes: Mapping[str, int], seed: int = 0) -> Path:
     return folder
 
 
+def numbered_names(files: int) -> list[str]:
+    """Names that sort in the order of their numbers."""
+    return [f"file-{index:0{len(str(files))}}" for index in range(files)]
+
+
 def spread_sizes(files: int, size: int, spread: float, rng: random.Random) -> dict[str, int]:
     """Names in rising order, with sizes log-uniform from `size` to `spread` times that."""
-    return {
-        f"file-{index:0{len(str(files))}}": round(size * spread ** rng.random()) for index in range(files)
-    }
+    return {name: round(size * spread ** rng.random()) for name in numbered_names(files)}
 
 
 def random_needs(
@@ -52,12 +56,36 @@ def random_needs(
     ]
 
 
+def mixed_sizes(files: int, median: int, rng: random.Random) -> dict[str, int]:
+    """Names in rising order, with log-normal sizes, as the files of a real folder roughly have."""
+    return {name: math.ceil(rng.lognormvariate(math.log(median), 1)) for name in numbered_names(files)}
+
+
+def catch_up_needs(names: Sequence[str], clients: int, missed: float, rng: random.Random) -> list[Needs]:
+    """Each client should have the whole library, and has missed a share of it of its own."""
+    needs = []
+    for _ in range(clients):
+        lacking = set(rng.sample(names, math.ceil(missed * len(names))))
+        needs.append(Needs(tuple(sorted(lacking)), tuple(name for name in names if name not in lacking)))
+    return needs
+
+
+def shuffle_needs(names: Sequence[str], clients: int, epochs_kept: int, rng: random.Random) -> list[Needs]:
+    """The files are dealt to the clients anew for each epoch. A client still has those of its last few."""
+    *earlier, latest = (rng.sample(names, len(names)) for _ in range(epochs_kept + 1))
+    needs = []
+    for client in range(clients):
+        kept = {name for order in earlier for name in order[client::clients]}
+        needs.append(Needs(tuple(sorted(set(latest[client::clients]) - kept)), tuple(sorted(kept))))
+    return needs
+
+
 def stock(library: Path, folder: Path, names: Iterable[str]) -> Path:
-    """Give a client's folder copies of these files."""
+    """Give a client's folder copies of these files, with their times, as an earlier download would have."""
     folder.mkdir(parents=True, exist_ok=True)
     for name in names:
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(library / name, folder / name)
+        shutil.copy2(library / name, folder / name)
     return folder
 
 

@@ -49,10 +49,8 @@ class Multicast:
         """`next_round_at` tells when the next round is due, so that this one can give way."""
         for share in self._shares:
             participant = self._participants[share.client]
-            participant.on_granted(participant, share)
-            participant.channel.post(
-                self._broadcast.grant(share.client, self.schedule.report_ms, direct=False)
-            )
+            grant = self._broadcast.grant(share.client, self.schedule.report_ms, direct=False)
+            participant.on_granted(participant, share, grant)
         with contextlib.ExitStack() as stack:
             symbols = stack.enter_context(contextlib.closing(Symbols(self._encoder, self._broadcast.layout)))
             for route in {participant.route for participant in self._participants}:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from hushcast.protocol.channel import Channel
-from hushcast.protocol.messages import Request
+from hushcast.protocol.messages import Grant, Request
 from hushcast.server.delivery.private import Share
 from hushcast.server.delivery.sender import Route
 from hushcast.server.scopes import Scope
@@ -15,7 +15,7 @@ from hushcast.server.scopes import Scope
 class Participant:
     """One client's part in one round, from its request to its confirmation.
 
-    Its session fills in what the client says. The round calls `on_granted` as it sends the grant.
+    Its session fills in what the client says. The round calls `on_granted`, and the session sends the grant.
     """
 
     name: str  # of its ticket
@@ -23,7 +23,7 @@ class Participant:
     channel: Channel
     route: Route | None  # None if the server cannot multicast to it
     request: Request
-    on_granted: Callable[["Participant", Share], None]
+    on_granted: Callable[["Participant", Share, Grant], None]
     probe_answered: asyncio.Event = field(default_factory=asyncio.Event)
     finished: asyncio.Event = field(default_factory=asyncio.Event)  # it has confirmed, or gone
 

@@ -1,12 +1,14 @@
 import asyncio
 import os
 import shutil
+from dataclasses import replace
 
 import pytest
 
 import hushcast
 from hushcast.content.sources import Source
 from hushcast.lab.workloads import Needs, make_library, stock
+from hushcast.protocol.tickets import parse_ticket
 from tests.support import MB, Recorder, assert_holds, content, eventually, fetch, local_server, run_round
 
 SIZES = {
@@ -140,3 +142,25 @@ async def test_two_gets_into_one_folder_take_turns(local, library, tmp_path):
     deliveries = await asyncio.gather(*(fetch(local, ["deep/large.bin"], tmp_path / "into") for _ in "12"))
     assert sorted(each.files[0].status for each in deliveries) == ["delivered", "present"]
     assert_holds(tmp_path / "into", library, ["deep/large.bin"])
+
+
+async def test_a_cached_catalogue_is_sent_as_changes_even_after_a_restart(tmp_path):
+    library = make_library(tmp_path / "library", {f"f{number}": 50 for number in range(1000)})
+
+    async def private_bytes(name, ticket=None):
+        async with local_server(library, tmp_path / "state", max_wait=0, rounds=1) as local:
+            ticket = replace(
+                parse_ticket(ticket or local.ticket), port=parse_ticket(local.ticket).port
+            ).line()
+            await fetch(local._replace(ticket=ticket), [name], tmp_path / "into", cache=tmp_path / "cache")
+            await local.server.wait()
+        return local.reports[0].measured_bytes["private"], ticket
+
+    cold, ticket = await private_bytes("f1")
+    (library / "a new first file").write_text("which moves every id")
+    warm, _ = await private_bytes("a new first file", ticket)
+    (cached,) = (tmp_path / "cache").glob("*.catalogue")
+    cached.write_bytes(cached.read_bytes()[:-100])
+    damaged, _ = await private_bytes("f2", ticket)
+    assert warm < 7000 and min(cold, damaged) > 32 * 1000
+    assert_holds(tmp_path / "into", library, ["f1", "f2", "a new first file"])
