@@ -104,7 +104,7 @@ def _tools_for(work: Work) -> list[str]:
 
 
 def _as_one_archive(work: Work, size: int) -> Work:
-    """The best that a multicast peer can do with many small files: packing and unpacking are not even timed."""
+    """The best that a multicast peer can do with many small files. Packing and unpacking are not timed."""
     needs = [Needs(("archive",))] * len(work.needs)
     return dataclasses.replace(work, library={"archive": size}, needs=needs, asks_for_all=False)
 

@@ -142,6 +142,6 @@ def _show_curious(report: RoundReport, findings: Findings, score: Score, console
         ("rows recovered", f"{score.rows_recovered} of {report.T_k}"),
         ("requests exposed", f"{score.requests_exposed} of {score.requests}{named}"),
         ("files ruled out", str(score.files_ruled_out)),
-        ("price of privacy", f"C_k = {C_k / C:.4f} C, where the conventional C is {conventional}"),
+        ("price of privacy", f"C_k = {C_k / C:.4f} C, and C is {conventional}"),
     ):
         console.print(Text(f"  {name:<18}{value}"))
