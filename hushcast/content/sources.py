@@ -4,19 +4,20 @@ A file is known by its stamp, and a read counts only if the file still has that 
 also catches a folder on its path being swapped for a link. A symbolic link is never followed.
 """
 
-import contextlib
 import hashlib
 import os
 import stat
 import threading
 import time
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar, TypeVarTuple
 
 from hushcast.errors import HushcastError
 
 READ_BYTES = 1 << 18  # for hashing and copying; small enough to stay in the processor's cache
 _CLOCK_TICK_SECONDS = 0.02  # a file that is written twice within this may get the same times
+_T = TypeVar("_T")
+_Rest = TypeVarTuple("_Rest")
 
 
 class ChangedError(HushcastError):
@@ -46,33 +47,35 @@ class Source(NamedTuple):
 
     def read(self, offset: int, into: memoryview) -> None:
         """Fill a buffer with the bytes from `offset` on, or raise `ChangedError`."""
-        with self._opened() as descriptor:
-            if os.preadv(descriptor, [into], offset) != len(into):
-                raise ChangedError("became shorter")
+        if self._while_unchanged(os.preadv, [into], offset) != len(into):
+            raise ChangedError("became shorter")
 
     def sha256(self, stop: threading.Event) -> str:
         """Hash the whole file. Raises `ChangedError` if it changes, or if `stop` is set meanwhile."""
         age = time.time() - self.stamp.ctime_ns / 1e9
         if 0 <= age < _CLOCK_TICK_SECONDS:
             time.sleep(_CLOCK_TICK_SECONDS)  # so that any later write gives the file another stamp
+        return self._while_unchanged(self._hash, stop)
+
+    def _hash(self, descriptor: int, stop: threading.Event) -> str:
         digest = hashlib.sha256()
-        with self._opened() as descriptor:
-            for _ in range(0, self.stamp.size, READ_BYTES):
-                if stop.is_set():
-                    raise ChangedError("was not read to its end")
-                digest.update(os.read(descriptor, READ_BYTES))
+        for offset in range(0, self.stamp.size, READ_BYTES):
+            if stop.is_set():
+                raise ChangedError("was not read to its end")
+            digest.update(os.read(descriptor, min(READ_BYTES, self.stamp.size - offset)))
         return digest.hexdigest()
 
-    @contextlib.contextmanager
-    def _opened(self) -> Iterator[int]:
+    def _while_unchanged(self, use: Callable[[int, *_Rest], _T], *rest: *_Rest) -> _T:
+        """Call `use` with a descriptor of the file. A round may do this 100,000 times, so it is kept lean."""
         try:
             descriptor = os.open(self.path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
             try:
-                yield descriptor
-                unchanged = Stamp.of(os.fstat(descriptor)) == self.stamp
+                result = use(descriptor, *rest)
+                stamp = Stamp.of(os.fstat(descriptor))
             finally:
                 os.close(descriptor)
         except OSError as error:
             raise ChangedError(f"cannot be read: {error.strerror}") from None
-        if not unchanged:
+        if stamp != self.stamp:
             raise ChangedError("changed while it was read")
+        return result
