@@ -37,6 +37,7 @@ class RoundReport:
         T_conventional: The rows of the shortest code found with no limit on reads, which `C` counts.
         cohorts: The groups of clients that shared no row with each other.
         duplicate_bytes: The wanted bytes that had to be served again, to a further cohort.
+        lower_bound_bytes: No code for these requests has a smaller payload, at any k and without cohorts.
     """
 
     mode: Mode
@@ -56,6 +57,7 @@ class RoundReport:
     T_conventional: int = 0
     cohorts: int = 1
     duplicate_bytes: int = 0
+    lower_bound_bytes: int = 0
 
     def as_dict(self) -> dict[str, Any]:
         """The report as `--report` prints it."""
@@ -71,6 +73,12 @@ class RoundRecord:
     participants: Sequence[Participant]
     plan: RoundPlan
     multicast: Multicast
+
+    @property
+    def may_have_shorter_code(self) -> bool:
+        """Whether it is worth looking for a conventional code, to measure the one that was sent against."""
+        is_at_bound = payload_bytes(self.plan.stretches) == self.plan.lower_bound_bytes
+        return self.settings.mode != "conventional" and not is_at_bound
 
     def report(self, seconds: float, conventional: Sequence[Stretch] | None) -> RoundReport:
         """The report, once every client is done. `conventional` is a code found with no limit on reads."""
@@ -105,6 +113,7 @@ class RoundRecord:
             T_conventional=_rank(shortest),
             cohorts=len(self.plan.cohorts),
             duplicate_bytes=self.plan.duplicate_bytes,
+            lower_bound_bytes=self.plan.lower_bound_bytes,
         )
 
     def _conventional_bits(self, stretches: Sequence[Stretch]) -> int:

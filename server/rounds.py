@@ -125,7 +125,7 @@ class Rounds:
 
         try:
             # The search would take the processor from a round that is running, so it gives way to one.
-            if self._settings.mode != "conventional" and not self._is_busy:
+            if record.may_have_shorter_code and not self._is_busy:
                 conventional = await in_thread(find_conventional)
         finally:  # a server that is stopped meanwhile still reports
             self._on_report(record.report(seconds, conventional))

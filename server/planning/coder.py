@@ -4,16 +4,24 @@ import random
 from collections.abc import Sequence
 
 from hushcast.coding import Instance, Plan, plan
+from hushcast.coding.bulk.bound import lower_bound
+from hushcast.coding.bulk.planner import plan_bulk
+from hushcast.coding.effort import Effort
 from hushcast.coding.limiter import OwnScheme
 from hushcast.coding.planner import shortest_code
 from hushcast.protocol.messages import Request
+from hushcast.server.planning.batches import CodeFinder, cut_into_stretches
 from hushcast.server.planning.budget import Budget
+from hushcast.server.planning.bulk import cut_bulk_code
 from hushcast.server.planning.defences import padded
-from hushcast.server.planning.demands import Demand, find_demands
-from hushcast.server.planning.stretches import Stretch, cut_into_stretches
+from hushcast.server.planning.demands import Demand, all_wanters, count_wants, find_demands
+from hushcast.server.planning.stretches import Stretch, payload_bytes
 from hushcast.server.settings import Settings
 
 _SEED_BITS = 32
+_ANY_BULK_READS = 2  # a bulk code has no use for more
+_MOST_WANTS_OF_SMALL_ROUND = 512
+_SMALL_ROUND_BULK_SHARE = 0.25  # of the search time, besides that of the batches
 
 
 class Coder:
@@ -39,7 +47,7 @@ class Coder:
         def find_code(instance: Instance, seconds: float) -> Plan:
             return shortest_code(instance, seconds=seconds, seed=self._rng.getrandbits(_SEED_BITS))
 
-        return list(cut_into_stretches(self._demands(requests), find_code, budget, self._rng))
+        return self._shortest(requests, find_code, _ANY_BULK_READS, budget)
 
     def _at_k(
         self,
@@ -51,8 +59,27 @@ class Coder:
         def find_code(instance: Instance, seconds: float) -> Plan:
             return plan(instance, k, seconds=seconds, seed=self._rng.getrandbits(_SEED_BITS), scheme=scheme)
 
+        if scheme is None:
+            return self._shortest(requests, find_code, k, budget)
+        return list(cut_into_stretches(self._demands(requests), find_code, budget, self._rng, code_all=True))
+
+    def _shortest(
+        self, requests: Sequence[Request], find_code: CodeFinder, k: int, budget: Budget
+    ) -> list[Stretch]:
+        """The paper's problem is planned in batches, a large round in bulk, and a small one both ways."""
         demands = self._demands(requests)
-        return list(cut_into_stretches(demands, find_code, budget, self._rng, code_all=scheme is not None))
+        wants = count_wants(demands)
+        if wants == all_wanters(demands).bit_count():
+            return list(cut_into_stretches(demands, find_code, budget, self._rng))
+
+        is_small, messages = wants <= _MOST_WANTS_OF_SMALL_ROUND, [demand.as_message() for demand in demands]
+        seconds = budget.search_seconds * (_SMALL_ROUND_BULK_SHARE if is_small else 1)
+        code = plan_bulk(messages, k, Effort.start(seconds, seed=0), budget.is_overdue)
+        bulk = cut_bulk_code(code, demands, self._rng, join=not is_small)
+        if not is_small or code.length == lower_bound(messages):
+            return bulk
+        batched = list(cut_into_stretches(self._demands(requests), find_code, budget, self._rng))
+        return min(batched, bulk, key=payload_bytes)
 
     def _demands(self, requests: Sequence[Request]) -> list[Demand]:
         demands = find_demands(requests)

@@ -4,13 +4,16 @@ A demand is not a file. It is all the bytes that the same clients want and the s
 to end: the rest of a half-fetched file, or 100,000 small files that one client wants.
 """
 
+import functools
+import operator
 from collections import defaultdict, deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
 
+from hushcast.coding.bulk.messages import Message
 from hushcast.errors import ProtocolError
 from hushcast.protocol import bitmaps
 from hushcast.protocol.messages import Extent, Request, Want
@@ -21,26 +24,41 @@ _Edges = dict[int, list[int]]  # for one content: at each offset, the clients wh
 
 @dataclass(eq=False)
 class Demand:
-    """Bytes that all of `wanters` want and all of `holders` have. It shrinks as they are put into rows."""
+    """Bytes that all of `wanters` want and all of `holders` have. It shrinks as they are put into rows.
 
-    wanters: tuple[int, ...]
-    holders: tuple[int, ...]
+    Both are masks, in which bit i stands for client i.
+    """
+
+    wanters: int
+    holders: int
     parts: deque[Want] = field(default_factory=deque)
     length: int = 0  # what is left to send, padding included
     idle_plans: int = 0  # plans in a row that found no saving for it
 
-    def take(self, length: int) -> list[Extent]:
-        """Cut off the next `length` bytes."""
+    def as_message(self) -> Message:
+        return Message(self.length, self.wanters, self.holders)
+
+    def take(self, length: int, at: int = 0) -> list[Extent]:
+        """Cut off the next `length` bytes, to go into a row from its byte `at` on."""
         self.length -= length
-        extents, at = [], 0
-        while at < length and self.parts:
+        extents, last = [], at + length
+        while at < last and self.parts:
             content, start, end = self.parts.popleft()
-            taken = min(end - start, length - at)
+            taken = min(end - start, last - at)
             extents.append(Extent(at, content, start, taken))
             at += taken
             if start + taken < end:
                 self.parts.appendleft(Want(content, start + taken, end))
         return extents
+
+
+def all_wanters(demands: Iterable[Demand]) -> int:
+    return functools.reduce(operator.or_, (demand.wanters for demand in demands), 0)
+
+
+def count_wants(demands: Iterable[Demand]) -> int:
+    """Each demand counts once for each of its wanters."""
+    return sum(demand.wanters.bit_count() for demand in demands)
 
 
 def check_request(request: Request, sizes: Sizes) -> None:
@@ -77,18 +95,25 @@ def distinct_bytes(requests: Sequence[Request]) -> int:
 def find_demands(requests: Sequence[Request]) -> list[Demand]:
     """The demands that hold each wanted byte exactly once."""
     edges = _edges_by_content(requests)
-    contents = np.array(sorted(edges), np.int64)
-    held_by_content = np.array([bitmaps.contains(request.has, contents) for request in requests]).T
-    demands: dict[tuple[tuple[int, ...], tuple[int, ...]], Demand] = {}
-    for content, held in zip(contents.tolist(), held_by_content, strict=True):
-        holders = tuple(np.flatnonzero(held).tolist())
+    contents = sorted(edges)
+    demands: dict[tuple[int, int], Demand] = {}
+    for content, holders in zip(contents, _holders(contents, requests), strict=True):
         for start, end, wanters in _wanted_ranges(edges[content]):
-            clients = tuple(sorted(wanters)), holders
+            clients = wanters, holders
             if clients not in demands:
                 demands[clients] = Demand(*clients)
             demands[clients].parts.append(Want(content, start, end))
             demands[clients].length += end - start
     return list(demands.values())
+
+
+def _holders(contents: Sequence[int], requests: Sequence[Request]) -> list[int]:
+    """For each content, the mask of the clients that have it."""
+    ids, masks = np.array(contents, np.int64), np.zeros((len(contents), len(requests) // 8 + 1), np.uint8)
+    for client, request in enumerate(requests):
+        byte, bit = divmod(client, 8)
+        masks[:, byte] |= bitmaps.contains(request.has, ids).view(np.uint8) << bit
+    return [int.from_bytes(mask.tobytes(), "little") for mask in masks]
 
 
 def _edges_by_content(requests: Sequence[Request]) -> dict[int, _Edges]:
@@ -100,11 +125,11 @@ def _edges_by_content(requests: Sequence[Request]) -> dict[int, _Edges]:
     return edges
 
 
-def _wanted_ranges(edges: _Edges) -> Iterator[tuple[int, int, set[int]]]:
+def _wanted_ranges(edges: _Edges) -> Iterator[tuple[int, int, int]]:
     """Cut one content wherever its wanters change. Gives the start, end and wanters of each wanted range."""
-    wanters: set[int] = set()
+    wanters = 0
     for start, end in pairwise(sorted(edges)):
         for client in edges[start]:
-            wanters ^= {client}
+            wanters ^= 1 << client
         if wanters:
             yield start, end, wanters

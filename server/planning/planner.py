@@ -4,6 +4,7 @@ import random
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
+from hushcast.coding.bulk.bound import lower_bound
 from hushcast.protocol.messages import ROUND_ID_BITS, Request, Row
 from hushcast.protocol.sealing import new_key
 from hushcast.protocol.table import write_table
@@ -13,7 +14,7 @@ from hushcast.server.planning.broadcast import TABLE_ROW, Broadcast, place_rows,
 from hushcast.server.planning.budget import Budget
 from hushcast.server.planning.coder import Coder
 from hushcast.server.planning.cohorts import form_cohorts
-from hushcast.server.planning.demands import Sizes, distinct_bytes
+from hushcast.server.planning.demands import Sizes, distinct_bytes, find_demands
 from hushcast.server.planning.drafts import draft_savings
 from hushcast.server.planning.stretches import Stretch
 from hushcast.server.settings import Settings
@@ -31,6 +32,7 @@ class RoundPlan:
     requested_bytes: int  # each counted for every client that wants it
     wanted_bytes: int  # each counted once
     duplicate_bytes: int  # each counted once more for every further cohort that wants it
+    lower_bound_bytes: int  # no code for these requests is shorter, even without cohorts
 
     @property
     def stretches(self) -> list[Stretch]:
@@ -69,7 +71,8 @@ class Planner:
         cohorts = [[listeners[place] for place in cohort] for cohort in shared] + [
             [client] for client in apart
         ]
-        wanted_bytes = distinct_bytes(requests)
+        messages = [demand.as_message() for demand in find_demands(requests)]
+        wanted_bytes = sum(message.length for message in messages)
         bytes_by_cohort = (distinct_bytes([requests[client] for client in each]) for each in cohorts)
         return RoundPlan(
             requests=requests,
@@ -80,6 +83,7 @@ class Planner:
             requested_bytes=sum(want.end - want.start for request in requests for want in request.wants),
             wanted_bytes=wanted_bytes,
             duplicate_bytes=sum(bytes_by_cohort) - wanted_bytes,
+            lower_bound_bytes=lower_bound(messages),
         )
 
     def plan(
