@@ -13,7 +13,7 @@ compose-demo:
 	@docker/demo
 
 test: .venv/.tools
-	$(BIN)/python tests/isolate.py $(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python tests/isolate.py $(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 lint: .venv/.tools
 	$(BIN)/ruff check

@@ -10,13 +10,15 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from hushcast.concurrency import in_thread
 from hushcast.errors import InputError
 from hushcast.observer import Observer
 from hushcast.protocol.layout import datagram_bytes
-from hushcast.protocol.messages import Refusal, Request
+from hushcast.protocol.messages import Grant, Refusal, Request
 from hushcast.server.delivery.encoder import Encoder
+from hushcast.server.delivery.granting import write_grants
 from hushcast.server.delivery.multicast import Multicast
 from hushcast.server.delivery.participant import Participant
 from hushcast.server.delivery.private import PrivatePacer, Share
@@ -32,7 +34,12 @@ from hushcast.server.settings import Settings
 
 log = logging.getLogger("hushcast")
 
-_UNUSED_REPORT_MS = 1  # in a direct grant, whose client hears no multicast to report on
+
+class _Grants(NamedTuple):
+    """A round's grants: the multicast's in the order of its listeners, and the direct ones by client."""
+
+    multicast: list[Grant]
+    direct: dict[int, Grant]
 
 
 class Rounds:
@@ -67,11 +74,12 @@ class Rounds:
         snapshot, size = self._library.snapshot, _datagram_bytes_for([participant])
         applicant = await _applicant(participant, snapshot)
 
-        def plan(stop: threading.Event) -> Broadcast:
+        def plan(stop: threading.Event) -> tuple[Broadcast, Grant]:
             requests = [applicant.within_scope(snapshot.sizes).request]
-            return self._planner.plan(requests, snapshot.sizes, size, self._start_budget(requests, stop))
+            broadcast = self._planner.plan(requests, snapshot.sizes, size, self._start_budget(requests, stop))
+            return broadcast, _direct_grant(broadcast, participant)
 
-        _grant_direct_broadcast(participant, await in_thread(plan), snapshot)
+        _serve_directly(participant, *await in_thread(plan), snapshot)
 
     async def _run_round(
         self, number: int, participants: Sequence[Participant], reporting: asyncio.TaskGroup
@@ -79,7 +87,7 @@ class Rounds:
         started_at, snapshot = time.monotonic(), self._library.snapshot
         self._log_start(number, len(participants))
         try:
-            plan = await self._plan_round(participants, snapshot)
+            plan, grants = await self._plan_round(participants, snapshot)
         except InputError as error:
             log.warning("round %d is called off: %s", number, error)
             for participant in participants:
@@ -90,26 +98,31 @@ class Rounds:
 
         for client, broadcast in plan.direct.items():
             if not participants[client].finished.is_set():
-                _grant_direct_broadcast(participants[client], broadcast, snapshot)
+                _serve_directly(participants[client], broadcast, grants.direct[client], snapshot)
         listeners = [participants[client] for client in plan.listeners]
         multicast = Multicast(Encoder(plan.multicast, snapshot.sources), listeners, self._settings)
         self.private_pacer.multicast = multicast.schedule
-        await multicast.run(self.gathering.due_at)
+        await multicast.run(grants.multicast, self.gathering.due_at)
         self.private_pacer.multicast = None
 
         record = RoundRecord(self._settings, len(snapshot.sources), participants, plan, multicast)
         reporting.create_task(self._report_when_finished(record, started_at))
 
-    async def _plan_round(self, participants: Sequence[Participant], snapshot: Snapshot) -> RoundPlan:
+    async def _plan_round(
+        self, participants: Sequence[Participant], snapshot: Snapshot
+    ) -> tuple[RoundPlan, _Grants]:
         applicants = [await _applicant(participant, snapshot) for participant in participants]
         requests, size = [each.request for each in participants], _datagram_bytes_for(participants)
 
-        def plan(stop: threading.Event) -> RoundPlan:
-            return self._planner.plan_round(
+        def plan_and_write_grants(stop: threading.Event) -> tuple[RoundPlan, _Grants]:
+            plan = self._planner.plan_round(
                 applicants, snapshot.sizes, size, lambda: self._start_budget(requests, stop)
             )
+            listeners = [participants[client] for client in plan.listeners]
+            direct = {client: _direct_grant(own, participants[client]) for client, own in plan.direct.items()}
+            return plan, _Grants(write_grants(plan.multicast, listeners, direct=False), direct)
 
-        return await in_thread(plan)
+        return await in_thread(plan_and_write_grants)
 
     def _start_budget(self, requests: Sequence[Request], stop: threading.Event) -> Budget:
         return budget_for(requests, self._settings.bytes_per_second, time.monotonic, stop.is_set)
@@ -143,10 +156,14 @@ async def _applicant(participant: Participant, snapshot: Snapshot) -> Applicant:
     return Applicant(participant.request, participant.name, visible)
 
 
-def _grant_direct_broadcast(participant: Participant, broadcast: Broadcast, snapshot: Snapshot) -> None:
+def _direct_grant(broadcast: Broadcast, participant: Participant) -> Grant:
+    return write_grants(broadcast, [participant], direct=True)[0]
+
+
+def _serve_directly(participant: Participant, broadcast: Broadcast, grant: Grant, snapshot: Snapshot) -> None:
     """Give a client a broadcast of its own, which it fetches over its private channel."""
     share = Share(Encoder(broadcast, snapshot.sources), 0, schedule=None)
-    participant.on_granted(participant, share, broadcast.grant(0, _UNUSED_REPORT_MS, direct=True))
+    participant.on_granted(participant, share, grant)
 
 
 def _datagram_bytes_for(participants: Sequence[Participant]) -> int:

@@ -21,7 +21,6 @@ from hushcast.concurrency import supervise
 from hushcast.errors import InputError, ProtocolError, RefusedError, UnreachableError, printable
 from hushcast.protocol import limits
 from hushcast.protocol.channel import Channel, unexpected
-from hushcast.protocol.grants import compact
 from hushcast.protocol.messages import (
     COMPACT_GRANTS,
     VERSION,
@@ -170,7 +169,9 @@ class Session:
     async def _join_round(self, request: Request) -> None:
         await self._accept_request(request)
         name, scope = self._admission.name, self._admission.scope
-        participant = Participant(name, scope, self._channel, self._route, request, self._on_granted)
+        participant = Participant(
+            name, scope, self._channel, self._route, self._reads_compact_grants, request, self._on_granted
+        )
         self._state = Waiting(participant)
         self._rounds.gathering.join(participant)
 
@@ -194,7 +195,7 @@ class Session:
 
     def _on_granted(self, participant: Participant, share: Share, grant: Grant) -> None:
         self._state = Receiving(participant, share)
-        self._channel.post(compact(grant) if self._reads_compact_grants else grant)
+        self._channel.post(grant)
 
     def _leave_round(self) -> None:
         state, self._state = self._state, Idle()

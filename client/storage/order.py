@@ -1,5 +1,6 @@
 """The files that a client has asked for, from the first look at its folder until each is in place."""
 
+import contextlib
 import logging
 import threading
 from collections.abc import Callable, Mapping, Sequence
@@ -89,6 +90,9 @@ class Order:
         return Workspace(wants, partials, held, self._conclude)
 
     def close(self) -> None:
+        for partial in self._partials.values():
+            with contextlib.suppress(OSError):  # the next run then fetches a little more
+                partial.write_journal()
         self._cache.save()
         self._staging.close()
 
@@ -124,7 +128,7 @@ class Order:
         if self._install(partial, last, status, as_copy=False):
             self._partials.pop(partial.sha256).discard()
         else:
-            partial.journal(0, partial.size)  # so that the next run need not fetch it
+            partial.write_journal()  # so that the next run need not fetch it
         return True
 
     def _install(self, partial: Partial, entry: Entry, status: Status, *, as_copy: bool) -> bool:

@@ -2,8 +2,8 @@
 
 The journal is the 16 bytes of `_HEADER`, which hold its version, and then pairs of 64-bit big-endian
 numbers: the start and end of a span that is final. A span is journaled after it is written, so a killed
-process loses nothing that was journaled. After a power cut the journal may be wrong; the SHA-256 of the
-whole file catches that.
+process loses nothing that was journaled. Spans are journaled in batches, so a small file needs no journal
+at all. After a power cut the journal may be wrong; the SHA-256 of the whole file catches that.
 """
 
 import contextlib
@@ -13,13 +13,14 @@ import struct
 from collections.abc import Iterator
 
 from hushcast.content.sources import READ_BYTES
-from hushcast.content.spans import Spans
+from hushcast.content.spans import Span, Spans
 from hushcast.errors import InputError
 
 VERSION = 1
 _MAGIC = b"hushcast-spans"
 _HEADER = _MAGIC + VERSION.to_bytes(2)
 _SPAN = struct.Struct(">QQ")
+_JOURNAL_BATCH_BYTES = 1 << 18  # so a killed process loses less than this of each file
 _COPY = "copy"  # the file for a second name of the same content
 
 
@@ -35,6 +36,7 @@ class Partial:
         self.staging, self.sha256, self.size = staging, sha256, size
         self.name, self._journal_name = f"{sha256}.part", f"{sha256}.spans"
         self._has_journal: bool
+        self._unjournaled: list[Span]
         self._start_empty()
         if resume:
             self._resume()
@@ -69,15 +71,19 @@ class Partial:
             self._digest.update(data)
             self._hashed_bytes += len(data)
         self._hash_up_to(self.final.prefix())
-        if not self.complete:  # else it is about to get its name, and needs no journal
-            self.journal(offset, offset + len(data))
+        self._unjournaled.append((offset, offset + len(data)))
+        self._unjournaled_bytes += len(data)
+        if self._unjournaled_bytes >= _JOURNAL_BATCH_BYTES and not self.complete:  # else it gets its name now
+            self.write_journal()
 
-    def journal(self, start: int, end: int) -> None:
-        """Let a later run know that a span is final."""
+    def write_journal(self) -> None:
+        """Let a later run know all that is final."""
+        if not self._unjournaled:
+            return
         header = b"" if self._has_journal else _HEADER
         with self.opened(self._journal_name, os.O_WRONLY | os.O_CREAT | os.O_APPEND) as descriptor:
-            os.write(descriptor, header + _SPAN.pack(start, end))
-        self._has_journal = True
+            os.write(descriptor, header + b"".join(_SPAN.pack(*span) for span in self._unjournaled))
+        self._has_journal, self._unjournaled, self._unjournaled_bytes = True, [], 0
 
     def verify(self) -> bool:
         """Whether the bytes have the SHA-256 that they should."""
@@ -114,7 +120,7 @@ class Partial:
     def _start_empty(self) -> None:
         self.final = Spans()
         self._digest, self._hashed_bytes = hashlib.sha256(), 0
-        self._has_journal = False
+        self._has_journal, self._unjournaled, self._unjournaled_bytes = False, [], 0
 
     def _hash_up_to(self, end: int) -> None:
         if self._hashed_bytes < end:

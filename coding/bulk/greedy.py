@@ -13,9 +13,11 @@ from hushcast.coding import gf2
 from hushcast.coding.bulk.bound import wanted_bytes
 from hushcast.coding.bulk.messages import Clique, Message, count_clients
 
-# A large clique is mended when one of its messages ends, and built anew only when this share of them has.
-# That keeps the work linear. At a quarter, some rounds of 32 clients no longer reached the bound.
-_REBUILD_SHARE = 1 / 8
+# When one of its messages ends, a clique is either mended or built anew. A new one packs better, but cuts the
+# other messages short. So it is built only once this share of them has ended, which keeps the work linear,
+_REBUILD_SHARE = 1 / 8  # at a quarter, some rounds of 32 clients no longer reached the bound
+# and once as many bytes have been sent as its further pieces will add to the readers' grants.
+_GRANT_BYTES_A_PIECE = 5
 
 
 def cover_with_cliques(messages: Sequence[Message], is_overdue: Callable[[], bool]) -> list[Clique]:
@@ -57,11 +59,9 @@ class _Cover:
         )
         self._partners: dict[int, int] = {}  # by unfinished message
         self._running: list[int] = []  # the last clique's members that did not end with it
-        self._ended_since_rebuild = 0
+        self._ended_since_rebuild = self._bytes_since_rebuild = 0
 
     def take_clique(self) -> Clique:
-        if self._ended_since_rebuild >= _REBUILD_SHARE * len(self._running):
-            self._running, self._ended_since_rebuild = [], 0
         members = self._choose_members()
         length = min(self.bytes_left[member] for member in members)
         readers = 0
@@ -74,7 +74,17 @@ class _Cover:
                 self._ended_since_rebuild += 1
         self._running = [member for member in members if self.bytes_left[member]]
         self._needs -= np.int64(length) * gf2.to_array([readers], self._clients)[0]
+        self._bytes_since_rebuild += length
+        if self._should_rebuild(readers):
+            self._running, self._ended_since_rebuild, self._bytes_since_rebuild = [], 0, 0
         return Clique(length, tuple(members))
+
+    def _should_rebuild(self, readers: int) -> bool:
+        cut_short = len(self._running)
+        return (
+            self._ended_since_rebuild >= _REBUILD_SHARE * cut_short
+            and self._bytes_since_rebuild >= _GRANT_BYTES_A_PIECE * cut_short * readers.bit_count()
+        )
 
     def _choose_members(self) -> list[int]:
         neediest = int(self._needs.argmax())

@@ -24,6 +24,8 @@ _COMMANDS = {
     "reproduce": "reproduce",
 }
 
+_REUSED_BUFFER_BYTES = 8 << 20
+
 
 class _Commands(click.Group):
     """Loads a command when it is named, and turns every expected error into one line and status 1."""
@@ -69,6 +71,8 @@ def cli() -> None:
 def main() -> None:
     # numpy would start a spinning BLAS thread for each core, which nothing here uses.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Once glibc has freed a buffer this large, it keeps smaller ones for reuse and stops mapping each anew.
+    bytes(_REUSED_BUFFER_BYTES)
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="backslashreplace")
     cli(prog_name="hushcast")

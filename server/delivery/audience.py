@@ -13,17 +13,28 @@ from hushcast.protocol.messages import Report, largest_flight
 from hushcast.server.delivery.listener import CHECK_SECONDS, FIRST_FLIGHT, Listener, Mark
 from hushcast.server.delivery.rate import Sample
 
-# A client reports every millisecond for each client of the round: about 1,000 reports a second in all.
-_SHORTEST_REPORT_MS, _LONGEST_REPORT_MS = 15, 1000
+_SHORTEST_REPORT_MS, _RELAXED_REPORT_MS, _LONGEST_REPORT_MS = 15, 50, 1000
+_FEW_CLIENTS = 8
 _KEPT_BURSTS = 1 << 14  # whose time of sending is remembered
 _DELAY_PERIOD_SECONDS = 15.0
+
+
+def _report_ms(clients: int) -> int:
+    """The time between a client's reports.
+
+    Beyond a few clients, reports cost more processor time than a quicker rate control would win back, so they
+    come as seldom as still keeps a queue short. In a large round the server gets about 1,000 a second.
+    """
+    if clients <= _FEW_CLIENTS:
+        return _SHORTEST_REPORT_MS
+    return min(_LONGEST_REPORT_MS, max(_RELAXED_REPORT_MS, clients))
 
 
 class Audience:
     """The clients that listen to one multicast. It says how far we may send, and who is not served."""
 
     def __init__(self, clients: Collection[int], wire_bytes: int, now: float) -> None:
-        self.report_ms = min(_LONGEST_REPORT_MS, max(_SHORTEST_REPORT_MS, len(clients)))
+        self.report_ms = _report_ms(len(clients))
         self.listeners = {client: Listener() for client in clients}
         self.sent = 0  # datagrams
         self.usual_loss = 0.0

@@ -7,11 +7,13 @@ import os
 import time
 from collections.abc import Callable, Sequence
 
+import msgspec
+
 from hushcast.concurrency import supervise
 from hushcast.errors import describe
 from hushcast.protocol import datagrams
 from hushcast.protocol.datagrams import HEARTBEAT
-from hushcast.protocol.messages import Fallback, Probe, Void
+from hushcast.protocol.messages import Fallback, Grant, Probe, Void
 from hushcast.server.delivery.encoder import Encoder
 from hushcast.server.delivery.participant import Participant
 from hushcast.server.delivery.private import SLOW_RATE, Share
@@ -45,11 +47,11 @@ class Multicast:
         self._announced_void_rows: set[int] = set()
         self.first_pass_bytes = self.repair_bytes = 0
 
-    async def run(self, next_round_at: Callable[[], float]) -> None:
+    async def run(self, grants: Sequence[Grant], next_round_at: Callable[[], float]) -> None:
         """`next_round_at` tells when the next round is due, so that this one can give way."""
         for share in self._shares:
             participant = self._participants[share.client]
-            grant = self._broadcast.grant(share.client, self.schedule.report_ms, direct=False)
+            grant = msgspec.structs.replace(grants[share.client], report_ms=self.schedule.report_ms)
             participant.on_granted(participant, share, grant)
         with contextlib.ExitStack() as stack:
             symbols = stack.enter_context(contextlib.closing(Symbols(self._encoder, self._broadcast.layout)))

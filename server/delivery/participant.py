@@ -22,6 +22,7 @@ class Participant:
     scope: Scope | None  # likewise
     channel: Channel
     route: Route | None  # None if the server cannot multicast to it
+    reads_compact_grants: bool
     request: Request
     on_granted: Callable[["Participant", Share, Grant], None]
     probe_answered: asyncio.Event = field(default_factory=asyncio.Event)

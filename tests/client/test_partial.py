@@ -23,6 +23,7 @@ def open_partial(tmp_path):
 def put(partial, start, end, data=DATA):
     partial.write(start, memoryview(data[start:end]))
     partial.finalise(start, memoryview(data[start:end]))
+    partial.write_journal()
 
 
 @given(st.permutations(range(0, 100, 10)), st.integers(0, 9))
@@ -35,6 +36,16 @@ def test_spans_in_any_order_with_a_restart_between_make_the_file(tmp_path_factor
         assert not partial.complete
         put(partial, start, start + 10)
     assert partial.complete and partial.verify()
+    os.close(staging)
+
+
+def test_a_process_that_is_killed_loses_only_its_last_batch(tmp_path):
+    data, staging = bytes(1_000_000), os.open(tmp_path, os.O_RDONLY)
+    killed = Partial(staging, sha256(data), len(data), resume=False)
+    for start in range(0, 700_000, 100_000):
+        killed.write(start, memoryview(data)[:100_000])
+        killed.finalise(start, memoryview(data)[:100_000])
+    assert Partial(staging, sha256(data), len(data), resume=True).final.prefix() == 600_000
     os.close(staging)
 
 

@@ -1,10 +1,14 @@
 """The rule for real files, checked on the bytes of small ones."""
 
+import itertools
 import random
+from functools import partial
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from hushcast.lab.workloads import catch_up_needs, shuffle_needs
 from hushcast.protocol.bitmaps import to_bitmap
 from hushcast.protocol.messages import Request, Want
 from hushcast.server.planning.budget import Budget
@@ -25,15 +29,59 @@ def rounds(draw):
     return sizes, requests, holdings
 
 
-def plan(requests, sizes, overdue=False, **options):
-    budget = Budget(0, lambda: 0, lambda: overdue)
+def plan(requests, sizes, overdue=False, seconds=0, **options):
+    budget = Budget(seconds, lambda: 0, lambda: overdue)
     return Planner(Settings(**options), random.Random(0)).plan(requests, sizes, 1472, budget)
 
 
 @given(rounds(), st.integers(1, 3), st.booleans())
 def test_each_wanted_byte_is_at_most_k_rows_and_its_own_files(drawn, k, overdue):
     sizes, requests, holdings = drawn
-    broadcast = plan(requests, sizes, overdue, k=k)
+    assert_decodes(plan(requests, sizes, overdue, k=k), requests, holdings, k)
+
+
+def whole_files(needs, sizes):
+    return [Request(tuple(Want(f, 0, sizes[f]) for f in wants), to_bitmap(has), 1500) for wants, has in needs]
+
+
+@pytest.mark.parametrize(
+    "make_needs", [partial(catch_up_needs, missed=0.2), partial(shuffle_needs, epochs_kept=3)]
+)
+@pytest.mark.parametrize("mode", ["sealed", "conventional"])
+def test_a_large_round_decodes_from_joined_rows(make_needs, mode):
+    rng = random.Random(0)
+    sizes = {file: rng.randint(1, 60) for file in range(1500)}
+    needs = make_needs(list(sizes), 12, rng=rng)
+    requests = whole_files(needs, sizes)
+    broadcast = plan(requests, sizes, k=2, mode=mode)
+    assert sum(row.length for row in broadcast.coded_rows) < 0.45 * distinct_bytes(requests)
+    assert any(extent.at for row in broadcast.rows for extent in row.extents)
+    if mode == "sealed":
+        assert_decodes(broadcast, requests, [set(each.has) for each in needs], 2)
+
+
+def test_cycles_among_many_wants_decode():
+    """Client i wants four files, and has those of client i + 1. There are too many for the batches."""
+    clients, size = 140, 1024
+    sizes = dict.fromkeys(range(4 * clients), size)
+    hands = [range(4 * client, 4 * client + 4) for client in range(clients)]
+    # A bystander for each of the four keeps a client's files from being one demand.
+    needs = [(hands[client], set(hands[(client + 1) % clients])) for client in range(clients)]
+    needs += [((), set(range(place, 4 * clients, 4))) for place in range(4)]
+    requests = whole_files(needs, sizes)
+    broadcast = plan(requests, sizes, k=2, seconds=60)
+    assert sum(row.length for row in broadcast.rows) == 4 * (clients - 1) * size
+    assert_decodes(broadcast, requests, [has for _, has in needs], 2)
+
+
+def test_a_small_round_keeps_the_batches_code_where_that_is_shorter():
+    """Each of 6 clients lacks 2 of 4 files. Cliques need 4 rows, and cycles cannot save one."""
+    sizes = dict.fromkeys(range(4), 10)
+    needs = [(lacks, sizes.keys() - lacks) for lacks in itertools.combinations(sizes, 2)]
+    assert sum(row.length for row in plan(whole_files(needs, sizes), sizes, k=4, seconds=60).rows) == 30
+
+
+def assert_decodes(broadcast, requests, holdings, k):
     all_wanted = set()
     for client, (request, has) in enumerate(zip(requests, holdings, strict=True)):
         grant, decoded = broadcast.grant(client, 15, direct=False), []
