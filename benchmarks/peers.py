@@ -5,11 +5,14 @@ import random
 import shutil
 import statistics
 import sys
+import tempfile
+from pathlib import Path
 
 import click
 
 from benchmarks import tools
 from benchmarks.trial import MB, Figures, Site, Work, measure, prepare
+from benchmarks.updates import UPDATES
 from hushcast.lab.workloads import Needs, catch_up_needs, mixed_sizes, random_needs, shuffle_needs
 
 TOOLS = {
@@ -95,23 +98,27 @@ def workloads() -> dict[str, Work]:
 
 
 def _has_many_wants(work: Work) -> bool:
-    return any(len(needs.wants) > 1 for needs in work.needs)
+    return any(len(needs.wants) > 1 for needs in work.needs) or work.asks_for_all
 
 
 def _tools_for(work: Work) -> list[str]:
-    """For single files, HTTP stands for rsync too."""
+    """For single new files, HTTP stands for rsync too. For updates, it has nothing to add to uftp."""
+    if work.older:
+        return ["hushcast", "rsync", "uftp"]
     return [name for name in TOOLS if name != "rsync" or _has_many_wants(work)]
 
 
 def _as_one_archive(work: Work, size: int) -> Work:
     """The best that a multicast peer can do with many small files. Packing and unpacking are not timed."""
     needs = [Needs(("archive",))] * len(work.needs)
-    return dataclasses.replace(work, library={"archive": size}, needs=needs, asks_for_all=False)
+    return dataclasses.replace(work, library={"archive": size}, needs=needs, asks_for_all=False, older=())
 
 
 def _medians(site: Site, names: list[str], runs: int) -> dict[str, Figures]:
     work, results = site.work, {name: [] for name in names}
-    unicast_bytes = sum((site.library / name).stat().st_size for each in work.needs for name in each.wants)
+    unicast_bytes = sum(
+        (site.library / name).stat().st_size for each in work.needs for name in site.files(each)
+    )
     limit = 30 + (unicast_bytes * 16e-6 / work.mbit if work.mbit else 5 * len(work.needs))
     for _ in range(runs):
         for name in names:
@@ -141,7 +148,7 @@ def _compare(work: Work, names: list[str], runs: int) -> None:
     print("|---|---|---|---|---|---|")
     for name, each in medians.items():
         print(
-            f"| {name} | {each.seconds:.2f} | {each.wire_bytes / MB:.1f} | {each.wire_bytes / wanted:.3f} "
+            f"| {name} | {each.seconds:.2f} | {each.wire_bytes / MB:.{1 if each.wire_bytes > MB else 2}f} | {each.wire_bytes / wanted:.3f} "
             f"| {each.server_cpu:.2f}, {each.client_cpu:.2f} "
             f"| {each.server_memory / MB:.0f}, {each.client_memory / MB:.0f} |"
         )
@@ -154,7 +161,7 @@ def _compare(work: Work, names: list[str], runs: int) -> None:
 
 
 @click.command()
-@click.argument("chosen", nargs=-1, type=click.Choice(list(workloads())))
+@click.argument("chosen", nargs=-1, type=click.Choice([*workloads(), *UPDATES]))
 @click.option("--tool", "names", multiple=True, type=click.Choice(list(TOOLS)), help="Run only these.")
 @click.option("--runs", default=3, show_default=True, type=click.IntRange(min=1))
 def main(chosen: tuple[str, ...], names: tuple[str, ...], runs: int) -> None:
@@ -162,8 +169,9 @@ def main(chosen: tuple[str, ...], names: tuple[str, ...], runs: int) -> None:
     missing = [package for command, package in tools.PACKAGES.items() if not shutil.which(command)]
     if missing and names != ("hushcast",):
         raise click.ClickException(f"the peers are missing; run: apt-get install {' '.join(missing)}")
-    for name, work in workloads().items():
-        if name in chosen or not chosen:
+    for name in chosen or [*workloads(), *UPDATES]:
+        with tempfile.TemporaryDirectory(prefix="hushcast-") as folder:
+            work = UPDATES[name](Path(folder)) if name in UPDATES else workloads()[name]
             _compare(work, list(names or _tools_for(work)), runs)
 
 

@@ -48,10 +48,11 @@ def start_server(site: Site, crew: Crew) -> tuple[Launch, str]:
 
 def with_hushcast(site: Site, crew: Crew, get_flags: Sequence[object] = ()) -> Launch:
     launch, ticket = start_server(site, crew)
+    get_flags = [*get_flags, *(["--overwrite"] if site.work.older else [])]
     for host, needs, folder in zip(site.lan.clients, site.work.needs, site.folders, strict=True):
         names = ["."] if site.work.asks_for_all else needs.wants
         command = site.lan.on(host, *HUSHCAST, "get", *names, "--into", folder, "--retry", 60, *get_flags)
-        crew.start(command, HUSHCAST_TICKET=ticket, XDG_CACHE_HOME=str(site.scratch / "cache"))
+        crew.start(command, HUSHCAST_TICKET=ticket, XDG_CACHE_HOME=str(site.scratch / f"cache-{host}"))
     return launch
 
 

@@ -5,6 +5,7 @@ import contextlib
 import filecmp
 import os
 import shutil
+import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -31,6 +32,7 @@ class Work:
     loss: float = 0.0
     split: bool = False
     asks_for_all: bool = False  # a client names the whole library, where its tool can find what it lacks
+    older: Sequence[Path] = ()  # for each client, a folder that its own starts as a copy of
     hosts: int | None = None  # one for each client, unless set
 
 
@@ -109,6 +111,9 @@ def measure(site: Site, tool: Tool, limit: float = 120) -> Figures:
     ]
     for copy, _ in wanted:
         copy.unlink(missing_ok=True)
+    for folder, older in zip(site.folders, site.work.older, strict=False):
+        shutil.rmtree(folder)
+        subprocess.run(["cp", "--archive", older, folder], check=True)  # which keeps holes
     shutil.rmtree(site.scratch, ignore_errors=True)
     site.scratch.mkdir()
     os.sync()  # so that no tool pays for another's writing

@@ -12,10 +12,11 @@ import asyncio
 import contextlib
 import enum
 import hmac
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from typing import TypeVar
 
 from hushcast.client.catalogue_cache import CatalogueCache
+from hushcast.content.chunks import Keys
 from hushcast.errors import ProtocolError, RefusedError, UnreachableError, describe
 from hushcast.interfaces import Interface, interface_of
 from hushcast.protocol import limits
@@ -23,11 +24,14 @@ from hushcast.protocol.addresses import is_group
 from hushcast.protocol.catalogue import Entry, read_page
 from hushcast.protocol.changes import Fingerprints
 from hushcast.protocol.channel import READ_BYTES, Channel, tls_context, unexpected
+from hushcast.protocol.chunk_lists import ListReader
 from hushcast.protocol.grants import expand
 from hushcast.protocol.messages import (
     COMPACT_GRANTS,
     VERSION,
     Browse,
+    Chunks,
+    Compare,
     Confirm,
     Fallback,
     Grant,
@@ -41,7 +45,7 @@ from hushcast.protocol.messages import (
 )
 from hushcast.protocol.tickets import Ticket
 
-_Answer = TypeVar("_Answer", Page, Grant)
+_Answer = TypeVar("_Answer", Page, Chunks, Grant)
 
 
 class State(enum.Enum):
@@ -81,6 +85,17 @@ class Connection:
         if cache and (sent or len(kept) < len(cached)):
             await asyncio.to_thread(cache.save, entries)
         return entries
+
+    async def compare(self, entries: Sequence[Entry]) -> list[Keys]:
+        """The chunk lists of these files. One is empty if the server cannot give it."""
+        self.channel.post(Compare(tuple(entry.id for entry in entries)))
+        lists = []
+        for entry in entries:
+            reader = ListReader(entry.id, entry.size)
+            while (keys := reader.add(await self._await_answer(Chunks))) is None:
+                pass
+            lists.append(keys)
+        return lists
 
     async def request(self, request: Request) -> Grant:
         """Ask for some bytes, and wait for the rows that carry them."""

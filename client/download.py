@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import dataclasses
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -20,14 +19,14 @@ from hushcast.client.selection import select
 from hushcast.client.storage.folder import Folder, explain
 from hushcast.client.storage.holdings import cache_home
 from hushcast.client.storage.order import Order, Workspace
-from hushcast.concurrency import in_thread
+from hushcast.concurrency import in_thread, run_both
 from hushcast.errors import InputError, RefusedError, describe
 from hushcast.interfaces import USUAL_MTU, Interface
 from hushcast.observer import Observer
 from hushcast.protocol import limits
 from hushcast.protocol.bitmaps import to_bitmap
 from hushcast.protocol.catalogue import Entry
-from hushcast.protocol.messages import ALONE, Request
+from hushcast.protocol.messages import ALONE, CHUNKS, Request, Want
 from hushcast.protocol.tickets import Ticket
 
 log = logging.getLogger("hushcast")
@@ -64,7 +63,7 @@ class Download:
         except OSError as error:
             cause = "it is not a folder" if isinstance(error, FileExistsError) else explain(error)
             raise InputError(f"cannot write to {self.into}: {cause}") from None
-        delivery = Delivery(order.outcomes(), resumed_bytes=order.resumed_bytes, **dataclasses.asdict(tally))
+        delivery = tally.as_delivery(order.outcomes(), order.resumed_bytes, order.reused_bytes)
         if any(file.error for file in delivery.files):
             raise IncompleteError(delivery)
         return delivery
@@ -78,9 +77,18 @@ class Download:
         for _ in range(1 + limits.RETRIES):
             catalogue, chosen = await self._choose_files(connection)
             workspace = await in_thread(partial(order.review, catalogue, chosen))
-            if workspace.wants:
+            if order.lending.borrowers and CHUNKS in connection.welcome.abilities:
+                lists = await run_both(
+                    connection.compare(order.lending.borrowers), in_thread(order.lending.cut_lenders)
+                )
+                workspace = await asyncio.to_thread(order.borrow, lists)
+            zeros = (
                 await self._receive(connection, catalogue, chosen, workspace, tally)
-            if not workspace.wants or not order.has_pending_files:
+                if workspace.wants
+                else ()
+            )
+            await in_thread(partial(order.finish, zeros))
+            if not order.has_pending_files:
                 break
         if connection.state is State.GRANTED:
             connection.confirm(intact=not any(outcome.error for outcome in order.outcomes()))
@@ -102,8 +110,8 @@ class Download:
         chosen: Sequence[Entry],
         workspace: Workspace,
         tally: Tally,
-    ) -> None:
-        """Ask for what the workspace wants, and decode the rows that are granted into it."""
+    ) -> Sequence[Want]:
+        """Ask for what the workspace wants, and decode the rows into it. Returns what is all zeros."""
         interface = self.interface or connection.interface()
         # Joining first means that datagrams which overtake the grant wait in the socket.
         expects_multicast = connection.state is State.IDLE and not self.alone
@@ -115,12 +123,15 @@ class Download:
                 mtu=interface.mtu() if interface else USUAL_MTU,
                 selection=to_bitmap([entry.id for entry in chosen]),
                 alone=self.alone,
+                has_rest=True,
+                inflates=True,
             )
             grant = await connection.request(request)
             self.observer.on_grant_received(catalogue, grant)
             on_progress = self.on_progress or (lambda done, total: None)
             transfer = Transfer(connection.channel, Decoder(grant, workspace), tally, on_progress)
             await transfer.run(None if grant.direct else receiver, self.observer)
+            return grant.zeros
         finally:
             if receiver:
                 receiver.close()

@@ -40,6 +40,8 @@ class Delivery:
         resumed_bytes: The bytes of files that an earlier run had left.
         dropped_datagrams: Those that were corrupt, of the wrong size or of another round.
         fallback: Why the private channel stood in for the multicast, if it did.
+        saved_bytes: What the client `reused` of files that it had, what `compression` took off its rows, and
+            with `coding` how many bytes for other clients those rows carried besides.
     """
 
     files: tuple[Outcome, ...]
@@ -49,6 +51,7 @@ class Delivery:
     resumed_bytes: int
     dropped_datagrams: int
     fallback: str | None
+    saved_bytes: dict[str, int] = dataclasses.field(default_factory=dict)
 
     def as_dict(self) -> dict[str, Any]:
         """The result as `get --json` prints it."""

@@ -16,6 +16,10 @@ BUCKETS = 1 << 16  # of a cached catalogue, with 8 bytes of digest each
 WANTS = 200_000  # files, or gaps of partly downloaded files
 ROUND_BYTES = 2**42  # the block number in a datagram has 24 bits
 
+# Compressed rows
+FRAME_BYTES = 1 << 20  # before and after inflating
+OPEN_FRAMES = 128  # of which a client holds only a part
+
 # Datagrams, as UDP payloads
 SMALLEST_DATAGRAM = 512
 DATAGRAM_BYTES = 1472
@@ -27,7 +31,7 @@ PING_SECONDS = 10.0
 IDLE_SECONDS = 60.0  # without a single byte
 STALL_SECONDS = 600.0  # with nothing but pings, unless the client is waiting for the server
 LINGER_SECONDS = 10.0  # in a multicast that has sent only heartbeats
-BROWSES = 16  # for each round
+BROWSES = 16  # for each round, with requests for chunk lists
 RETRIES = 3  # further requests within one round
 OPEN_BLOCKS = 48  # blocks that a client collects, and asks repair for, at once
 REPAIR_FACTOR = 3  # a client's repair, and its private delivery, as multiples of the size of its blocks

@@ -24,6 +24,7 @@ Length = Annotated[int, Meta(ge=1, le=limits.ROUND_BYTES)]
 Text = Annotated[str, Meta(max_length=limits.TEXT_CHARACTERS)]
 
 ALONE = "alone"  # the ability of a server that heeds `Request.alone`
+CHUNKS = "chunks"  # the ability of a server that answers `Compare`
 COMPACT_GRANTS = "compact grants"  # the ability of a client that reads `Grant.packed`
 Abilities = Annotated[tuple[Text, ...], Meta(max_length=limits.ABILITIES)]
 
@@ -113,11 +114,28 @@ class Page(_Tagged, frozen=True):
     kept_ids: bytes = b""
 
 
+class Compare(_Tagged, frozen=True):
+    """The client has other versions of these contents, and asks for their chunk lists."""
+
+    contents: Annotated[tuple[Count, ...], Meta(min_length=1, max_length=limits.WANTS)]
+
+
+class Chunks(_Tagged, frozen=True):
+    """A part of one content's chunk list; `chunk_lists.py` reads it."""
+
+    content: Count
+    keys: bytes
+    last: bool
+
+
 class Request(_Tagged, frozen=True):
     """The client asks for some bytes. `has` is the bitmap of the content that it has in full.
 
     `selection` is the bitmap of the content that its user asked for, whether or not it has that already. If
     it is empty, the wanted content stands for it. With `alone`, the client shares no row with any other.
+
+    With `has_rest`, it has all bytes of the wanted contents that it does not ask for. With `inflates`, it
+    reads a grant's `compressed` and `zeros`.
     """
 
     wants: Annotated[tuple[Want, ...], Meta(min_length=1, max_length=limits.WANTS)]
@@ -125,6 +143,8 @@ class Request(_Tagged, frozen=True):
     mtu: Count
     selection: bytes = b""
     alone: bool = False
+    has_rest: bool = False
+    inflates: bool = False
 
 
 class Grant(_Tagged, frozen=True):
@@ -133,6 +153,8 @@ class Grant(_Tagged, frozen=True):
     In conventional mode the rows carry no extents: those of all rows are in the broadcast, in `table`.
     A `direct` grant has no multicast, so the client fetches all of it. `grants.py` can move the rows and sums
     into `packed`.
+
+    `compressed` is the bitmap of the rows that are frames. `zeros` are wanted bytes that are in no row.
     """
 
     round: Annotated[int, Meta(ge=0, lt=2**ROUND_ID_BITS)]
@@ -146,6 +168,8 @@ class Grant(_Tagged, frozen=True):
     table: Row | None = None
     direct: bool = False
     packed: bytes = b""
+    compressed: bytes = b""
+    zeros: tuple[Want, ...] = ()
 
 
 class Report(_Tagged, frozen=True):
@@ -232,6 +256,8 @@ Message = (
     | Ping
     | Browse
     | Page
+    | Compare
+    | Chunks
     | Request
     | Grant
     | Report

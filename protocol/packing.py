@@ -41,6 +41,10 @@ def deflate(value: object) -> bytes:
 
 def inflate(kind: Any, data: bytes, most_bytes: int, what: str) -> Any:
     """As `unpack`, for compressed data that may not grow to over `most_bytes`."""
+    return unpack(kind, inflate_bytes(data, most_bytes, what), what)
+
+
+def inflate_bytes(data: bytes, most_bytes: int, what: str) -> bytes:
     inflater = zlib.decompressobj()
     try:
         inflated = inflater.decompress(data, most_bytes)
@@ -48,4 +52,4 @@ def inflate(kind: Any, data: bytes, most_bytes: int, what: str) -> Any:
         raise ProtocolError(f"{what} is malformed: {error}") from None
     if not inflater.eof:
         raise ProtocolError(f"a part of {what} is cut short, or over {most_bytes} bytes")
-    return unpack(kind, inflated, what)
+    return inflated

@@ -38,6 +38,9 @@ class RoundReport:
         cohorts: The groups of clients that shared no row with each other.
         duplicate_bytes: The wanted bytes that had to be served again, to a further cohort.
         lower_bound_bytes: No code for these requests has a smaller payload, at any k and without cohorts.
+            It is for the raw bytes, so compression can go below it.
+        saved_bytes: What clients `reused` of the files that they wanted, and what `compression` and `coding`
+            took off the rest.
     """
 
     mode: Mode
@@ -58,6 +61,7 @@ class RoundReport:
     cohorts: int = 1
     duplicate_bytes: int = 0
     lower_bound_bytes: int = 0
+    saved_bytes: dict[str, int] = dataclasses.field(default_factory=dict)
 
     def as_dict(self) -> dict[str, Any]:
         """The report as `--report` prints it."""
@@ -78,7 +82,7 @@ class RoundRecord:
     def may_have_shorter_code(self) -> bool:
         """Whether it is worth looking for a conventional code, to measure the one that was sent against."""
         is_at_bound = payload_bytes(self.plan.stretches) == self.plan.lower_bound_bytes
-        return self.settings.mode != "conventional" and not is_at_bound
+        return not (self.settings.mode == "conventional" or is_at_bound or self.plan.compression_saved_bytes)
 
     def report(self, seconds: float, conventional: Sequence[Stretch] | None) -> RoundReport:
         """The report, once every client is done. `conventional` is a code found with no limit on reads."""
@@ -114,7 +118,17 @@ class RoundRecord:
             cohorts=len(self.plan.cohorts),
             duplicate_bytes=self.plan.duplicate_bytes,
             lower_bound_bytes=self.plan.lower_bound_bytes,
+            saved_bytes=self._saved_bytes(),
         )
+
+    def _saved_bytes(self) -> dict[str, int]:
+        plan = self.plan
+        uncoded_bytes = plan.wanted_bytes + plan.duplicate_bytes - plan.compression_saved_bytes
+        return {
+            "reused": plan.reused_bytes,
+            "compression": plan.compression_saved_bytes,
+            "coding": uncoded_bytes - payload_bytes(plan.stretches),
+        }
 
     def _conventional_bits(self, stretches: Sequence[Stretch]) -> int:
         """The paper's C = T(F + m)."""

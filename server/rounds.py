@@ -10,6 +10,7 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 from hushcast.concurrency import in_thread
@@ -17,6 +18,7 @@ from hushcast.errors import InputError
 from hushcast.observer import Observer
 from hushcast.protocol.layout import datagram_bytes
 from hushcast.protocol.messages import Grant, Refusal, Request
+from hushcast.server.delivery.compressor import Compressor
 from hushcast.server.delivery.encoder import Encoder
 from hushcast.server.delivery.granting import write_grants
 from hushcast.server.delivery.multicast import Multicast
@@ -26,7 +28,7 @@ from hushcast.server.gathering import Gathering
 from hushcast.server.library import Library, Snapshot
 from hushcast.server.planning.applicants import Applicant
 from hushcast.server.planning.broadcast import Broadcast
-from hushcast.server.planning.budget import Budget, baseline_budget, budget_for
+from hushcast.server.planning.budget import ASSUMED_RATE, Budget, baseline_budget, budget_for
 from hushcast.server.planning.planner import Planner, RoundPlan
 from hushcast.server.planning.stretches import Stretch
 from hushcast.server.report import RoundRecord, RoundReport
@@ -52,7 +54,11 @@ class Rounds:
         planner: Planner,
         observer: Observer,
         on_report: Callable[[RoundReport], None],
+        spool_folder: Path | None,
     ) -> None:
+        """Compressed rows are kept in `spool_folder`. Without one, nothing is compressed."""
+        self._spool_folder = spool_folder
+        self._link_rate = settings.bytes_per_second or ASSUMED_RATE
         self._library, self._settings, self._planner = library, settings, planner
         self._observer, self._on_report = observer, on_report
         self.gathering = Gathering(settings)
@@ -76,7 +82,9 @@ class Rounds:
 
         def plan(stop: threading.Event) -> tuple[Broadcast, Grant]:
             requests = [applicant.within_scope(snapshot.sizes).request]
-            broadcast = self._planner.plan(requests, snapshot.sizes, size, self._start_budget(requests, stop))
+            compressor = self._compressor(snapshot, stop)
+            budget = self._start_budget(requests, compressor, stop)
+            broadcast = self._planner.plan(requests, snapshot.sizes, size, budget, compressor=compressor)
             return broadcast, _direct_grant(broadcast, participant)
 
         _serve_directly(participant, *await in_thread(plan), snapshot)
@@ -104,6 +112,7 @@ class Rounds:
         self.private_pacer.multicast = multicast.schedule
         await multicast.run(grants.multicast, self.gathering.due_at)
         self.private_pacer.multicast = None
+        self._link_rate = self._settings.bytes_per_second or multicast.measured_rate or self._link_rate
 
         record = RoundRecord(self._settings, len(snapshot.sources), participants, plan, multicast)
         reporting.create_task(self._report_when_finished(record, started_at))
@@ -115,8 +124,13 @@ class Rounds:
         requests, size = [each.request for each in participants], _datagram_bytes_for(participants)
 
         def plan_and_write_grants(stop: threading.Event) -> tuple[RoundPlan, _Grants]:
+            compressor = self._compressor(snapshot, stop)
             plan = self._planner.plan_round(
-                applicants, snapshot.sizes, size, lambda: self._start_budget(requests, stop)
+                applicants,
+                snapshot.sizes,
+                size,
+                lambda: self._start_budget(requests, compressor, stop),
+                compressor,
             )
             listeners = [participants[client] for client in plan.listeners]
             direct = {client: _direct_grant(own, participants[client]) for client, own in plan.direct.items()}
@@ -124,8 +138,18 @@ class Rounds:
 
         return await in_thread(plan_and_write_grants)
 
-    def _start_budget(self, requests: Sequence[Request], stop: threading.Event) -> Budget:
-        return budget_for(requests, self._settings.bytes_per_second, time.monotonic, stop.is_set)
+    def _compressor(self, snapshot: Snapshot, stop: threading.Event) -> Compressor | None:
+        if self._spool_folder is None:
+            return None
+        return Compressor(snapshot.sources, self._spool_folder, self._link_rate, stop)
+
+    def _start_budget(
+        self, requests: Sequence[Request], compressor: Compressor | None, stop: threading.Event
+    ) -> Budget:
+        def planning_clock() -> float:
+            return time.monotonic() - (compressor.seconds_spent if compressor else 0)
+
+        return budget_for(requests, self._settings.bytes_per_second, planning_clock, stop.is_set)
 
     async def _report_when_finished(self, record: RoundRecord, started_at: float) -> None:
         for participant in record.participants:

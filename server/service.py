@@ -18,7 +18,8 @@ from hushcast.observer import Observer
 from hushcast.protocol import limits
 from hushcast.protocol.addresses import Address, format_address, parse_address
 from hushcast.protocol.channel import Channel
-from hushcast.protocol.messages import ALONE, Abilities, Refusal, Welcome
+from hushcast.protocol.messages import ALONE, CHUNKS, Abilities, Refusal, Welcome
+from hushcast.server.chunk_lists import ChunkLists
 from hushcast.server.delivery.sender import Route
 from hushcast.server.library import Library
 from hushcast.server.planning.coder import Coder
@@ -48,6 +49,7 @@ class Service:
         on_report: Callable[[RoundReport], None] | None = None,
         observer: Observer | None = None,
         coder: Coder | None = None,
+        compresses: bool = True,
     ) -> None:
         if not os.path.isdir(library):
             raise InputError(f"the library {os.fspath(library)} is not a folder; name the folder to serve")
@@ -58,8 +60,14 @@ class Service:
         self._library = Library(Path(library), self._state.path)
         planner = Planner(settings, random.SystemRandom(), coder)
         self._rounds = Rounds(
-            self._library, settings, planner, observer or Observer(), on_report or (lambda report: None)
+            self._library,
+            settings,
+            planner,
+            observer or Observer(),
+            on_report or (lambda report: None),
+            self._state.path if compresses else None,
         )
+        self._chunk_lists = ChunkLists(self._state.path / "chunks")
         self._connections: set[asyncio.Task[None]] = set()
         self._strangers: Counter[str] = Counter()  # by address: connections that have shown no ticket yet
         self._clients = 0
@@ -78,7 +86,9 @@ class Service:
 
     async def __aexit__(self, *_: object) -> None:
         self._listener.close()
-        if errors := await cancel_and_wait([*self._tasks, *self._connections]):
+        errors = await cancel_and_wait([*self._tasks, *self._connections])
+        await self._chunk_lists.close()
+        if errors:
             raise errors[0]
 
     async def wait(self) -> None:
@@ -134,9 +144,18 @@ class Service:
         interface = self._interface or interface_of(channel.local_address)
         route = Route(interface, group, port) if interface else None
         session = Session(
-            admission, abilities, channel, route, self._library, self._rounds, self._settings.log_requests
+            admission,
+            abilities,
+            channel,
+            route,
+            self._library,
+            self._chunk_lists,
+            self._rounds,
+            self._settings.log_requests,
         )
-        channel.post(Welcome(group, port, abilities=(ALONE,)))
+        channel.post(
+            Welcome(group, port, abilities=(ALONE, CHUNKS) if self._settings.mode == "sealed" else (ALONE,))
+        )
         self._clients += 1
         try:
             await session.run()

@@ -9,12 +9,13 @@ A connection is always in one of three states, and may go round them any number 
                                              request, to try again         Receiving, with a direct grant
                                              confirm                       Idle
 
-Anything else is out of turn, and ends the connection.
+It may also send `compare` at any time. Anything else is out of turn, and ends the connection.
 """
 
 import asyncio
 import logging
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from hushcast.concurrency import supervise
@@ -26,6 +27,7 @@ from hushcast.protocol.messages import (
     VERSION,
     Abilities,
     Browse,
+    Compare,
     Confirm,
     Fetch,
     Grant,
@@ -36,6 +38,7 @@ from hushcast.protocol.messages import (
     Report,
     Request,
 )
+from hushcast.server.chunk_lists import ChunkLists
 from hushcast.server.delivery.participant import Participant
 from hushcast.server.delivery.private import Share
 from hushcast.server.delivery.sender import Route
@@ -97,12 +100,14 @@ class Session:
         channel: Channel,
         route: Route | None,
         library: Library,
+        chunk_lists: ChunkLists,
         rounds: Rounds,
         log_requests: bool,
     ) -> None:
         self._admission, self._channel, self._route = admission, channel, route
         self._reads_compact_grants = COMPACT_GRANTS in abilities
         self._library, self._rounds, self._log_requests = library, rounds, log_requests
+        self._chunk_lists = chunk_lists
         self._state: Idle | Waiting | Receiving = Idle()
         self._fetches: asyncio.Queue[tuple[Share, list[int]]] = asyncio.Queue()
         self._browses = self._retries = 0  # since the last round ended
@@ -133,6 +138,8 @@ class Session:
         match self._state, message:
             case _, Browse() as browse:
                 await self._send_catalogue(browse)
+            case _, Compare(contents):
+                await self._send_chunk_lists(contents)
             case Idle(), Request() as request:
                 await self._join_round(request)
             case Receiving() as state, Request() as request:
@@ -154,9 +161,7 @@ class Session:
                 raise unexpected(message)
 
     async def _send_catalogue(self, browse: Browse) -> None:
-        self._browses += 1
-        if self._browses > limits.BROWSES:
-            raise ProtocolError(f"the catalogue was asked for over {limits.BROWSES} times for one round")
+        self._count_browse("the catalogue was")
         try:
             snapshot = await self._library.rescan(fresh=browse.fresh)
         except (OSError, InputError) as error:
@@ -165,6 +170,20 @@ class Session:
         visible = await snapshot.within(self._admission.scope)
         for page in await visible.pages_for(browse.cached):
             await self._channel.send(page)
+
+    async def _send_chunk_lists(self, contents: Sequence[int]) -> None:
+        self._count_browse("chunk lists were")
+        if len(set(contents)) < len(contents):
+            raise ProtocolError("a chunk list was asked for twice at once")
+        visible = await self._library.snapshot.within(self._admission.scope)
+        for content in contents:
+            for page in await self._chunk_lists.pages_of(content, visible.sources.get(content)):
+                await self._channel.send(page)
+
+    def _count_browse(self, subject: str) -> None:
+        self._browses += 1
+        if self._browses > limits.BROWSES:
+            raise ProtocolError(f"{subject} asked for over {limits.BROWSES} times for one round")
 
     async def _join_round(self, request: Request) -> None:
         await self._accept_request(request)

@@ -88,6 +88,11 @@ class Settings:
         return None if self.rate is None else parse_rate(self.rate) / 8
 
     @property
+    def may_compress(self) -> bool:
+        """Not in the paper's modes and schemes, and not with a defence that a compressed row would undo."""
+        return self.mode == "sealed" and not (self.scheme or self.pad or self.decoys)
+
+    @property
     def most_selections(self) -> float:
         """How many distinct selections may share a cohort. The paper's two modes have no cohorts."""
         return math.inf if self.cohort == "all" or self.mode != "sealed" else self.cohort

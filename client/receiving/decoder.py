@@ -6,20 +6,25 @@ and memory does not grow with a file's size. A span is final once every row of i
 
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
+from hushcast.client.receiving.frames import OpenFrames, inflated_length
 from hushcast.client.storage.order import Workspace
 from hushcast.content.sources import ChangedError
 from hushcast.content.spans import Span, Spans
 from hushcast.errors import ProtocolError
+from hushcast.protocol import bitmaps
 from hushcast.protocol.datagrams import Bytes
 from hushcast.protocol.extents import ExtentIndex, add_extents
 from hushcast.protocol.layout import Slice
 from hushcast.protocol.messages import Extent, Grant, Row
 from hushcast.protocol.sealing import unseal
 from hushcast.protocol.table import read_table
+
+_BEYOND_THE_END = "the grant names bytes beyond the end of a file or a row"
 
 
 class SealedSlice(NamedTuple):
@@ -60,9 +65,16 @@ class Decoder:
         self.grant, self._workspace = grant, workspace
         self._sums_by_row: dict[int, list[_Sum]] | None = None  # by the row's position
         self._table_parts: dict[int, bytes] = {}  # by their start
+        is_frame = bitmaps.contains(grant.compressed, np.arange(len(grant.rows)))
+        self._frame_rows = {row.position for row in compress(grant.rows, is_frame.tolist())}
+        self._frames = OpenFrames()
+        self._wanted: dict[int, Spans] = defaultdict(Spans)  # by content
+        self.compression_saved_bytes = self.coding_saved_bytes = 0
 
     def prepare(self) -> None:
         """Check and index the grant. That takes a while for very many files, so do it before listening."""
+        for content, start, end in self._workspace.wants:
+            self._wanted[content].add(start, end)
         if not self.grant.table:
             self._sums_by_row = self._index_sums(self.grant.rows)
 
@@ -80,6 +92,11 @@ class Decoder:
                 return all(each.row is table for each in slices)
             self._sums_by_row = self._index_sums(self._rows_from_table())
         for row, part, plain in opened:
+            if row.position in self._frame_rows:
+                if (plain := self._frames.add(row, part, plain)) is None:
+                    continue
+                part = part._replace(start=0, end=len(plain))
+                self.compression_saved_bytes += len(plain) - row.length
             for each in self._sums_by_row.get(row.position, ()):
                 self._add(each, row, part, np.frombuffer(plain, np.uint8))
         return True
@@ -93,6 +110,9 @@ class Decoder:
     def _index_sums(self, rows: Sequence[Row]) -> dict[int, list[_Sum]]:
         sums_by_row = defaultdict(list)
         promised: dict[int, Spans] = defaultdict(Spans)  # by content: what the sums so far will write
+        for content, start, end in self.grant.zeros:
+            self._promise(content, start, end, promised)
+            self.compression_saved_bytes += end - start
         for indices in self.grant.sums:
             each = self._checked_sum([rows[index] for index in indices], promised)
             for position in each.added:
@@ -104,24 +124,43 @@ class Decoder:
         extents: set[Extent] = set()
         for row in rows:
             extents ^= set(row.extents)  # one that is in two rows cancels
-        shortest_row = min(row.length for row in rows)
+        if len(rows) > 1 and any(row.position in self._frame_rows for row in rows):
+            raise ProtocolError("the grant adds a compressed row to another")
+        is_frame = rows[0].position in self._frame_rows
+        shortest_row = inflated_length(rows[0]) if is_frame else min(row.length for row in rows)
         wanted, held = [], []
         for extent in extents:
-            span = extent.offset, extent.offset + extent.length
-            if partial := self._workspace.partials.get(extent.content):
-                if promised[extent.content].within(*span) or partial.final.within(*span):
-                    raise ProtocolError("the grant would write the same bytes twice")
-                promised[extent.content].add(*span)
-                wanted.append(extent)
-                size = partial.size
-            elif source := self._workspace.held.get(extent.content):
+            at, content, start, length = extent
+            if at + length > shortest_row:
+                raise ProtocolError(_BEYOND_THE_END)
+            if self._is_held(content, start, start + length):
                 held.append(extent)
-                size = source.stamp.size
+                self.coding_saved_bytes += length
             else:
-                raise ProtocolError("the grant needs a file that the client neither has nor wants")
-            if extent.offset + extent.length > size or extent.at + extent.length > shortest_row:
-                raise ProtocolError("the grant names bytes beyond the end of a file or a row")
+                self._promise(content, start, start + length, promised)
+                wanted.append(extent)
         return _Sum(rows, wanted, held)
+
+    def _is_held(self, content: int, start: int, end: int) -> bool:
+        if source := self._workspace.held.get(content):
+            size = source.stamp.size
+        elif content in self._workspace.rest and not self._wanted[content].within(start, end):
+            size = self._workspace.partials[content].size
+        else:
+            return False
+        if end > size:
+            raise ProtocolError(_BEYOND_THE_END)
+        return True
+
+    def _promise(self, content: int, start: int, end: int, promised: dict[int, Spans]) -> None:
+        """Note that the grant writes these bytes. Raises `ProtocolError` unless they are wanted and new."""
+        if content not in self._workspace.partials:
+            raise ProtocolError("the grant needs a file that the client neither has nor wants")
+        if not start < end <= self._workspace.partials[content].size:
+            raise ProtocolError(_BEYOND_THE_END)
+        if promised[content].within(start, end) or self._wanted[content].gaps(start, end):
+            raise ProtocolError("the grant would write the same bytes twice")
+        promised[content].add(start, end)
 
     def _add(self, each: _Sum, row: Row, part: Slice, plain: Bytes) -> None:
         """Add one opened slice to a sum, and finalise the bytes that were waiting only for it."""
@@ -156,7 +195,7 @@ class Decoder:
         return total
 
     def _read_held(self, content: int, offset: int, into: memoryview) -> None:
-        self._workspace.held[content].read(offset, into)
+        (self._workspace.held.get(content) or self._workspace.rest[content]).read(offset, into)
 
     def _read_partial(self, content: int, offset: int, into: memoryview) -> None:
         self._workspace.partials[content].read(offset, into)

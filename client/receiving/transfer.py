@@ -19,6 +19,7 @@ from hushcast.client.receiving.decoder import Decoder, SealedSlice
 from hushcast.client.receiving.feedback import Feedback
 from hushcast.client.receiving.reassembly import Reassembly
 from hushcast.client.receiving.receiver import Receiver
+from hushcast.client.results import Delivery, Outcome
 from hushcast.concurrency import supervise
 from hushcast.errors import ProtocolError, printable
 from hushcast.observer import Observer
@@ -42,6 +43,25 @@ class Tally:
     received_bytes: int = 0
     dropped_datagrams: int = 0
     fallback: str | None = None
+    compression_saved_bytes: int = 0
+    coding_saved_bytes: int = 0
+
+    def as_delivery(self, files: tuple[Outcome, ...], resumed_bytes: int, reused_bytes: int) -> Delivery:
+        saved_bytes = {
+            "reused": reused_bytes,
+            "compression": self.compression_saved_bytes,
+            "coding": self.coding_saved_bytes,
+        }
+        return Delivery(
+            files,
+            self.rows_read,
+            self.max_rows_read,
+            self.received_bytes,
+            resumed_bytes,
+            self.dropped_datagrams,
+            self.fallback,
+            saved_bytes,
+        )
 
     def on_fallback(self, reason: str) -> None:
         self.fallback = printable(reason)
@@ -84,6 +104,8 @@ class Transfer:
             )
         finally:
             await asyncio.to_thread(disk.shutdown)
+            self._tally.compression_saved_bytes += self._decoder.compression_saved_bytes
+            self._tally.coding_saved_bytes += self._decoder.coding_saved_bytes
 
     async def _read_multicast(self, receiver: Receiver | None, observer: Observer) -> None:
         reassembly = self._reassembly

@@ -16,7 +16,7 @@ _CACHE_NAME_CHARACTERS = 32
 
 
 class Holdings(NamedTuple):
-    """The client's files that may be the library's content, by the client's own names for them."""
+    """The client's files, by its own names. Only those that may be the library's content are hashed."""
 
     hashes: dict[str, str]
     sources: dict[str, Source]
@@ -42,4 +42,4 @@ def survey(folder: Path, catalogue: Sequence[Entry], cache: HashCache, stop: thr
     sources = {name: source for name, source in files.items() if source.stamp.size in sizes}
     hashes = cache.hash_files(sources, stop).hashes
     cache.save()
-    return Holdings(hashes, sources)
+    return Holdings(hashes, files)

@@ -3,17 +3,21 @@
 import contextlib
 import logging
 import threading
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from hushcast.client.results import Outcome, Status
+from hushcast.client.storage.assembly import Assembly
 from hushcast.client.storage.folder import Folder, explain
 from hushcast.client.storage.holdings import cache_for, survey
 from hushcast.client.storage.installing import Installer
+from hushcast.client.storage.lending import Lending
 from hushcast.client.storage.partial import Partial
 from hushcast.client.storage.shortfall import find_shortfall, is_in_place, missing_bytes, side_information
 from hushcast.client.storage.staging import Staging
+from hushcast.content.chunks import Keys
 from hushcast.content.sources import ChangedError, Source
 from hushcast.errors import InputError, printable
 from hushcast.protocol import limits
@@ -32,14 +36,16 @@ class Workspace(NamedTuple):
     wants: Sequence[Want]
     partials: Mapping[int, Partial]  # where wanted content is written
     held: Mapping[int, Source]  # where side information is read
+    rest: Mapping[int, Assembly]  # likewise, for wanted content of which a part is not asked for
     on_complete: Callable[[Partial], object]  # to be called when a partial's last byte is final
 
 
 class Order:
     """Brings a folder to hold some chosen files, and keeps track of what became of each.
 
-    `review` settles what needs no server, and says what to ask for. A file is pending from then until its
-    content is complete. An order touches the disk, so call it in a thread, and in only one at a time.
+    `review` settles what needs no server, and says what to ask for; with `borrow`, that becomes less. A file
+    is pending from then until its content is complete, which may take `finish` after the round. An order
+    touches the disk, so call it in a thread, and in only one at a time.
     """
 
     def __init__(self, folder: Folder, cache_home: Path, *, overwrite: bool, sync: bool) -> None:
@@ -50,7 +56,10 @@ class Order:
         self._settled: dict[str, Outcome] = {}  # by name
         self._pending: dict[str, list[Entry]] = {}  # by SHA-256
         self._partials: dict[str, Partial] = {}  # likewise
-        self.resumed_bytes = 0
+        self._workspace = Workspace((), {}, {}, {}, self._on_complete)
+        self._waits_for_finish: set[Partial] = set()
+        self.lending = Lending(cache_home)
+        self.resumed_bytes = self.reused_bytes = 0
 
     @property
     def has_pending_files(self) -> bool:
@@ -70,24 +79,49 @@ class Order:
         """
         hashes, sources = survey(self._folder.path, catalogue, self._cache, stop)
         if stop.is_set():
-            return Workspace((), {}, {}, self._conclude)
+            return Workspace((), {}, {}, {}, self._on_complete)
         blocked = self._settle_at_sight(chosen, hashes)
         self._pending, usable = find_shortfall(chosen, hashes, blocked)
         for sha256 in self._partials.keys() - {entry.sha256 for entry in catalogue}:
             self._partials.pop(sha256).discard()
 
-        wants, partials = [], {}
+        partials = {}
         for sha256, (entry, *_) in list(self._pending.items()):
             partial = self._open_partial(entry)
             copied = sha256 in usable and _copy(sources[usable[sha256]], partial, stop)
             if not (partial.complete and self._conclude(partial, "copied" if copied else "delivered")):
                 partials[entry.id] = partial
-                wants += missing_bytes(entry, partial.final)
-        self._check_size(wants)
         held = {
             content: sources[name] for content, name in side_information(catalogue, usable, partials).items()
         }
-        return Workspace(wants, partials, held, self._conclude)
+        current = {entry.name for entry in catalogue if is_in_place(entry, hashes)}
+        self.lending.find_lenders(
+            [each for twins in self._pending.values() for each in twins], sources, current
+        )
+        self._set_workspace(partials, held)
+        self._check_size(self._workspace.wants)
+        return self._workspace
+
+    def borrow(self, lists: Sequence[Keys]) -> Workspace:
+        """What is left for a round, given the chunk lists of `lending.borrowers`."""
+        self.lending.match(lists)
+        self._set_workspace(self._workspace.partials, self._workspace.held)
+        return self._workspace
+
+    def finish(self, zeros: Sequence[Want], stop: threading.Event) -> None:
+        """After a round: fill in the loans and its runs of zeros, and conclude all that is then complete."""
+        zero_spans = defaultdict(list)
+        for content, start, end in zeros:
+            zero_spans[content].append((start, end))
+        for content, partial in self._workspace.partials.items():
+            if partial.sha256 in self._pending and (content in self._workspace.rest or content in zero_spans):
+                assembly = self._workspace.rest.get(content) or Assembly(partial, None)
+                with contextlib.suppress(
+                    ChangedError
+                ):  # the lender has changed, so the next review looks again
+                    lent_bytes = assembly.fill_in(zero_spans[content], stop)
+                    if partial.complete and self._conclude(partial):
+                        self.reused_bytes += lent_bytes
 
     def close(self) -> None:
         for partial in self._partials.values():
@@ -95,6 +129,24 @@ class Order:
                 partial.write_journal()
         self._cache.save()
         self._staging.close()
+
+    def _set_workspace(self, partials: Mapping[int, Partial], held: Mapping[int, Source]) -> None:
+        wants, rest = [], {}
+        for content, partial in partials.items():
+            loans = self.lending.loans.get(partial.sha256)
+            missing = missing_bytes(
+                self._pending[partial.sha256][0], partial.final, loans.gaps() if loans else None
+            )
+            wants += missing
+            if missing != [Want(content, 0, partial.size)]:
+                rest[content] = Assembly(partial, loans)
+        # Rows for other clients may hold the rest of these, so they stay staged until the round is over.
+        self._waits_for_finish = {partials[content] for content in rest}
+        self._workspace = Workspace(wants, partials, held, rest, self._on_complete)
+
+    def _on_complete(self, partial: Partial) -> None:
+        if partial not in self._waits_for_finish:
+            self._conclude(partial)
 
     def _settle_at_sight(self, chosen: Sequence[Entry], hashes: Mapping[str, str]) -> set[str]:
         """Settle the files that are there, and those that cannot be written. Returns the latter's names."""
@@ -121,6 +173,7 @@ class Order:
             name = printable(self._pending[partial.sha256][0].name)
             log.warning("%s arrived with the wrong SHA-256, and is fetched again", name)
             partial.discard()
+            self.lending.on_wrong_hash(partial.sha256)
             return False
         *twins, last = self._pending.pop(partial.sha256)
         for entry in twins:
@@ -138,6 +191,9 @@ class Order:
             self._settle(entry, "failed", explain(error))
             return False
         self._cache.remember(entry.name, stamp, entry.sha256)
+        self.lending.on_installed(entry, stamp)
+        if status == "copied":
+            self.reused_bytes += entry.size
         self._settle(entry, status)
         return True
 

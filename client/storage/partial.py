@@ -7,6 +7,7 @@ at all. After a power cut the journal may be wrong; the SHA-256 of the whole fil
 """
 
 import contextlib
+import errno
 import hashlib
 import os
 import struct
@@ -63,6 +64,18 @@ class Partial:
             while data:
                 written = os.pwrite(descriptor, data, offset)
                 offset, data = offset + written, data[written:]
+
+    def write_zeros(self, start: int, end: int) -> None:
+        """Leave a hole, except where an earlier try has written something."""
+        with self.opened(self.name) as descriptor:
+            size = os.fstat(descriptor).st_size
+            is_written = start < size and _next_data(descriptor, start) < end
+            if size < end:
+                os.ftruncate(descriptor, end)
+            if is_written:
+                start = _next_data(descriptor, start)
+                found = os.pread(descriptor, end - start, start)
+                self.write(start, memoryview(bytes(len(found.rstrip(b"\0")))))
 
     def finalise(self, offset: int, data: memoryview) -> None:
         """Note that `data`, which is already written at `offset`, is the content's own."""
@@ -153,3 +166,11 @@ class Partial:
                 raise InputError(f"the partial download {self.name} is of a later format; upgrade hushcast")
             os.ftruncate(descriptor, length)
         return journal
+
+
+def _next_data(descriptor: int, offset: int) -> int:
+    """The first byte from `offset` on that is in no hole."""
+    try:
+        return os.lseek(descriptor, offset, os.SEEK_DATA)
+    except OSError as error:
+        return os.fstat(descriptor).st_size if error.errno == errno.ENXIO else offset

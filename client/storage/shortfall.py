@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
-from hushcast.content.spans import Spans
+from hushcast.content.spans import Span, Spans
 from hushcast.protocol.catalogue import Entry
 from hushcast.protocol.messages import Want
 
@@ -35,9 +35,10 @@ def find_shortfall(chosen: Sequence[Entry], hashes: Mapping[str, str], blocked: 
     return Shortfall(dict(lacking), usable)
 
 
-def missing_bytes(entry: Entry, staged: Spans) -> list[Want]:
-    """The ranges of some content to ask for, given those that an earlier try has left."""
-    return [Want(entry.id, start, end) for start, end in staged.gaps(0, entry.size)]
+def missing_bytes(entry: Entry, staged: Spans, not_lent: Sequence[Span] | None = None) -> list[Want]:
+    """The ranges of some content to ask for: those that are neither `staged` nor lent."""
+    gaps = [(0, entry.size)] if not_lent is None else not_lent
+    return [Want(entry.id, start, end) for gap in gaps for start, end in staged.gaps(*gap)]
 
 
 def side_information(

@@ -47,7 +47,7 @@ class Source(NamedTuple):
 
     def read(self, offset: int, into: memoryview) -> None:
         """Fill a buffer with the bytes from `offset` on, or raise `ChangedError`."""
-        if self._while_unchanged(os.preadv, [into], offset) != len(into):
+        if self.while_unchanged(os.preadv, [into], offset) != len(into):
             raise ChangedError("became shorter")
 
     def sha256(self, stop: threading.Event) -> str:
@@ -55,7 +55,7 @@ class Source(NamedTuple):
         age = time.time() - self.stamp.ctime_ns / 1e9
         if 0 <= age < _CLOCK_TICK_SECONDS:
             time.sleep(_CLOCK_TICK_SECONDS)  # so that any later write gives the file another stamp
-        return self._while_unchanged(self._hash, stop)
+        return self.while_unchanged(self._hash, stop)
 
     def _hash(self, descriptor: int, stop: threading.Event) -> str:
         digest = hashlib.sha256()
@@ -65,7 +65,7 @@ class Source(NamedTuple):
             digest.update(os.read(descriptor, min(READ_BYTES, self.stamp.size - offset)))
         return digest.hexdigest()
 
-    def _while_unchanged(self, use: Callable[[int, *_Rest], _T], *rest: *_Rest) -> _T:
+    def while_unchanged(self, use: Callable[[int, *_Rest], _T], *rest: *_Rest) -> _T:
         """Call `use` with a descriptor of the file. A round may do this 100,000 times, so it is kept lean."""
         try:
             descriptor = os.open(self.path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)

@@ -86,7 +86,7 @@ async def set_stage(
 ) -> AsyncIterator[Stage]:
     """Run a server for these needs, whose one round starts when so many connections have asked.
 
-    Without a codebook, it plans as `serve` does.
+    Without a codebook, it plans as `serve` does. It never compresses, so that all saving is from coding.
     """
     settings = dataclasses.replace(
         settings,
@@ -98,7 +98,9 @@ async def set_stage(
     reports: list[RoundReport] = []
     planned, coder = _PlanRecorder(), CodebookCoder(settings, codebook) if codebook else None
     try:
-        async with Service(library, state, settings, reports.append, planned, coder) as server:
+        async with Service(
+            library, state, settings, reports.append, planned, coder, compresses=False
+        ) as server:
             yield Stage(server, settings, reports, state, planned)
     except Exception:
         if coder and coder.failure:  # the cause, where the clients know only that the round was called off

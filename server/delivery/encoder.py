@@ -62,6 +62,8 @@ class Encoder:
         table = self.broadcast.table
         if table is not None and row == TABLE_ROW:
             return np.frombuffer(table, np.uint8)[part.start : part.end]
+        if frame := self.broadcast.frames.get(row):
+            return np.frombuffer(frame.read(part.start, part.end), np.uint8)
         if row not in self._extents:
             self._extents[row] = ExtentIndex(self.broadcast.rows[row].extents)
         extents = self._extents[row].within(part.start, part.end)

@@ -15,7 +15,7 @@ def write_grants(broadcast: Broadcast, participants: Sequence[Participant], *, d
     written: dict[tuple[object, ...], Grant] = {}
     grants = []
     for client, participant in enumerate(participants):
-        key = participant.reads_compact_grants, *broadcast.sums[client]
+        key = participant.reads_compact_grants, tuple(broadcast.sums[client]), tuple(broadcast.zeros[client])
         if key not in written:
             grant = broadcast.grant(client, _UNSET_REPORT_MS, direct)
             written[key] = compact(grant) if participant.reads_compact_grants else grant

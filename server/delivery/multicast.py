@@ -27,6 +27,7 @@ log = logging.getLogger("hushcast")
 _YIELD_SECONDS = 0.002  # of sending, before other tasks get a turn
 _SLOW_SECONDS = 2.0  # that a multicast must have been slow for, and must have left, to be worth replacing
 _SLOW_CHECK_SECONDS = 0.25
+_TELLING_BYTES = 4 << 20
 _PROBE_BYTES = 1 << 18
 _PRIVATE_SPEEDUP = 2  # private delivery takes over only if it would be this many times as quick
 
@@ -46,6 +47,11 @@ class Multicast:
         self._senders: dict[Route, Sender] = {}
         self._announced_void_rows: set[int] = set()
         self.first_pass_bytes = self.repair_bytes = 0
+
+    @property
+    def measured_rate(self) -> float | None:
+        """The bytes a second that the link was found to carry, if enough was sent to tell."""
+        return self.schedule.mean_rate if self.first_pass_bytes >= _TELLING_BYTES else None
 
     async def run(self, grants: Sequence[Grant], next_round_at: Callable[[], float]) -> None:
         """`next_round_at` tells when the next round is due, so that this one can give way."""

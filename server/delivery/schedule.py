@@ -80,11 +80,19 @@ class Schedule:
         self._owed: dict[int, int] = {}  # by block: the repair symbols still to send
         self._heartbeat_at, self._heartbeat_gap = now, _FIRST_HEARTBEAT_SECONDS
         self._sampled_at = self._data_sent_at = now
+        self._first_sent_at: float | None = None
 
     @property
     def rate(self) -> float:
         """The bytes a second that are being sent."""
         return self._fixed_rate or self._rate_control.rate
+
+    @property
+    def mean_rate(self) -> float | None:
+        """The bytes a second from the first datagram to the last with data, if those are apart."""
+        if self._first_sent_at is None or self._data_sent_at <= self._first_sent_at:
+            return None
+        return self._audience.sent * self._wire_bytes / (self._data_sent_at - self._first_sent_at)
 
     @property
     def clients(self) -> Collection[int]:
@@ -121,6 +129,8 @@ class Schedule:
                 return
 
     def on_sent(self, burst: Burst, now: float) -> None:
+        if self._first_sent_at is None:
+            self._first_sent_at = now
         self._audience.on_sent(burst.size, now)
         self.pacer.on_sent(burst.size * self._wire_bytes, self.rate, now)
         if burst.symbol == HEARTBEAT:

@@ -29,6 +29,10 @@ class Applicant(NamedTuple):
             has = bitmaps.to_bitmap(ids[bitmaps.contains(has, ids)].tolist())
         return self._replace(request=msgspec.structs.replace(self.request, wants=wants, has=has))
 
+    def without_rest(self) -> "Applicant":
+        """The same, as if it had no part of the contents that it wants."""
+        return self._replace(request=msgspec.structs.replace(self.request, has_rest=False))
+
     @property
     def wanted(self) -> set[int]:
         return {want.content for want in self.request.wants}

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from hushcast.errors import InputError
-from hushcast.protocol import limits
+from hushcast.protocol import bitmaps, limits
 from hushcast.protocol.layout import Layout, Slice
-from hushcast.protocol.messages import Grant, Row
+from hushcast.protocol.messages import Grant, Row, Want
 from hushcast.protocol.table import write_table
-from hushcast.server.planning.stretches import Stretch
+from hushcast.server.planning.stretches import Frame, Stretch
 
 TABLE_ROW = 0  # in conventional mode, the index of the row that holds everyone's coefficients
 _ROOM_FOR_ROWS = 0.99  # of the largest round; the rest is for tags
@@ -25,6 +25,9 @@ class Broadcast:
     sums: list[list[tuple[int, ...]]]  # by client: each set of rows that it adds up
     slices: list[list[tuple[int, Slice]]]  # by block: its slices, each with its row
     stretches: list[Stretch]
+    frames: dict[int, Frame]  # by row, for those that are compressed
+    zeros: list[list[Want]]  # by client: what it wants that is in no row
+    compression_saved_bytes: int  # runs of zeros included
 
     @property
     def coded_rows(self) -> list[Row]:
@@ -52,6 +55,10 @@ class Broadcast:
             report_ms=report_ms,
             table=None if self.table is None else self.rows[TABLE_ROW],
             direct=direct,
+            compressed=bitmaps.to_bitmap(
+                [place for place, index in enumerate(summed) if index in self.frames]
+            ),
+            zeros=tuple(self.zeros[client]),
         )
 
     def _summed_rows(self, client: int) -> list[int]:

@@ -4,8 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from hushcast.protocol.messages import Request
+from hushcast.server.planning.demands import total_bytes
 
-_ASSUMED_RATE = 12.5e6  # bytes a second, which is 100 Mbit/s, where the operator gives no rate
+ASSUMED_RATE = 12.5e6  # bytes a second, which is 100 Mbit/s, where the operator gives no rate
 _SEARCH_SHARE, LEAST_SEARCH_SECONDS, _MOST_SEARCH_SECONDS = 0.04, 0.05, 10.0
 _DEADLINE_SHARE, _EARLIEST_DEADLINE_SECONDS, _LATEST_DEADLINE_SECONDS = 0.25, 3.0, 300.0
 _BASELINE_SEARCH_SECONDS, _BASELINE_DEADLINE_SECONDS = 0.25, 1.0
@@ -31,7 +32,7 @@ def budget_for(
 ) -> Budget:
     """The budget of a round that starts now, and is sent at `rate` bytes a second."""
     wants = {want for request in requests for want in request.wants}
-    sending_seconds = sum(want.end - want.start for want in wants) / (rate or _ASSUMED_RATE)
+    sending_seconds = total_bytes(wants) / (rate or ASSUMED_RATE)
     search_seconds = _clamp(sending_seconds * _SEARCH_SHARE, LEAST_SEARCH_SECONDS, _MOST_SEARCH_SECONDS)
     deadline = clock() + _clamp(
         sending_seconds * _DEADLINE_SHARE, _EARLIEST_DEADLINE_SECONDS, _LATEST_DEADLINE_SECONDS

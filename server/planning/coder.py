@@ -35,11 +35,15 @@ class Coder:
 
         With a scheme it is the paper's A_k = P A, and is sent as it is made, even if it saves nothing.
         """
-        return self._at_k(self._settings.k, self._settings.scheme, requests, budget)
+        return self.limited_for_demands(self._demands(requests), budget)
+
+    def limited_for_demands(self, demands: Sequence[Demand], budget: Budget) -> list[Stretch]:
+        """As `limited`, for demands that it uses up."""
+        return self._at_k(self._settings.k, self._settings.scheme, demands, budget)
 
     def cliques(self, requests: Sequence[Request], budget: Budget) -> list[Stretch]:
         """A code in which one row gives each wanted byte, so it works for any part of its clients too."""
-        return self._at_k(1, None, requests, budget)
+        return self._at_k(1, None, self._demands(requests), budget)
 
     def conventional(self, requests: Sequence[Request], budget: Budget) -> list[Stretch]:
         """The shortest code found with no limit on reads."""
@@ -47,27 +51,26 @@ class Coder:
         def find_code(instance: Instance, seconds: float) -> Plan:
             return shortest_code(instance, seconds=seconds, seed=self._rng.getrandbits(_SEED_BITS))
 
-        return self._shortest(requests, find_code, _ANY_BULK_READS, budget)
+        return self._shortest(self._demands(requests), find_code, _ANY_BULK_READS, budget)
 
     def _at_k(
         self,
         k: int,
         scheme: str | OwnScheme | None,
-        requests: Sequence[Request],
+        demands: Sequence[Demand],
         budget: Budget,
     ) -> list[Stretch]:
         def find_code(instance: Instance, seconds: float) -> Plan:
             return plan(instance, k, seconds=seconds, seed=self._rng.getrandbits(_SEED_BITS), scheme=scheme)
 
         if scheme is None:
-            return self._shortest(requests, find_code, k, budget)
-        return list(cut_into_stretches(self._demands(requests), find_code, budget, self._rng, code_all=True))
+            return self._shortest(demands, find_code, k, budget)
+        return list(cut_into_stretches(demands, find_code, budget, self._rng, code_all=True))
 
     def _shortest(
-        self, requests: Sequence[Request], find_code: CodeFinder, k: int, budget: Budget
+        self, demands: Sequence[Demand], find_code: CodeFinder, k: int, budget: Budget
     ) -> list[Stretch]:
         """The paper's problem is planned in batches, a large round in bulk, and a small one both ways."""
-        demands = self._demands(requests)
         wants = count_wants(demands)
         if wants == all_wanters(demands).bit_count():
             return list(cut_into_stretches(demands, find_code, budget, self._rng))
@@ -75,11 +78,13 @@ class Coder:
         is_small, messages = wants <= _MOST_WANTS_OF_SMALL_ROUND, [demand.as_message() for demand in demands]
         seconds = budget.search_seconds * (_SMALL_ROUND_BULK_SHARE if is_small else 1)
         code = plan_bulk(messages, k, Effort.start(seconds, seed=0), budget.is_overdue)
-        bulk = cut_bulk_code(code, demands, self._rng, join=not is_small)
-        if not is_small or code.length == lower_bound(messages):
-            return bulk
-        batched = list(cut_into_stretches(self._demands(requests), find_code, budget, self._rng))
-        return min(batched, bulk, key=payload_bytes)
+        if is_small and code.length > lower_bound(messages):
+            batched = list(
+                cut_into_stretches([each.copy() for each in demands], find_code, budget, self._rng)
+            )
+            if payload_bytes(batched) <= code.length:
+                return batched
+        return cut_bulk_code(code, demands, self._rng, join=not is_small)
 
     def _demands(self, requests: Sequence[Request]) -> list[Demand]:
         demands = find_demands(requests)

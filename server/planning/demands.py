@@ -35,6 +35,9 @@ class Demand:
     length: int = 0  # what is left to send, padding included
     idle_plans: int = 0  # plans in a row that found no saving for it
 
+    def copy(self) -> "Demand":
+        return Demand(self.wanters, self.holders, self.parts.copy(), self.length)
+
     def as_message(self) -> Message:
         return Message(self.length, self.wanters, self.holders)
 
@@ -80,6 +83,10 @@ def check_request(request: Request, sizes: Sizes) -> None:
         raise ProtocolError("the request wants bytes outside its selection")
 
 
+def total_bytes(parts: Iterable[Want]) -> int:
+    return sum(part.end - part.start for part in parts)
+
+
 def distinct_bytes(requests: Sequence[Request]) -> int:
     """How many bytes at least one of the requests wants."""
     total, counted_content, counted_end = 0, None, 0
@@ -95,11 +102,11 @@ def distinct_bytes(requests: Sequence[Request]) -> int:
 def find_demands(requests: Sequence[Request]) -> list[Demand]:
     """The demands that hold each wanted byte exactly once."""
     edges = _edges_by_content(requests)
-    contents = sorted(edges)
+    contents, rest_holders = sorted(edges), _rest_holders(requests)
     demands: dict[tuple[int, int], Demand] = {}
     for content, holders in zip(contents, _holders(contents, requests), strict=True):
         for start, end, wanters in _wanted_ranges(edges[content]):
-            clients = wanters, holders
+            clients = wanters, holders | rest_holders.get(content, 0) & ~wanters
             if clients not in demands:
                 demands[clients] = Demand(*clients)
             demands[clients].parts.append(Want(content, start, end))
@@ -114,6 +121,15 @@ def _holders(contents: Sequence[int], requests: Sequence[Request]) -> list[int]:
         byte, bit = divmod(client, 8)
         masks[:, byte] |= bitmaps.contains(request.has, ids).view(np.uint8) << bit
     return [int.from_bytes(mask.tobytes(), "little") for mask in masks]
+
+
+def _rest_holders(requests: Sequence[Request]) -> dict[int, int]:
+    """For each content, the mask of the clients that want a part of it and have the rest."""
+    masks: dict[int, int] = defaultdict(int)
+    for client, request in enumerate(requests):
+        for want in request.wants if request.has_rest else ():
+            masks[want.content] |= 1 << client
+    return masks
 
 
 def _edges_by_content(requests: Sequence[Request]) -> dict[int, _Edges]:

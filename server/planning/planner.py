@@ -3,9 +3,12 @@
 import random
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import accumulate
 
+from hushcast.coding import gf2
 from hushcast.coding.bulk.bound import lower_bound
-from hushcast.protocol.messages import ROUND_ID_BITS, Request, Row
+from hushcast.protocol.messages import ROUND_ID_BITS, Request, Row, Want
 from hushcast.protocol.sealing import new_key
 from hushcast.protocol.table import write_table
 from hushcast.server.planning import defences
@@ -14,9 +17,10 @@ from hushcast.server.planning.broadcast import TABLE_ROW, Broadcast, place_rows,
 from hushcast.server.planning.budget import Budget
 from hushcast.server.planning.coder import Coder
 from hushcast.server.planning.cohorts import form_cohorts
-from hushcast.server.planning.demands import Sizes, distinct_bytes, find_demands
+from hushcast.server.planning.compression import CohortPlan, Compressor, compress_or_code
+from hushcast.server.planning.demands import Sizes, distinct_bytes, find_demands, total_bytes
 from hushcast.server.planning.drafts import draft_savings
-from hushcast.server.planning.stretches import Stretch
+from hushcast.server.planning.stretches import Frame, Stretch
 from hushcast.server.settings import Settings
 
 
@@ -32,11 +36,20 @@ class RoundPlan:
     requested_bytes: int  # each counted for every client that wants it
     wanted_bytes: int  # each counted once
     duplicate_bytes: int  # each counted once more for every further cohort that wants it
-    lower_bound_bytes: int  # no code for these requests is shorter, even without cohorts
+    lower_bound_bytes: int  # no code for these requests' raw bytes is shorter, even without cohorts
+    reused_bytes: int  # of the wanted contents, what each client had already
+
+    @property
+    def broadcasts(self) -> list[Broadcast]:
+        return [self.multicast, *self.direct.values()]
 
     @property
     def stretches(self) -> list[Stretch]:
-        return [stretch for each in (self.multicast, *self.direct.values()) for stretch in each.stretches]
+        return [stretch for each in self.broadcasts for stretch in each.stretches]
+
+    @property
+    def compression_saved_bytes(self) -> int:
+        return sum(each.compression_saved_bytes for each in self.broadcasts)
 
 
 class Planner:
@@ -55,9 +68,12 @@ class Planner:
         sizes: Sizes,
         datagram_bytes: int,
         start_budget: Callable[[], Budget],
+        compressor: Compressor | None = None,
     ) -> RoundPlan:
         """Plan for all clients of a round. Choosing cohorts takes a budget of its own, before coding them."""
         applicants = [applicant.within_scope(sizes) for applicant in applicants]
+        if self._settings.mode != "sealed":  # in the paper's modes, a client has a file whole or not at all
+            applicants = [applicant.without_rest() for applicant in applicants]
         requests = [applicant.request for applicant in applicants]
         apart = {client for client, applicant in enumerate(applicants) if self._needs_direct(applicant)}
         listeners = [client for client in range(len(applicants)) if client not in apart]
@@ -65,25 +81,31 @@ class Planner:
 
         budget = start_budget()
         multicast = self.plan(
-            [requests[client] for client in listeners], sizes, datagram_bytes, budget, shared
+            [requests[client] for client in listeners], sizes, datagram_bytes, budget, shared, compressor
         )
-        direct = {client: self.plan([requests[client]], sizes, datagram_bytes, budget) for client in apart}
+        direct = {
+            client: self.plan([requests[client]], sizes, datagram_bytes, budget, compressor=compressor)
+            for client in apart
+        }
         cohorts = [[listeners[place] for place in cohort] for cohort in shared] + [
             [client] for client in apart
         ]
         messages = [demand.as_message() for demand in find_demands(requests)]
         wanted_bytes = sum(message.length for message in messages)
         bytes_by_cohort = (distinct_bytes([requests[client] for client in each]) for each in cohorts)
+        requested_bytes = sum(total_bytes(request.wants) for request in requests)
         return RoundPlan(
             requests=requests,
             multicast=multicast,
             listeners=listeners,
             direct=direct,
             cohorts=cohorts,
-            requested_bytes=sum(want.end - want.start for request in requests for want in request.wants),
+            requested_bytes=requested_bytes,
             wanted_bytes=wanted_bytes,
             duplicate_bytes=sum(bytes_by_cohort) - wanted_bytes,
             lower_bound_bytes=lower_bound(messages),
+            reused_bytes=sum(sizes[content] for each in applicants for content in each.wanted)
+            - requested_bytes,
         )
 
     def plan(
@@ -93,15 +115,21 @@ class Planner:
         datagram_bytes: int,
         budget: Budget,
         cohorts: Sequence[Sequence[int]] | None = None,
+        compressor: Compressor | None = None,
     ) -> Broadcast:
         """One broadcast, with the rows of one cohort after another. By default all requests are in one."""
         has_table = self._settings.mode == "conventional"
-        find_stretches = self.coder.conventional if has_table else self.coder.limited
-        stretches = []
+        stretches: list[Stretch] = []
+        zeros: list[list[Want]] = [[] for _ in requests]
+        saved_bytes = 0
         for cohort in [range(len(requests))] if cohorts is None else cohorts:
             own_budget = budget.share(len(cohort) / len(requests))
-            found = find_stretches([requests[client] for client in cohort], own_budget)
-            stretches += [stretch.renumbered(cohort) for stretch in found]
+            found = self._plan_cohort([requests[client] for client in cohort], own_budget, compressor)
+            stretches += [stretch.renumbered(cohort) for stretch in found.stretches]
+            saved_bytes += found.compression_saved_bytes
+            for wanters, parts in found.zeros:
+                for place in gf2.ones(wanters):
+                    zeros[cohort[place]] += parts
 
         coded_rows = [row for stretch in stretches for row in self._rows(stretch, requests, sizes)]
         leading_rows = [table_row(coded_rows)] if has_table else []
@@ -114,6 +142,20 @@ class Planner:
             sums=_sums_by_client(stretches, len(requests), first_row=len(leading_rows)),
             slices=slices_by_block(rows, layout),
             stretches=stretches,
+            frames=_frames_by_row(stretches),
+            zeros=zeros,
+            compression_saved_bytes=saved_bytes,
+        )
+
+    def _plan_cohort(
+        self, requests: Sequence[Request], budget: Budget, compressor: Compressor | None
+    ) -> CohortPlan:
+        if self._settings.mode == "conventional":
+            return CohortPlan(self.coder.conventional(requests, budget))
+        if compressor is None or not self._settings.may_compress:
+            return CohortPlan(self.coder.limited(requests, budget))
+        return compress_or_code(
+            requests, compressor, partial(self.coder.limited_for_demands, budget=budget), self._rng
         )
 
     def _needs_direct(self, applicant: Applicant) -> bool:
@@ -142,6 +184,11 @@ class Planner:
                 )
             key = new_key() if settings.mode == "sealed" else b""
             yield Row(0, stretch.length, key, tuple(sorted(extents)))
+
+
+def _frames_by_row(stretches: Sequence[Stretch]) -> dict[int, Frame]:
+    first_rows = accumulate((stretch.code.T_k for stretch in stretches), initial=0)
+    return {row: stretch.frame for row, stretch in zip(first_rows, stretches, strict=False) if stretch.frame}
 
 
 def _sums_by_client(

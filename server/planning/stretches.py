@@ -1,29 +1,43 @@
 """A stretch is the unit of a plan: one index code, over as many bytes of each of its messages."""
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from hushcast.coding import Plan, gf2
 from hushcast.protocol.messages import Extent
+
+
+class Frame(Protocol):
+    """Compressed bytes, which are kept somewhere until they are sent."""
+
+    @property
+    def length(self) -> int: ...
+
+    def read(self, start: int, end: int) -> bytes: ...
 
 
 class Stretch(NamedTuple):
     """An index code over `length` bytes of each of some demands.
 
     `messages[j]` are the bytes that column j of the code stands for, and `readers[i]` is the client that
-    adds up the rows `code.reads[i]`.
+    adds up the rows `code.reads[i]`. A stretch with a `frame` is one row, which inflates to its one message.
     """
 
     length: int
     messages: Sequence[Sequence[Extent]]
     readers: Sequence[int]
     code: Plan
+    frame: Frame | None = None
 
     @classmethod
     def of_one_row(cls, length: int, extents: Sequence[Extent], reader_mask: int) -> "Stretch":
         readers = gf2.ones(reader_mask)
         code = Plan(rows=((0,),), reads=((0,),) * len(readers), T=1, k=1, lower_bound=1, messages=1)
         return cls(length, [extents], readers, code)
+
+    @classmethod
+    def of_frame(cls, frame: Frame, extents: Sequence[Extent], reader_mask: int) -> "Stretch":
+        return cls.of_one_row(frame.length, extents, reader_mask)._replace(frame=frame)
 
     def row_extents(self) -> list[tuple[Extent, ...]]:
         return [tuple(extent for column in row for extent in self.messages[column]) for row in self.code.rows]

@@ -54,6 +54,7 @@ def receive(order, content, offset, data):
     partial.finalise(offset, memoryview(data))
     if partial.complete:
         order.workspace.on_complete(partial)
+        order.finish((), threading.Event())
 
 
 def statuses(order):

@@ -1,0 +1,75 @@
+"""Keeps track of an order's older versions, and of what they can lend."""
+
+import contextlib
+import threading
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+
+from hushcast.client.storage.loans import Loans
+from hushcast.client.storage.versions import find_older_versions
+from hushcast.content import chunks
+from hushcast.content.chunk_cache import ChunkCache
+from hushcast.content.chunks import Keys
+from hushcast.content.sources import ChangedError, Source, Stamp
+from hushcast.protocol import limits
+from hushcast.protocol.catalogue import Entry
+
+_MOST_GAPS = limits.WANTS // 2  # that loans may leave in all files together
+
+
+class Lending:
+    """Finds lenders for the files that are lacking, cuts them into chunks, and matches those with the new.
+
+    Content goes by its SHA-256. It touches the disk, so call it in a thread, and in only one at a time.
+    """
+
+    def __init__(self, cache_home: Path) -> None:
+        self._cache = ChunkCache(cache_home / "chunks")
+        self._lenders: dict[Entry, Source] = {}
+        self._lender_keys: dict[Entry, Keys] = {}
+        self._distrusted: set[str] = set()
+        self.loans: dict[str, Loans] = {}
+
+    @property
+    def borrowers(self) -> list[Entry]:
+        """A file for each content that seems to have an older version."""
+        return list(self._lenders)
+
+    def find_lenders(
+        self, lacking: Sequence[Entry], files: Mapping[str, Source], current: Collection[str]
+    ) -> None:
+        """Start anew. Of the client's `files`, the `current` ones are as the library has them."""
+        stamps = {name: source.stamp for name, source in files.items()}
+        older = find_older_versions(lacking, stamps, current)
+        one_for_each = {entry.sha256: entry for entry in lacking if entry.name in older}
+        self._lenders = {
+            entry: files[older[entry.name]]
+            for sha256, entry in one_for_each.items()
+            if sha256 not in self._distrusted
+            and max(entry.size, stamps[older[entry.name]].size) <= chunks.LARGEST_FILE_BYTES
+        }
+        self._lender_keys, self.loans = {}, {}
+
+    def cut_lenders(self, stop: threading.Event) -> None:
+        for entry, lender in self._lenders.items():
+            with contextlib.suppress(ChangedError):
+                self._lender_keys[entry] = self._cache.keys_of(lender, chunks.average_for(entry.size), stop)
+
+    def match(self, lists: Sequence[Keys]) -> None:
+        """Work out the loans, from the server's chunk list for each of the borrowers."""
+        all_bytes = sum(entry.size for entry in self._lenders)
+        for (entry, lender), keys in zip(self._lenders.items(), lists, strict=True):
+            lender_keys = self._lender_keys.pop(entry, None)
+            if lender_keys is not None and len(keys):
+                most_gaps = max(1, _MOST_GAPS * entry.size // all_bytes)
+                self.loans[entry.sha256] = Loans(lender, lender_keys, keys, most_gaps)
+
+    def on_wrong_hash(self, sha256: str) -> None:
+        """Two chunks may have had the same key, so this content borrows nothing from now on."""
+        if self.loans.pop(sha256, None):
+            self._distrusted.add(sha256)
+
+    def on_installed(self, entry: Entry, stamp: Stamp) -> None:
+        """The file's own chunk list is known, so it need not be cut when it is the older version."""
+        if (loans := self.loans.get(entry.sha256)) is not None:
+            self._cache.remember(stamp, chunks.average_for(entry.size), loans.keys)

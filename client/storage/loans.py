@@ -1,0 +1,75 @@
+"""The parts of a new file that an older version can lend it, found by comparing their chunk lists."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hushcast.content import chunks
+from hushcast.content.chunks import Keys
+from hushcast.content.sources import Source
+from hushcast.content.spans import Span
+
+_ZEROS = -(1 << 62)  # in place of a shift
+_Counts = NDArray[np.int64]
+
+
+class Loan(NamedTuple):
+    """A span of the new file, and where it starts in the lender. With no offset, it is all zeros."""
+
+    start: int
+    end: int
+    offset: int | None
+
+
+class Loans:
+    """What one file can lend another, in the new file's order. There may be a million, so they are arrays."""
+
+    def __init__(self, lender: Source, lender_keys: Keys, keys: Keys, most_gaps: int) -> None:
+        """`keys` are the new file's. The shortest loans are left out, if there would be over `most_gaps`."""
+        self.lender, self.keys = lender, keys
+        lengths = chunks.lengths_of(keys)
+        ends = np.cumsum(lengths)
+        self._size = int(ends[-1])
+        is_lent, shifts = _find(keys, lender_keys)
+        shifts -= ends
+        is_zero = keys == np.uint64(chunks.zero_key(chunks.average_for(self._size)))
+        is_lent |= is_zero
+        shifts[is_zero] = _ZEROS
+        _drop_shortest_runs(is_lent, ends, lengths, most_gaps - 1)
+
+        # Chunks that follow each other in both files are one loan.
+        continues = is_lent[1:] & is_lent[:-1] & (shifts[1:] == shifts[:-1])
+        firsts = np.flatnonzero(is_lent & np.append(True, ~continues))
+        self._starts, self._shifts = ends[firsts] - lengths[firsts], shifts[firsts]
+        self._ends = ends[is_lent & np.append(~continues, True)]
+
+    def __bool__(self) -> bool:
+        return len(self._starts) > 0
+
+    def gaps(self) -> list[Span]:
+        """The spans of the new file that are not lent."""
+        starts, ends = np.append(0, self._ends), np.append(self._starts, self._size)
+        return list(zip(starts[starts < ends].tolist(), ends[starts < ends].tolist(), strict=True))
+
+    def within(self, start: int, end: int) -> Iterator[Loan]:
+        for index in range(int(self._ends.searchsorted(start, "right")), int(self._starts.searchsorted(end))):
+            low, high = max(start, int(self._starts[index])), min(end, int(self._ends[index]))
+            shift = int(self._shifts[index])
+            yield Loan(low, high, None if shift == _ZEROS else low + shift)
+
+
+def _find(keys: Keys, lender_keys: Keys) -> tuple[NDArray[np.bool_], _Counts]:
+    """For each chunk, whether the lender has it, and if so where it ends there."""
+    order = np.argsort(lender_keys, kind="stable")
+    places = order[np.minimum(lender_keys[order].searchsorted(keys), len(order) - 1)]
+    return lender_keys[places] == keys, np.cumsum(chunks.lengths_of(lender_keys))[places]
+
+
+def _drop_shortest_runs(is_lent: NDArray[np.bool_], ends: _Counts, lengths: _Counts, most_runs: int) -> None:
+    runs = np.flatnonzero(np.diff(is_lent, prepend=False, append=False)).reshape(-1, 2)
+    firsts, lasts = runs[:, 0], runs[:, 1] - 1
+    shortest_first = np.argsort(ends[lasts] - ends[firsts] + lengths[firsts])
+    for first, end in runs[shortest_first[: max(0, len(runs) - most_runs)]].tolist():
+        is_lent[first:end] = False

@@ -1,0 +1,189 @@
+"""Compresses what pays, by measuring: a few samples first, and then each frame's size and time.
+
+A grant says where every row lies, so the frames are made before the round starts. Compressing therefore pays
+only if it takes less time than the link would need for the bytes that it saves.
+"""
+
+import bisect
+import contextlib
+import logging
+import threading
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import accumulate
+from pathlib import Path
+
+import numpy as np
+
+from hushcast.content.sources import ChangedError, Source
+from hushcast.content.zeros import split_at_zeros
+from hushcast.errors import describe
+from hushcast.protocol import limits
+from hushcast.protocol.compression import compress
+from hushcast.protocol.messages import Extent, Want
+from hushcast.server.delivery.spool import Spool
+from hushcast.server.planning.compression import Squeezed
+from hushcast.server.planning.demands import total_bytes
+
+log = logging.getLogger("hushcast")
+
+_LEAST_SAVED_SHARE = 0.03
+_LEAST_SAVED_BYTES = 128  # about what a further row costs
+_FIRST_SPEED, _FIRST_SPEED_WEIGHT = (
+    300e6,
+    1 << 20,
+)  # bytes a second, counted as a measurement of so many bytes
+
+# Bytes are looked at in portions, and one whose samples show no promise is not read.
+_MOST_PORTIONS = 1024
+_PORTION_SAMPLES, _PORTION_SAMPLE_BYTES = 4, 4096
+_ESTIMATE_SAMPLES, _ESTIMATE_SAMPLE_BYTES, _ESTIMATED_SHARE = 32, 1 << 15, 1 / 8
+
+
+class Compressor:
+    """Compresses for one round, on a link of `rate` bytes a second. It reads files, so use it in a thread."""
+
+    def __init__(
+        self, sources: Mapping[int, Source], folder: Path, rate: float, stop: threading.Event
+    ) -> None:
+        self._sources, self._folder, self._rate, self._stop = sources, folder, rate, stop
+        self._spool: Spool | None = None
+        self._has_room = True
+        self._timed_bytes, self._timed_seconds = _FIRST_SPEED_WEIGHT, _FIRST_SPEED_WEIGHT / _FIRST_SPEED
+        self.seconds_spent = 0.0
+
+    def estimate(self, parts: Sequence[Want]) -> float:
+        """The share of these bytes that compressing would leave, by samples; 1 if it would not pay."""
+        count = min(
+            _ESTIMATE_SAMPLES, 1 + int(_ESTIMATED_SHARE * total_bytes(parts) / _ESTIMATE_SAMPLE_BYTES)
+        )
+        with self._counting_time():
+            samples = self._samples(parts, count, _ESTIMATE_SAMPLE_BYTES)
+            sampled = sum(map(len, samples))
+            return sum(map(self._bytes_to_send, samples)) / sampled if sampled else 1
+
+    def squeeze(self, parts: Sequence[Want]) -> Squeezed:
+        """Take out the runs of zeros, and compress of the rest what pays."""
+        squeezed = Squeezed([], [], [])
+        frames_a_portion = 1 + total_bytes(parts) // (_MOST_PORTIONS * limits.FRAME_BYTES)
+        with self._counting_time():
+            for portion in _cut(parts, frames_a_portion * limits.FRAME_BYTES):
+                if not self._shows_promise(portion):
+                    _extend(squeezed.raw, portion)
+                    continue
+                for frame_parts in _cut(portion, limits.FRAME_BYTES):
+                    self._squeeze_frame(frame_parts, squeezed)
+        return squeezed
+
+    def _shows_promise(self, portion: Sequence[Want]) -> bool:
+        samples = self._samples(portion, _PORTION_SAMPLES, _PORTION_SAMPLE_BYTES)
+        return any(self._bytes_to_send(sample) < len(sample) for sample in samples)
+
+    def _squeeze_frame(self, parts: Sequence[Want], squeezed: Squeezed) -> None:
+        try:
+            pieces = [(part, self._read(part)) for part in parts]
+        except ChangedError:  # its row will be void, and its clients will ask again
+            _extend(squeezed.raw, parts)
+            return
+        filled, data = [], bytearray()
+        for (content, offset, _), piece in pieces:
+            for start, end, is_zero in split_at_zeros(piece):
+                part = Want(content, offset + start, offset + end)
+                if is_zero:
+                    _extend(squeezed.zeros, [part])
+                else:
+                    filled.append(part)
+                    data += piece[start:end]
+        if (frame := self._frame_if_it_pays(memoryview(data))) and self._has_room:
+            try:
+                self._spool = self._spool or Spool(self._folder)
+                squeezed.frames.append((self._spool.append(frame), _end_to_end(filled)))
+                return
+            except OSError as error:
+                self._has_room = False
+                log.warning("the rest of this round is not compressed: %s", describe(error))
+        _extend(squeezed.raw, filled)
+
+    def _frame_if_it_pays(self, data: memoryview) -> bytes | None:
+        if not data or self._break_even >= 1:
+            return None
+        started = time.thread_time()
+        frame = compress(data)
+        if not self._pays(len(data), len(frame)):
+            return None
+        self._timed_bytes += len(data)
+        self._timed_seconds += time.thread_time() - started
+        return frame
+
+    def _bytes_to_send(self, sample: memoryview) -> int:
+        if not np.frombuffer(sample, np.uint8).any():
+            return 0
+        compressed = len(compress(sample))
+        return compressed if self._pays(len(sample), compressed) else len(sample)
+
+    def _pays(self, size: int, compressed: int) -> bool:
+        return size - compressed > max(_LEAST_SAVED_BYTES, size * max(_LEAST_SAVED_SHARE, self._break_even))
+
+    @property
+    def _break_even(self) -> float:
+        """The share of some bytes that the link carries in the time that it takes to compress them."""
+        return self._rate * self._timed_seconds / self._timed_bytes
+
+    def _samples(self, parts: Sequence[Want], most: int, size: int) -> list[memoryview]:
+        """Samples at even distances. Each runs on through small files, as a frame would."""
+        parts, samples = list(parts), []
+        ends = list(accumulate(part.end - part.start for part in parts))
+        count = min(most, 1 + ends[-1] // size)
+        for number in range(count):
+            at = max(0, ends[-1] * (2 * number + 1) // (2 * count) - size // 2)
+            first = bisect.bisect_right(ends, at)
+            onward = parts[first : bisect.bisect_left(ends, at + size) + 1]
+            onward[0] = onward[0]._replace(start=onward[0].end - (ends[first] - at))
+            with contextlib.suppress(ChangedError):
+                samples.append(memoryview(b"".join(map(self._read, next(_cut(onward, size))))))
+        return samples
+
+    def _read(self, part: Want) -> memoryview:
+        if self._stop.is_set():
+            raise ChangedError("was not read")
+        data = np.empty(part.end - part.start, np.uint8).data
+        self._sources[part.content].read(part.start, data)
+        return data
+
+    @contextlib.contextmanager
+    def _counting_time(self) -> Iterator[None]:
+        started = time.monotonic()
+        yield
+        self.seconds_spent += time.monotonic() - started
+
+
+def _cut(parts: Iterable[Want], size: int) -> Iterator[list[Want]]:
+    """The same bytes in lists of `size` bytes each, but for the last."""
+    current, room = [], size
+    for content, start, end in parts:
+        while start < end:
+            taken = min(room, end - start)
+            current.append(Want(content, start, start + taken))
+            start, room = start + taken, room - taken
+            if not room:
+                yield current
+                current, room = [], size
+    if current:
+        yield current
+
+
+def _extend(parts: list[Want], more: Iterable[Want]) -> None:
+    """Add some parts to a list, and join those that continue the one before."""
+    for part in more:
+        if parts and (parts[-1].content, parts[-1].end) == (part.content, part.start):
+            parts[-1] = parts[-1]._replace(end=part.end)
+        else:
+            parts.append(part)
+
+
+def _end_to_end(parts: Sequence[Want]) -> list[Extent]:
+    extents, at = [], 0
+    for content, start, end in parts:
+        extents.append(Extent(at, content, start, end - start))
+        at += end - start
+    return extents
