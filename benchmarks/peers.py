@@ -148,7 +148,7 @@ def _compare(work: Work, names: list[str], runs: int) -> None:
     print("|---|---|---|---|---|---|")
     for name, each in medians.items():
         print(
-            f"| {name} | {each.seconds:.2f} | {each.wire_bytes / MB:.{1 if each.wire_bytes > MB else 2}f} | {each.wire_bytes / wanted:.3f} "
+            f"| {name} | {each.seconds:.2f} | {each.wire_bytes / MB:.2f} | {each.wire_bytes / wanted:.3f} "
             f"| {each.server_cpu:.2f}, {each.client_cpu:.2f} "
             f"| {each.server_memory / MB:.0f}, {each.client_memory / MB:.0f} |"
         )

@@ -19,7 +19,7 @@ from hushcast.client.selection import select
 from hushcast.client.storage.folder import Folder, explain
 from hushcast.client.storage.holdings import cache_home
 from hushcast.client.storage.order import Order, Workspace
-from hushcast.concurrency import in_thread, run_both
+from hushcast.concurrency import in_thread, run_both, supervise
 from hushcast.errors import InputError, RefusedError, describe
 from hushcast.interfaces import USUAL_MTU, Interface
 from hushcast.observer import Observer
@@ -76,17 +76,11 @@ class Download:
             )
         for _ in range(1 + limits.RETRIES):
             catalogue, chosen = await self._choose_files(connection)
-            workspace = await in_thread(partial(order.review, catalogue, chosen))
-            if order.lending.borrowers and CHUNKS in connection.welcome.abilities:
-                lists = await run_both(
-                    connection.compare(order.lending.borrowers), in_thread(order.lending.cut_lenders)
-                )
-                workspace = await asyncio.to_thread(order.borrow, lists)
-            zeros = (
-                await self._receive(connection, catalogue, chosen, workspace, tally)
-                if workspace.wants
-                else ()
-            )
+            workspace = await _find_what_is_lacking(order, connection, catalogue, chosen)
+            zeros: Sequence[Want] = ()
+            if workspace.wants:
+                receiving = self._receive(connection, catalogue, chosen, workspace, tally)
+                zeros = await supervise(receiving, in_thread(order.copy_ahead))
             await in_thread(partial(order.finish, zeros))
             if not order.has_pending_files:
                 break
@@ -147,6 +141,24 @@ class Download:
         except OSError as error:
             tally.on_fallback(f"cannot join the multicast on {interface.name} ({describe(error)})")
             return None
+
+
+async def _find_what_is_lacking(
+    order: Order, connection: Connection, catalogue: Sequence[Entry], chosen: Sequence[Entry]
+) -> Workspace:
+    """Review the folder, and compare the older versions in it with the library's files, chunk by chunk."""
+    review, lending = partial(order.review, catalogue, chosen), order.lending
+    if CHUNKS not in connection.welcome.abilities:
+        return await in_thread(review)
+    for will_compare in (True, False):
+        workspace = await in_thread(partial(review, will_compare=will_compare))
+        if not lending.borrowers:
+            break
+        lists = await run_both(connection.compare(lending.borrowers), in_thread(lending.cut_lenders))
+        workspace = await asyncio.to_thread(order.borrow, lists)
+        if not lending.may_be_up_to_date:
+            break
+    return workspace
 
 
 async def _wait_for_lock(folder: Folder) -> None:

@@ -24,20 +24,20 @@ async def in_thread(work: Callable[[threading.Event], _T]) -> _T:
             await asyncio.gather(result, return_exceptions=True)
 
 
-async def supervise(main: Coroutine[Any, Any, None], *helpers: Coroutine[Any, Any, None]) -> None:
+async def supervise(main: Coroutine[Any, Any, _T], *helpers: Coroutine[Any, Any, None]) -> _T:
     """Run `main` beside its helpers, until it returns or any of them raises. The rest are then cancelled.
 
     Unlike a `TaskGroup`, this raises the first error as it is, and does not wait for the helpers to end.
     """
     main_task = asyncio.create_task(main)
-    tasks = [main_task, *map(asyncio.create_task, helpers)]
+    tasks: list[asyncio.Task[Any]] = [main_task, *map(asyncio.create_task, helpers)]
     running = set(tasks)
     try:
         while not main_task.done():
             ended, running = await asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED)
             for task in ended:
                 task.result()
-        main_task.result()
+        return main_task.result()
     finally:
         await cancel_and_wait(tasks)
 

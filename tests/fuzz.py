@@ -17,13 +17,25 @@ with atheris.instrument_imports(include=["hushcast"]) if __name__ == "__main__" 
     from hushcast import Entry, InputError, ProtocolError
     from hushcast.cli import problems
     from hushcast.client.receiving.reassembly import Reassembly
-    from hushcast.protocol import catalogue, changes, datagrams, grants, messages, table, tickets
+    from hushcast.protocol import (
+        catalogue,
+        changes,
+        chunk_lists,
+        compression,
+        datagrams,
+        grants,
+        messages,
+        table,
+        tickets,
+    )
     from hushcast.protocol.layout import Layout
 
 _ROW = messages.Row(0, 90, bytes(32), (messages.Extent(0, 1, 5, 90),))
 _PAGE = catalogue.write_pages([Entry(0, "a/b", 5, -1, True, "ab" * 32)])[0]
 _COPY = changes.Fingerprints(catalogue.read_page(_PAGE))
-_GRANT = messages.Grant(7, 1472, 106, (_ROW,), ((0,),), 15, _ROW)
+_GRANT = messages.Grant(
+    7, 1472, 106, (_ROW,), ((0,),), 15, _ROW, compressed=b"\x01", zeros=(messages.Want(1, 0, 5),)
+)
 MESSAGES = [
     messages.Hello(1, bytes(32), ("compact grants",)),
     messages.Welcome("239.255.74.77", 7477, ("alone",)),
@@ -31,7 +43,9 @@ MESSAGES = [
     messages.Ping(),
     messages.Browse(True, bytes(8)),
     _PAGE,
-    messages.Request((messages.Want(0, 0, 9),), b"\x02", 1500, b"\x03", True),
+    messages.Request((messages.Want(0, 0, 9),), b"\x02", 1500, b"\x03", True, True, True),
+    messages.Compare((0, 3)),
+    messages.Chunks(0, b"keys", True),
     _GRANT,
     messages.Report(5, 6, 7, 8, ((0, 3),)),
     messages.Leave(),
@@ -74,6 +88,16 @@ TARGETS = {
         lambda data: grants.expand(msgspec.structs.replace(_GRANT, packed=zlib.compress(data))),
         ProtocolError,
         [zlib.decompress(grants.compact(_GRANT).packed)],
+    ),
+    "chunk list": (
+        lambda data: chunk_lists.ListReader(0, 9000).add(messages.Chunks(0, zlib.compress(data), True)),
+        ProtocolError,
+        [np.array([4000, 5000], "<u8").tobytes()],
+    ),
+    "frame": (
+        lambda data: compression.decompress(data, 300),
+        (),
+        [compression.compress(memoryview(b"abc" * 100))],
     ),
     "table": (table.read_table, ProtocolError, [table.write_table([_ROW])]),
     "instance": (

@@ -3,16 +3,19 @@
 import asyncio
 import contextlib
 import os
+import random
 import subprocess
 import sys
 import time
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pytest
 
 from hushcast import Delivery, RoundReport, Server, invite
 from hushcast.client.download import Download
+from hushcast.content.sources import Source, Stamp
 from hushcast.lab.workloads import stock_all
 from hushcast.observer import Observer
 from hushcast.protocol.tickets import parse_ticket
@@ -25,6 +28,17 @@ def cannot_run(reason):
     if os.environ.get("CI"):
         pytest.fail(reason)
     pytest.skip(reason)
+
+
+def prose(size, seed=0):
+    """Bytes that compress to about a third, and have no chunk in common with those of another seed."""
+    rng = random.Random(seed)
+    words = np.frombuffer(rng.randbytes(64 * 4), "V4")
+    return np.random.default_rng(seed).choice(words, size // 4 + 1).tobytes()[:size]
+
+
+def source_of(path):
+    return Source(str(path), Stamp.of(path.stat()))
 
 
 def content(folder):

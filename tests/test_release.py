@@ -10,7 +10,8 @@ import pytest
 import hushcast
 from benchmarks import lan as lans
 from hushcast.lab.workloads import make_library, stock
-from tests.support import MB, assert_holds, cannot_run, content, finish, journaled, wait_until
+from tests.client.folders import write_files
+from tests.support import MB, assert_holds, cannot_run, content, finish, journaled, prose, wait_until
 
 # The commit of every release that today's code must work with. Add a line for each new one.
 RELEASES = [
@@ -167,6 +168,26 @@ def test_a_client_lists_and_fetches_from_the_other_version(old, new, serving, li
 def test_an_old_and_a_new_client_are_coded_together(serving, swap, library, mode):
     server, address = serving.serve(library, "--mode", mode, "--min-clients", 2, "--rounds", 1)
     assert swap(server, address)["mode"] == mode
+
+
+def test_an_old_client_gets_a_whole_file_beside_one_that_updates(old, new, serving, tmp_path):
+    text = prose(900_000) + bytes(100_000)
+    write_files(
+        tmp_path,
+        {"texts/book": text + b"more", "texts/notes": prose(50_000, 1), "old/book": text, "new/book": text},
+    )
+    server, address = serving.serve("texts", "--min-clients", 2, "--rounds", 1)
+    ticket = hushcast.invite("both", state=tmp_path / "state", address=address)
+    clients = [
+        old.start("get", "book", "--into", "old", "--overwrite", "--json", ticket=ticket),
+        new.start("get", ".", "--into", "new", "--overwrite", "--json", ticket=ticket),
+    ]
+    by_old, by_new = (json.loads(output_of(client))["received_bytes"] for client in clients)
+    assert_holds(tmp_path / "old", tmp_path / "texts", ["book"])
+    assert_holds(tmp_path / "new", tmp_path / "texts", ["book", "notes"])
+    assert by_old == len(text) + 4
+    assert by_new == by_old + 50_000 if serving is old else by_new < 100_000
+    assert json.loads(output_of(server))["delivered"] == 2
 
 
 def test_an_old_and_a_new_client_repair_their_losses(lan, serving, swap, library):

@@ -7,7 +7,6 @@ in a cohort. They ask for the smallest datagrams, since smaller blocks show more
 
 import asyncio
 import contextlib
-import math
 import time
 from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
@@ -24,14 +23,13 @@ from hushcast.protocol.messages import Grant, Report, Request, Want
 from hushcast.protocol.tickets import Ticket
 
 # claims      Ask for half of the files, and claim the other half.
-# bytes       Claim nearly all files, and ask for single bytes of the few others, on many connections. Whoever
-#             has one of those few can be coded with it. (To want and claim the same bytes is refused.)
+# bytes       On several connections, ask for one byte of each file and claim all other bytes. Whoever has any
+#             file can then be coded with it.
 # everything  Ask for everything, leave, and watch which blocks are still sent.
 # repair      Ask for everything, stay and report no loss, and watch which blocks are repaired.
 Attack = Literal["claims", "bytes", "everything", "repair"]
 
-# Against 31 clients that have 30% of 64 files, no other values that we tried exposed clearly more.
-_BYTE_CONNECTIONS, _MOST_BAITS, _FILES_PER_BAIT = 8, 8, 4
+_BYTE_CONNECTIONS = 2  # with 8, they are coded with each other, and expose fewer requests
 _REPORT_SECONDS = 0.01
 _ENDLESS_WINDOW = 1 << 30  # datagrams
 
@@ -75,9 +73,8 @@ def _requests(attack: Attack, catalogue: Mapping[int, Entry]) -> list[Request]:
     """The request of each connection."""
     files = sorted(catalogue)
     if attack == "bytes":
-        baits = files[: min(_MOST_BAITS, math.ceil(len(files) / _FILES_PER_BAIT))]
         wants = [
-            [_byte_from_end(catalogue[file], back) for file in baits] for back in range(_BYTE_CONNECTIONS)
+            [_byte_from_end(catalogue[file], back) for file in files] for back in range(_BYTE_CONNECTIONS)
         ]
     else:
         asked = files[::2] if attack == "claims" else files
@@ -88,6 +85,7 @@ def _requests(attack: Attack, catalogue: Mapping[int, Entry]) -> list[Request]:
             has=to_bitmap(set(files) - {want.content for want in each}),
             mtu=limits.SMALLEST_DATAGRAM,
             selection=to_bitmap(files),
+            has_rest=True,
         )
         for each in wants
     ]

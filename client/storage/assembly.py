@@ -2,7 +2,9 @@
 
 import heapq
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
 
 from hushcast.client.storage.loans import Loan, Loans
 from hushcast.client.storage.partial import Partial
@@ -15,51 +17,68 @@ _STEP_BYTES = 1 << 20
 class Assembly:
     """The bytes of some wanted content that the client has without asking: final ones, and those on loan.
 
-    Loans are copied only after the round. So the client can ask at once, and the file is hashed as it is
-    written. Until then they are read from the lender, which raises `ChangedError` if it has changed.
+    The client asks for the rest at once, and loans are copied while it waits and receives. They become final
+    only afterwards. Whatever reads the lender raises `ChangedError` if that has changed.
     """
 
     def __init__(self, partial: Partial, loans: Loans | None) -> None:
         self._partial, self._loans = partial, loans
+        self._gaps = partial.final.gaps(0, partial.size)  # as they were before the round
+        self._copied_to = 0
 
     def read(self, offset: int, into: memoryview) -> None:
         """Fill a buffer with bytes that are final or on loan."""
-        end = offset + len(into)
-        for low, high in self._partial.final.within(offset, end):
+        end, final = offset + len(into), self._partial.final
+        for low, high in final.within(offset, end):
             self._partial.read(low, into[low - offset : high - offset])
-        for loan in self._open_loans(offset, end):
+        for loan in self._loans_within(final.gaps(offset, end)):
             self._read_loan(loan, into[loan.start - offset : loan.end - offset])
+
+    def copy_ahead(self, stop: threading.Event) -> None:
+        """Write loans into the partial until `stop` is set. Another thread may add rows to it meanwhile."""
+        for step in _in_steps(self._loans_within(self._gaps), stop):
+            self._copy(step)
+            self._copied_to = step.end
 
     def fill_in(self, zeros: Sequence[Span], stop: threading.Event) -> int:
         """Make the loans and these runs of zeros final, in order. Returns the bytes that were lent."""
-        loans = self._open_loans(0, self._partial.size)
-        buffer, lent_bytes = memoryview(bytearray(_STEP_BYTES)), 0
-        for loan in heapq.merge(loans, (Loan(start, end, None) for start, end in sorted(zeros))):
-            for start in range(loan.start, loan.end, _STEP_BYTES):
-                if stop.is_set():
-                    return lent_bytes
-                data = buffer[: loan.end - start]
-                offset = None if loan.offset is None else loan.offset + start - loan.start
-                self._read_loan(Loan(start, start + len(data), offset), data)
-                self._write_with_holes(start, data)
-                lent_bytes += len(data)
-        return lent_bytes - sum(end - start for start, end in zeros)
+        runs = [Loan(start, end, None) for start, end in sorted(zeros)]
+        filled_bytes = 0
+        for step in _in_steps(heapq.merge(self._loans_within(self._gaps), runs), stop):
+            if step.end <= self._copied_to and step.offset is not None:
+                self._partial.finalise_span(step.start, step.end)
+            else:
+                self._partial.finalise(step.start, self._copy(step))
+            filled_bytes += step.end - step.start
+        return filled_bytes - sum(end - start for start, end in zeros)
 
-    def _open_loans(self, start: int, end: int) -> Iterator[Loan]:
-        """The loans within a range, as far as they are not final yet."""
-        for gap in self._partial.final.gaps(start, end):
-            yield from self._loans.within(*gap) if self._loans else ()
+    def _loans_within(self, spans: Iterable[Span]) -> Iterator[Loan]:
+        if self._loans:
+            for span in spans:
+                yield from self._loans.within(*span)
 
-    def _read_loan(self, loan: Loan, into: memoryview) -> None:
-        if loan.offset is None or not self._loans:
-            into[:] = bytes(len(into))
-        else:
-            self._loans.lender.read(loan.offset, into)
-
-    def _write_with_holes(self, offset: int, data: memoryview) -> None:
+    def _copy(self, loan: Loan) -> memoryview:
+        """Write a loan, with holes for its runs of zeros. Returns its bytes."""
+        data = np.empty(loan.end - loan.start, np.uint8).data
+        self._read_loan(loan, data)
         for start, end, is_zero in split_at_zeros(data):
             if is_zero:
-                self._partial.write_zeros(offset + start, offset + end)
+                self._partial.write_zeros(loan.start + start, loan.start + end)
             else:
-                self._partial.write(offset + start, data[start:end])
-        self._partial.finalise(offset, data)
+                self._partial.write(loan.start + start, data[start:end])
+        return data
+
+    def _read_loan(self, loan: Loan, into: memoryview) -> None:
+        if self._loans and loan.offset is not None:
+            self._loans.lender.read(loan.offset, into)
+        else:
+            np.frombuffer(into, np.uint8).fill(0)
+
+
+def _in_steps(loans: Iterable[Loan], stop: threading.Event) -> Iterator[Loan]:
+    """The same loans in short pieces, until `stop` is set."""
+    for start, end, offset in loans:
+        for at in range(start, end, _STEP_BYTES):
+            if stop.is_set():
+                return
+            yield Loan(at, min(end, at + _STEP_BYTES), None if offset is None else offset + at - start)

@@ -7,12 +7,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from hushcast.content.chunks import LARGEST_FILE_BYTES
 from hushcast.content.hashes import HashCache
 from hushcast.content.scanning import scan
 from hushcast.content.sources import Source
 from hushcast.protocol.catalogue import Entry
 
 _CACHE_NAME_CHARACTERS = 32
+_LEAST_SUSPECT_BYTES = 1 << 24
 
 
 class Holdings(NamedTuple):
@@ -33,13 +35,27 @@ def cache_for(folder: Path, home: Path) -> HashCache:
     )
 
 
-def survey(folder: Path, catalogue: Sequence[Entry], cache: HashCache, stop: threading.Event) -> Holdings:
-    """Hash the folder's files. One of a size that the catalogue lacks is not even read."""
+def survey(
+    folder: Path,
+    catalogue: Sequence[Entry],
+    cache: HashCache,
+    stop: threading.Event,
+    suspects: Sequence[Entry],
+) -> Holdings:
+    """Hash the folder's files. One of a size that the catalogue lacks is not even read.
+
+    Nor is a large one with the name of one of the `suspects` and another time. A disk image keeps its size
+    from version to version, and its chunks will show whether it differs.
+    """
     files = scan(folder, stop).files
     if not stop.is_set():
         cache.forget_all_but(files)
     sizes = {entry.size for entry in catalogue}
     sources = {name: source for name, source in files.items() if source.stamp.size in sizes}
+    for entry in suspects:
+        source = sources.get(entry.name) if _LEAST_SUSPECT_BYTES <= entry.size <= LARGEST_FILE_BYTES else None
+        if source and source.stamp.mtime_ns != entry.mtime_ns and not cache.knows(entry.name, source.stamp):
+            del sources[entry.name]
     hashes = cache.hash_files(sources, stop).hashes
     cache.save()
     return Holdings(hashes, files)

@@ -5,6 +5,8 @@ import threading
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from hushcast.client.storage.loans import Loans
 from hushcast.client.storage.versions import find_older_versions
 from hushcast.content import chunks
@@ -29,6 +31,7 @@ class Lending:
         self._lender_keys: dict[Entry, Keys] = {}
         self._distrusted: set[str] = set()
         self.loans: dict[str, Loans] = {}
+        self.may_be_up_to_date = False  # some lender was not shown to differ from its borrower
 
     @property
     def borrowers(self) -> list[Entry]:
@@ -57,10 +60,14 @@ class Lending:
 
     def match(self, lists: Sequence[Keys]) -> None:
         """Work out the loans, from the server's chunk list for each of the borrowers."""
+        self.may_be_up_to_date = False
         all_bytes = sum(entry.size for entry in self._lenders)
         for (entry, lender), keys in zip(self._lenders.items(), lists, strict=True):
             lender_keys = self._lender_keys.pop(entry, None)
-            if lender_keys is not None and len(keys):
+            if lender_keys is None or not len(keys):
+                self.may_be_up_to_date = True
+            else:
+                self.may_be_up_to_date |= np.array_equal(keys, lender_keys)
                 most_gaps = max(1, _MOST_GAPS * entry.size // all_bytes)
                 self.loans[entry.sha256] = Loans(lender, lender_keys, keys, most_gaps)
 

@@ -50,6 +50,7 @@ class Order:
 
     def __init__(self, folder: Folder, cache_home: Path, *, overwrite: bool, sync: bool) -> None:
         self._folder, self._staging = folder, Staging(folder)
+        self._overwrite = overwrite
         self._installer = Installer(folder, overwrite=overwrite, sync=sync)
         self._cache = cache_for(folder.path, cache_home)
         self._chosen: Sequence[Entry] = ()
@@ -72,12 +73,22 @@ class Order:
             for entry in self._chosen
         )
 
-    def review(self, catalogue: Sequence[Entry], chosen: Sequence[Entry], stop: threading.Event) -> Workspace:
+    def review(
+        self,
+        catalogue: Sequence[Entry],
+        chosen: Sequence[Entry],
+        stop: threading.Event,
+        *,
+        will_compare: bool = False,
+    ) -> Workspace:
         """Look at the folder, put in place what it can supply itself, and return what is left for a round.
 
-        Raises `InputError` if that is too much for one request, or for the disk.
+        With `will_compare`, large files that seem outdated are not hashed. If one `may_be_up_to_date`
+        after `borrow`, review again without. Raises `InputError` if what is left is too much for one
+        request, or for the disk.
         """
-        hashes, sources = survey(self._folder.path, catalogue, self._cache, stop)
+        suspects = chosen if will_compare and self._overwrite else ()
+        hashes, sources = survey(self._folder.path, catalogue, self._cache, stop, suspects)
         if stop.is_set():
             return Workspace((), {}, {}, {}, self._on_complete)
         blocked = self._settle_at_sight(chosen, hashes)
@@ -107,6 +118,12 @@ class Order:
         self.lending.match(lists)
         self._set_workspace(self._workspace.partials, self._workspace.held)
         return self._workspace
+
+    def copy_ahead(self, stop: threading.Event) -> None:
+        """Copy loans during a round. This alone may run beside the thread that decodes."""
+        for assembly in self._workspace.rest.values():
+            with contextlib.suppress(ChangedError):
+                assembly.copy_ahead(stop)
 
     def finish(self, zeros: Sequence[Want], stop: threading.Event) -> None:
         """After a round: fill in the loans and its runs of zeros, and conclude all that is then complete."""

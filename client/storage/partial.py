@@ -68,24 +68,25 @@ class Partial:
     def write_zeros(self, start: int, end: int) -> None:
         """Leave a hole, except where an earlier try has written something."""
         with self.opened(self.name) as descriptor:
-            size = os.fstat(descriptor).st_size
-            is_written = start < size and _next_data(descriptor, start) < end
-            if size < end:
-                os.ftruncate(descriptor, end)
-            if is_written:
-                start = _next_data(descriptor, start)
-                found = os.pread(descriptor, end - start, start)
-                self.write(start, memoryview(bytes(len(found.rstrip(b"\0")))))
+            if os.fstat(descriptor).st_size < self.size:
+                os.ftruncate(descriptor, self.size)
+            if (start := _next_data(descriptor, start)) < end:
+                leftovers = os.pread(descriptor, end - start, start).rstrip(b"\0")
+                self.write(start, memoryview(bytes(len(leftovers))))
 
     def finalise(self, offset: int, data: memoryview) -> None:
         """Note that `data`, which is already written at `offset`, is the content's own."""
-        self.final.add(offset, offset + len(data))
         if offset == self._hashed_bytes:
             self._digest.update(data)
             self._hashed_bytes += len(data)
+        self.finalise_span(offset, offset + len(data))
+
+    def finalise_span(self, start: int, end: int) -> None:
+        """As `finalise`, for bytes that will have to be read back to be hashed."""
+        self.final.add(start, end)
         self._hash_up_to(self.final.prefix())
-        self._unjournaled.append((offset, offset + len(data)))
-        self._unjournaled_bytes += len(data)
+        self._unjournaled.append((start, end))
+        self._unjournaled_bytes += end - start
         if self._unjournaled_bytes >= _JOURNAL_BATCH_BYTES and not self.complete:  # else it gets its name now
             self.write_journal()
 

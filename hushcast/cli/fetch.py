@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import json
+import logging
 import os
 import sys
 from collections import Counter
@@ -13,11 +14,13 @@ from typing import Any
 import click
 
 from hushcast.cli import options
-from hushcast.cli.running import counted, log_to_stderr, run, size
+from hushcast.cli.running import counted, log_to_stderr, run, savings, size
 from hushcast.client import api
 from hushcast.client.receiving.receiver import BUFFER_BYTES
 from hushcast.client.results import Delivery, IncompleteError
 from hushcast.errors import InputError, printable
+
+log = logging.getLogger("hushcast")
 
 _LISTED = 20  # more files than this are only counted
 _TICKET_FILE_BYTES = 4096
@@ -148,3 +151,5 @@ def _show(delivery: Delivery, as_json: bool) -> None:
         click.echo(
             ", ".join([counted(len(files), "file"), *(f"{n:,} {status}" for status, n in counts.items())])
         )
+    if any(delivery.saved_bytes.values()):
+        log.info("%s received; %s", size(delivery.received_bytes), savings(delivery.saved_bytes))

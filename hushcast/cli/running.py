@@ -4,7 +4,7 @@ import asyncio
 import logging
 import signal
 import sys
-from collections.abc import Coroutine
+from collections.abc import Coroutine, Mapping
 from typing import Any, TypeVar
 
 _T = TypeVar("_T")
@@ -48,6 +48,12 @@ def size(count: float) -> str:
             return f"{count:.0f} B" if unit == "B" else f"{count:.1f} {unit}"
         count /= 1000
     return f"{count:.1f} TB"
+
+
+def savings(saved_bytes: Mapping[str, int]) -> str:
+    """What was not sent, and why."""
+    reused, compression, coding = (size(saved_bytes[way]) for way in ("reused", "compression", "coding"))
+    return f"{reused} reused, {compression} saved by compression, {coding} by coding"
 
 
 def counted(count: int, noun: str) -> str:

@@ -10,7 +10,7 @@ from typing import IO, Any
 import click
 
 from hushcast.cli import options
-from hushcast.cli.running import counted, log_to_stderr, run, size
+from hushcast.cli.running import counted, log_to_stderr, run, savings, size
 from hushcast.cli.scheme_option import scheme_option
 from hushcast.errors import InputError, describe
 from hushcast.protocol import limits
@@ -75,7 +75,7 @@ async def _serve(server: Server) -> None:
 
 def _record_round(report: RoundReport, lines: IO[str] | None) -> None:
     log.info(
-        "delivered to %d of %s in %.1f s: %s in %s, %s sent for %s wanted",
+        "delivered to %d of %s in %.1f s: %s in %s, %s sent for %s wanted%s",
         report.delivered,
         counted(report.clients, "client"),
         report.seconds,
@@ -83,6 +83,7 @@ def _record_round(report: RoundReport, lines: IO[str] | None) -> None:
         counted(report.cohorts, "cohort"),
         size(sum(report.measured_bytes.values())),
         size(report.baseline_bytes["unicast"]),
+        f"; {savings(report.saved_bytes)}" if any(report.saved_bytes.values()) else "",
     )
     if lines:
         try:

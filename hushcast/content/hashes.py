@@ -49,6 +49,9 @@ class HashCache:
         self._known[name] = stamp, sha256
         self._unsaved = True
 
+    def knows(self, name: str, stamp: Stamp) -> bool:
+        return name in self._known and self._known[name][0] == stamp
+
     def forget_all_but(self, files: Mapping[str, Source]) -> None:
         for name in self._known.keys() - files.keys():
             del self._known[name]
@@ -65,18 +68,18 @@ class HashCache:
             except ChangedError as error:
                 skipped[name] = str(error)
 
-        def is_known(name: str) -> bool:
-            return name in self._known and self._known[name][0] == files[name].stamp
-
         with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
             for name, source in files.items():
-                if is_known(name):
+                if self.knows(name, source.stamp):
                     continue
                 if source.stamp.size >= _PARALLEL_BYTES:
                     pool.submit(hash_file, name)
                 else:
                     hash_file(name)
-        return Hashed({name: self._known[name][1] for name in files if is_known(name)}, skipped)
+        return Hashed(
+            {name: self._known[name][1] for name, source in files.items() if self.knows(name, source.stamp)},
+            skipped,
+        )
 
     def save(self) -> None:
         if not self._unsaved:

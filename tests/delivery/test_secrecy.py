@@ -53,7 +53,9 @@ async def test_sealed_datagrams_of_zeros_look_random(tmp_path, mode, looks_rando
     for name, size in {"a": 400_000, "b": 400_001}.items():
         (library / name).write_bytes(bytes(size))
     recorders = [Recorder(), Recorder()]
-    await run_round(library, [Needs(("a",)), Needs(("b",))], tmp_path, dict(enumerate(recorders)), mode=mode)
+    needs = [Needs(("a",)), Needs(("b",))]
+    # Padding turns compression off, which would leave no zeros to send.
+    await run_round(library, needs, tmp_path, dict(enumerate(recorders)), mode=mode, pad=mode == "sealed")
 
     stream = heard_symbols(recorders)
     assert len(stream) > 800_000
