@@ -27,9 +27,8 @@ def change(path, rng):
 
 
 def main():
-    print(
-        "| Image | Seconds | Wire MB | CPU s: server, client | Memory MB: server, client |\n|---|---|---|---|---|"
-    )
+    print("| Image | Seconds | Wire MB | CPU s: server, client | Memory MB: server, client |")
+    print("|---|---|---|---|---|")
     for gigabytes in map(int, sys.argv[1:] or (1, 10)):
         with tempfile.TemporaryDirectory(prefix="hushcast-") as top:
             library = make_library(Path(top, "library"), {"image": gigabytes * 1000 * MB})

@@ -133,9 +133,7 @@ class Order:
         for content, partial in self._workspace.partials.items():
             if partial.sha256 in self._pending and (content in self._workspace.rest or content in zero_spans):
                 assembly = self._workspace.rest.get(content) or Assembly(partial, None)
-                with contextlib.suppress(
-                    ChangedError
-                ):  # the lender has changed, so the next review looks again
+                with contextlib.suppress(ChangedError):  # of the lender; the next review looks again
                     lent_bytes = assembly.fill_in(zero_spans[content], stop)
                     if partial.complete and self._conclude(partial):
                         self.reused_bytes += lent_bytes
