@@ -26,7 +26,8 @@ class Process:
                 stderr=output,
                 env={**os.environ, **environment},
             )
-        self.handle = os.pidfd_open(self._child.pid)
+        self.pid = self._child.pid
+        self.handle = os.pidfd_open(self.pid)
         self.cpu_seconds = 0.0
         self.memory = 0  # the most anonymous bytes seen
 

@@ -16,11 +16,14 @@ from collections.abc import AsyncIterator, Sequence
 from typing import TypeVar
 
 from hushcast.client.catalogue_cache import CatalogueCache
+from hushcast.client.listing import EMPTY, Listing
 from hushcast.content.chunks import Keys
+from hushcast.content.scanning import Node
 from hushcast.errors import ProtocolError, RefusedError, UnreachableError, describe
 from hushcast.interfaces import Interface, interface_of
 from hushcast.protocol import limits
 from hushcast.protocol.addresses import is_group
+from hushcast.protocol.bitmaps import with_deflated_bitmaps
 from hushcast.protocol.catalogue import Entry, read_page
 from hushcast.protocol.changes import Fingerprints
 from hushcast.protocol.channel import READ_BYTES, Channel, tls_context, unexpected
@@ -28,24 +31,29 @@ from hushcast.protocol.chunk_lists import ListReader
 from hushcast.protocol.grants import expand
 from hushcast.protocol.messages import (
     COMPACT_GRANTS,
+    SYNC,
     VERSION,
     Browse,
+    Changed,
     Chunks,
     Compare,
     Confirm,
     Fallback,
+    Follow,
     Grant,
     Hello,
     Page,
     Piece,
     Probe,
     Request,
+    Tree,
     Void,
     Welcome,
 )
 from hushcast.protocol.tickets import Ticket
+from hushcast.protocol.tree import read_tree
 
-_Answer = TypeVar("_Answer", Page, Chunks, Grant)
+_Answer = TypeVar("_Answer", Page, Tree, Chunks, Changed, Grant)
 
 
 class State(enum.Enum):
@@ -62,6 +70,7 @@ class Connection:
     def __init__(self, channel: Channel, welcome: Welcome) -> None:
         self.channel, self.welcome = channel, welcome
         self.state = State.IDLE
+        self._listing: Listing | None = None
 
     def interface(self) -> Interface | None:
         """The interface that the connection runs over, where the multicast will arrive too."""
@@ -69,9 +78,35 @@ class Connection:
 
     async def browse(self, *, fresh: bool = False, cache: CatalogueCache | None = None) -> list[Entry]:
         """The catalogue. With `fresh`, the server first hashes all new files, however long that takes."""
+        return await self._browse(fresh, cache, tree=False)
+
+    async def browse_tree(self, cache: CatalogueCache) -> Listing:
+        """The catalogue and the tree. After the first time, the server sends only what has changed."""
+        earlier = self._listing
+        fresh = earlier is None or self.state is State.GRANTED
+        entries = await self._browse(fresh, None if earlier else cache, tree=True)
+        nodes: dict[str, Node | None] = {}
+        while True:
+            page = await self._await_answer(Tree)
+            nodes |= read_tree(page)
+            if len(nodes) > limits.FILES:
+                raise ProtocolError(f"the tree lists over {limits.FILES:,} names")
+            if page.last:
+                break
+        self._listing = (EMPTY if page.whole or not earlier else earlier).changed(entries, nodes)
+        if earlier and self._listing.files != earlier.files:
+            await asyncio.to_thread(cache.save, list(self._listing.files.values()))
+        return self._listing
+
+    async def wait_for_change(self, *, intact: bool) -> None:
+        """Say whether the folder is like the last listing, and wait until there is a reason to browse."""
+        self.channel.post(Follow(intact))
+        await self._await_answer(Changed)
+
+    async def _browse(self, fresh: bool, cache: CatalogueCache | None, tree: bool) -> list[Entry]:
         cached = await asyncio.to_thread(cache.load) if cache else []
         copy = await asyncio.to_thread(Fingerprints, cached)
-        self.channel.post(Browse(fresh, copy.digests() if cached else b""))
+        self.channel.post(Browse(fresh, copy.digests() if cached else b"", tree))
         sent: list[Entry] = []
         while True:
             page = await self._await_answer(Page)
@@ -99,7 +134,7 @@ class Connection:
 
     async def request(self, request: Request) -> Grant:
         """Ask for some bytes, and wait for the rows that carry them."""
-        self.channel.post(request)
+        self.channel.post(with_deflated_bitmaps(request) if SYNC in self.welcome.abilities else request)
         self.state = State.WAITING
         grant = expand(await self._await_answer(Grant))
         self.state = State.GRANTED

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -18,6 +18,7 @@ from hushcast.client.results import Delivery, IncompleteError
 from hushcast.client.selection import select
 from hushcast.client.storage.folder import Folder, explain
 from hushcast.client.storage.holdings import cache_home
+from hushcast.client.storage.installing import Installer
 from hushcast.client.storage.order import Order, Workspace
 from hushcast.concurrency import in_thread, run_both, supervise
 from hushcast.errors import InputError, RefusedError, describe
@@ -32,6 +33,9 @@ from hushcast.protocol.tickets import Ticket
 log = logging.getLogger("hushcast")
 
 _LOCK_POLL_SECONDS = 0.1
+
+# Gives the catalogue, and the files in it that are asked for.
+ChooseFiles = Callable[[Connection], Awaitable[tuple[list[Entry], list[Entry]]]]
 
 
 @dataclass(frozen=True)
@@ -53,29 +57,26 @@ class Download:
 
     async def run(self) -> Delivery:
         tally = Tally()
-        try:
-            with contextlib.closing(Folder(self.into)) as folder:
-                await _wait_for_lock(folder)
-                with contextlib.closing(
-                    Order(folder, self.cache, overwrite=self.overwrite, sync=self.sync)
-                ) as order:
-                    await with_connection(self.ticket, self.retry, partial(self._fill_order, order, tally))
-        except OSError as error:
-            cause = "it is not a folder" if isinstance(error, FileExistsError) else explain(error)
-            raise InputError(f"cannot write to {self.into}: {cause}") from None
+        async with locked_folder(self.into) as folder:
+            installer = Installer(folder, overwrite=self.overwrite, sync=self.sync)
+            with contextlib.closing(Order(folder, self.cache, installer)) as order:
+                fill = partial(self.fill_order, order, tally, self._choose_files)
+                await with_connection(self.ticket, self.retry, fill)
         delivery = tally.as_delivery(order.outcomes(), order.resumed_bytes, order.reused_bytes)
         if any(file.error for file in delivery.files):
             raise IncompleteError(delivery)
         return delivery
 
-    async def _fill_order(self, order: Order, tally: Tally, connection: Connection) -> None:
+    async def fill_order(
+        self, order: Order, tally: Tally, choose_files: ChooseFiles, connection: Connection
+    ) -> None:
         """Take part in a round, and then ask again, privately, for whatever changed or was forged in it."""
         if self.alone and ALONE not in connection.welcome.abilities:
             raise RefusedError(
                 "the server is too old to serve a client alone, so nothing was asked for; upgrade it"
             )
         for _ in range(1 + limits.RETRIES):
-            catalogue, chosen = await self._choose_files(connection)
+            catalogue, chosen = await choose_files(connection)
             workspace = await _find_what_is_lacking(order, connection, catalogue, chosen)
             zeros: Sequence[Want] = ()
             if workspace.wants:
@@ -161,8 +162,16 @@ async def _find_what_is_lacking(
     return workspace
 
 
-async def _wait_for_lock(folder: Folder) -> None:
-    if not folder.try_lock():
-        log.warning("waiting for another `hushcast get` into the same folder to end")
-        while not folder.try_lock():
-            await asyncio.sleep(_LOCK_POLL_SECONDS)
+@contextlib.asynccontextmanager
+async def locked_folder(path: Path) -> AsyncIterator[Folder]:
+    """The folder, for this process alone. An `OSError` meanwhile is raised as an `InputError`."""
+    try:
+        with contextlib.closing(Folder(path)) as folder:
+            if not folder.try_lock():
+                log.warning("waiting for another `hushcast get` or `sync` into the same folder to end")
+                while not folder.try_lock():
+                    await asyncio.sleep(_LOCK_POLL_SECONDS)
+            yield folder
+    except OSError as error:
+        cause = "it is not a folder" if isinstance(error, FileExistsError) else explain(error)
+        raise InputError(f"cannot write to {path}: {cause}") from None

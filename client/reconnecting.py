@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import time
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
@@ -41,6 +42,10 @@ async def with_connection(
                 deadline = now + (_RECONNECT_SECONDS if retry is None else retry)
                 if deadline > now:
                     log.warning("lost the server (%s); connecting again", printable(str(error)))
+            elif connected_at is None and math.isinf(deadline) and pause == _FIRST_PAUSE_SECONDS:
+                log.warning(
+                    "cannot reach the server at %s (%s); trying on", ticket.address, printable(str(error))
+                )
             if now >= deadline:
                 raise UnreachableError(
                     f"cannot reach the server at {ticket.address}: {error}; check that `hushcast serve` "

@@ -6,16 +6,26 @@ import posixpath
 import re
 import unicodedata
 from collections.abc import Sequence
+from typing import Protocol, TypeVar
 
 from hushcast.errors import InputError
-from hushcast.protocol.catalogue import Entry
 
 _COMPARED = 1000  # names to either side of a misspelt one
 _LEAST_LIKENESS = 0.7  # for a name to be suggested
 _AFTER_SLASH = chr(ord("/") + 1)
 
 
-def select(catalogue: Sequence[Entry], patterns: Sequence[str]) -> list[Entry]:
+class _Named(Protocol):
+    """A file, or for `sync` also a folder or a link."""
+
+    @property
+    def name(self) -> str: ...
+
+
+_T = TypeVar("_T", bound=_Named)
+
+
+def select(catalogue: Sequence[_T], patterns: Sequence[str]) -> list[_T]:
     """The files that the patterns stand for. Raises `InputError`, with a hint, if one matches nothing.
 
     A pattern is taken as an exact name, else as a folder, else as a glob whose `*` also matches `/`.
@@ -29,8 +39,12 @@ def select(catalogue: Sequence[Entry], patterns: Sequence[str]) -> list[Entry]:
         if not places and wanted != ".":
             raise InputError(f"nothing in the library matches {pattern!r}{_hint(names, wanted)}")
         found = [keyed[place][1] for place in places]
-        spelt_as_typed = [index for index in found if catalogue[index].name == pattern]
-        chosen.update(spelt_as_typed or found)
+        is_spelt_as_typed = any(catalogue[index].name == pattern for index in found)
+        chosen.update(
+            index
+            for index in found
+            if not is_spelt_as_typed or f"{catalogue[index].name}/".startswith(pattern + "/")
+        )
     return [catalogue[index] for index in sorted(chosen)]
 
 
@@ -46,7 +60,7 @@ def _matches(names: list[str], wanted: str) -> Sequence[int]:
     exact = range(bisect.bisect_left(names, wanted), bisect.bisect_right(names, wanted))
     below = range(bisect.bisect_left(names, wanted + "/"), bisect.bisect_left(names, wanted + _AFTER_SLASH))
     if exact or below:
-        return exact or below
+        return [*exact, *below]
     globs = {wanted, wanted.replace("**/", "")}
     glob = re.compile("|".join(fnmatch.translate(each + tail) for each in globs for tail in ("", "/*")))
     return [place for place, name in enumerate(names) if glob.match(name)]

@@ -7,8 +7,8 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from hushcast.client.api import get, ls
-    from hushcast.client.results import Delivery, IncompleteError, Outcome
+    from hushcast.client.api import follow, get, ls, sync
+    from hushcast.client.results import Change, Delivery, IncompleteError, Outcome, SyncError, Update
     from hushcast.coding import limit, plan
     from hushcast.errors import HushcastError, InputError, ProtocolError, RefusedError, UnreachableError
     from hushcast.lab.simulation import Simulation, simulate
@@ -20,8 +20,8 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _HOMES = {
-    "client.api": ("get", "ls"),
-    "client.results": ("Delivery", "IncompleteError", "Outcome"),
+    "client.api": ("follow", "get", "ls", "sync"),
+    "client.results": ("Change", "Delivery", "IncompleteError", "Outcome", "SyncError", "Update"),
     "coding": ("limit", "plan"),
     "errors": ("HushcastError", "InputError", "ProtocolError", "RefusedError", "UnreachableError"),
     "lab.simulation": ("Simulation", "simulate"),
@@ -32,6 +32,7 @@ _HOMES = {
 }
 
 __all__ = [
+    "Change",
     "Delivery",
     "Entry",
     "HushcastError",
@@ -43,7 +44,10 @@ __all__ = [
     "RoundReport",
     "Server",
     "Simulation",
+    "SyncError",
     "UnreachableError",
+    "Update",
+    "follow",
     "get",
     "invite",
     "limit",
@@ -51,6 +55,7 @@ __all__ = [
     "plan",
     "revoke",
     "simulate",
+    "sync",
 ]
 
 

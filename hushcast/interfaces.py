@@ -1,5 +1,6 @@
 """Finds the network interface to multicast on."""
 
+import contextlib
 import fcntl
 import socket
 import struct
@@ -16,6 +17,8 @@ USUAL_MTU = 1500  # Ethernet's
 # From Linux's headers
 _SIOCGIFFLAGS = 0x8913
 _SIOCGIFMTU = 0x8921
+_SIOCGIFHWADDR = 0x8927
+_HARDWARE_ADDRESS = slice(18, 24)  # of its answer
 _IFF_UP = 1
 _IFREQ = struct.Struct("16si20x")  # an interface's name, and room for the answer
 
@@ -30,6 +33,10 @@ class Interface(NamedTuple):
     def mtu(self) -> int:
         return _ask_kernel(self.name, _SIOCGIFMTU, USUAL_MTU)
 
+    def hardware_address(self) -> bytes:
+        """That of its network card; zeros or nothing if it has none, or the system does not say."""
+        return _ask_linux(self.name, _SIOCGIFHWADDR)[_HARDWARE_ADDRESS]
+
     def ipv4_request(self, group: str) -> bytes:
         """The `ip_mreqn` (on Linux) or `ip_mreq` that names a group on this interface."""
         request = socket.inet_aton(group) + socket.inet_aton(self.ipv4)
@@ -38,14 +45,15 @@ class Interface(NamedTuple):
 
 def _ask_kernel(name: str, question: int, otherwise: int) -> int:
     """A number that Linux keeps about an interface, or `otherwise` if it cannot be had."""
-    if not LINUX:
-        return otherwise
-    try:
-        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock:
-            answer = fcntl.ioctl(sock, question, _IFREQ.pack(name.encode(), 0))
-    except OSError:
-        return otherwise
-    return int(_IFREQ.unpack(answer)[1])
+    answer = _ask_linux(name, question)
+    return int(_IFREQ.unpack(answer)[1]) if answer else otherwise
+
+
+def _ask_linux(name: str, question: int) -> bytes:
+    if LINUX:
+        with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock:
+            return fcntl.ioctl(sock, question, _IFREQ.pack(name.encode(), 0))
+    return b""
 
 
 def _usable() -> dict[Interface, set[str]]:

@@ -1,9 +1,15 @@
 """A set of content ids, as a request carries it: bit i, lowest bit first, stands for content i."""
 
+import zlib
 from collections.abc import Collection, Sequence
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
+
+from hushcast.protocol import limits
+from hushcast.protocol.messages import Request
+from hushcast.protocol.packing import inflate_bytes
 
 
 def to_bitmap(ids: Collection[int]) -> bytes:
@@ -28,3 +34,18 @@ def common_ids(bitmaps: Sequence[bytes]) -> list[int]:
     common = np.bitwise_and.reduce([np.frombuffer(bitmap, np.uint8, shortest) for bitmap in bitmaps])
     ids: list[int] = np.flatnonzero(np.unpackbits(common, bitorder="little")).tolist()
     return ids
+
+
+def with_deflated_bitmaps(request: Request) -> Request:
+    """For a client that has nearly all of a large library, that takes them down to a few bytes."""
+    has, selection = zlib.compress(request.has), zlib.compress(request.selection)
+    return msgspec.structs.replace(request, has=has, selection=selection, deflated=True)
+
+
+def with_plain_bitmaps(request: Request) -> Request:
+    """The request, however it came. Together its bitmaps may be no longer than a message."""
+    if not request.deflated:
+        return request
+    has = inflate_bytes(request.has, limits.CLIENT_MESSAGE_BYTES, "the request")
+    selection = inflate_bytes(request.selection, limits.CLIENT_MESSAGE_BYTES - len(has) + 1, "the request")
+    return msgspec.structs.replace(request, has=has, selection=selection, deflated=False)

@@ -19,9 +19,9 @@ _NUMBERS_BYTES = 64  # more than an entry's numbers and framing take
 _PAGE_BYTES = _PAGE_ENTRIES * (limits.NAME_BYTES + _NUMBERS_BYTES)
 _HASH_BYTES = 32
 _Id = Annotated[int, Meta(ge=0, lt=ID_LIMIT)]
-_Time = Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)]
+Time = Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)]
 # Columns compress better than entries do.
-_Columns = tuple[tuple[_Id, ...], tuple[bytes, ...], tuple[Count, ...], tuple[_Time, ...], tuple[bool, ...]]
+_Columns = tuple[tuple[_Id, ...], tuple[bytes, ...], tuple[Count, ...], tuple[Time, ...], tuple[bool, ...]]
 
 
 class Entry(NamedTuple):

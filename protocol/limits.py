@@ -10,7 +10,7 @@ ABILITIES = 64  # that a peer lists
 NESTING = 1024  # msgpack's own limit
 
 # The library and a request
-FILES = 1_000_000
+FILES = 1_000_000  # and as many nodes in the tree
 NAME_BYTES = 4096
 BUCKETS = 1 << 16  # of a cached catalogue, with 8 bytes of digest each
 WANTS = 200_000  # files, or gaps of partly downloaded files
@@ -38,4 +38,5 @@ REPAIR_FACTOR = 3  # a client's repair, and its private delivery, as multiples o
 
 # The server
 CONNECTIONS = 4096
+FOLLOWERS = 8192  # that are remembered
 STRANGERS = 256  # connections from one address that have shown no ticket yet

@@ -25,6 +25,7 @@ Text = Annotated[str, Meta(max_length=limits.TEXT_CHARACTERS)]
 
 ALONE = "alone"  # the ability of a server that heeds `Request.alone`
 CHUNKS = "chunks"  # the ability of a server that answers `Compare`
+SYNC = "sync"  # the ability of a server that sends trees, takes followers and reads `Request.deflated`
 COMPACT_GRANTS = "compact grants"  # the ability of a client that reads `Grant.packed`
 Abilities = Annotated[tuple[Text, ...], Meta(max_length=limits.ABILITIES)]
 
@@ -97,11 +98,12 @@ class Ping(_Tagged, frozen=True):
 class Browse(_Tagged, frozen=True):
     """The client asks for the catalogue. With `fresh`, it waits however long new files take to hash.
 
-    `cached` describes the copy that it has already; see `changes.py`.
+    `cached` describes the copy that it has already; see `changes.py`. With `tree`, the tree follows.
     """
 
     fresh: bool = False
     cached: Annotated[bytes, Meta(max_length=8 * limits.BUCKETS)] = b""
+    tree: bool = False
 
 
 class Page(_Tagged, frozen=True):
@@ -112,6 +114,31 @@ class Page(_Tagged, frozen=True):
     last: bool
     kept: bytes = b""
     kept_ids: bytes = b""
+
+
+class Tree(_Tagged, frozen=True):
+    """A part of the tree; `tree.py` reads it. Unless `whole`, it and the catalogue are only changes."""
+
+    nodes: bytes
+    whole: bool
+    last: bool
+
+
+class Enrol(_Tagged, frozen=True):
+    """The client will follow the library. `machine` tells its folder from others; `host` is for people."""
+
+    machine: Annotated[bytes, Meta(max_length=16)]
+    host: Annotated[str, Meta(max_length=255)]
+
+
+class Follow(_Tagged, frozen=True):
+    """The client waits for a change. With `intact`, it has all that it chose of the last tree."""
+
+    intact: bool
+
+
+class Changed(_Tagged, frozen=True):
+    """The server tells a follower to browse again."""
 
 
 class Compare(_Tagged, frozen=True):
@@ -135,7 +162,7 @@ class Request(_Tagged, frozen=True):
     it is empty, the wanted content stands for it. With `alone`, the client shares no row with any other.
 
     With `has_rest`, it has all bytes of the wanted contents that it does not ask for. With `inflates`, it
-    reads a grant's `compressed` and `zeros`.
+    reads a grant's `compressed` and `zeros`. With `deflated`, both bitmaps are compressed; see `bitmaps.py`.
     """
 
     wants: Annotated[tuple[Want, ...], Meta(min_length=1, max_length=limits.WANTS)]
@@ -145,6 +172,7 @@ class Request(_Tagged, frozen=True):
     alone: bool = False
     has_rest: bool = False
     inflates: bool = False
+    deflated: bool = False
 
 
 class Grant(_Tagged, frozen=True):
@@ -256,6 +284,10 @@ Message = (
     | Ping
     | Browse
     | Page
+    | Tree
+    | Enrol
+    | Follow
+    | Changed
     | Compare
     | Chunks
     | Request

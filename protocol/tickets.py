@@ -30,6 +30,10 @@ class Ticket:
     def address(self) -> str:
         return format_address(self.host, self.port)
 
+    def moved_to(self, address: str | None) -> "Ticket":
+        """The same ticket for a server that is now at this `HOST:PORT`, if one is given."""
+        return self if address is None else Ticket(*parse_address(address), self.pin, self.secret)
+
     def line(self) -> str:
         return f"hushcast{VERSION}://{self.address}/{self.pin.hex()}/{self.secret.hex()}"
 

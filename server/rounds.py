@@ -10,6 +10,7 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,8 +25,9 @@ from hushcast.server.delivery.granting import write_grants
 from hushcast.server.delivery.multicast import Multicast
 from hushcast.server.delivery.participant import Participant
 from hushcast.server.delivery.private import PrivatePacer, Share
+from hushcast.server.delivery.schedule import Schedule
 from hushcast.server.gathering import Gathering
-from hushcast.server.library import Library, Snapshot
+from hushcast.server.library import Library
 from hushcast.server.planning.applicants import Applicant
 from hushcast.server.planning.broadcast import Broadcast
 from hushcast.server.planning.budget import ASSUMED_RATE, Budget, baseline_budget, budget_for
@@ -33,6 +35,7 @@ from hushcast.server.planning.planner import Planner, RoundPlan
 from hushcast.server.planning.stretches import Stretch
 from hushcast.server.report import RoundRecord, RoundReport
 from hushcast.server.settings import Settings
+from hushcast.server.snapshot import Snapshot
 
 log = logging.getLogger("hushcast")
 
@@ -42,6 +45,19 @@ class _Grants(NamedTuple):
 
     multicast: list[Grant]
     direct: dict[int, Grant]
+
+
+@dataclass
+class RunningRound:
+    """The round that is being planned, or once it has a `schedule`, multicast."""
+
+    number: int
+    clients: int
+    schedule: Schedule | None = None
+
+    def as_dict(self) -> dict[str, object]:
+        progress = self.schedule.progress if self.schedule else None
+        return {"number": self.number, "clients": self.clients, "progress": progress}
 
 
 class Rounds:
@@ -63,16 +79,16 @@ class Rounds:
         self._observer, self._on_report = observer, on_report
         self.gathering = Gathering(settings)
         self.private_pacer = PrivatePacer(settings.bytes_per_second)
-        self._is_busy = False  # a round is being planned or multicast
+        self.running: RunningRound | None = None
 
     async def run(self) -> None:
         """Returns after `settings.rounds` rounds and their reports, if that is set."""
         async with asyncio.TaskGroup() as reporting:
             for number in itertools.islice(itertools.count(1), self._settings.rounds):
                 participants = await self.gathering.next_round()
-                self._is_busy = True
-                await self._run_round(number, participants, reporting)
-                self._is_busy = False
+                self.running = RunningRound(number, len(participants))
+                await self._run_round(self.running, participants, reporting)
+                self.running = None
             self.gathering.close()
 
     async def grant_directly(self, participant: Participant) -> None:
@@ -90,14 +106,14 @@ class Rounds:
         _serve_directly(participant, *await in_thread(plan), snapshot)
 
     async def _run_round(
-        self, number: int, participants: Sequence[Participant], reporting: asyncio.TaskGroup
+        self, running: RunningRound, participants: Sequence[Participant], reporting: asyncio.TaskGroup
     ) -> None:
         started_at, snapshot = time.monotonic(), self._library.snapshot
-        self._log_start(number, len(participants))
+        self._log_start(running.number, running.clients)
         try:
             plan, grants = await self._plan_round(participants, snapshot)
         except InputError as error:
-            log.warning("round %d is called off: %s", number, error)
+            log.warning("round %d is called off: %s", running.number, error)
             for participant in participants:
                 participant.channel.post(Refusal(str(error)))
             return
@@ -109,7 +125,7 @@ class Rounds:
                 _serve_directly(participants[client], broadcast, grants.direct[client], snapshot)
         listeners = [participants[client] for client in plan.listeners]
         multicast = Multicast(Encoder(plan.multicast, snapshot.sources), listeners, self._settings)
-        self.private_pacer.multicast = multicast.schedule
+        self.private_pacer.multicast = running.schedule = multicast.schedule
         await multicast.run(grants.multicast, self.gathering.due_at)
         self.private_pacer.multicast = None
         self._link_rate = self._settings.bytes_per_second or multicast.measured_rate or self._link_rate
@@ -157,12 +173,12 @@ class Rounds:
         seconds, conventional = time.monotonic() - started_at, None
 
         def find_conventional(stop: threading.Event) -> list[Stretch]:
-            budget = baseline_budget(time.monotonic, lambda: stop.is_set() or self._is_busy)
+            budget = baseline_budget(time.monotonic, lambda: stop.is_set() or self.running is not None)
             return self._planner.coder.conventional(record.plan.requests, budget)
 
         try:
             # The search would take the processor from a round that is running, so it gives way to one.
-            if record.may_have_shorter_code and not self._is_busy:
+            if record.may_have_shorter_code and not self.running:
                 conventional = await in_thread(find_conventional)
         finally:  # a server that is stopped meanwhile still reports
             self._on_report(record.report(seconds, conventional))

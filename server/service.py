@@ -18,18 +18,22 @@ from hushcast.observer import Observer
 from hushcast.protocol import limits
 from hushcast.protocol.addresses import Address, format_address, parse_address
 from hushcast.protocol.channel import Channel
-from hushcast.protocol.messages import ALONE, CHUNKS, Abilities, Refusal, Welcome
+from hushcast.protocol.messages import ALONE, CHUNKS, SYNC, Abilities, Refusal, Welcome
 from hushcast.server.chunk_lists import ChunkLists
 from hushcast.server.delivery.sender import Route
+from hushcast.server.fleet import Fleet
 from hushcast.server.library import Library
 from hushcast.server.planning.coder import Coder
 from hushcast.server.planning.planner import Planner
 from hushcast.server.report import RoundReport
 from hushcast.server.rounds import Rounds
-from hushcast.server.session import Session, admit
+from hushcast.server.session import ServerParts, Session, admit
 from hushcast.server.settings import Settings
 from hushcast.server.state import StateFolder
+from hushcast.server.status import Status, Totals
+from hushcast.server.status_socket import answer_questions
 from hushcast.server.tickets import Admission
+from hushcast.server.watching import Watcher
 
 log = logging.getLogger("hushcast")
 
@@ -57,17 +61,22 @@ class Service:
         self._interface = interface_named(settings.interface) if settings.interface else None
         self._state = StateFolder(state)
         self._tls = self._state.tls_context()
-        self._library = Library(Path(library), self._state.path)
-        planner = Planner(settings, random.SystemRandom(), coder)
-        self._rounds = Rounds(
-            self._library,
+        self._on_report, self._totals = on_report, Totals()
+        folder = self._state.path
+        served, planner = Library(Path(library), folder), Planner(settings, random.SystemRandom(), coder)
+        rounds = Rounds(
+            served,
             settings,
             planner,
             observer or Observer(),
-            on_report or (lambda report: None),
-            self._state.path if compresses else None,
+            self._record_round,
+            folder if compresses else None,
         )
-        self._chunk_lists = ChunkLists(self._state.path / "chunks")
+        fleet, watcher = Fleet(folder / "fleet.json", served, rounds.gathering), Watcher(served, folder)
+        self._parts = ServerParts(
+            served, ChunkLists(folder / "chunks"), rounds, fleet, watcher, settings.log_requests
+        )
+        self._status = Status(self._state, served, watcher, fleet, rounds, self._totals)
         self._connections: set[asyncio.Task[None]] = set()
         self._strangers: Counter[str] = Counter()  # by address: connections that have shown no ticket yet
         self._clients = 0
@@ -81,13 +90,22 @@ class Service:
         sock = _listening_socket(*parse_address(self._settings.listen, listening=True))
         self._port = sock.getsockname()[1]
         self._listener = await asyncio.start_server(self._accept, sock=sock, backlog=limits.CONNECTIONS)
-        self._tasks = [asyncio.create_task(self._library.run()), asyncio.create_task(self._run_rounds())]
+        parts = self._parts
+        work = [
+            parts.library.run(),
+            self._run_rounds(),
+            parts.watcher.run(parts.fleet.call_followers),
+            parts.fleet.keep_saving(),
+            answer_questions(self._state.path, self._status.answer),
+        ]
+        self._tasks = list(map(asyncio.create_task, work))
         return self
 
     async def __aexit__(self, *_: object) -> None:
         self._listener.close()
         errors = await cancel_and_wait([*self._tasks, *self._connections])
-        await self._chunk_lists.close()
+        await self._parts.chunk_lists.close()
+        self._parts.fleet.save()
         if errors:
             raise errors[0]
 
@@ -99,9 +117,14 @@ class Service:
         await asyncio.wait(self._tasks, return_when=asyncio.FIRST_COMPLETED)
 
     async def _run_rounds(self) -> None:
-        files = len((await self._library.rescan(fresh=True)).entries)
+        files = len((await self._parts.library.rescan(fresh=True)).entries)
         log.info("serving %s files on %s in %s mode", f"{files:,}", self.address, self._settings.mode)
-        await self._rounds.run()
+        await self._parts.rounds.run()
+
+    def _record_round(self, report: RoundReport) -> None:
+        self._totals.add(report)
+        if self._on_report:
+            self._on_report(report)
 
     def _accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         peer = writer.get_extra_info("peername")
@@ -115,14 +138,14 @@ class Service:
 
     async def _serve_connection(self, channel: Channel, host: str) -> None:
         """Admit and serve one client. However that ends, the client is told why."""
-        name = host.removeprefix(_IPV4_MAPPED)
+        name = address = host.removeprefix(_IPV4_MAPPED)
         try:
             try:
                 admission, abilities = await admit(channel, self._state)
             finally:
                 self._strangers -= Counter([host])
             name = admission.name
-            await self._run_session(admission, abilities, channel)
+            await self._run_session(admission, abilities, channel, address)
         except UnreachableError as error:
             channel.post(Refusal(str(error)[: limits.TEXT_CHARACTERS], retry=True))
         except HushcastError as error:
@@ -137,25 +160,17 @@ class Service:
         finally:
             await channel.close()
 
-    async def _run_session(self, admission: Admission, abilities: Abilities, channel: Channel) -> None:
+    async def _run_session(
+        self, admission: Admission, abilities: Abilities, channel: Channel, address: str
+    ) -> None:
         if self._clients >= limits.CONNECTIONS:
             raise UnreachableError(f"the server is at its limit of {limits.CONNECTIONS} clients")
         group, port = self._group_for(channel)
         interface = self._interface or interface_of(channel.local_address)
         route = Route(interface, group, port) if interface else None
-        session = Session(
-            admission,
-            abilities,
-            channel,
-            route,
-            self._library,
-            self._chunk_lists,
-            self._rounds,
-            self._settings.log_requests,
-        )
-        channel.post(
-            Welcome(group, port, abilities=(ALONE, CHUNKS) if self._settings.mode == "sealed" else (ALONE,))
-        )
+        session = Session(admission, abilities, channel, address, route, self._parts)
+        ours = (ALONE, SYNC, CHUNKS) if self._settings.mode == "sealed" else (ALONE, SYNC)
+        channel.post(Welcome(group, port, abilities=ours))
         self._clients += 1
         try:
             await session.run()

@@ -4,6 +4,9 @@ state.json    {"version": 1}
 server.pem    the private key and its self-signed certificate
 tickets/      who may connect; see `tickets.py`
 hashes        the library's hash cache
+chunks/       its chunk lists
+fleet.json    the followers; see `fleet.py`
+status.sock   while the server runs
 """
 
 import datetime

@@ -10,6 +10,7 @@ The second has a file name of its own, so that a server of version 0.1.0 refuses
 otherwise ignore the limits.
 """
 
+import contextlib
 import datetime
 import hashlib
 import json
@@ -30,6 +31,7 @@ from hushcast.protocol.tickets import SECRET_BYTES, Ticket
 from hushcast.server.scopes import Scope
 from hushcast.server.state import StateFolder, read_field
 
+_LIMITED = ".limited.json"
 _RECORDS = "tickets"
 _NAME_CHARACTERS = 100
 _DURATION = re.compile(r"([0-9]{1,9}(?:\.[0-9]{1,9})?) ?([smhdw])")
@@ -132,10 +134,7 @@ def look_up(state: StateFolder, secret: bytes) -> Admission:
     """The valid ticket that has this secret. Raises `RefusedError` if there is none."""
     plain, limited = _record_paths(state, secret)
     try:
-        if limited.exists():
-            admission = _read_limited(limited)
-        else:
-            admission = Admission(printable(str(read_field(plain, "name"))), plain)
+        admission = _read_record(limited if limited.exists() else plain)
     except FileNotFoundError:
         raise RefusedError(
             "the ticket's secret is wrong or was revoked; ask the operator for a new ticket"
@@ -144,7 +143,20 @@ def look_up(state: StateFolder, secret: bytes) -> Admission:
     return admission
 
 
-def _read_limited(path: Path) -> Admission:
+def all_admissions(state: StateFolder) -> dict[str, Admission]:
+    """The valid tickets, by the file names of their records."""
+    admissions = {}
+    for path in (state.path / _RECORDS).glob("*.json"):
+        with contextlib.suppress(OSError, InputError, RefusedError):
+            admission = _read_record(path)
+            admission.check_still_valid()
+            admissions[path.name] = admission
+    return admissions
+
+
+def _read_record(path: Path) -> Admission:
+    if not path.name.endswith(_LIMITED):
+        return Admission(printable(str(read_field(path, "name"))), path)
     try:
         record = msgspec.convert(json.loads(path.read_bytes()), _LimitedRecord)
     except ValueError:
@@ -156,7 +168,7 @@ def _read_limited(path: Path) -> Admission:
 def _record_paths(state: StateFolder, secret: bytes) -> tuple[Path, Path]:
     """Where a ticket's record is, without limits and with. Looking up a hash tells a timer nothing."""
     folder, digest = state.path / _RECORDS, hashlib.sha256(secret).hexdigest()
-    return folder / f"{digest}.json", folder / f"{digest}.limited.json"
+    return folder / f"{digest}.json", folder / (digest + _LIMITED)
 
 
 def _seconds(duration: str | float | datetime.timedelta) -> float:

@@ -17,7 +17,9 @@ with atheris.instrument_imports(include=["hushcast"]) if __name__ == "__main__" 
     from hushcast import Entry, InputError, ProtocolError
     from hushcast.cli import problems
     from hushcast.client.receiving.reassembly import Reassembly
+    from hushcast.content.scanning import Node
     from hushcast.protocol import (
+        bitmaps,
         catalogue,
         changes,
         chunk_lists,
@@ -27,6 +29,7 @@ with atheris.instrument_imports(include=["hushcast"]) if __name__ == "__main__" 
         messages,
         table,
         tickets,
+        tree,
     )
     from hushcast.protocol.layout import Layout
 
@@ -36,6 +39,7 @@ _COPY = changes.Fingerprints(catalogue.read_page(_PAGE))
 _GRANT = messages.Grant(
     7, 1472, 106, (_ROW,), ((0,),), 15, _ROW, compressed=b"\x01", zeros=(messages.Want(1, 0, 5),)
 )
+_NODES = {".": Node("folder", 0o755, 5), "a/link": Node("link", 0, -1, b"../b"), "gone": None}
 MESSAGES = [
     messages.Hello(1, bytes(32), ("compact grants",)),
     messages.Welcome("239.255.74.77", 7477, ("alone",)),
@@ -44,6 +48,10 @@ MESSAGES = [
     messages.Browse(True, bytes(8)),
     _PAGE,
     messages.Request((messages.Want(0, 0, 9),), b"\x02", 1500, b"\x03", True, True, True),
+    messages.Tree(b"nodes", True, True),
+    messages.Enrol(bytes(8), "host"),
+    messages.Follow(True),
+    messages.Changed(),
     messages.Compare((0, 3)),
     messages.Chunks(0, b"keys", True),
     _GRANT,
@@ -98,6 +106,16 @@ TARGETS = {
         lambda data: compression.decompress(data, 300),
         (),
         [compression.compress(memoryview(b"abc" * 100))],
+    ),
+    "tree": (
+        lambda data: tree.read_tree(messages.Tree(zlib.compress(data), True, True)),
+        ProtocolError,
+        [zlib.decompress(next(tree.write_tree(_NODES, whole=False)).nodes)],
+    ),
+    "bitmaps": (
+        lambda data: bitmaps.with_plain_bitmaps(messages.Request((), data, 1500, data, deflated=True)),
+        ProtocolError,
+        [zlib.compress(b"\xff" * 50)],
     ),
     "table": (table.read_table, ProtocolError, [table.write_table([_ROW])]),
     "instance": (

@@ -2,9 +2,11 @@
 
 One server process lives through the whole run, and most clients run in this process, so that a leak
 on either side shows. A second server, and clients in processes of their own, are there to be killed.
+Two followers, one here and one in a process, follow a third server through edits, kills, restarts and loss.
 """
 
 import asyncio
+import contextlib
 import logging
 import os
 import random
@@ -18,9 +20,13 @@ import numpy as np
 
 import hushcast
 from hushcast.client.download import Download
+from hushcast.client.syncing import Syncer
+from hushcast.concurrency import cancel_and_wait
 from hushcast.lab.workloads import make_library, stock
 from hushcast.observer import Observer
 from hushcast.protocol.tickets import parse_ticket
+from hushcast.server.status_socket import ask
+from tests.fleet.trees import described, edit
 from tests.support import Commands, assert_holds, content, eventually, finish
 
 FAULTS = ["loss", "bursts", "reordering", "duplicates", "all four", "client killed", "server killed"]
@@ -118,19 +124,82 @@ class Soak:
         shutil.rmtree(top / "clients")
 
 
+class Followers:
+    def __init__(self, commands, seed):
+        self._commands, self._rng, top = commands, random.Random(seed), commands.folder
+        self._library, self._folders = top / "followed", [top / "follower-here", top / "follower-apart"]
+        self._library.mkdir()
+        self._server, self._address = self._serve("127.0.0.1:0")
+        self._ticket = hushcast.invite("followers", state=top / "fleet", address=self._address)
+        weather = Weather("all four", seed)
+        download = Download(
+            (), self._folders[0], parse_ticket(self._ticket), observer=weather, cache=top / "cache"
+        )
+        self.task = asyncio.create_task(Syncer(download, delete=True).follow(lambda update: None))
+        self._apart = self._follow_apart()
+
+    def _serve(self, listen):
+        self._server_commands = self._commands.enter_context(Commands(self._commands.folder))
+        return self._server_commands.serve(self._library, "--state", "fleet", "--max-wait", 0, listen=listen)
+
+    def _follow_apart(self):
+        self._apart_commands = self._commands.enter_context(Commands(self._commands.folder))
+        return self._apart_commands.start(
+            "sync", "--follow", "--delete", "--into", self._folders[1], ticket=self._ticket
+        )
+
+    async def round(self, fault):
+        """Returns the usage of their server and of the follower apart."""
+        for _ in range(8):
+            edit(self._library, self._rng)
+        if fault in FAULTS[5:]:
+            hurrying = asyncio.create_task(self._wait(0))
+            await asyncio.sleep(self._rng.uniform(0.5, 0.7))  # about when the update runs
+            if fault == "client killed":
+                self._apart_commands.close()
+                self._apart = self._follow_apart()
+            else:
+                self._server_commands.close()
+                self._server, _ = await asyncio.to_thread(self._serve, self._address)
+            await asyncio.gather(hurrying, return_exceptions=True)
+        async with asyncio.timeout(60):
+            while (status := await self._wait(50))["tickets"][0]["connected"] < 2:
+                await asyncio.sleep(0.05)
+        assert status["in_step"], status
+        await eventually(lambda: all(map(self._is_alike, self._folders)))
+        for process in (self._server, self._apart):
+            assert_no_traceback(process)
+        return *usage(self._server.pid), *usage(self._apart.pid)
+
+    def _is_alike(self, folder):
+        with contextlib.suppress(OSError):  # a follower that has just come back is still looking it over
+            return described(folder) == described(self._library)
+
+    def _wait(self, seconds):
+        return asyncio.to_thread(ask, self._commands.folder / "fleet", seconds)
+
+
+def assert_no_traceback(process):
+    """Reading its output also keeps its pipes from filling."""
+    for stream in (process.stdout, process.stderr):
+        os.set_blocking(stream.fileno(), False)
+        assert b"Traceback" not in (stream.buffer.read() or b"")
+
+
 async def soak(folder, rounds, seed):
-    """Returns the usage of the server and of this process after each round."""
+    """The usage after each round: of the server, this process, the followers' server and a follower."""
     faults = [FAULTS[number % len(FAULTS)] for number in range(rounds)]
     with Commands(folder) as commands:
         run, usages = Soak(commands, seed), []
-        streams = run.steady.stdout, run.steady.stderr
-        for stream in streams:
-            os.set_blocking(stream.fileno(), False)
-        for fault in faults:
-            await run.round(fault)
+        followers = Followers(commands, seed)
+        for number, fault in enumerate(faults):
+            # Theirs are killed only early on, so that they then live long enough for a leak to show.
+            is_early = number < max(len(FAULTS), rounds // 5)
+            _, theirs = await asyncio.gather(run.round(fault), followers.round(fault if is_early else "loss"))
             await asyncio.sleep(0.05)
-            assert b"Traceback" not in b"".join(stream.buffer.read() or b"" for stream in streams)
-            usages.append((*usage(run.steady.pid), *usage(os.getpid())))
+            assert_no_traceback(run.steady)
+            usages.append((*usage(run.steady.pid), *usage(os.getpid()), *theirs))
+        assert await cancel_and_wait([followers.task]) == []
     return Counter(faults), np.array(usages)
 
 
@@ -140,7 +209,7 @@ if __name__ == "__main__":
         os.environ["XDG_CACHE_HOME"] = os.path.join(scratch, "cache")
         counts, seen = asyncio.run(soak(Path(scratch), int(sys.argv[1]), int(sys.argv[2])))
     print(f"{len(seen)} rounds intact: {dict(counts)}")
-    print("medians by fifths; server MB, descriptors, threads; clients MB, descriptors, threads")
+    print("medians by fifths; MB, descriptors and threads of server, clients, followers' server, follower")
     fifths = np.array([np.median(part, axis=0) for part in np.array_split(seen, 5)])
     print(fifths)
-    sys.exit(bool((fifths[-1] > fifths[1] + [10, 0, 2] * 2).any()) and "something grows")
+    sys.exit(bool((fifths[-1] > fifths[1] + [10, 0, 2] * 4).any()) and "something grows")

@@ -46,12 +46,14 @@ class Tally:
     compression_saved_bytes: int = 0
     coding_saved_bytes: int = 0
 
-    def as_delivery(self, files: tuple[Outcome, ...], resumed_bytes: int, reused_bytes: int) -> Delivery:
-        saved_bytes = {
+    def saved_bytes(self, reused_bytes: int) -> dict[str, int]:
+        return {
             "reused": reused_bytes,
             "compression": self.compression_saved_bytes,
             "coding": self.coding_saved_bytes,
         }
+
+    def as_delivery(self, files: tuple[Outcome, ...], resumed_bytes: int, reused_bytes: int) -> Delivery:
         return Delivery(
             files,
             self.rows_read,
@@ -60,7 +62,7 @@ class Tally:
             resumed_bytes,
             self.dropped_datagrams,
             self.fallback,
-            saved_bytes,
+            self.saved_bytes(reused_bytes),
         )
 
     def on_fallback(self, reason: str) -> None:

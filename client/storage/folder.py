@@ -34,9 +34,12 @@ class Folder:
 
     def close(self) -> None:
         if self._locked:
-            with contextlib.suppress(OSError):  # the staging folder stays if it holds anything
-                os.rmdir(STAGING, dir_fd=self.descriptor)
+            self.remove_empty_staging()
         os.close(self.descriptor)
+
+    def remove_empty_staging(self) -> None:
+        with contextlib.suppress(OSError):
+            os.rmdir(STAGING, dir_fd=self.descriptor)
 
     def free_bytes(self) -> int | None:
         """The space left on the disk, or None where the file system does not say."""

@@ -23,7 +23,7 @@ class Installer:
     """Moves files from the staging folder to their places. With `sync`, each is flushed to the disk first."""
 
     def __init__(self, folder: Folder, *, overwrite: bool, sync: bool) -> None:
-        self._folder, self._overwrite, self._sync = folder, overwrite, sync
+        self._folder, self.overwrite, self._sync = folder, overwrite, sync
 
     def obstacle(self, name: str) -> str | None:
         """Why a file cannot be given this name, as far as can be told before it is fetched."""
@@ -38,7 +38,7 @@ class Installer:
             return None
         except OSError as error:
             return explain(error)
-        return None if self._overwrite else explain(FileExistsError(errno.EEXIST, ""))
+        return None if self.overwrite else explain(FileExistsError(errno.EEXIST, ""))
 
     def install(self, partial: Partial, entry: Entry, *, as_copy: bool) -> Stamp:
         """Make a verified partial, or a copy of it, the entry's file. Returns the stamp that it then has."""
@@ -52,8 +52,7 @@ class Installer:
             self._move(partial.staging, staged, entry.name)
             return Stamp.of(os.fstat(descriptor))
 
-    @staticmethod
-    def _set_mode_and_time(descriptor: int, entry: Entry) -> None:
+    def _set_mode_and_time(self, descriptor: int, entry: Entry) -> None:
         with contextlib.suppress(PermissionError):  # FAT and some shares keep neither
             if entry.executable:  # for those whom the umask lets read it
                 mode = stat.S_IMODE(os.fstat(descriptor).st_mode)
@@ -63,7 +62,7 @@ class Installer:
     def _move(self, staging: int, staged: str, name: str) -> None:
         *parts, leaf = name.split("/")
         with self._folder.open_subfolder(parts, create=True) as parent:
-            if self._overwrite:
+            if self.overwrite:
                 os.rename(staged, leaf, src_dir_fd=staging, dst_dir_fd=parent)
             else:
                 _rename_without_replacing(staging, staged, parent, leaf)

@@ -48,10 +48,9 @@ class Order:
     touches the disk, so call it in a thread, and in only one at a time.
     """
 
-    def __init__(self, folder: Folder, cache_home: Path, *, overwrite: bool, sync: bool) -> None:
+    def __init__(self, folder: Folder, cache_home: Path, installer: Installer) -> None:
         self._folder, self._staging = folder, Staging(folder)
-        self._overwrite = overwrite
-        self._installer = Installer(folder, overwrite=overwrite, sync=sync)
+        self._installer = installer
         self._cache = cache_for(folder.path, cache_home)
         self._chosen: Sequence[Entry] = ()
         self._settled: dict[str, Outcome] = {}  # by name
@@ -87,7 +86,7 @@ class Order:
         after `borrow`, review again without. Raises `InputError` if what is left is too much for one
         request, or for the disk.
         """
-        suspects = chosen if will_compare and self._overwrite else ()
+        suspects = chosen if will_compare and self._installer.overwrite else ()
         hashes, sources = survey(self._folder.path, catalogue, self._cache, stop, suspects)
         if stop.is_set():
             return Workspace((), {}, {}, {}, self._on_complete)
@@ -96,12 +95,7 @@ class Order:
         for sha256 in self._partials.keys() - {entry.sha256 for entry in catalogue}:
             self._partials.pop(sha256).discard()
 
-        partials = {}
-        for sha256, (entry, *_) in list(self._pending.items()):
-            partial = self._open_partial(entry)
-            copied = sha256 in usable and _copy(sources[usable[sha256]], partial, stop)
-            if not (partial.complete and self._conclude(partial, "copied" if copied else "delivered")):
-                partials[entry.id] = partial
+        partials = self._supply_from_folder({sha256: sources[name] for name, sha256 in hashes.items()}, stop)
         held = {
             content: sources[name] for content, name in side_information(catalogue, usable, partials).items()
         }
@@ -144,6 +138,25 @@ class Order:
                 partial.write_journal()
         self._cache.save()
         self._staging.close()
+
+    def _supply_from_folder(self, sources: Mapping[str, Source], stop: threading.Event) -> dict[int, Partial]:
+        """Conclude what is staged already or can be copied. Returns the other partials, by content id.
+
+        All is copied before anything is replaced, so that files which swap their names need no download.
+        """
+        opened = {entry.id: self._open_partial(entry) for entry, *_ in self._pending.values()}
+        copied = {
+            each
+            for each in opened.values()
+            if each.sha256 in sources and _copy(sources[each.sha256], each, stop)
+        }
+        return {
+            content: partial
+            for content, partial in opened.items()
+            if not (
+                partial.complete and self._conclude(partial, "copied" if partial in copied else "delivered")
+            )
+        }
 
     def _set_workspace(self, partials: Mapping[int, Partial], held: Mapping[int, Source]) -> None:
         wants, rest = [], {}

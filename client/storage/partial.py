@@ -10,6 +10,7 @@ import contextlib
 import errno
 import hashlib
 import os
+import stat
 import struct
 from collections.abc import Iterator
 
@@ -22,6 +23,7 @@ _MAGIC = b"hushcast-spans"
 _HEADER = _MAGIC + VERSION.to_bytes(2)
 _SPAN = struct.Struct(">QQ")
 _JOURNAL_BATCH_BYTES = 1 << 18  # so a killed process loses less than this of each file
+_OWNER_BITS = stat.S_IRUSR | stat.S_IWUSR
 _COPY = "copy"  # the file for a second name of the same content
 
 
@@ -155,6 +157,8 @@ class Partial:
         if was_installed or status.st_size > self.size or not journal.startswith(_HEADER):
             self.discard()
             return
+        if status.st_mode & _OWNER_BITS != _OWNER_BITS:  # it was about to become a read-only file
+            os.chmod(self.name, stat.S_IMODE(status.st_mode) | _OWNER_BITS, dir_fd=self.staging)
         for start, end in _SPAN.iter_unpack(journal[len(_HEADER) :]):
             self.final.add(start, min(end, status.st_size))
 

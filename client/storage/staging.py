@@ -18,14 +18,24 @@ class Staging:
         self._descriptor: int | None = None
         self._left_by_earlier_runs: set[str] = set()  # by SHA-256
 
-    def open_partial(self, sha256: str, size: int) -> Partial:
-        """The partial download of some content, with whatever an earlier run has left of it."""
+    def descriptor(self) -> int:
         if self._descriptor is None:
             with contextlib.suppress(FileExistsError):
                 os.mkdir(STAGING, 0o700, dir_fd=self._folder.descriptor)
             self._descriptor = os.open(STAGING, SUBFOLDER_FLAGS, dir_fd=self._folder.descriptor)
             self._left_by_earlier_runs = {name.partition(".")[0] for name in os.listdir(self._descriptor)}
-        return Partial(self._descriptor, sha256, size, resume=sha256 in self._left_by_earlier_runs)
+        return self._descriptor
+
+    def open_partial(self, sha256: str, size: int) -> Partial:
+        """The partial download of some content, with whatever an earlier run has left of it."""
+        return Partial(self.descriptor(), sha256, size, resume=sha256 in self._left_by_earlier_runs)
+
+    def clear(self) -> None:
+        """Remove what earlier runs have left."""
+        with contextlib.suppress(OSError):
+            if os.path.lexists(self._folder.path / STAGING):
+                for name in os.listdir(self.descriptor()):
+                    os.unlink(name, dir_fd=self.descriptor())
 
     def used_bytes(self) -> int:
         """The space that partials have taken already, though not all their bytes may be final."""

@@ -18,6 +18,8 @@ _COMMANDS = {
     "serve": "serve",
     "ls": "fetch",
     "get": "fetch",
+    "sync": "sync",
+    "status": "status",
     "plan": "codes",
     "limit": "codes",
     "audit": "audit",

@@ -1,29 +1,55 @@
-"""Lists the files below a folder: the server's library, or what a client has."""
+"""Lists what is below a folder: the server's library, or what a client has."""
 
 import os
 import stat
 import threading
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from hushcast.content.sources import Source, Stamp
 
 STAGING = ".hushcast"  # a client's folder of partial downloads, which is never part of a file's name
+ROOT = "."  # the name of the scanned folder itself
+MODE_BITS = 0o1777  # all but the set-id bits
+_DISK_FOLDER = "lost+found"  # is part of a mounted disk, and only root may read it
+_LATEST_TIME_NS = 2**63 - 1
+
+Kind = Literal["file", "folder", "link", "special", "unreadable"]
+
+
+class Node(NamedTuple):
+    """What a faithful copy needs to know of a name, besides a file's bytes and time."""
+
+    kind: Kind
+    mode: int = 0  # of a file or folder
+    mtime_ns: int = 0  # of a folder or link
+    target: bytes = b""  # of a link
+
+
+UNREADABLE = Node("unreadable")
 
 
 class Scan(NamedTuple):
-    """The regular files that were found, and the reason for each thing that was skipped. Both go by name."""
+    """The regular files that were found, the reason for each thing that was skipped, and the nodes.
+
+    All go by name. A file has a node only if it lacks its `usual_mode`.
+    """
 
     files: dict[str, Source]
     skipped: dict[str, str]
+    nodes: dict[str, Node]
+
+
+def usual_mode(executable: bool) -> int:
+    return 0o755 if executable else 0o644
 
 
 def scan(root: Path, stop: threading.Event, leave_out: Path | None = None) -> Scan:
-    """Find the files below `root`, under their names relative to it. Links are not followed.
+    """Find what is below `root`, under the names relative to it. Links are not followed.
 
     The folder `leave_out` is not entered. Raises `OSError` only if `root` itself cannot be read.
     """
-    found = Scan({}, {})
+    found = Scan({}, {}, {ROOT: _folder_node(root.stat())})
     left_out = leave_out.stat() if leave_out else None
     folders = [""]
     while folders and not stop.is_set():
@@ -34,18 +60,40 @@ def scan(root: Path, stop: threading.Event, leave_out: Path | None = None) -> Sc
             if not prefix:
                 raise
             found.skipped[prefix] = f"cannot be read: {error.strerror}"
+            name = prefix.removesuffix("/")
+            found.nodes[name] = Node("special") if os.path.basename(name) == _DISK_FOLDER else UNREADABLE
             continue
         for entry in entries:
             name = prefix + entry.name
             try:
                 status = entry.stat(follow_symlinks=False)
+                if not stat.S_ISDIR(status.st_mode):
+                    _add(found, name, entry.path, status)
+                elif entry.name != STAGING and not (left_out and os.path.samestat(status, left_out)):
+                    found.nodes[name] = _folder_node(status)
+                    folders.append(name + "/")
             except OSError as error:
                 found.skipped[name] = f"cannot be read: {error.strerror}"
-                continue
-            if stat.S_ISREG(status.st_mode):
-                found.files[name] = Source(entry.path, Stamp.of(status))
-            elif not stat.S_ISDIR(status.st_mode):
-                found.skipped[name] = "is a link or a special file"
-            elif entry.name != STAGING and not (left_out and os.path.samestat(status, left_out)):
-                folders.append(name + "/")
+                found.nodes[name] = UNREADABLE
     return found
+
+
+def _add(found: Scan, name: str, path: str, status: os.stat_result) -> None:
+    if stat.S_ISREG(status.st_mode):
+        stamp, mode = Stamp.of(status), status.st_mode & MODE_BITS
+        found.files[name] = Source(path, stamp)
+        if mode != usual_mode(stamp.executable):
+            found.nodes[name] = Node("file", mode)
+    elif stat.S_ISLNK(status.st_mode):
+        found.nodes[name] = Node("link", 0, _time_of(status), os.readlink(os.fsencode(path)))
+    else:
+        found.skipped[name] = "is a special file"
+        found.nodes[name] = Node("special")
+
+
+def _folder_node(status: os.stat_result) -> Node:
+    return Node("folder", status.st_mode & MODE_BITS, _time_of(status))
+
+
+def _time_of(status: os.stat_result) -> int:
+    return max(-_LATEST_TIME_NS, min(_LATEST_TIME_NS, status.st_mtime_ns))

@@ -46,8 +46,17 @@ class Share:
         self.client, self.schedule = client, schedule
         self.rows = set(self._broadcast.rows_of(client))
         self.is_open = True
-        self._blocks_left = limits.REPAIR_FACTOR * self._broadcast.layout.blocks
         self._bytes_left = limits.REPAIR_FACTOR * sum(self._broadcast.rows[row].length for row in self.rows)
+        self._blocks_asked = self._blocks_sent = 0
+
+    @property
+    def progress(self) -> float:
+        """The share that has been sent: of what the client fetches, or else of the multicast."""
+        if self._blocks_asked:
+            return self._blocks_sent / self._blocks_asked
+        if self.schedule is None:
+            return 0.0
+        return self.schedule.progress if self.client in self.schedule.clients else 1.0
 
     def leave_multicast(self) -> None:
         if self.schedule:
@@ -63,7 +72,7 @@ class Share:
         ranges = fetch.ranges()
         if not ranges or any(not each or each.stop > self._broadcast.layout.blocks for each in ranges):
             raise ProtocolError("a fetch names blocks that the round does not have")
-        self._blocks_left -= sum(map(len, ranges))
+        self._blocks_asked += sum(map(len, ranges))
         self._check_allowance()
         return [block for each in ranges for block in each]
 
@@ -83,6 +92,7 @@ class Share:
                 data = bytes(sealed[start : start + _PIECE_BYTES])
                 await pacer.wait_to_send(len(data))
                 await self._send(Piece(position, block, data), channel)
+        self._blocks_sent += 1
 
     async def _send(self, message: Piece | Void, channel: Channel) -> None:
         if (
@@ -91,5 +101,5 @@ class Share:
             await channel.send(message)
 
     def _check_allowance(self) -> None:
-        if min(self._blocks_left, self._bytes_left) < 0:
+        if self._blocks_asked > limits.REPAIR_FACTOR * self._broadcast.layout.blocks or self._bytes_left < 0:
             raise ProtocolError(f"the client fetched its rows over {limits.REPAIR_FACTOR} times")

@@ -6,6 +6,7 @@ import threading
 
 from hushcast import Entry
 from hushcast.client.storage.folder import Folder
+from hushcast.client.storage.installing import Installer
 from hushcast.client.storage.order import Order
 
 
@@ -32,7 +33,7 @@ def open_order(folder, overwrite=False):
     with (
         contextlib.closing(Folder(folder)) as opened,
         contextlib.closing(
-            Order(opened, folder.with_name("cache"), overwrite=overwrite, sync=False)
+            Order(opened, folder.with_name("cache"), Installer(opened, overwrite=overwrite, sync=False))
         ) as order,
     ):
         assert opened.try_lock()

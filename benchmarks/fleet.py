@@ -1,0 +1,133 @@
+"""Followers: how soon a new file is on all of them, what a change costs, and what idling does.
+
+python -m benchmarks.fleet [push] [change] [idle]
+"""
+
+import asyncio
+import contextlib
+import filecmp
+import os
+import statistics
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import hushcast
+from benchmarks.lan import INTERFACE, SERVER, address
+from benchmarks.processes import HUSHCAST, Crew
+from benchmarks.trial import MB, Work, prepare
+from hushcast.client.connection import connect
+from hushcast.lab.workloads import Needs, make_library
+from hushcast.protocol.messages import Browse, Enrol, Tree
+from hushcast.protocol.tickets import parse_ticket
+from hushcast.server.status_socket import ask
+
+LARGE_LIBRARY = {f"{number % 100}/{number % 1000}/{number}": 100 for number in range(100_000)}
+IDLE_FOLLOWERS, IDLE_SECONDS = 200, 300
+
+
+def start_server(site, crew):
+    state = site.scratch / "state"
+    ticket = hushcast.invite("fleet", state=state, address=f"{address(SERVER)}:7477")
+    return crew.start(site.lan.on(SERVER, *HUSHCAST, "serve", site.library, "--state", state)), ticket
+
+
+def start_followers(site, crew, ticket):
+    for host, folder in zip(site.lan.clients, site.folders, strict=True):
+        command = site.lan.on(host, *HUSHCAST, "sync", "--follow", "--delete", "--into", folder)
+        crew.start(command, HUSHCAST_TICKET=ticket, XDG_CACHE_HOME=str(site.scratch / f"cache-{host}"))
+    wait_for(site, len(site.folders))
+
+
+def wait_for(site, followers):
+    deadline = time.monotonic() + 600
+    while time.monotonic() < deadline:
+        time.sleep(1)
+        with contextlib.suppress(hushcast.UnreachableError):
+            if ask(site.scratch / "state", 10)["tickets"][0]["up_to_date"] == followers:
+                time.sleep(4)  # until the watch has begun
+                return
+    sys.exit("the followers did not catch up")
+
+
+def move_in(site, name, size, seed):
+    """Returns the seconds until `status --wait` has returned."""
+    make_library(site.scratch / "new", {"file": size}, seed)
+    started = time.monotonic()
+    (site.scratch / "new/file").rename(site.library / name)
+    wait = [*HUSHCAST, "status", "--state", site.scratch / "state", "--wait", "60"]
+    subprocess.run(wait, check=True, stdout=subprocess.DEVNULL)
+    seconds = time.monotonic() - started
+    if not all(filecmp.cmp(site.library / name, folder / name, shallow=False) for folder in site.folders):
+        sys.exit("a follower has a wrong file")
+    return seconds
+
+
+def push():
+    with prepare(Work("", {"first": 1000}, [Needs(())] * 8, mbit=100)) as site:
+        site.scratch.mkdir()
+        with Crew(site.scratch) as crew:
+            start_followers(site, crew, start_server(site, crew)[1])
+            for size in (10 * MB, MB // 10):
+                before = site.lan.sent()
+                times = [move_in(site, f"file-{size}-{run}", size, size + run) for run in range(3)]
+                wire = (site.lan.sent() - before) / (3 * size)
+                print(f"{size / MB:g} MB to 8: {statistics.median(times):.2f} s, {wire:.3f} × its bytes")
+
+
+def change():
+    with prepare(Work("", LARGE_LIBRARY, [Needs((), tuple(LARGE_LIBRARY))])) as site:
+        site.scratch.mkdir()
+        with Crew(site.scratch) as crew:
+            start_followers(site, crew, start_server(site, crew)[1])
+            counters = [f"/sys/class/net/{INTERFACE}/statistics/{way}_bytes" for way in ("rx", "tx")]
+            before = sum(map(int, site.lan.run(1, "cat", *counters).split()))
+            seconds = move_in(site, "7/7/7", 100, 1)
+            moved = sum(map(int, site.lan.run(1, "cat", *counters).split())) - before
+            print(f"One changed file of 100,000: {seconds:.1f} s, {moved:,} bytes to and from the follower")
+
+
+def idle():
+    with prepare(Work("", LARGE_LIBRARY, [Needs(())])) as site:
+        site.scratch.mkdir()
+        with Crew(site.scratch) as crew:
+            server, ticket = start_server(site, crew)
+            crew.start(
+                site.lan.on(1, sys.executable, "-m", "benchmarks.fleet", "pretend"), HUSHCAST_TICKET=ticket
+            )
+            wait_for(site, IDLE_FOLLOWERS)
+            before = cpu_seconds(server.pid)
+            time.sleep(IDLE_SECONDS)
+            share = (cpu_seconds(server.pid) - before) / IDLE_SECONDS
+            connected = ask(site.scratch / "state")["tickets"][0]["connected"]
+            print(f"Idle, with 100,000 files and {connected} followers: {share:.2%} of a core")
+
+
+def cpu_seconds(pid):
+    user, system = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+    return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+
+
+async def pretend():
+    """Connections that follow as a client does, but keep no copy of the library."""
+    ticket, turn = parse_ticket(os.environ["HUSHCAST_TICKET"]), asyncio.Lock()
+
+    async def follow(number):
+        async with contextlib.AsyncExitStack() as stack:
+            async with turn:
+                connection = await stack.enter_async_context(connect(ticket))
+                connection.channel.post(Enrol(number.to_bytes(8), "idle"))
+                connection.channel.post(Browse(tree=True))
+                while not (isinstance(page := await connection.channel.receive(), Tree) and page.last):
+                    pass
+            await connection.wait_for_change(intact=True)
+
+    await asyncio.sleep(2)  # for the server to start
+    await asyncio.gather(*map(follow, range(IDLE_FOLLOWERS)))
+
+
+if __name__ == "__main__":
+    parts = {"push": push, "change": change, "idle": idle, "pretend": lambda: asyncio.run(pretend())}
+    for name in sys.argv[1:] or ("push", "change", "idle"):
+        parts[name]()

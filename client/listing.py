@@ -1,0 +1,28 @@
+"""The library as `sync` knows it: the catalogue and the tree together."""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from hushcast.content.scanning import Node
+from hushcast.errors import ProtocolError
+from hushcast.protocol import limits
+from hushcast.protocol.catalogue import Entry
+
+
+class Listing(NamedTuple):
+    """Entries and nodes, by name."""
+
+    files: Mapping[str, Entry]
+    nodes: Mapping[str, Node]
+
+    def changed(self, entries: Iterable[Entry], nodes: Mapping[str, Node | None]) -> "Listing":
+        """The listing in which each name of `nodes` has only the entry and the node that are given."""
+        files = {name: entry for name, entry in self.files.items() if name not in nodes}
+        files |= {entry.name: entry for entry in entries}
+        present = {name: node for name, node in {**self.nodes, **nodes}.items() if node}
+        if max(len(files), len(present)) > limits.FILES:
+            raise ProtocolError(f"the library lists over {limits.FILES:,} files or folders")
+        return Listing(files, present)
+
+
+EMPTY = Listing({}, {})

@@ -1,0 +1,72 @@
+"""Answers one client's questions about the library: its catalogue, its tree and its chunk lists."""
+
+import logging
+from collections.abc import Sequence
+
+from hushcast.errors import InputError, ProtocolError, RefusedError, printable
+from hushcast.protocol import limits
+from hushcast.protocol.channel import Channel
+from hushcast.protocol.messages import Browse, Page, Tree
+from hushcast.server.chunk_lists import ChunkLists
+from hushcast.server.library import Library
+from hushcast.server.scopes import Scope
+from hushcast.server.snapshot import Snapshot
+
+log = logging.getLogger("hushcast")
+
+
+class Browsing:
+    """It sends only what is in the ticket's scope, and remembers which snapshot's tree it sent last."""
+
+    def __init__(
+        self, channel: Channel, scope: Scope | None, library: Library, chunk_lists: ChunkLists
+    ) -> None:
+        self._channel, self._scope, self._library, self._chunk_lists = channel, scope, library, chunk_lists
+        self._questions = 0
+        self._sent_number: int | None = None
+        self.sent_digest: str | None = None
+
+    def start_next_round(self) -> None:
+        self._questions = 0
+
+    async def send_catalogue(self, browse: Browse) -> None:
+        self._count_question("the catalogue was")
+        earlier = self._sent_number if browse.tree else None
+        # A client that has a tree asks again because it was told to, and so after a scan.
+        snapshot = (
+            await self._rescan(browse.fresh) if earlier is None or browse.fresh else self._library.snapshot
+        )
+        visible = await snapshot.within(self._scope)
+        changed = None if earlier is None else self._library.history.changed_between(earlier, snapshot.number)
+        pages: Sequence[Page | Tree]
+        if changed is None:
+            pages = [*await visible.pages_for(browse.cached), *(await visible.tree() if browse.tree else ())]
+        else:
+            pages = await visible.changes(
+                [name for name in changed if self._scope is None or name in self._scope]
+            )
+        if browse.tree:
+            self._sent_number, self.sent_digest = snapshot.number, await visible.digest()
+        for page in pages:
+            await self._channel.send(page)
+
+    async def send_chunk_lists(self, contents: Sequence[int]) -> None:
+        self._count_question("chunk lists were")
+        if len(set(contents)) < len(contents):
+            raise ProtocolError("a chunk list was asked for twice at once")
+        visible = await self._library.snapshot.within(self._scope)
+        for content in contents:
+            for page in await self._chunk_lists.pages_of(content, visible.sources.get(content)):
+                await self._channel.send(page)
+
+    async def _rescan(self, fresh: bool) -> Snapshot:
+        try:
+            return await self._library.rescan(fresh=fresh)
+        except (OSError, InputError) as error:
+            log.error("cannot scan the library: %s", printable(str(error)))
+            raise RefusedError("the server cannot read its library; its log says why") from None
+
+    def _count_question(self, subject: str) -> None:
+        self._questions += 1
+        if self._questions > limits.BROWSES:
+            raise ProtocolError(f"{subject} asked for over {limits.BROWSES} times for one round")

@@ -1,0 +1,146 @@
+"""Works out what `hushcast status` shows. It holds no file's name, size or id."""
+
+import asyncio
+import contextlib
+import time
+from collections import Counter, defaultdict
+from typing import Any
+
+from hushcast.errors import InputError
+from hushcast.server.fleet import Fleet, Follower, Member
+from hushcast.server.library import Library
+from hushcast.server.report import RoundReport
+from hushcast.server.rounds import Rounds
+from hushcast.server.state import StateFolder
+from hushcast.server.tickets import Admission, all_admissions
+from hushcast.server.watching import Watcher
+
+Json = dict[str, Any]
+
+_LOOK_SECONDS = 0.05, 1.0  # the least and the most between two looks at the followers, while waiting
+
+
+class Totals:
+    """What all rounds since the server's start have cost."""
+
+    def __init__(self) -> None:
+        self._counts = Counter[str]()
+
+    def add(self, report: RoundReport) -> None:
+        self._counts["rounds"] += 1
+        self._counts["sent_bytes"] += sum(report.measured_bytes.values())
+        self._counts["whole_bytes"] += report.baseline_bytes["unicast"] + report.saved_bytes["reused"]
+
+    def as_dict(self) -> Json:
+        sent_bytes = self._counts["sent_bytes"]
+        saved_bytes = max(0, self._counts["whole_bytes"] - sent_bytes)
+        return {"rounds": self._counts["rounds"], "sent_bytes": sent_bytes, "saved_bytes": saved_bytes}
+
+
+class Status:
+    """Answers an operator's questions about a running server."""
+
+    def __init__(
+        self,
+        state: StateFolder,
+        library: Library,
+        watcher: Watcher,
+        fleet: Fleet,
+        rounds: Rounds,
+        totals: Totals,
+    ) -> None:
+        self._state, self._library, self._watcher = state, library, watcher
+        self._fleet, self._rounds, self._totals = fleet, rounds, totals
+
+    async def answer(self, wait: float | None, forget: str | None) -> Json:
+        """The status. With `wait`, once all followers have the library as it is now, or after that long."""
+        if forget is not None:
+            await self._forget(forget)
+        if wait is None:
+            return await self._now(is_scanned=self._watcher.calm.is_set())
+        is_scanned = False
+        with contextlib.suppress(TimeoutError):
+            # Even `--wait 0` needs a scan, to know what the library is now.
+            async with asyncio.timeout(max(wait, _LOOK_SECONDS[1])):
+                await self._watcher.calm.wait()
+                await self._library.rescan(fresh=True)
+                is_scanned = True
+                await self._watcher.calm.wait()
+                await self._fleet.call_followers()
+                return await self._once_in_step()
+        return await self._now(is_scanned=is_scanned)
+
+    async def _once_in_step(self) -> Json:
+        shortest, longest = _LOOK_SECONDS
+        while True:
+            self._fleet.changed.clear()
+            if (status := await self._now(is_scanned=True))["in_step"]:
+                return status
+            await asyncio.sleep(shortest)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(longest):
+                    await self._fleet.changed.wait()
+
+    async def _forget(self, name: str) -> None:
+        admissions = await asyncio.to_thread(all_admissions, self._state)
+        records = {record for record, admission in admissions.items() if admission.name == name}
+        meant = [
+            each
+            for each in self._fleet.followers
+            if each.record in records or name in (each.host, each.address)
+        ]
+        if not meant:
+            raise InputError(f"no follower has {name!r} as its ticket name, host name or address")
+        self._fleet.forget(meant)
+
+    async def _now(self, is_scanned: bool) -> Json:
+        admissions, fleet = await asyncio.to_thread(all_admissions, self._state), self._fleet
+        connected = {follower: member for member, follower in fleet.members.items() if follower}
+        others = [member for member, follower in fleet.members.items() if not follower]
+        machines = defaultdict(list)
+        for follower in list(fleet.followers):
+            if admission := admissions.get(follower.record):
+                state = await self._state_of(follower, admission)
+                machines[admission.name].append(_machine(follower, connected.get(follower), state))
+        for member in others:
+            machines[member.admission.name].append(_machine(None, member, None))
+        states = {machine["state"] for each in machines.values() for machine in each}
+        names = sorted({admission.name for admission in admissions.values()})
+        return {
+            "in_step": is_scanned and states <= {None, "up to date"},
+            "tickets": [_ticket(name, machines[name], fleet.last_seen.get(name)) for name in names],
+            "round": self._rounds.running and self._rounds.running.as_dict(),
+            **self._totals.as_dict(),
+        }
+
+    async def _state_of(self, follower: Follower, admission: Admission) -> str:
+        visible = await self._library.snapshot.within(admission.scope)
+        if follower.digest != await visible.digest():
+            return "behind"
+        return "up to date" if follower.intact else "failed"
+
+
+def _machine(follower: Follower | None, member: Member | None, state: str | None) -> Json:
+    activity, progress = member.activity() if member else (None, None)
+    return {
+        "host": follower and follower.host,
+        "address": member.address if member else follower and follower.address,
+        "id": follower and follower.machine,
+        "connected": member is not None,
+        "state": state,
+        "activity": activity,
+        "progress": progress,
+        "last_seen": follower.last_seen if follower and not member else time.time(),
+    }
+
+
+def _ticket(name: str, machines: list[Json], last_seen: float | None) -> Json:
+    times = [machine["last_seen"] for machine in machines] + ([last_seen] if last_seen else [])
+    return {
+        "name": name,
+        "connected": sum(machine["connected"] for machine in machines),
+        "up_to_date": sum(machine["state"] == "up to date" for machine in machines),
+        "behind": sum(machine["state"] in ("behind", "failed") for machine in machines),
+        "last_seen": max(times, default=None),
+        "machines": machines,
+    }
