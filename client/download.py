@@ -3,10 +3,12 @@
 import asyncio
 import contextlib
 import logging
+import os
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import Self
 
 from hushcast.client.catalogue_cache import CatalogueCache
 from hushcast.client.connection import Connection, State
@@ -22,13 +24,13 @@ from hushcast.client.storage.installing import Installer
 from hushcast.client.storage.order import Order, Workspace
 from hushcast.concurrency import in_thread, run_both, supervise
 from hushcast.errors import InputError, RefusedError, describe
-from hushcast.interfaces import USUAL_MTU, Interface
+from hushcast.interfaces import USUAL_MTU, Interface, interface_named
 from hushcast.observer import Observer
 from hushcast.protocol import limits
 from hushcast.protocol.bitmaps import to_bitmap
 from hushcast.protocol.catalogue import Entry
 from hushcast.protocol.messages import ALONE, CHUNKS, Request, Want
-from hushcast.protocol.tickets import Ticket
+from hushcast.protocol.tickets import Ticket, parse_ticket
 
 log = logging.getLogger("hushcast")
 
@@ -54,6 +56,25 @@ class Download:
     on_progress: OnProgress | None = None
     observer: Observer = field(default_factory=Observer)
     cache: Path = field(default_factory=cache_home)
+
+    @classmethod
+    def from_arguments(
+        cls,
+        names: str | Sequence[str],
+        into: str | os.PathLike[str],
+        ticket: str,
+        server: str | None,
+        interface: str | None,
+        alone: bool,
+    ) -> Self:
+        """From those that `get`, `sync` and `follow` all take. Raises `InputError` if one is not usable."""
+        return cls(
+            [names] if isinstance(names, str) else names,
+            Path(into),
+            parse_ticket(ticket).moved_to(server),
+            interface=interface_named(interface) if interface else None,
+            alone=alone,
+        )
 
     async def run(self) -> Delivery:
         tally = Tally()

@@ -7,8 +7,9 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from hushcast.client.api import follow, get, ls, sync
+    from hushcast.client.api import get, ls
     from hushcast.client.results import Change, Delivery, IncompleteError, Outcome, SyncError, Update
+    from hushcast.client.sync_api import follow, sync
     from hushcast.coding import limit, plan
     from hushcast.errors import HushcastError, InputError, ProtocolError, RefusedError, UnreachableError
     from hushcast.lab.simulation import Simulation, simulate
@@ -20,7 +21,8 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _HOMES = {
-    "client.api": ("follow", "get", "ls", "sync"),
+    "client.api": ("get", "ls"),
+    "client.sync_api": ("follow", "sync"),
     "client.results": ("Change", "Delivery", "IncompleteError", "Outcome", "SyncError", "Update"),
     "coding": ("limit", "plan"),
     "errors": ("HushcastError", "InputError", "ProtocolError", "RefusedError", "UnreachableError"),

@@ -7,8 +7,6 @@ import struct
 import sys
 from typing import Any, NamedTuple
 
-import ifaddr
-
 from hushcast.errors import InputError
 
 LINUX = sys.platform == "linux"
@@ -16,6 +14,8 @@ USUAL_MTU = 1500  # Ethernet's
 
 # From Linux's headers
 _SIOCGIFFLAGS = 0x8913
+_SIOCGIFADDR = 0x8915
+_IPV4_ADDRESS = slice(20, 24)  # of its answer
 _SIOCGIFMTU = 0x8921
 _SIOCGIFHWADDR = 0x8927
 _HARDWARE_ADDRESS = slice(18, 24)  # of its answer
@@ -56,11 +56,17 @@ def _ask_linux(name: str, question: int) -> bytes:
     return b""
 
 
+def _is_up(name: str) -> bool:
+    return bool(_ask_kernel(name, _SIOCGIFFLAGS, _IFF_UP) & _IFF_UP)
+
+
 def _usable() -> dict[Interface, set[str]]:
     """The interfaces that are up and have an address, with their addresses."""
+    import ifaddr  # which starts a program to find the C library, and so takes 9 ms
+
     found = {}
     for adapter in ifaddr.get_adapters():
-        if adapter.index and _ask_kernel(adapter.name, _SIOCGIFFLAGS, _IFF_UP) & _IFF_UP:
+        if adapter.index and _is_up(adapter.name):
             addresses = [ip.ip if isinstance(ip.ip, str) else ip.ip[0] for ip in adapter.ips]
             ipv4 = next((address for address in addresses if ":" not in address), "0.0.0.0")
             found[Interface(adapter.name, adapter.index, ipv4)] = set(addresses)
@@ -83,5 +89,9 @@ def interface_of(local_address: tuple[Any, ...]) -> Interface | None:
     scope = local_address[3] if len(local_address) > 2 else 0
     if host.startswith("127."):
         host = "127.0.0.1"
+    for number, name in socket.if_nameindex() if LINUX else ():  # the usual case: a first IPv4 address
+        address = _ask_linux(name, _SIOCGIFADDR)[_IPV4_ADDRESS]
+        if address and socket.inet_ntoa(address) == host and _is_up(name):
+            return Interface(name, number, host)
     matches = (i for i, addresses in _usable().items() if host in addresses and scope in (0, i.number))
     return next(matches, None)

@@ -10,7 +10,7 @@ import click
 from hushcast.cli import client_options, options
 from hushcast.cli.hook import run_hook
 from hushcast.cli.running import log_to_stderr, run, savings, size
-from hushcast.client import api
+from hushcast.client import sync_api
 from hushcast.client.results import SyncError, Update
 from hushcast.errors import HushcastError, printable
 
@@ -73,7 +73,7 @@ def sync(
             log.error("%s", printable(str(error)))
 
     if follow:
-        following = api.follow(
+        following = sync_api.follow(
             names,
             into=into,
             ticket=ticket,
@@ -91,7 +91,7 @@ def sync(
     try:
         with client_options.progress_bar() as on_progress:
             update = run(
-                api.sync(
+                sync_api.sync(
                     names,
                     into=into,
                     ticket=ticket,

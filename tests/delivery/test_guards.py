@@ -25,7 +25,7 @@ from hushcast.protocol.messages import (
     encode,
 )
 from hushcast.protocol.tickets import parse_ticket
-from hushcast.server import library as server_library
+from hushcast.server import snapshot
 from tests.support import OnGrant, assert_holds, content, eventually, fetch, local_server
 
 ASK = Request((Want(0, 0, 1000),), b"", 1500)
@@ -187,9 +187,7 @@ async def test_a_library_folder_swapped_for_a_link_gives_nothing_away(local, lib
 
 @pytest.mark.parametrize("name", ["../out", "a/../../out", "/tmp/out", ".hushcast/out"])
 async def test_a_server_cannot_name_a_file_outside_into(library, tmp_path, monkeypatch, name):
-    monkeypatch.setattr(
-        server_library, "write_pages", lambda found: write_pages([found[0]._replace(name=name)])
-    )
+    monkeypatch.setattr(snapshot, "write_pages", lambda found: write_pages([found[0]._replace(name=name)]))
     async with local_server(library, tmp_path / "state") as local:
         with pytest.raises(hushcast.ProtocolError, match="unsafe name"):
             await fetch(local, ["."], tmp_path / "top" / "into")

@@ -1,0 +1,72 @@
+"""`hushcast.sync` and `hushcast.follow`. They are apart from `get`, which need not load them."""
+
+import dataclasses
+import os
+from collections.abc import Callable, Sequence
+from typing import NoReturn
+
+from hushcast.client.download import Download
+from hushcast.client.results import Update
+from hushcast.client.syncing import OnUpdate, Syncer
+
+
+async def sync(
+    names: str | Sequence[str] = (),
+    *,
+    into: str | os.PathLike[str],
+    ticket: str,
+    delete: bool = False,
+    dry_run: bool = False,
+    server: str | None = None,
+    interface: str | None = None,
+    alone: bool = False,
+    retry: float | None = None,
+    on_progress: Callable[[int, int], None] | None = None,
+) -> Update:
+    """Make a folder like the library, with its links, modes, times and empty folders.
+
+    Cancel it at any time, and call it again to resume. The arguments that are not listed are as for `get`.
+
+    Args:
+        names: Files, folders or globs of the library; by default all of it.
+        into: The folder. Its files are replaced where they differ.
+        delete: Also remove what the library does not have, within the chosen folders.
+        dry_run: Only find out what would change.
+
+    Returns:
+        What was changed, and what was received.
+
+    Raises:
+        SyncError: Something could not be made like the library. The rest is.
+        InputError, UnreachableError, RefusedError, ProtocolError: As for `get`.
+    """
+    download = Download.from_arguments(names, into, ticket, server, interface, alone)
+    syncer = Syncer(dataclasses.replace(download, retry=retry, on_progress=on_progress), delete=delete)
+    return await syncer.once(dry_run=dry_run)
+
+
+async def follow(
+    names: str | Sequence[str] = (),
+    *,
+    into: str | os.PathLike[str],
+    ticket: str,
+    delete: bool = False,
+    server: str | None = None,
+    interface: str | None = None,
+    alone: bool = False,
+    on_update: OnUpdate | None = None,
+) -> NoReturn:
+    """Do `sync` now and whenever the library changes, until it is cancelled.
+
+    It waits for a lost server for good. An update that fails is logged, and tried again. The arguments that
+    are not listed are as for `sync`.
+
+    Args:
+        on_update: Is called with each complete `Update`, also one with no changes. It may be `async`.
+
+    Raises:
+        InputError: The ticket or the interface is not usable.
+        RefusedError: The server has another key than the ticket names, refuses the ticket, or is too old.
+    """
+    syncer = Syncer(Download.from_arguments(names, into, ticket, server, interface, alone), delete=delete)
+    await syncer.follow(on_update or (lambda update: None))
