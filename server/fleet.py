@@ -152,8 +152,9 @@ class Fleet:
             self._note_change()
 
     def _make_room(self, record: str) -> None:
-        away = set(self.followers) - set(self.members.values())
-        if len(self.followers) >= limits.FOLLOWERS and away:
+        if len(self.followers) < limits.FOLLOWERS:
+            return
+        if away := set(self.followers) - set(self.members.values()):
             # A ticket that makes up machines pushes out its own first.
             self.forget([min(away, key=lambda each: (each.record != record, each.last_seen))])
 

@@ -35,7 +35,7 @@ class Gathering:
         self._expected_since.pop(follower, None)
         self._changed.set()
 
-    def join(self, participant: Participant, follower: object = None) -> None:
+    def join(self, participant: Participant, follower: object) -> None:
         now = self._joined_at[participant] = time.monotonic()
         if follower in self._expected_since:
             took = now - self._expected_since.pop(follower)

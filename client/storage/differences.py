@@ -23,7 +23,7 @@ class Target(NamedTuple):
         return self.nodes[name].kind if name in self.nodes else None
 
     def mode_of(self, entry: Entry) -> int:
-        return self.nodes[entry.name].mode if entry.name in self.nodes else usual_mode(entry.executable)
+        return _file_mode(entry.name, entry.executable, self.nodes)
 
     def named(self, kind: str) -> list[str]:
         """The nodes of one kind, each after its parent."""
@@ -43,12 +43,9 @@ def find_differences(target: Target, local: Scan) -> dict[str, Change]:
         if source is None:
             changes[name] = Change(name, "file", "updated" if name in local.nodes else "created")
             continue
-        mode = local.nodes[name].mode if name in local.nodes else usual_mode(source.stamp.executable)
-        if (source.stamp.size, source.stamp.mtime_ns, mode) != (
-            entry.size,
-            entry.mtime_ns,
-            target.mode_of(entry),
-        ):
+        stamp = source.stamp
+        same_mode = _file_mode(name, stamp.executable, local.nodes) == target.mode_of(entry)
+        if not (same_mode and stamp.size == entry.size and stamp.mtime_ns == entry.mtime_ns):
             changes[name] = Change(name, "file", "updated")
     for name, node in target.nodes.items():
         ours = local.nodes.get(name)
@@ -70,6 +67,10 @@ def find_extras(target: Target, local: Scan) -> list[Change]:
             kind = local.nodes[name].kind if name in local.nodes else "file"
             extras.append(Change(name, kind if kind == "folder" or kind == "link" else "file", "deleted"))
     return extras
+
+
+def _file_mode(name: str, executable: bool, nodes: Mapping[str, Node]) -> int:
+    return nodes[name].mode if name in nodes else usual_mode(executable)
 
 
 def _is_below_a_chosen_name(name: str, target: Target) -> bool:

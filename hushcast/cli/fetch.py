@@ -1,20 +1,17 @@
 """`hushcast ls` and `hushcast get`."""
 
 import json
-import logging
 from collections import Counter
 from typing import Any
 
 import click
 
 from hushcast.cli import client_options, options
-from hushcast.cli.running import counted, log_to_stderr, run, savings, size
+from hushcast.cli.running import counted, log_savings, log_to_stderr, run, size
 from hushcast.client import api
 from hushcast.client.receiving.receiver import BUFFER_BYTES
 from hushcast.client.results import Delivery, IncompleteError
 from hushcast.errors import printable
-
-log = logging.getLogger("hushcast")
 
 _LISTED = 20  # more files than this are only counted
 
@@ -90,5 +87,4 @@ def _show(delivery: Delivery, as_json: bool) -> None:
         click.echo(
             ", ".join([counted(len(files), "file"), *(f"{n:,} {status}" for status, n in counts.items())])
         )
-    if any(delivery.saved_bytes.values()):
-        log.info("%s received; %s", size(delivery.received_bytes), savings(delivery.saved_bytes))
+    log_savings(delivery.received_bytes, delivery.saved_bytes)

@@ -45,17 +45,21 @@ def status(state: Path, wait: float | None, watch: bool, forget: str | None, as_
     """
     if wait is not None and math.isnan(wait):
         raise click.UsageError("--wait takes a number of seconds")
-    deadline = time.monotonic() + (wait or 0)
-    answer = ask(state, forget=forget) if wait is None or forget else None
+    if wait is None:
+        answer = ask(state, forget=forget)
+        if watch:
+            _watch(state, as_json, deadline=None)
+        else:
+            _show(answer, as_json)
+        return
+    deadline = time.monotonic() + wait
+    if forget:
+        ask(state, forget=forget)
     if watch:
-        with contextlib.suppress(KeyboardInterrupt):
-            _watch(state, as_json, None if wait is None else deadline)
-        if wait is None:
-            return
-    if wait is not None or answer is None:
-        answer = _wait(state, deadline)
+        _watch(state, as_json, deadline)
+    answer = _wait(state, deadline)
     _show(answer, as_json)
-    if wait is not None and not answer["in_step"]:
+    if not answer["in_step"]:
         raise HushcastError(f"after {wait:g} s, {_not_in_step(answer)}")
 
 
@@ -72,17 +76,18 @@ def _wait(state: Path, deadline: float) -> Json:
 
 def _watch(state: Path, as_json: bool, deadline: float | None) -> None:
     """For good, or with a deadline until then or until all are in step."""
-    while deadline is None or time.monotonic() < deadline:
-        try:
-            answer = ask(state)
-            if deadline is not None and answer["in_step"]:
-                return
-            if sys.stdout.isatty() and not as_json:
-                click.clear()
-            _show(answer, as_json)
-        except UnreachableError as error:
-            click.echo(printable(str(error)), err=True)
-        time.sleep(_WATCH_SECONDS)
+    with contextlib.suppress(KeyboardInterrupt):
+        while deadline is None or time.monotonic() < deadline:
+            try:
+                answer = ask(state)
+                if deadline is not None and answer["in_step"]:
+                    return
+                if sys.stdout.isatty() and not as_json:
+                    click.clear()
+                _show(answer, as_json)
+            except UnreachableError as error:
+                click.echo(printable(str(error)), err=True)
+            time.sleep(_WATCH_SECONDS)
 
 
 def _not_in_step(answer: Json) -> str:

@@ -9,7 +9,7 @@ import click
 
 from hushcast.cli import client_options, options
 from hushcast.cli.hook import run_hook
-from hushcast.cli.running import log_to_stderr, run, savings, size
+from hushcast.cli.running import log_savings, log_to_stderr, run
 from hushcast.client import sync_api
 from hushcast.client.results import SyncError, Update
 from hushcast.errors import HushcastError, printable
@@ -121,5 +121,4 @@ def _show(update: Update, as_json: bool, dry_run: bool) -> None:
     counts = Counter(change.action for change in update.changes)
     summary = ", ".join(f"{count:,} {action}" for action, count in sorted(counts.items())) or "up to date"
     click.echo(f"{summary} (a dry run: nothing was changed)" if dry_run else summary)
-    if any(update.saved_bytes.values()):
-        log.info("%s received; %s", size(update.received_bytes), savings(update.saved_bytes))
+    log_savings(update.received_bytes, update.saved_bytes)

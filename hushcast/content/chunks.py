@@ -19,8 +19,8 @@ KEY = np.dtype("<u8")
 LARGEST_FILE_BYTES = 1 << 38
 _LENGTH_BITS = 20
 _LENGTH_MASK = (1 << _LENGTH_BITS) - 1
-_LEAST_AVERAGE = 8192  # for a new release of numpy and matplotlib, lists and chunks together are least here
-_AVERAGES_A_FILE = 1 << 21  # a larger file gets longer chunks, so that its list stays within 16 MiB
+_LEAST_AVERAGE = 8192  # a list is then under a thousandth of its file
+_AVERAGES_A_FILE = 1 << 21  # a larger file gets longer chunks, so that its list stays near 16 MiB at most
 _SPREAD = 4  # a chunk is at most this many times shorter or longer than the average
 
 
@@ -50,7 +50,7 @@ def cut(source: Source, average: int, stop: threading.Event) -> Keys:
             for chunk in cutter.cut_stream(file):
                 if stop.is_set():
                     raise ChangedError("was not read to its end")
-                keys.append(xxh3_64_intdigest(chunk.data) & ~_LENGTH_MASK | chunk.length)
+                keys.append(_key(xxh3_64_intdigest(chunk.data), chunk.length))
         return np.frombuffer(keys, np.uint64)
 
     return source.while_unchanged(read_keys)
@@ -61,7 +61,11 @@ def zero_key(average: int) -> int:
     from xxhash import xxh3_64_intdigest
 
     length = average * _SPREAD
-    return xxh3_64_intdigest(bytes(length)) & ~_LENGTH_MASK | length
+    return _key(xxh3_64_intdigest(bytes(length)), length)
+
+
+def _key(chunk_hash: int, length: int) -> int:
+    return chunk_hash & ~_LENGTH_MASK | length
 
 
 def lengths_of(keys: Keys) -> NDArray[np.int64]:

@@ -29,10 +29,8 @@ log = logging.getLogger("hushcast")
 
 _LEAST_SAVED_SHARE = 0.03
 _LEAST_SAVED_BYTES = 128  # about what a further row costs
-_FIRST_SPEED, _FIRST_SPEED_WEIGHT = (
-    300e6,
-    1 << 20,
-)  # bytes a second, counted as a measurement of so many bytes
+_FIRST_SPEED = 300e6  # bytes a second
+_FIRST_SPEED_WEIGHT = 1 << 20  # it counts as a measurement of so many bytes
 
 # Bytes are looked at in portions, and one whose samples show no promise is not read.
 _MOST_PORTIONS = 1024
@@ -94,7 +92,7 @@ class Compressor:
                 else:
                     filled.append(part)
                     data += piece[start:end]
-        if (frame := self._frame_if_it_pays(memoryview(data))) and self._has_room:
+        if self._has_room and (frame := self._frame_if_it_pays(memoryview(data))):
             try:
                 self._spool = self._spool or Spool(self._folder)
                 squeezed.frames.append((self._spool.append(frame), _end_to_end(filled)))
