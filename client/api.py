@@ -32,7 +32,7 @@ async def ls(*, ticket: str, server: str | None = None) -> list[Entry]:
     """
     parsed = parse_ticket(ticket).moved_to(server)
     cache = CatalogueCache(cache_home(), parsed)
-    return await with_connection(parsed, None, lambda connection: connection.browse(cache=cache))
+    return await with_connection(parsed, None, lambda connection: connection.browse(cache))
 
 
 async def get(
@@ -68,8 +68,8 @@ async def get(
         What became of each file, and what was received.
 
     Raises:
-        IncompleteError: Some files failed. The others are in place.
-        InputError: A name matches nothing, or the ticket, the interface or the folder is not usable.
+        IncompleteError: Some files failed, were not ready or were removed. The others are in place.
+        InputError: A name matches no file, or the ticket, the interface or the folder is not usable.
         UnreachableError: The server cannot be reached, or went away for longer than `retry`.
         RefusedError: The server has another key than the ticket names, or refuses the ticket or request.
         ProtocolError: The server sent something malformed.

@@ -31,6 +31,7 @@ from hushcast.protocol.chunk_lists import ListReader
 from hushcast.protocol.grants import expand
 from hushcast.protocol.messages import (
     COMPACT_GRANTS,
+    OMISSIONS,
     SYNC,
     VERSION,
     Browse,
@@ -64,6 +65,14 @@ class State(enum.Enum):
     GRANTED = enum.auto()
 
 
+class Patience(enum.Enum):
+    """What a client waits for when it browses."""
+
+    NONE = enum.auto()
+    WRITERS = enum.auto()  # for a moment, to see whether files that have just been written are finished
+    HASHES = enum.auto()  # of new files, however long they take
+
+
 class Connection:
     """An open connection whose ticket the server has accepted. A `Transfer` receives a grant's rows on it."""
 
@@ -76,24 +85,33 @@ class Connection:
         """The interface that the connection runs over, where the multicast will arrive too."""
         return interface_of(self.channel.local_address)
 
-    async def browse(self, *, fresh: bool = False, cache: CatalogueCache | None = None) -> list[Entry]:
-        """The catalogue. With `fresh`, the server first hashes all new files, however long that takes."""
-        return await self._browse(fresh, cache, tree=False)
+    @property
+    def patiences(self) -> list[Patience]:
+        """The ways to browse, in the order to try them in. A retry needs a new look at the library."""
+        if OMISSIONS not in self.welcome.abilities:
+            return [Patience.HASHES] if self.state is State.GRANTED else [Patience.NONE, Patience.HASHES]
+        return [Patience.WRITERS, Patience.HASHES] if self.state is State.GRANTED else list(Patience)
 
-    async def browse_tree(self, cache: CatalogueCache) -> Listing:
+    async def browse(self, cache: CatalogueCache | None = None) -> list[Entry]:
+        """The catalogue."""
+        return (await self.browse_with_omissions(cache, Patience.WRITERS))[0]
+
+    async def browse_with_omissions(
+        self, cache: CatalogueCache | None, patience: Patience
+    ) -> tuple[list[Entry], dict[str, Node]]:
+        """The catalogue, and by name what it leaves out, if the server can tell."""
+        entries = await self._browse(cache, patience, tree=False)
+        if OMISSIONS not in self.welcome.abilities:
+            return entries, {}
+        nodes, _ = await self._receive_nodes()
+        return entries, {name: node for name, node in nodes.items() if node}
+
+    async def browse_tree(self, cache: CatalogueCache, patience: Patience = Patience.NONE) -> Listing:
         """The catalogue and the tree. After the first time, the server sends only what has changed."""
         earlier = self._listing
-        fresh = earlier is None or self.state is State.GRANTED
-        entries = await self._browse(fresh, None if earlier else cache, tree=True)
-        nodes: dict[str, Node | None] = {}
-        while True:
-            page = await self._await_answer(Tree)
-            nodes |= read_tree(page)
-            if len(nodes) > limits.FILES:
-                raise ProtocolError(f"the tree lists over {limits.FILES:,} names")
-            if page.last:
-                break
-        self._listing = (EMPTY if page.whole or not earlier else earlier).changed(entries, nodes)
+        entries = await self._browse(None if earlier else cache, patience, tree=True)
+        nodes, is_whole = await self._receive_nodes()
+        self._listing = (EMPTY if is_whole or not earlier else earlier).changed(entries, nodes)
         if earlier and self._listing.files != earlier.files:
             await asyncio.to_thread(cache.save, list(self._listing.files.values()))
         return self._listing
@@ -103,10 +121,11 @@ class Connection:
         self.channel.post(Follow(intact))
         await self._await_answer(Changed)
 
-    async def _browse(self, fresh: bool, cache: CatalogueCache | None, tree: bool) -> list[Entry]:
+    async def _browse(self, cache: CatalogueCache | None, patience: Patience, tree: bool) -> list[Entry]:
         cached = await asyncio.to_thread(cache.load) if cache else []
         copy = await asyncio.to_thread(Fingerprints, cached)
-        self.channel.post(Browse(fresh, copy.digests() if cached else b"", tree))
+        fresh, settled = patience is Patience.HASHES, patience is Patience.WRITERS
+        self.channel.post(Browse(fresh, copy.digests() if cached else b"", tree, not tree, settled))
         sent: list[Entry] = []
         while True:
             page = await self._await_answer(Page)
@@ -120,6 +139,17 @@ class Connection:
         if cache and (sent or len(kept) < len(cached)):
             await asyncio.to_thread(cache.save, entries)
         return entries
+
+    async def _receive_nodes(self) -> tuple[dict[str, Node | None], bool]:
+        """The nodes that follow a catalogue, and whether they are all, and not only those that changed."""
+        nodes: dict[str, Node | None] = {}
+        while True:
+            page = await self._await_answer(Tree)
+            nodes |= read_tree(page)
+            if len(nodes) > limits.FILES:
+                raise ProtocolError(f"the tree lists over {limits.FILES:,} names")
+            if page.last:
+                return nodes, page.whole
 
     async def compare(self, entries: Sequence[Entry]) -> list[Keys]:
         """The chunk lists of these files. One is empty if the server cannot give it."""

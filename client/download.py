@@ -11,13 +11,13 @@ from pathlib import Path
 from typing import Self
 
 from hushcast.client.catalogue_cache import CatalogueCache
+from hushcast.client.choosing import Chooser
 from hushcast.client.connection import Connection, State
 from hushcast.client.receiving.decoder import Decoder
 from hushcast.client.receiving.receiver import BUFFER_BYTES, Receiver
 from hushcast.client.receiving.transfer import OnProgress, Tally, Transfer
 from hushcast.client.reconnecting import with_connection
 from hushcast.client.results import Delivery, IncompleteError
-from hushcast.client.selection import select
 from hushcast.client.storage.folder import Folder, explain
 from hushcast.client.storage.holdings import cache_home
 from hushcast.client.storage.installing import Installer
@@ -81,9 +81,12 @@ class Download:
         async with locked_folder(self.into) as folder:
             installer = Installer(folder, overwrite=self.overwrite, sync=self.sync)
             with contextlib.closing(Order(folder, self.cache, installer)) as order:
-                fill = partial(self.fill_order, order, tally, self._choose_files)
+                chooser = Chooser(self.names, CatalogueCache(self.cache, self.ticket), order)
+                fill = partial(self.fill_order, order, tally, chooser.choose)
                 await with_connection(self.ticket, self.retry, fill)
-        delivery = tally.as_delivery(order.outcomes(), order.resumed_bytes, order.reused_bytes)
+        delivery = tally.as_delivery(
+            order.outcomes(), chooser.left_out, order.resumed_bytes, order.reused_bytes
+        )
         if any(file.error for file in delivery.files):
             raise IncompleteError(delivery)
         return delivery
@@ -108,16 +111,6 @@ class Download:
                 break
         if connection.state is State.GRANTED:
             connection.confirm(intact=not any(outcome.error for outcome in order.outcomes()))
-
-    async def _choose_files(self, connection: Connection) -> tuple[list[Entry], list[Entry]]:
-        """The catalogue, and the files in it that the names stand for."""
-        cache = CatalogueCache(self.cache, self.ticket)
-        catalogue = await connection.browse(fresh=connection.state is State.GRANTED, cache=cache)
-        try:
-            return catalogue, select(catalogue, self.names)
-        except InputError:  # the server may still be hashing the file
-            catalogue = await connection.browse(fresh=True, cache=cache)
-            return catalogue, select(catalogue, self.names)
 
     async def _receive(
         self,

@@ -10,6 +10,12 @@ from hushcast.errors import HushcastError
 Status = Literal["delivered", "present", "copied", "failed"]
 Kind = Literal["file", "folder", "link"]
 
+# Why a name fails, by the kind of node that the server has sent for it.
+UNAVAILABLE_CAUSES = {
+    "unreadable": "the server cannot read it; its log says why",
+    "unready": "it is not ready, as it is still being written on the server; try again later",
+}
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -18,7 +24,7 @@ class Outcome:
     Attributes:
         name: Its path below the folder.
         size: Its length in bytes.
-        sha256: The hash of the library's file, in hexadecimal.
+        sha256: The hash of the library's file, in hexadecimal. Empty, with size 0, if the server had none.
         status: `delivered`, `present` already, `copied` from another name in the folder, or `failed`.
         error: For a file that failed, the cause and the cure.
     """
@@ -44,6 +50,7 @@ class Delivery:
         fallback: Why the private channel stood in for the multicast, if it did.
         saved_bytes: What the client `reused` of files that it had, what `compression` took off its rows, and
             with `coding` how many bytes for other clients those rows carried besides.
+        left_out: The links and special files among the names, which `get` does not copy.
     """
 
     files: tuple[Outcome, ...]
@@ -54,6 +61,7 @@ class Delivery:
     dropped_datagrams: int
     fallback: str | None
     saved_bytes: dict[str, int] = dataclasses.field(default_factory=dict)
+    left_out: tuple[str, ...] = ()
 
     def as_dict(self) -> dict[str, Any]:
         """The result as `get --json` prints it."""

@@ -6,7 +6,7 @@ import posixpath
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 from hushcast.errors import InputError
 
@@ -22,13 +22,20 @@ class _Named(Protocol):
     def name(self) -> str: ...
 
 
+class Name(NamedTuple):
+    """A name of the library, as `select` takes it."""
+
+    name: str
+
+
 _T = TypeVar("_T", bound=_Named)
 
 
-def select(catalogue: Sequence[_T], patterns: Sequence[str]) -> list[_T]:
-    """The files that the patterns stand for. Raises `InputError`, with a hint, if one matches nothing.
+def select(catalogue: Sequence[_T], patterns: Sequence[str], *, must_match: bool = True) -> list[_T]:
+    """The files that the patterns stand for.
 
-    A pattern is taken as an exact name, else as a folder, else as a glob whose `*` also matches `/`.
+    A pattern is taken as an exact name, else as a folder, else as a glob whose `*` also matches `/`. With
+    `must_match`, one that matches nothing raises `InputError`, with a hint.
     """
     keyed = sorted((_normal(entry.name), index) for index, entry in enumerate(catalogue))
     names = [name for name, _ in keyed]
@@ -36,7 +43,7 @@ def select(catalogue: Sequence[_T], patterns: Sequence[str]) -> list[_T]:
     for pattern in patterns:
         wanted = _normal(posixpath.normpath(pattern)) if pattern else "/"
         places = _matches(names, wanted)
-        if not places and wanted != ".":
+        if must_match and not places and wanted != ".":
             raise InputError(f"nothing in the library matches {pattern!r}{_hint(names, wanted)}")
         found = [keyed[place][1] for place in places]
         is_spelt_as_typed = any(catalogue[index].name == pattern for index in found)

@@ -12,7 +12,7 @@ import threading
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple, NoReturn
+from typing import NoReturn
 
 from hushcast.client.catalogue_cache import CatalogueCache
 from hushcast.client.connection import Connection, State
@@ -21,7 +21,7 @@ from hushcast.client.listing import Listing
 from hushcast.client.receiving.transfer import Tally
 from hushcast.client.reconnecting import with_connection
 from hushcast.client.results import Change, SyncError, Update
-from hushcast.client.selection import select
+from hushcast.client.selection import Name, select
 from hushcast.client.storage.differences import Target
 from hushcast.client.storage.holdings import cache_for, survey
 from hushcast.client.storage.mirror import Mirror, plan_changes
@@ -39,12 +39,6 @@ _PAUSE_SECONDS = 5.0  # before a follower connects again after a fault
 _MACHINE_ID_BYTES, _HOST_CHARACTERS = 8, 255
 
 OnUpdate = Callable[[Update], object]
-
-
-class _Name(NamedTuple):
-    """A name of the library, as `select` takes it."""
-
-    name: str
 
 
 class Syncer:
@@ -132,8 +126,14 @@ class Syncer:
         return [*(outdated | differences).values(), *extras]
 
     async def _choose(self, connection: Connection) -> tuple[Listing, Target]:
-        listing = await connection.browse_tree(CatalogueCache(self._download.cache, self._download.ticket))
-        return listing, await asyncio.to_thread(_target, listing, self._download.names)
+        """It waits for the chosen files that are not ready."""
+        cache = CatalogueCache(self._download.cache, self._download.ticket)
+        for patience in connection.patiences:
+            listing = await connection.browse_tree(cache, patience)
+            target = await asyncio.to_thread(_target, listing, self._download.names)
+            if not target.named("unready"):
+                break
+        return listing, target
 
     def _as_update(self, changes: Sequence[Change]) -> Update:
         """Raises `SyncError` if any has failed."""
@@ -150,7 +150,7 @@ def _target(listing: Listing, names: Sequence[str]) -> Target:
     if not names or any(name and posixpath.normpath(name) == ROOT for name in names):
         return Target(listing.files, listing.nodes, known)
     # The top folder is left out, since a glob such as `.*` must not choose it, and all below it for deletion.
-    chosen = [each.name for each in select([_Name(name) for name in known - {ROOT}], names)]
+    chosen = [each.name for each in select([Name(name) for name in known - {ROOT}], names)]
     files = {name: listing.files[name] for name in chosen if name in listing.files}
     return Target(files, {name: listing.nodes[name] for name in chosen if name in listing.nodes}, known)
 

@@ -3,19 +3,20 @@
 import asyncio
 import threading
 from collections.abc import Callable, Collection, Coroutine
+from concurrent.futures import Executor
 from typing import Any, TypeVar, cast
 
 _T = TypeVar("_T")
 
 
-async def in_thread(work: Callable[[threading.Event], _T]) -> _T:
+async def in_thread(work: Callable[[threading.Event], _T], threads: Executor | None = None) -> _T:
     """Run long work off the event loop, and return its result.
 
     The work is given an event, which it should look at now and then. If the caller is cancelled, the
     event is set and the work is waited for.
     """
     stop = threading.Event()
-    result = asyncio.get_running_loop().run_in_executor(None, work, stop)
+    result = asyncio.get_running_loop().run_in_executor(threads, work, stop)
     try:
         return await asyncio.shield(result)
     finally:

@@ -13,6 +13,7 @@ from hushcast.protocol.messages import Count, Page
 from hushcast.protocol.packing import deflate, inflate
 
 ID_LIMIT = 8 * limits.CLIENT_MESSAGE_BYTES  # a request has a bit for each id
+STAND_IN_ID = ID_LIMIT - 1  # of content that is listed, but cannot be sent
 
 _PAGE_ENTRIES = 4096
 _NUMBERS_BYTES = 64  # more than an entry's numbers and framing take

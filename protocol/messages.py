@@ -26,6 +26,10 @@ Text = Annotated[str, Meta(max_length=limits.TEXT_CHARACTERS)]
 ALONE = "alone"  # the ability of a server that heeds `Request.alone`
 CHUNKS = "chunks"  # the ability of a server that answers `Compare`
 SYNC = "sync"  # the ability of a server that sends trees, takes followers and reads `Request.deflated`
+OMISSIONS = "omissions"  # the ability of a server that heeds `Browse.omissions` and `Browse.settled`
+CHECK_IN = "check in"  # the ability of a server that takes a `Confirm` from a client that lacks nothing
+NOTICES = "notices"  # the ability of a client that reads `Notice` and `Refusal.busy`
+RETURNS = "returns"  # the ability of a client that heeds `Fallback.may_return`
 COMPACT_GRANTS = "compact grants"  # the ability of a client that reads `Grant.packed`
 Abilities = Annotated[tuple[Text, ...], Meta(max_length=limits.ABILITIES)]
 
@@ -85,10 +89,20 @@ class Welcome(_Tagged, frozen=True):
 
 
 class Refusal(_Tagged, frozen=True):
-    """The server ends the connection. With `retry`, connecting again later may succeed."""
+    """The server ends the connection. With `retry`, connecting again later may succeed.
+
+    With `busy`, it has no room for the client yet, which should keep trying for as long as it is told so.
+    """
 
     reason: Text
     retry: bool = False
+    busy: bool = False
+
+
+class Notice(_Tagged, frozen=True):
+    """The server tells a client why it keeps it waiting."""
+
+    reason: Text
 
 
 class Ping(_Tagged, frozen=True):
@@ -98,12 +112,16 @@ class Ping(_Tagged, frozen=True):
 class Browse(_Tagged, frozen=True):
     """The client asks for the catalogue. With `fresh`, it waits however long new files take to hash.
 
-    `cached` describes the copy that it has already; see `changes.py`. With `tree`, the tree follows.
+    `cached` describes the copy that it has already; see `changes.py`. With `tree`, the tree follows, and
+    with `omissions` only its nodes for what the catalogue leaves out. With `settled`, the client waits a
+    moment for files that have just been written.
     """
 
     fresh: bool = False
     cached: Annotated[bytes, Meta(max_length=8 * limits.BUCKETS)] = b""
     tree: bool = False
+    omissions: bool = False
+    settled: bool = False
 
 
 class Page(_Tagged, frozen=True):
@@ -227,9 +245,13 @@ class Leave(_Tagged, frozen=True):
 
 
 class Fallback(_Tagged, frozen=True):
-    """The multicast goes on without this client, which must fetch the rest."""
+    """The multicast goes on without this client, which must fetch the rest.
+
+    With `may_return`, it should go on listening, and any report that it sends takes it back in.
+    """
 
     reason: Text
+    may_return: bool = False
 
 
 class Probe(_Tagged, frozen=True):
@@ -241,7 +263,7 @@ class Probe(_Tagged, frozen=True):
 class Fetch(_Tagged, frozen=True):
     """The client asks for its slices of some blocks on the private channel, in runs of (first, end)."""
 
-    runs: tuple[tuple[Count, Count], ...]
+    runs: Annotated[tuple[tuple[Count, Count], ...], Meta(max_length=limits.WANTS)]
 
     @classmethod
     def of_blocks(cls, blocks: Iterable[int]) -> Self:
@@ -281,6 +303,7 @@ Message = (
     Hello
     | Welcome
     | Refusal
+    | Notice
     | Ping
     | Browse
     | Page

@@ -13,6 +13,7 @@ from hushcast.protocol.addresses import format_address, parse_address
 VERSION = 1
 SECRET_BYTES = 32
 
+_COMMENT = re.compile(r"#[^\r\n]*")
 _SCHEME = re.compile(r"hushcast([0-9]{1,9})://")
 _REST = re.compile(r"([^/]{1,300})/([0-9a-fA-F]{64})/([0-9a-fA-F]{64})")
 
@@ -39,8 +40,8 @@ class Ticket:
 
 
 def parse_ticket(text: str) -> Ticket:
-    """Read a ticket, forgiving what mail and editors add: quotes, a byte-order mark and line breaks."""
-    line = "".join(text.replace("\ufeff", "").split()).strip("\"'")
+    """Read a ticket, forgiving comments, quotes, a byte-order mark and line breaks."""
+    line = "".join(_COMMENT.sub("", text.replace("\ufeff", "")).split()).strip("\"'")
     if not line:
         raise InputError("the ticket is empty; check that `hushcast invite` succeeded, and copy its line")
     scheme = _SCHEME.match(line)

@@ -1,4 +1,4 @@
-"""What `sync` is sent besides the catalogue: folders, links, modes, and what the server could not read."""
+"""What a client is sent besides the catalogue: folders, links, modes, and what the server cannot send."""
 
 import os
 from collections.abc import Iterator, Mapping
@@ -13,6 +13,9 @@ from hushcast.protocol import limits
 from hushcast.protocol.catalogue import Time, is_safe
 from hushcast.protocol.messages import Tree
 from hushcast.protocol.packing import deflate, inflate
+
+UNAVAILABLE: tuple[Kind, ...] = ("unreadable", "unready")  # what should be delivered, and cannot be
+OMITTED: tuple[Kind, ...] = (*UNAVAILABLE, "link", "special")  # all but folders that the catalogue leaves out
 
 _PAGE_NAMES = 4096
 _PAGE_BYTES = _PAGE_NAMES * (2 * limits.NAME_BYTES + 64)

@@ -3,10 +3,11 @@
 import logging
 from collections.abc import Sequence
 
-from hushcast.errors import InputError, ProtocolError, RefusedError, printable
+from hushcast.errors import InputError, ProtocolError, RefusedError, UnreachableError, printable
 from hushcast.protocol import limits
+from hushcast.protocol.catalogue import STAND_IN_ID
 from hushcast.protocol.channel import Channel
-from hushcast.protocol.messages import Browse, Page, Tree
+from hushcast.protocol.messages import Browse, Page, Request, Tree
 from hushcast.server.chunk_lists import ChunkLists
 from hushcast.server.library import Library
 from hushcast.server.scopes import Scope
@@ -24,6 +25,7 @@ class Browsing:
         self._channel, self._scope, self._library, self._chunk_lists = channel, scope, library, chunk_lists
         self._questions = 0
         self._sent_number: int | None = None
+        self._sent_unhashed = False  # files were being hashed when the last catalogue was made
         self.sent_digest: str | None = None
 
     def start_next_round(self) -> None:
@@ -32,15 +34,21 @@ class Browsing:
     async def send_catalogue(self, browse: Browse) -> None:
         self._count_question("the catalogue was")
         earlier = self._sent_number if browse.tree else None
+        reads_omissions = browse.tree or browse.omissions
         # A client that has a tree asks again because it was told to, and so after a scan.
-        snapshot = (
-            await self._rescan(browse.fresh) if earlier is None or browse.fresh else self._library.snapshot
-        )
+        if earlier is None or browse.fresh or browse.settled:
+            snapshot = await self._rescan(settled=browse.settled or not reads_omissions, fresh=browse.fresh)
+        else:
+            snapshot = self._library.snapshot
+        self._sent_unhashed = self._library.hashing.is_busy
         visible = await snapshot.within(self._scope)
         changed = None if earlier is None else self._library.history.changed_between(earlier, snapshot.number)
         pages: Sequence[Page | Tree]
-        if changed is None:
-            pages = [*await visible.pages_for(browse.cached), *(await visible.tree() if browse.tree else ())]
+        if not reads_omissions:
+            pages = await visible.pages_with_stand_ins()
+        elif changed is None:
+            nodes = await (visible.tree() if browse.tree else visible.omissions())
+            pages = [*await visible.pages_for(browse.cached), *nodes]
         else:
             pages = await visible.changes(
                 [name for name in changed if self._scope is None or name in self._scope]
@@ -49,6 +57,12 @@ class Browsing:
             self._sent_number, self.sent_digest = snapshot.number, await visible.digest()
         for page in pages:
             await self._channel.send(page)
+
+    async def check_wants_no_unhashed_file(self, request: Request) -> None:
+        """A client that asks for a stand-in is made to start again, and so joins the others' round."""
+        if self._sent_unhashed and any(want.content == STAND_IN_ID for want in request.wants):
+            await self._rescan(settled=False, fresh=True)
+            raise UnreachableError("a file that was asked for has only now been hashed")
 
     async def send_chunk_lists(self, contents: Sequence[int]) -> None:
         self._count_question("chunk lists were")
@@ -59,9 +73,9 @@ class Browsing:
             for page in await self._chunk_lists.pages_of(content, visible.sources.get(content)):
                 await self._channel.send(page)
 
-    async def _rescan(self, fresh: bool) -> Snapshot:
+    async def _rescan(self, *, settled: bool, fresh: bool) -> Snapshot:
         try:
-            return await self._library.rescan(fresh=fresh)
+            return await self._library.rescan(settled=settled, fresh=fresh)
         except (OSError, InputError) as error:
             log.error("cannot scan the library: %s", printable(str(error)))
             raise RefusedError("the server cannot read its library; its log says why") from None

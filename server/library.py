@@ -1,6 +1,7 @@
 """The files on offer. This is where the server turns names into content.
 
-The folder is scanned whenever a client browses it or a watcher asks. Only new or changed files are hashed.
+The folder is scanned whenever a client browses it or a watcher asks. Only new or changed files are hashed. A
+file that is still being written or hashed holds no scan up: it is in the snapshot as `unready`.
 """
 
 import asyncio
@@ -12,18 +13,17 @@ import time
 from pathlib import Path
 
 from hushcast.concurrency import in_thread
-from hushcast.content.hashes import HashCache
-from hushcast.content.scanning import ROOT, UNREADABLE, Node, scan
+from hushcast.content.scanning import ROOT, UNREADABLE, UNREADY, Node, Scan, scan
 from hushcast.content.sources import Source
 from hushcast.errors import InputError, printable
 from hushcast.protocol import limits
 from hushcast.protocol.catalogue import Entry, is_safe
+from hushcast.server.hashing import Hashing
 from hushcast.server.history import History
 from hushcast.server.snapshot import Snapshot
 
 log = logging.getLogger("hushcast")
 
-_SCAN_WAIT_SECONDS = 2.0  # that a client waits for a scan, before it gets the catalogue as it was
 _LOGGED_SKIPS = 5
 
 _ScanResult = asyncio.Future[OSError | InputError | None]
@@ -38,9 +38,8 @@ class Library:
             raise InputError("the library would give away the state folder; keep the state somewhere else")
         self.snapshot = Snapshot()
         self.history = History()
+        self.hashing = Hashing(state / "hashes")
         self.listing_seconds = 0.0  # of processor time that the last scan took, without hashing
-        self._has_scanned = False
-        self._cache = HashCache(state / "hashes")
         self._ids: dict[str, int] = {}  # by SHA-256
         self._unused_ids = itertools.count()
         self._files: dict[str, Source] = {}  # those in the snapshot
@@ -50,55 +49,88 @@ class Library:
 
     async def run(self) -> None:
         """Scan whenever someone has asked since the last scan began. They share the result."""
-        while True:
-            result = await self._scans_asked_for.get()
-            self._next_scan = None
-            try:
-                snapshot, changed = await in_thread(self._scan)
-                if snapshot is not self.snapshot:
-                    self.history.add(snapshot.number, changed)
-                self.snapshot = snapshot
-                self._has_scanned = True
-                result.set_result(None)
-            except (OSError, InputError) as error:
-                result.set_result(error)
+        try:
+            while True:
+                result = await self._scans_asked_for.get()
+                self._next_scan = None
+                try:
+                    await self._scan()
+                    result.set_result(None)
+                except (OSError, InputError) as error:
+                    result.set_result(error)
+                except MemoryError:
+                    result.set_result(OSError("the server is out of memory"))
+        finally:
+            await self.hashing.close()
 
-    async def rescan(self, *, fresh: bool) -> Snapshot:
-        """The library as it is now. Without `fresh`, a large file that is being hashed holds nobody up."""
+    async def rescan(self, *, settled: bool = False, fresh: bool = False) -> Snapshot:
+        """The library as it is now.
+
+        With `settled`, files that were written a moment ago get the time to show that they are finished. With
+        `fresh`, new files are waited for however long they take to hash.
+        """
+        await self._await_scan()
+        if settled and (seconds := self.hashing.seconds_until_quiet) > 0:
+            await asyncio.sleep(seconds)
+            await self._await_scan()
+        if fresh and self.snapshot.unready:
+            await self.hashing.wait_for_batches()
+            await self._await_scan()
+        return self.snapshot
+
+    async def _await_scan(self) -> None:
         if self._next_scan is None:
             self._next_scan = asyncio.get_running_loop().create_future()
             self._scans_asked_for.put_nowait(self._next_scan)
-        result = self._next_scan
-        await asyncio.wait([result], timeout=_SCAN_WAIT_SECONDS if self._has_scanned and not fresh else None)
-        if result.done() and (error := result.result()):
+        if error := await asyncio.shield(self._next_scan):
             raise error
-        return self.snapshot
 
-    def _scan(self, stop: threading.Event) -> tuple[Snapshot, set[str]]:
-        """The library as it is now, and the names that have changed."""
+    async def _scan(self) -> None:
+        found = await in_thread(self._list)
+        if found is None:
+            return
+        batch = await asyncio.to_thread(self.hashing.choose_batch, found.files)
+        unreadable = await self.hashing.start_batch(batch)
+        snapshot, changed = await asyncio.to_thread(self._take_snapshot, found, unreadable)
+        if snapshot is not self.snapshot:
+            self.history.add(snapshot.number, changed)
+        self.snapshot = snapshot
+
+    def _list(self, stop: threading.Event) -> Scan | None:
+        """What the folder holds that can be served, or None if the snapshot still says so."""
         started = time.thread_time()
-        files, skipped, nodes = scan(self.root, stop, leave_out=self._state)
+        found = files, skipped, nodes = scan(self.root, stop, leave_out=self._state)
         if max(len(files), len(nodes)) > limits.FILES:
             raise InputError(f"the library holds over {limits.FILES:,} files or folders; serve a part of it")
         for name in [name for name in {*files, *nodes} - {ROOT} if not is_safe(os.fsencode(name))]:
             files.pop(name, None)
             nodes.pop(name, None)
             skipped[name] = "has a name that clients would refuse"
-        is_unchanged = self._has_scanned and files == self._files and nodes == self.snapshot.nodes
+        for name in [name for name, source in files.items() if source.stamp.size > limits.ROUND_BYTES]:
+            del files[name]
+            nodes[name], skipped[name] = UNREADABLE, f"is over {limits.ROUND_BYTES >> 40} TiB"
+        is_unchanged = files == self._files and nodes == self.snapshot.nodes
         self.listing_seconds = time.thread_time() - started
         if is_unchanged:
             self._log_new_skips(skipped)
-            return self.snapshot, set()
-        hashes, changing = self._cache.hash_files(files, stop)
-        if not stop.is_set():
-            self._cache.forget_all_but(files)
-            self._log_new_skips(skipped | changing)
-        self._cache.save()
-        self._files = {name: files[name] for name in sorted(hashes)}
-        snapshot = self._number_contents(
-            hashes, nodes | dict.fromkeys(files.keys() - hashes.keys(), UNREADABLE)
-        )
-        return snapshot, snapshot.names_changed_since(self.snapshot) if self._has_scanned else set()
+        return None if is_unchanged else found
+
+    def _take_snapshot(self, found: Scan, unreadable: dict[str, str]) -> tuple[Snapshot, set[str]]:
+        """The library with the hashes that are known by now, and the names that have changed."""
+        cache, earlier = self.hashing.cache, self.snapshot
+        hashes = cache.hashes_of(found.files)
+        cache.forget_all_but(found.files)
+        cache.save()
+        self._log_new_skips(found.skipped | unreadable)
+        files = {name: found.files[name] for name in sorted(hashes)}
+        nodes = found.nodes | {
+            name: UNREADABLE if name in unreadable else UNREADY for name in found.files.keys() - hashes.keys()
+        }
+        if files == self._files and nodes == earlier.nodes:
+            return earlier, set()
+        self._files = files
+        snapshot = self._number_contents(hashes, nodes)
+        return snapshot, snapshot.names_changed_since(earlier) if earlier.number else set()
 
     def _number_contents(self, hashes: dict[str, str], nodes: dict[str, Node]) -> Snapshot:
         """Content keeps its id for as long as it stays in the library, and no id is given twice."""

@@ -18,7 +18,7 @@ from hushcast.observer import Observer
 from hushcast.protocol import limits
 from hushcast.protocol.addresses import Address, format_address, parse_address
 from hushcast.protocol.channel import Channel
-from hushcast.protocol.messages import ALONE, CHUNKS, SYNC, Abilities, Refusal, Welcome
+from hushcast.protocol.messages import ALONE, CHUNKS, OMISSIONS, SYNC, Abilities, Refusal, Welcome
 from hushcast.server.chunk_lists import ChunkLists
 from hushcast.server.delivery.sender import Route
 from hushcast.server.fleet import Fleet
@@ -117,7 +117,7 @@ class Service:
         await asyncio.wait(self._tasks, return_when=asyncio.FIRST_COMPLETED)
 
     async def _run_rounds(self) -> None:
-        files = len((await self._parts.library.rescan(fresh=True)).entries)
+        files = len((await self._parts.library.rescan(settled=True, fresh=True)).entries)
         log.info("serving %s files on %s in %s mode", f"{files:,}", self.address, self._settings.mode)
         await self._parts.rounds.run()
 
@@ -169,7 +169,7 @@ class Service:
         interface = self._interface or interface_of(channel.local_address)
         route = Route(interface, group, port) if interface else None
         session = Session(admission, abilities, channel, address, route, self._parts)
-        ours = (ALONE, SYNC, CHUNKS) if self._settings.mode == "sealed" else (ALONE, SYNC)
+        ours = (ALONE, SYNC, OMISSIONS, *([CHUNKS] if self._settings.mode == "sealed" else []))
         channel.post(Welcome(group, port, abilities=ours))
         self._clients += 1
         try:

@@ -251,6 +251,7 @@ class Session:
         await self._parts.rounds.grant_directly(state.participant)
 
     async def _accept_request(self, request: Request) -> None:
+        await self._browsing.check_wants_no_unhashed_file(request)
         snapshot = await self._parts.library.snapshot.within(self.admission.scope)
         check_request(request, snapshot.sizes)
         if self._parts.log_requests:

@@ -9,11 +9,13 @@ from functools import cached_property
 
 from hushcast.content.scanning import Node
 from hushcast.content.sources import Source
-from hushcast.protocol.catalogue import Entry, write_pages
+from hushcast.protocol.catalogue import STAND_IN_ID, Entry, write_pages
 from hushcast.protocol.changes import Fingerprints
 from hushcast.protocol.messages import Page, Tree
-from hushcast.protocol.tree import write_tree
+from hushcast.protocol.tree import OMITTED, UNAVAILABLE, write_tree
 from hushcast.server.scopes import Scope
+
+_NO_SHA256 = "0" * 64
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,11 @@ class Snapshot:
     def contents(self) -> frozenset[int]:
         return frozenset(self.sources)
 
+    @cached_property
+    def unready(self) -> frozenset[str]:
+        """The names of the files that are still being written or hashed."""
+        return frozenset(name for name, node in self.nodes.items() if node.kind == "unready")
+
     async def pages_for(self, cached: bytes) -> list[Page]:
         """The catalogue, for a client that has described its cached copy, or has none."""
         async with self._working:
@@ -45,6 +52,19 @@ class Snapshot:
     async def tree(self) -> list[Tree]:
         async with self._working:
             return await asyncio.to_thread(lambda: self._tree)
+
+    async def omissions(self) -> list[Tree]:
+        """What `get` leaves out, as pages of the tree."""
+        async with self._working:
+            return await asyncio.to_thread(lambda: self._omissions)
+
+    async def pages_with_stand_ins(self) -> list[Page]:
+        """The catalogue for a client that reads no omissions, which would pass over those files in silence.
+
+        Each unreadable or unready name is listed with content that never comes, so that it fails by name.
+        """
+        async with self._working:
+            return await asyncio.to_thread(lambda: self._pages_with_stand_ins)
 
     async def changes(self, names: Collection[str]) -> list[Page | Tree]:
         """What these names are now, as pages of the catalogue and then of the tree."""
@@ -87,6 +107,22 @@ class Snapshot:
     @cached_property
     def _pages(self) -> list[Page]:
         return write_pages(self.entries)
+
+    @cached_property
+    def _pages_with_stand_ins(self) -> list[Page]:
+        stand_ins = [
+            Entry(STAND_IN_ID, name, 1, 0, False, _NO_SHA256)
+            for name, node in self.nodes.items()
+            if node.kind in UNAVAILABLE
+        ]
+        if not stand_ins:
+            return self._pages
+        return write_pages(sorted(self.entries + stand_ins, key=lambda entry: entry.name))
+
+    @cached_property
+    def _omissions(self) -> list[Tree]:
+        omitted = {name: node for name, node in self.nodes.items() if node.kind in OMITTED}
+        return list(write_tree(omitted, whole=True))
 
     @cached_property
     def _tree(self) -> list[Tree]:

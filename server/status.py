@@ -18,6 +18,7 @@ from hushcast.server.watching import Watcher
 Json = dict[str, Any]
 
 _LOOK_SECONDS = 0.05, 1.0  # the least and the most between two looks at the followers, while waiting
+_SCAN_SECONDS = 2.0  # enough for a file that has just been written to come to rest
 
 
 class Totals:
@@ -61,9 +62,9 @@ class Status:
         is_scanned = False
         with contextlib.suppress(TimeoutError):
             # Even `--wait 0` needs a scan, to know what the library is now.
-            async with asyncio.timeout(max(wait, _LOOK_SECONDS[1])):
+            async with asyncio.timeout(max(wait, _SCAN_SECONDS)):
                 await self._watcher.calm.wait()
-                await self._library.rescan(fresh=True)
+                await self._library.rescan(settled=True, fresh=True)
                 is_scanned = True
                 await self._watcher.calm.wait()
                 await self._fleet.call_followers()

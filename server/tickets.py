@@ -14,6 +14,7 @@ import contextlib
 import datetime
 import hashlib
 import json
+import logging
 import math
 import os
 import re
@@ -24,12 +25,14 @@ from typing import Literal, NamedTuple
 
 import msgspec
 
-from hushcast.content.safe_writes import write_private
-from hushcast.errors import InputError, RefusedError, printable
+from hushcast.content.safe_writes import give_to_owner_of, write_private
+from hushcast.errors import InputError, RefusedError, describe, printable
 from hushcast.protocol.addresses import parse_address
 from hushcast.protocol.tickets import SECRET_BYTES, Ticket
 from hushcast.server.scopes import Scope
 from hushcast.server.state import StateFolder, read_field
+
+log = logging.getLogger("hushcast")
 
 _LIMITED = ".limited.json"
 _RECORDS = "tickets"
@@ -101,6 +104,7 @@ def invite(
     folder = StateFolder(state)
     ticket = Ticket(host, port, folder.pin(), os.urandom(SECRET_BYTES))
     plain, limited = _record_paths(folder, ticket.secret)
+    _make_records_folder(folder)
     if paths is None and expires_at is None:
         write_private(plain, json.dumps({"name": name}).encode())
     else:
@@ -120,9 +124,9 @@ def revoke(name: str, *, state: str | os.PathLike[str]) -> int:
         How many tickets there were, with those that had expired.
 
     Raises:
-        InputError: The name holds no ticket there, or a ticket's record is damaged.
+        InputError: The name holds no ticket there. A record that cannot be read is logged and passed over.
     """
-    records = [path for path in Path(state, _RECORDS).glob("*.json") if read_field(path, "name") == name]
+    records = [path for path in Path(state, _RECORDS).glob("*.json") if _name_in(path) == name]
     if not records:
         raise InputError(f"nobody named {name!r} holds a ticket in {os.fspath(state)}; check name and folder")
     for path in records:
@@ -139,6 +143,9 @@ def look_up(state: StateFolder, secret: bytes) -> Admission:
         raise RefusedError(
             "the ticket's secret is wrong or was revoked; ask the operator for a new ticket"
         ) from None
+    except PermissionError as error:
+        log.error("cannot read a ticket's record (%s); give it to this user with chown", describe(error))
+        raise RefusedError("the server cannot read its record of this ticket; its log says why") from None
     admission.check_still_valid()
     return admission
 
@@ -152,6 +159,24 @@ def all_admissions(state: StateFolder) -> dict[str, Admission]:
             admission.check_still_valid()
             admissions[path.name] = admission
     return admissions
+
+
+def _make_records_folder(state: StateFolder) -> None:
+    (state.path / _RECORDS).mkdir(0o700, exist_ok=True)
+    with contextlib.suppress(NotADirectoryError):  # a link, whose target is not ours to give away
+        descriptor = os.open(state.path / _RECORDS, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
+        give_to_owner_of(state.path, descriptor)
+        os.close(descriptor)
+
+
+def _name_in(record: Path) -> object:
+    """None if the record cannot be read, which must not keep other tickets from being revoked."""
+    try:
+        return read_field(record, "name")
+    except (OSError, InputError) as error:
+        cause = describe(error) if isinstance(error, OSError) else str(error)
+        log.warning("passing over a ticket whose name cannot be read: %s", printable(cause))
+        return None
 
 
 def _read_record(path: Path) -> Admission:

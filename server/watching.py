@@ -37,6 +37,7 @@ class Watcher:
         self._has_events = self._must_poll = False
         self._judged_number: int | None = None  # of the snapshot that `_must_poll` is for
         self._trouble: str | None = None
+        self._unready: frozenset[str] = frozenset()  # the files that our last scan found being written
 
     async def run(self, on_scanned: Callable[[], Awaitable[None]]) -> None:
         await self.needed.wait()
@@ -45,9 +46,8 @@ class Watcher:
 
     async def _scan_when_due(self, on_scanned: Callable[[], Awaitable[None]]) -> None:
         while True:
-            least, factor = (
-                (_CHECK_SECONDS, _CHECK_FACTOR) if self._has_events else (_POLL_SECONDS, _POLL_FACTOR)
-            )
+            hears_all = self._has_events and not self._unready
+            least, factor = (_CHECK_SECONDS, _CHECK_FACTOR) if hears_all else (_POLL_SECONDS, _POLL_FACTOR)
             if await self._is_stirred_within(max(least, factor * self._library.listing_seconds)):
                 self.calm.clear()
                 burst_ends = time.monotonic() + _LONGEST_BURST_SECONDS
@@ -67,7 +67,7 @@ class Watcher:
 
     async def _scan(self) -> None:
         try:
-            await self._library.rescan(fresh=True)
+            self._unready = (await self._library.rescan(settled=True, fresh=True)).unready
             self._trouble = None
         except (OSError, InputError) as error:
             if str(error) != self._trouble:
@@ -107,8 +107,9 @@ class Watcher:
         """Returns when that is no longer the watchable root, as after a mount."""
         from watchfiles import awatch  # only a server with followers pays for this
 
+        folder = self._library.root.resolve()
         events = awatch(
-            self._library.root.resolve(),
+            folder,
             watch_filter=lambda _, path: not (path + os.sep).startswith(self._state + os.sep),
             debounce=_EVENT_STEP_MS,
             step=_EVENT_STEP_MS,
@@ -118,7 +119,11 @@ class Watcher:
         )
         async with contextlib.aclosing(events):
             async for changes in events:
-                if changes or not self._has_events:  # what changed before the watch began caused no event
+                # A file that is being written is polled, or a log that never rests would hold up all others.
+                names = {
+                    os.path.relpath(path, folder) for _, path in changes
+                } - self._unready
+                if names or not self._has_events:  # what changed before the watch began caused no event
                     self._stirred.set()
                 self._has_events = True
                 if await self._watchable_root() != root:

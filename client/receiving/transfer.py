@@ -53,7 +53,9 @@ class Tally:
             "coding": self.coding_saved_bytes,
         }
 
-    def as_delivery(self, files: tuple[Outcome, ...], resumed_bytes: int, reused_bytes: int) -> Delivery:
+    def as_delivery(
+        self, files: tuple[Outcome, ...], left_out: tuple[str, ...], resumed_bytes: int, reused_bytes: int
+    ) -> Delivery:
         return Delivery(
             files,
             self.rows_read,
@@ -63,6 +65,7 @@ class Tally:
             self.dropped_datagrams,
             self.fallback,
             self.saved_bytes(reused_bytes),
+            left_out,
         )
 
     def on_fallback(self, reason: str) -> None:

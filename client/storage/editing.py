@@ -7,7 +7,7 @@ import stat
 import time
 from collections.abc import Iterator
 
-from hushcast.client.storage.folder import SUBFOLDER_FLAGS, Folder
+from hushcast.client.storage.folder import FILE_FLAGS, SUBFOLDER_FLAGS, Folder, staging_within
 from hushcast.content.scanning import MODE_BITS
 
 _NEW_FOLDER_MODE = 0o700  # until it is filled, and gets its own
@@ -42,16 +42,14 @@ class Editor:
 
     def make_link(self, name: str, target: bytes, mtime_ns: int, staging: int) -> None:
         """It is made in the staging folder, so that it takes the place of a file or link in one step."""
-        with contextlib.suppress(FileNotFoundError):
-            os.unlink("link", dir_fd=staging)
-        os.symlink(target, b"link", dir_fd=staging)
-        try:
-            os.utime("link", ns=(time.time_ns(), mtime_ns), dir_fd=staging, follow_symlinks=False)
-            with self._beside(name, create=True) as (parent, leaf):
-                os.rename("link", leaf, src_dir_fd=staging, dst_dir_fd=parent)
-        except OSError:
-            os.unlink("link", dir_fd=staging)
-            raise
+        with self._beside(name, create=True) as (parent, leaf):
+            try:
+                _link_by_way_of(staging, target, mtime_ns, parent, leaf)
+            except OSError as error:
+                if error.errno != errno.EXDEV:
+                    raise
+                with staging_within(parent) as nearby:
+                    _link_by_way_of(nearby, target, mtime_ns, parent, leaf)
 
     def remove(self, name: str) -> None:
         """A file, a link or an empty folder, if it is there and on the folder's own file system."""
@@ -71,7 +69,7 @@ class Editor:
                 os.chmod(leaf, stat.S_IMODE(status.st_mode) | stat.S_IRWXU, dir_fd=parent)
 
     def set_mode_and_time(self, name: str, mode: int, mtime_ns: int, *, is_folder: bool) -> None:
-        flags = SUBFOLDER_FLAGS if is_folder else os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
+        flags = SUBFOLDER_FLAGS if is_folder else FILE_FLAGS
         with self._beside(name) as (parent, leaf):
             descriptor = os.open(leaf, flags, dir_fd=parent)
         try:
@@ -90,3 +88,15 @@ class Editor:
         *parts, leaf = name.split("/")
         with self._folder.open_subfolder(parts, create=create) as parent:
             yield parent, leaf
+
+
+def _link_by_way_of(staging: int, target: bytes, mtime_ns: int, parent: int, leaf: str) -> None:
+    with contextlib.suppress(FileNotFoundError):
+        os.unlink("link", dir_fd=staging)
+    os.symlink(target, b"link", dir_fd=staging)
+    try:
+        os.utime("link", ns=(time.time_ns(), mtime_ns), dir_fd=staging, follow_symlinks=False)
+        os.rename("link", leaf, src_dir_fd=staging, dst_dir_fd=parent)
+    except OSError:
+        os.unlink("link", dir_fd=staging)
+        raise

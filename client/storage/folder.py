@@ -10,6 +10,7 @@ from pathlib import Path
 from hushcast.content.scanning import STAGING
 
 SUBFOLDER_FLAGS = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
+FILE_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
 
 
 class Folder:
@@ -64,6 +65,20 @@ class Folder:
             os.close(parent)
 
 
+@contextlib.contextmanager
+def staging_within(parent: int) -> Iterator[int]:
+    """A staging folder for the moment, in a folder to which nothing can be renamed from the usual one."""
+    with contextlib.suppress(FileExistsError):
+        os.mkdir(STAGING, 0o700, dir_fd=parent)
+    descriptor = os.open(STAGING, SUBFOLDER_FLAGS, dir_fd=parent)
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)
+        with contextlib.suppress(OSError):
+            os.rmdir(STAGING, dir_fd=parent)
+
+
 def explain(error: OSError) -> str:
     """The cause of a failed write, and its cure."""
     match error.errno:
@@ -75,7 +90,5 @@ def explain(error: OSError) -> str:
             return "the disk is full; free some space and run the same command to resume"
         case errno.EACCES | errno.EPERM | errno.EROFS:
             return f"{error.strerror}; make the folder writable, or choose another with --into"
-        case errno.EXDEV:
-            return "its folder is on another file system than --into; fetch it with a separate --into"
         case _:
             return error.strerror or str(error)

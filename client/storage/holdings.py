@@ -56,6 +56,6 @@ def survey(
         source = sources.get(entry.name) if _LEAST_SUSPECT_BYTES <= entry.size <= LARGEST_FILE_BYTES else None
         if source and source.stamp.mtime_ns != entry.mtime_ns and not cache.knows(entry.name, source.stamp):
             del sources[entry.name]
-    hashes = cache.hash_files(sources, stop).hashes
+    cache.hash_files(sources, stop)
     cache.save()
-    return Holdings(hashes, files)
+    return Holdings(cache.hashes_of(sources), files)

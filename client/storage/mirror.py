@@ -6,12 +6,13 @@ they are verified. `complete` makes the folders and links, sets modes and times,
 
 import contextlib
 import os
+import stat
 import threading
 from collections.abc import Callable, Collection, Iterable
 from functools import partial
 from itertools import accumulate
 
-from hushcast.client.results import Change, Kind, Outcome
+from hushcast.client.results import UNAVAILABLE_CAUSES, Change, Kind, Outcome
 from hushcast.client.storage.differences import Target, find_differences, find_extras, folded
 from hushcast.client.storage.editing import Editor
 from hushcast.client.storage.folder import Folder, explain
@@ -22,7 +23,6 @@ from hushcast.content.scanning import ROOT, Scan, scan
 from hushcast.content.sources import Stamp
 from hushcast.protocol.catalogue import Entry
 
-_UNREADABLE = "the server could not read it, or it was being written; nothing below it is deleted"
 _NOT_EMPTY = "a folder that is not empty has that name; move it away, or pass --delete"
 _EMPTY_LIBRARY = "the library is empty there, as when a disk is not mounted, so nothing is deleted"
 
@@ -30,8 +30,8 @@ _EMPTY_LIBRARY = "the library is empty there, as when a disk is not mounted, so 
 def plan_changes(target: Target, local: Scan, delete: bool) -> tuple[dict[str, Change], list[Change]]:
     """The differences, with failures that are certain already, and what to delete."""
     differences, extras = find_differences(target, local), find_extras(target, local) if delete else []
-    for name in target.named("unreadable"):
-        differences[name] = Change(name, "file", "failed", _UNREADABLE)
+    for kind, cause in UNAVAILABLE_CAUSES.items():
+        differences |= {name: Change(name, "file", "failed", cause) for name in target.named(kind)}
     if extras and target.is_empty:
         return {ROOT: Change(ROOT, "folder", "failed", _EMPTY_LIBRARY)}, []
     return differences, extras
@@ -78,6 +78,9 @@ class Mirror(Installer):
         self._note(self._differences.pop(entry.name, Change(entry.name, "file", "updated")))
         return stamp
 
+    def refresh(self, entry: Entry, stamp: Stamp) -> Stamp:
+        return stamp  # `complete` sets the whole mode
+
     def complete(self, outcomes: Iterable[Outcome], stop: threading.Event) -> list[Change]:
         """Do all that is left once the order has ended. Returns the failures."""
         self._failures |= {
@@ -87,11 +90,15 @@ class Mirror(Installer):
             for name in sorted(self._differences.keys() - self._failures.keys()):
                 if stop.is_set():
                     return []
+                before = None if name in self._changes else self._state_of(name)
                 self._attempt(self._differences[name], partial(self._mend, name, staging))
+                # A disk that cannot hold a time or a mode would otherwise be "updated" at every run.
+                if before and before == self._state_of(name):
+                    self._changes.pop(name, None)
             # What a run left for files that have since changed would stay for good.
             if ROOT in self._target.nodes and not self._failures:
                 staging.clear()
-        if all(failure.error == _UNREADABLE for failure in self._failures.values()):
+        if all(failure.error in UNAVAILABLE_CAUSES.values() for failure in self._failures.values()):
             self._delete_extras(self._extras, stop)
         self._folder.remove_empty_staging()
         for name in reversed(self._target.named("folder")):
@@ -107,6 +114,14 @@ class Mirror(Installer):
             self._editor.make_link(name, node.target, node.mtime_ns, staging.descriptor())
         else:
             self._make_folders([*_parents(name), name])
+
+    def _state_of(self, name: str) -> object:
+        """All that `_mend` can change of a file or a link. None for a folder, or if nothing has the name."""
+        with contextlib.suppress(OSError):
+            if (status := self._editor.status_of(name)) and not stat.S_ISDIR(status.st_mode):
+                target = os.readlink(self._folder.path / name) if stat.S_ISLNK(status.st_mode) else None
+                return status.st_mode, status.st_mtime_ns, target
+        return None
 
     def _finish_folder(self, name: str) -> None:
         node = self._target.nodes[name]
@@ -168,10 +183,8 @@ class Mirror(Installer):
         self._changes.pop(name, None)
         self._failures.setdefault(name, Change(name, kind, "failed", explain(error)))
 
-    def _set_mode_and_time(self, descriptor: int, entry: Entry) -> None:
-        super()._set_mode_and_time(descriptor, entry)
-        with contextlib.suppress(PermissionError):
-            os.fchmod(descriptor, self._target.mode_of(entry))
+    def _set_mode(self, descriptor: int, entry: Entry, replaced: os.stat_result | None) -> None:
+        os.fchmod(descriptor, self._target.mode_of(entry))
 
 
 def _parents(name: str) -> list[str]:

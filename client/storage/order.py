@@ -59,6 +59,7 @@ class Order:
         self._workspace = Workspace((), {}, {}, {}, self._on_complete)
         self._waits_for_finish: set[Partial] = set()
         self.lending = Lending(cache_home)
+        self.other_outcomes: Mapping[str, Outcome] = {}  # by name: asked for, but not among the chosen
         self.resumed_bytes = self.reused_bytes = 0
 
     @property
@@ -66,11 +67,12 @@ class Order:
         return bool(self._pending)
 
     def outcomes(self) -> tuple[Outcome, ...]:
-        """What became of each chosen file, if the order ends now. One that is still pending has failed."""
-        return tuple(
-            self._settled.get(entry.name) or _outcome(entry, "failed", _NEVER_ARRIVED)
+        """What became of each file, if the order ends now. One that is still pending has failed."""
+        chosen = {
+            entry.name: self._settled.get(entry.name) or _outcome(entry, "failed", _NEVER_ARRIVED)
             for entry in self._chosen
-        )
+        }
+        return tuple({**chosen, **self.other_outcomes}.values())
 
     def review(
         self,
@@ -91,6 +93,7 @@ class Order:
         if stop.is_set():
             return Workspace((), {}, {}, {}, self._on_complete)
         blocked = self._settle_at_sight(chosen, hashes)
+        self._refresh_present_files(hashes, sources)
         self._pending, usable = find_shortfall(chosen, hashes, blocked)
         for sha256 in self._partials.keys() - {entry.sha256 for entry in catalogue}:
             self._partials.pop(sha256).discard()
@@ -188,6 +191,15 @@ class Order:
                 self._settle(entry, "failed", obstacle)
                 blocked.add(entry.name)
         return blocked
+
+    def _refresh_present_files(self, hashes: Mapping[str, str], sources: dict[str, Source]) -> None:
+        """Give them the library's executable bit. That changes their stamps, in `sources` too."""
+        for entry in self._chosen:
+            if is_in_place(entry, hashes) and sources[entry.name].stamp.executable != entry.executable:
+                with contextlib.suppress(OSError):  # it is another's file, or this disk keeps no modes
+                    stamp = self._installer.refresh(entry, sources[entry.name].stamp)
+                    sources[entry.name] = sources[entry.name]._replace(stamp=stamp)
+                    self._cache.remember(entry.name, stamp, entry.sha256)
 
     def _open_partial(self, entry: Entry) -> Partial:
         if entry.sha256 not in self._partials:

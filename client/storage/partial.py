@@ -24,7 +24,7 @@ _HEADER = _MAGIC + VERSION.to_bytes(2)
 _SPAN = struct.Struct(">QQ")
 _JOURNAL_BATCH_BYTES = 1 << 18  # so a killed process loses less than this of each file
 _OWNER_BITS = stat.S_IRUSR | stat.S_IWUSR
-_COPY = "copy"  # the file for a second name of the same content
+_COPY = "copy"  # the file for a second name of the same content, or for another disk
 
 
 class Partial:
@@ -63,9 +63,7 @@ class Partial:
 
     def write(self, offset: int, data: memoryview) -> None:
         with self.opened(self.name) as descriptor:
-            while data:
-                written = os.pwrite(descriptor, data, offset)
-                offset, data = offset + written, data[written:]
+            _write_all(descriptor, offset, data)
 
     def write_zeros(self, start: int, end: int) -> None:
         """Leave a hole, except where an earlier try has written something."""
@@ -107,31 +105,30 @@ class Partial:
         return self._digest.hexdigest() == self.sha256
 
     @contextlib.contextmanager
-    def temporary_copy(self) -> Iterator[str]:
-        """The name of a copy in the staging folder, which is removed afterwards unless it was moved away."""
-        self._remove(_COPY)
-        try:
-            with (
-                self.opened(self.name) as original,
-                self.opened(_COPY) as descriptor,
-                open(descriptor, "wb", closefd=False) as copy,
-            ):
-                while data := os.read(original, READ_BYTES):
-                    copy.write(data)
-            yield _COPY
-        finally:
-            self._remove(_COPY)
+    def staged_in(self, folder: int, *, as_copy: bool) -> Iterator[tuple[str, int]]:
+        """The name in a staging folder, and a descriptor, of the partial itself or of a copy.
+
+        A copy is removed afterwards, unless it was moved away.
+        """
+        with self.opened(self.name, os.O_RDONLY | os.O_CREAT) as original:
+            if not as_copy:
+                yield self.name, original
+                return
+            _remove(_COPY, folder)
+            copy = os.open(_COPY, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666, dir_fd=folder)
+            try:
+                _copy_with_holes(original, copy, self.size)
+                yield _COPY, copy
+            finally:
+                os.close(copy)
+                _remove(_COPY, folder)
 
     def discard(self) -> None:
         """Remove what is staged, and start again from nothing."""
         if self._has_journal:
-            self._remove(self._journal_name)
-        self._remove(self.name)
+            _remove(self._journal_name, self.staging)
+        _remove(self.name, self.staging)
         self._start_empty()
-
-    def _remove(self, name: str) -> None:
-        with contextlib.suppress(FileNotFoundError):
-            os.unlink(name, dir_fd=self.staging)
 
     def _start_empty(self) -> None:
         self.final = Spans()
@@ -171,6 +168,25 @@ class Partial:
                 raise InputError(f"the partial download {self.name} is of a later format; upgrade hushcast")
             os.ftruncate(descriptor, length)
         return journal
+
+
+def _remove(name: str, folder: int) -> None:
+    with contextlib.suppress(FileNotFoundError):
+        os.unlink(name, dir_fd=folder)
+
+
+def _write_all(descriptor: int, offset: int, data: memoryview) -> None:
+    while data:
+        written = os.pwrite(descriptor, data, offset)
+        offset, data = offset + written, data[written:]
+
+
+def _copy_with_holes(original: int, copy: int, size: int) -> None:
+    os.ftruncate(copy, size)
+    offset = _next_data(original, 0)
+    while data := os.pread(original, READ_BYTES, offset):
+        _write_all(copy, offset, memoryview(data))
+        offset = _next_data(original, offset + len(data))
 
 
 def _next_data(descriptor: int, offset: int) -> int:

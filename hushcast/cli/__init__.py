@@ -70,7 +70,16 @@ def cli() -> None:
     """
 
 
+def _open_closed_streams() -> None:
+    """After `2>&-`, the next file or socket to be opened would get the stream's number, and its messages."""
+    for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
+        if getattr(sys, name) is None:
+            setattr(sys, name, open(os.devnull, mode))  # noqa: SIM115
+            os.set_inheritable(getattr(sys, name).fileno(), True)
+
+
 def main() -> None:
+    _open_closed_streams()
     # numpy would start a spinning BLAS thread for each core, which nothing here uses.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Once glibc has freed a buffer this large, it keeps smaller ones for reuse and stops mapping each anew.

@@ -11,7 +11,7 @@ import click
 
 from hushcast.errors import InputError
 
-_TICKET_FILE_BYTES = 4096
+_TICKET_FILE_BYTES = 1 << 16
 
 ticket_file = click.option(
     "--ticket-file",

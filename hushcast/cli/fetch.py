@@ -1,7 +1,9 @@
 """`hushcast ls` and `hushcast get`."""
 
 import json
+import logging
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import click
@@ -12,6 +14,8 @@ from hushcast.client import api
 from hushcast.client.receiving.receiver import BUFFER_BYTES
 from hushcast.client.results import Delivery, IncompleteError
 from hushcast.errors import printable
+
+log = logging.getLogger("hushcast")
 
 _LISTED = 20  # more files than this are only counted
 
@@ -75,16 +79,25 @@ def get(names: tuple[str, ...], ticket_file: str | None, as_json: bool, **choice
 
 
 def _show(delivery: Delivery, as_json: bool) -> None:
+    _warn_of(delivery.left_out)
     if as_json:
         click.echo(json.dumps(delivery.as_dict()))
         return
     files = delivery.files
     for file in files:
         if file.error or len(files) <= _LISTED:
-            click.echo(f"{file.status:<9} {size(file.size):>9}  {printable(file.name)}")
+            cause = f": {file.error}" if file.error and len(files) > 1 else ""
+            click.echo(printable(f"{file.status:<9} {size(file.size):>9}  {file.name}{cause}"))
     if len(files) != 1:
         counts = Counter(file.status for file in files)
         click.echo(
             ", ".join([counted(len(files), "file"), *(f"{n:,} {status}" for status, n in counts.items())])
         )
     log_savings(delivery.received_bytes, delivery.saved_bytes)
+
+
+def _warn_of(left_out: Sequence[str]) -> None:
+    for name in left_out[:_LISTED]:
+        log.warning("left out %s, which is a link or a special file", printable(name))
+    if len(left_out) > _LISTED:
+        log.warning("left out %d more such names, which --json lists", len(left_out) - _LISTED)

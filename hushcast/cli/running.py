@@ -1,6 +1,7 @@
 """What the commands that use the network share: logging, signals, and sizes for people."""
 
 import asyncio
+import contextlib
 import logging
 import signal
 import sys
@@ -14,7 +15,8 @@ class _Stderr(logging.Handler):
     """Looks up stderr at each line, since a progress bar swaps it to keep its place."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        print(self.format(record), file=sys.stderr, flush=True)
+        with contextlib.suppress(OSError):  # a full disk or a closed terminal must not end the work
+            print(self.format(record), file=sys.stderr, flush=True)
 
 
 def log_to_stderr(*, timestamps: bool = False) -> None:
@@ -27,11 +29,12 @@ def log_to_stderr(*, timestamps: bool = False) -> None:
 
 
 def run(work: Coroutine[Any, Any, _T]) -> _T:
-    """SIGTERM and Ctrl-C cancel the work, let it clean up, and then raise KeyboardInterrupt."""
+    """SIGTERM, SIGHUP and Ctrl-C cancel the work, let it clean up, and then raise KeyboardInterrupt."""
 
     async def main() -> _T:
         task = asyncio.ensure_future(work)
-        for number in (signal.SIGINT, signal.SIGTERM):
+        is_under_nohup = signal.getsignal(signal.SIGHUP) is signal.SIG_IGN
+        for number in (signal.SIGINT, signal.SIGTERM, *([] if is_under_nohup else [signal.SIGHUP])):
             asyncio.get_running_loop().add_signal_handler(number, task.cancel)
         return await task
 

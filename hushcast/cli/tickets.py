@@ -8,7 +8,7 @@ from pathlib import Path
 import click
 
 from hushcast.cli import options
-from hushcast.cli.running import counted
+from hushcast.cli.running import counted, log_to_stderr
 from hushcast.server import tickets
 
 
@@ -50,6 +50,7 @@ def revoke(name: str, state: Path) -> None:
     Example:
       hushcast revoke lab-1 --state state
     """
+    log_to_stderr()
     click.echo(f"revoked {counted(tickets.revoke(name, state=state), 'ticket')} of {name}")
 
 

@@ -10,7 +10,6 @@ import threading
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import NamedTuple
 
 import msgspec
 
@@ -26,15 +25,11 @@ _PARALLEL_BYTES = 1 << 22  # smaller files hash faster in one thread than in sev
 _MOST_THREADS = 4
 
 
-class Hashed(NamedTuple):
-    """The SHA-256 of each file that held still, and the reason for each that did not. Both go by name."""
-
-    hashes: dict[str, str]
-    skipped: dict[str, str]
-
-
 class HashCache:
-    """Knows a file's SHA-256 for as long as the file keeps its stamp. Losing the cache costs only time."""
+    """Knows a file's SHA-256 for as long as the file keeps its stamp. Losing the cache costs only time.
+
+    `hash_files` may run in other threads, beside any method.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -53,40 +48,47 @@ class HashCache:
         return name in self._known and self._known[name][0] == stamp
 
     def forget_all_but(self, files: Mapping[str, Source]) -> None:
-        for name in self._known.keys() - files.keys():
+        for name in self._known.copy().keys() - files.keys():
             del self._known[name]
             self._unsaved = True
 
-    def hash_files(self, files: Mapping[str, Source], stop: threading.Event) -> Hashed:
-        """Read those of the files whose hash is not known."""
-        skipped = {}
+    def hashes_of(self, files: Mapping[str, Source]) -> dict[str, str]:
+        """By name, the SHA-256 of those of the files for which it is known."""
+        known = self._known.copy()
+        return {
+            name: known[name][1]
+            for name, source in files.items()
+            if name in known and known[name][0] == source.stamp
+        }
+
+    def hash_files(self, files: Mapping[str, Source], stop: threading.Event) -> dict[str, ChangedError]:
+        """Read those of the files whose hash is not known. Returns, by name, why some have none."""
+        failures = {}
 
         def hash_file(name: str) -> None:
             try:
                 if not stop.is_set():
                     self.remember(name, files[name].stamp, files[name].sha256(stop))
             except ChangedError as error:
-                skipped[name] = str(error)
+                failures[name] = error
 
+        unknown = [name for name, source in files.items() if not self.knows(name, source.stamp)]
+        large = {name for name in unknown if files[name].stamp.size >= _PARALLEL_BYTES}
         with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
-            for name, source in files.items():
-                if self.knows(name, source.stamp):
-                    continue
-                if source.stamp.size >= _PARALLEL_BYTES:
-                    pool.submit(hash_file, name)
-                else:
+            results = [pool.submit(hash_file, name) for name in unknown if name in large]
+            for name in unknown:
+                if name not in large:
                     hash_file(name)
-        return Hashed(
-            {name: self._known[name][1] for name, source in files.items() if self.knows(name, source.stamp)},
-            skipped,
-        )
+        for result in results:
+            result.result()
+        return failures
 
     def save(self) -> None:
         if not self._unsaved:
             return
-        lines = [(os.fsencode(name), stamp, bytes.fromhex(sha)) for name, (stamp, sha) in self._known.items()]
+        self._unsaved, known = False, self._known.copy()
+        lines = [(os.fsencode(name), stamp, bytes.fromhex(sha)) for name, (stamp, sha) in known.items()]
         try:
             write_private(self._path, msgspec.msgpack.encode((VERSION, lines)), durable=False)
         except OSError as error:
             log.debug("hashes are not cached: %s", describe(error))
-        self._unsaved = False

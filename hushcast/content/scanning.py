@@ -6,15 +6,14 @@ import threading
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from hushcast.content.sources import Source, Stamp
+from hushcast.content.sources import Source, Stamp, clamped, is_shortage
 
 STAGING = ".hushcast"  # a client's folder of partial downloads, which is never part of a file's name
 ROOT = "."  # the name of the scanned folder itself
 MODE_BITS = 0o1777  # all but the set-id bits
 _DISK_FOLDER = "lost+found"  # is part of a mounted disk, and only root may read it
-_LATEST_TIME_NS = 2**63 - 1
 
-Kind = Literal["file", "folder", "link", "special", "unreadable"]
+Kind = Literal["file", "folder", "link", "special", "unreadable", "unready"]
 
 
 class Node(NamedTuple):
@@ -27,6 +26,7 @@ class Node(NamedTuple):
 
 
 UNREADABLE = Node("unreadable")
+UNREADY = Node("unready")  # a library file that is still being written or hashed
 
 
 class Scan(NamedTuple):
@@ -47,7 +47,8 @@ def usual_mode(executable: bool) -> int:
 def scan(root: Path, stop: threading.Event, leave_out: Path | None = None) -> Scan:
     """Find what is below `root`, under the names relative to it. Links are not followed.
 
-    The folder `leave_out` is not entered. Raises `OSError` only if `root` itself cannot be read.
+    The folder `leave_out` is not entered. Raises `OSError` only if `root` itself cannot be read, or the
+    process is out of descriptors or memory.
     """
     found = Scan({}, {}, {ROOT: _folder_node(root.stat())})
     left_out = leave_out.stat() if leave_out else None
@@ -57,7 +58,7 @@ def scan(root: Path, stop: threading.Event, leave_out: Path | None = None) -> Sc
         try:
             entries = list(os.scandir(os.path.join(root, prefix)))
         except OSError as error:
-            if not prefix:
+            if not prefix or is_shortage(error):
                 raise
             found.skipped[prefix] = f"cannot be read: {error.strerror}"
             name = prefix.removesuffix("/")
@@ -72,6 +73,8 @@ def scan(root: Path, stop: threading.Event, leave_out: Path | None = None) -> Sc
                 elif entry.name != STAGING and not (left_out and os.path.samestat(status, left_out)):
                     found.nodes[name] = _folder_node(status)
                     folders.append(name + "/")
+            except FileNotFoundError:
+                pass  # it was removed after the folder was listed
             except OSError as error:
                 found.skipped[name] = f"cannot be read: {error.strerror}"
                 found.nodes[name] = UNREADABLE
@@ -85,15 +88,11 @@ def _add(found: Scan, name: str, path: str, status: os.stat_result) -> None:
         if mode != usual_mode(stamp.executable):
             found.nodes[name] = Node("file", mode)
     elif stat.S_ISLNK(status.st_mode):
-        found.nodes[name] = Node("link", 0, _time_of(status), os.readlink(os.fsencode(path)))
+        found.nodes[name] = Node("link", 0, clamped(status.st_mtime_ns), os.readlink(os.fsencode(path)))
     else:
         found.skipped[name] = "is a special file"
         found.nodes[name] = Node("special")
 
 
 def _folder_node(status: os.stat_result) -> Node:
-    return Node("folder", status.st_mode & MODE_BITS, _time_of(status))
-
-
-def _time_of(status: os.stat_result) -> int:
-    return max(-_LATEST_TIME_NS, min(_LATEST_TIME_NS, status.st_mtime_ns))
+    return Node("folder", status.st_mode & MODE_BITS, clamped(status.st_mtime_ns))

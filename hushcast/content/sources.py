@@ -4,6 +4,7 @@ A file is known by its stamp, and a read counts only if the file still has that 
 also catches a folder on its path being swapped for a link. A symbolic link is never followed.
 """
 
+import errno
 import hashlib
 import os
 import stat
@@ -16,12 +17,28 @@ from hushcast.errors import HushcastError
 
 READ_BYTES = 1 << 18  # for hashing and copying; small enough to stay in the processor's cache
 _CLOCK_TICK_SECONDS = 0.02  # a file that is written twice within this may get the same times
+_LATEST_TIME_NS = 2**63 - 1  # in the year 2262; the earliest is in 1677
+_OUR_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 _T = TypeVar("_T")
 _Rest = TypeVarTuple("_Rest")
 
 
 class ChangedError(HushcastError):
     """A file is gone, unreadable, or no longer what was hashed."""
+
+
+class UnreadableError(ChangedError):
+    """A file is there, but the system does not let us read it."""
+
+
+def is_shortage(error: OSError) -> bool:
+    """Whether the process has run out of something, which says nothing about the file."""
+    return error.errno in _OUR_SHORTAGES
+
+
+def clamped(time_ns: int) -> int:
+    """The nearest time that fits the 64 bits in which times are stored and sent."""
+    return time_ns if abs(time_ns) < _LATEST_TIME_NS else max(-_LATEST_TIME_NS, min(_LATEST_TIME_NS, time_ns))
 
 
 class Stamp(NamedTuple):
@@ -36,7 +53,8 @@ class Stamp(NamedTuple):
     @classmethod
     def of(cls, status: os.stat_result) -> "Stamp":
         executable = bool(status.st_mode & stat.S_IXUSR)
-        return cls(status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino, executable)
+        modified, changed = clamped(status.st_mtime_ns), clamped(status.st_ctime_ns)
+        return cls(status.st_size, modified, changed, status.st_ino, executable)
 
 
 class Source(NamedTuple):
@@ -75,7 +93,10 @@ class Source(NamedTuple):
             finally:
                 os.close(descriptor)
         except OSError as error:
-            raise ChangedError(f"cannot be read: {error.strerror}") from None
+            if is_shortage(error):
+                raise
+            kind = ChangedError if isinstance(error, FileNotFoundError) else UnreadableError
+            raise kind(f"cannot be read: {error.strerror}") from None
         if stamp != self.stamp:
             raise ChangedError("changed while it was read")
         return result

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import os
 import random
 import shutil
 from collections.abc import Iterable, Mapping, Sequence
@@ -13,6 +14,7 @@ import numpy as np
 from hushcast.coding import Client, Instance, gf2
 
 _WRITE_BYTES = 1 << 22
+_BACKDATED_NS = 1_000_000_000
 
 
 class Needs(NamedTuple):
@@ -23,7 +25,7 @@ class Needs(NamedTuple):
 
 
 def make_library(folder: Path, sizes: Mapping[str, int], seed: int = 0) -> Path:
-    """Files of random bytes, with these names and sizes."""
+    """Files of random bytes, with these names and sizes. A server takes them as finished at once."""
     rng = np.random.default_rng(seed)
     folder.mkdir(parents=True, exist_ok=True)
     for name, size in sizes.items():
@@ -31,7 +33,14 @@ def make_library(folder: Path, sizes: Mapping[str, int], seed: int = 0) -> Path:
         with open(folder / name, "wb") as file:
             for start in range(0, size, _WRITE_BYTES):
                 file.write(rng.bytes(min(_WRITE_BYTES, size - start)))
+        mark_finished(folder / name)
     return folder
+
+
+def mark_finished(file: Path) -> None:
+    """Date a new file a little earlier, so that a server does not wait to see whether more is written."""
+    earlier = file.stat().st_mtime_ns - _BACKDATED_NS
+    os.utime(file, ns=(earlier, earlier))
 
 
 def numbered_names(files: int) -> list[str]:

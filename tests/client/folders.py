@@ -8,6 +8,7 @@ from hushcast import Entry
 from hushcast.client.storage.folder import Folder
 from hushcast.client.storage.installing import Installer
 from hushcast.client.storage.order import Order
+from hushcast.lab.workloads import mark_finished
 
 
 def sha256(data):
@@ -26,6 +27,7 @@ def write_files(folder, files):
     for name, data in files.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_bytes(data)
+        mark_finished(folder / name)
 
 
 @contextlib.contextmanager

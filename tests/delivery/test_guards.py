@@ -76,7 +76,7 @@ async def stranger(local):
         ([Request((Want(0, 0, 10), Want(0, 5, 20)), b"", 1500)], "the same bytes twice"),
         ([Request((Want(0, 0, 1),), b"\x01", 1500)], "wants bytes that it also claims"),
         ([Request((Want(0, 0, 1),), b"", 1500, b"\x02")], "outside its selection"),
-        ([Browse()] * limits.BROWSES, "over 16 times"),
+        ([Browse()] * limits.BROWSES, "over 32 times"),
         ([Confirm(True)], "a confirm message came out of turn"),
     ],
 )

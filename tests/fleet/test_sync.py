@@ -186,7 +186,7 @@ async def test_nothing_is_deleted_where_the_server_could_not_read(site, monkeypa
         return scandir(path)
 
     monkeypatch.setattr(os, "scandir", refusing)
-    with pytest.raises(SyncError, match="docs/old: the server could not read it"):
+    with pytest.raises(SyncError, match="docs/old: the server cannot read it"):
         await site.sync(delete=True)
     assert content(site.into).keys() == {"c", "docs/a", "docs/old/b", "docs/old/extra"}
 
@@ -197,7 +197,7 @@ async def test_nothing_is_deleted_unless_all_new_files_are_in_place(site, monkey
     def full(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(installing.Installer, "_move", full)
+    monkeypatch.setattr(installing.Installer, "_replaced_file", full)
     with pytest.raises(SyncError, match="the disk is full"):
         await site.sync(delete=True)
     assert (site.into / "extra").exists()
@@ -231,7 +231,7 @@ def test_random_edits_and_kills_end_in_a_faithful_copy(tmp_path_factory, seed):
                 with pytest.MonkeyPatch.context() as patch, contextlib.suppress(Killed):
                     steps_left = [rng.randrange(25)]
                     patch.setattr(
-                        installing.Installer, "_move", dying(installing.Installer._move, steps_left)
+                        installing.Installer, "_replaced_file", dying(installing.Installer._replaced_file, steps_left)
                     )
                     for step in ("make_folder", "make_link", "remove", "set_mode_and_time"):
                         patch.setattr(editing.Editor, step, dying(getattr(editing.Editor, step), steps_left))
