@@ -12,6 +12,7 @@ import asyncio
 import contextlib
 import enum
 import hmac
+import logging
 from collections.abc import AsyncIterator, Sequence
 from typing import TypeVar
 
@@ -19,7 +20,7 @@ from hushcast.client.catalogue_cache import CatalogueCache
 from hushcast.client.listing import EMPTY, Listing
 from hushcast.content.chunks import Keys
 from hushcast.content.scanning import Node
-from hushcast.errors import ProtocolError, RefusedError, UnreachableError, describe
+from hushcast.errors import ProtocolError, RefusedError, UnreachableError, describe, printable
 from hushcast.interfaces import Interface, interface_of
 from hushcast.protocol import limits
 from hushcast.protocol.addresses import is_group
@@ -30,8 +31,11 @@ from hushcast.protocol.channel import READ_BYTES, Channel, tls_context, unexpect
 from hushcast.protocol.chunk_lists import ListReader
 from hushcast.protocol.grants import expand
 from hushcast.protocol.messages import (
+    CHECK_IN,
     COMPACT_GRANTS,
+    NOTICES,
     OMISSIONS,
+    RETURNS,
     SYNC,
     VERSION,
     Browse,
@@ -43,6 +47,7 @@ from hushcast.protocol.messages import (
     Follow,
     Grant,
     Hello,
+    Notice,
     Page,
     Piece,
     Probe,
@@ -53,6 +58,8 @@ from hushcast.protocol.messages import (
 )
 from hushcast.protocol.tickets import Ticket
 from hushcast.protocol.tree import read_tree
+
+log = logging.getLogger("hushcast")
 
 _Answer = TypeVar("_Answer", Page, Tree, Chunks, Changed, Grant)
 
@@ -171,8 +178,12 @@ class Connection:
         return grant
 
     def confirm(self, *, intact: bool) -> None:
-        """Leave the round, and say whether all that was asked for is in place."""
-        self.channel.post(Confirm(intact))
+        """Leave the round, and say whether all that was asked for is in place.
+
+        A client that needed no round says so too, or the server might keep others waiting for it.
+        """
+        if self.state is State.GRANTED or CHECK_IN in self.welcome.abilities:
+            self.channel.post(Confirm(intact))
         self.state = State.IDLE
 
     async def _await_answer(self, kind: type[_Answer]) -> _Answer:
@@ -181,7 +192,9 @@ class Connection:
             message = await self.channel.receive()
             if isinstance(message, kind):
                 return message
-            if not isinstance(message, Piece | Void | Fallback | Probe):
+            if isinstance(message, Notice):
+                log.info("waiting: %s", printable(message.reason))
+            elif not isinstance(message, Piece | Void | Fallback | Probe):
                 raise unexpected(message)
 
 
@@ -212,7 +225,7 @@ async def _show_ticket(channel: Channel, ticket: Ticket) -> Welcome:
             f"the server at {ticket.address} has another key than the ticket names, so nothing "
             "was sent to it; ask its operator for a new ticket"
         )
-    channel.post(Hello(VERSION, ticket.secret, abilities=(COMPACT_GRANTS,)))
+    channel.post(Hello(VERSION, ticket.secret, abilities=(COMPACT_GRANTS, NOTICES, RETURNS)))
     welcome = await channel.expect(Welcome)
     if not is_group(welcome.group):
         raise ProtocolError("the server named a group that is not a multicast address")

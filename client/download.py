@@ -109,8 +109,7 @@ class Download:
             await in_thread(partial(order.finish, zeros))
             if not order.has_pending_files:
                 break
-        if connection.state is State.GRANTED:
-            connection.confirm(intact=not any(outcome.error for outcome in order.outcomes()))
+        connection.confirm(intact=not any(outcome.error for outcome in order.outcomes()))
 
     async def _receive(
         self,

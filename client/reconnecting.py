@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
 from hushcast.client.connection import Connection, connect
-from hushcast.errors import UnreachableError, printable
+from hushcast.errors import BusyError, UnreachableError, printable
 from hushcast.protocol.tickets import Ticket
 
 log = logging.getLogger("hushcast")
@@ -25,16 +25,24 @@ async def with_connection(
     """Do the work on a connection, and start it again on a new one whenever the server is lost.
 
     Gives up after `retry` seconds without the server. By default, one that was there and went away is
-    waited for longer than one that never answered.
+    waited for longer than one that never answered, and one that says it is busy for as long as it does.
     """
     deadline = time.monotonic() + (_FIRST_CONTACT_SECONDS if retry is None else retry)
-    pause, was_lost_before = _FIRST_PAUSE_SECONDS, False
+    pause, was_lost_before, was_busy = _FIRST_PAUSE_SECONDS, False, False
     while True:
         connected_at = None
         try:
             async with connect(ticket) as connection:
                 connected_at = time.monotonic()
                 return await work(connection)
+        except BusyError as error:
+            if retry is None:
+                deadline = time.monotonic() + _RECONNECT_SECONDS
+            if time.monotonic() >= deadline:
+                raise UnreachableError(f"{error}; run the same command again later") from None
+            if not was_busy:
+                log.info("waiting: %s", printable(str(error)))
+            was_busy = True
         except UnreachableError as error:
             now = time.monotonic()
             if connected_at is not None and (not was_lost_before or now - connected_at > _CAME_BACK_SECONDS):

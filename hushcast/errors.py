@@ -21,6 +21,10 @@ class UnreachableError(HushcastError):
     """The peer cannot be reached, went away or fell silent. Trying again may help."""
 
 
+class BusyError(UnreachableError):
+    """The server has no room for another client at the moment."""
+
+
 def printable(text: str) -> str:
     """Escape whatever a terminal or a log would act on, so that text from outside stays text."""
     if text.isprintable():
@@ -32,3 +36,12 @@ def describe(error: OSError) -> str:
     """An operating system error as `path: reason`, without its number."""
     reason = error.strerror or str(error) or type(error).__name__
     return f"{error.filename}: {reason}" if error.filename else reason
+
+
+def describe_fault(error: Exception) -> str:
+    """Any error as one line for a log, also one that nobody foresaw."""
+    if isinstance(error, MemoryError):
+        return "out of memory"
+    if isinstance(error, OSError):
+        return printable(describe(error))
+    return printable(str(error) if isinstance(error, HushcastError) else repr(error))

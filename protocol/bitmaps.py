@@ -36,6 +36,11 @@ def common_ids(bitmaps: Sequence[bytes]) -> list[int]:
     return ids
 
 
+def below(bitmap: bytes, limit: int) -> bytes:
+    """The set, less the ids that are well beyond a limit."""
+    return bitmap[: limit // 8 + 1]
+
+
 def with_deflated_bitmaps(request: Request) -> Request:
     """For a client that has nearly all of a large library, that takes them down to a few bytes."""
     has, selection = zlib.compress(request.has), zlib.compress(request.selection)

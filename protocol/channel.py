@@ -9,17 +9,19 @@ import contextlib
 import hashlib
 import socket
 import ssl
+from collections import deque
 from collections.abc import AsyncIterator
 from typing import TypeVar
 
-from hushcast.errors import ProtocolError, RefusedError, UnreachableError, describe
+from hushcast.errors import BusyError, ProtocolError, RefusedError, UnreachableError, describe
 from hushcast.protocol import limits
-from hushcast.protocol.framing import PREFIX_BYTES, body_length, frame
+from hushcast.protocol.framing import PREFIX_BYTES, body_length, frame, prefix_for
 from hushcast.protocol.messages import Message, Ping, Refusal, decode, encode
 
-READ_BYTES = 1 << 18  # from the socket at once
-_RECORD_BYTES = 1 << 14  # the most that one TLS record holds
-_CLOSING_SECONDS = 1.0
+READ_BYTES = 1 << 18  # from the socket at once, by a client
+RECORD_BYTES = 1 << 14  # the most that one TLS record holds; a server reads no more at once
+_WRITE_BYTES = 5 * RECORD_BYTES  # a longer message is encrypted bit by bit, as the peer takes it
+_CLOSING_SECONDS, _DISCARDING_PAUSE_SECONDS = 1.0, 0.005
 _M = TypeVar("_M")
 
 
@@ -49,6 +51,9 @@ class Channel:
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._tls = context.wrap_bio(self._incoming, self._outgoing, server_side=server)
         self._plain = bytearray()
+        self._read_bytes = RECORD_BYTES if server else READ_BYTES
+        self._unsent: deque[memoryview] = deque()
+        self._sending: asyncio.Task[None] | None = None
         self._pings: asyncio.TimerHandle | None = None
         self.largest_message = limits.HELLO_BYTES if server else limits.SERVER_MESSAGE_BYTES
         self.bytes_moved = 0  # both ways, at the socket
@@ -78,28 +83,41 @@ class Channel:
 
     def post(self, message: Message) -> None:
         """Queue a message without waiting. If the connection is gone, the receiving task finds out."""
-        with contextlib.suppress(ssl.SSLError):
-            self._tls.write(frame(encode(message)))
-        self._write_socket()
+        self.post_encoded(encode(message))
+
+    def post_encoded(self, body: bytes) -> None:
+        """As `post`. A long message is not copied, so that many channels can share it."""
+        if len(body) < _WRITE_BYTES and not self._unsent:
+            self._encrypt(frame(body))
+            return
+        self._unsent += memoryview(prefix_for(body)), memoryview(body)
+        if not self._sending or self._sending.done():
+            self._sending = asyncio.create_task(self._send_unsent())
 
     async def send(self, message: Message) -> None:
-        """Queue a message, and wait while the peer is behind."""
+        """Queue a message, and wait while the peer is behind. Other tasks get a turn in any case."""
         self.post(message)
-        async with _unreachable_after(limits.STALL_SECONDS):
-            await self._writer.drain()
+        await self._flush()
+        await asyncio.sleep(0)
 
     async def receive(self) -> Message:
         """The next message other than a ping. A refusal is raised."""
-        while True:
-            await self._decrypt_until(PREFIX_BYTES)
-            end = PREFIX_BYTES + body_length(bytes(self._plain[:PREFIX_BYTES]), self.largest_message)
-            await self._decrypt_until(end)
-            message = decode(bytes(self._plain[PREFIX_BYTES:end]))
-            del self._plain[:end]
-            if isinstance(message, Refusal):
-                raise (UnreachableError if message.retry else RefusedError)(message.reason)
-            if not isinstance(message, Ping):
-                return message
+        while isinstance(message := checked(decode(await self.receive_encoded())), Ping):
+            pass
+        return message
+
+    async def next_length(self) -> int:
+        """How long the next message is. It is not read yet."""
+        await self._decrypt_until(PREFIX_BYTES)
+        return body_length(bytes(self._plain[:PREFIX_BYTES]), self.largest_message)
+
+    async def receive_encoded(self) -> bytes:
+        """The next message, of any kind. If this is cancelled, nothing of the message is lost."""
+        end = PREFIX_BYTES + await self.next_length()
+        await self._decrypt_until(end)
+        body = bytes(self._plain[PREFIX_BYTES:end])
+        del self._plain[:end]
+        return body
 
     async def expect(self, kind: type[_M]) -> _M:
         """The next message, which must be of this kind."""
@@ -116,13 +134,39 @@ class Channel:
         if self._pings:
             self._pings.cancel()
         try:
-            with contextlib.suppress(OSError):
+            with contextlib.suppress(OSError, UnreachableError):
                 async with asyncio.timeout(_CLOSING_SECONDS):
+                    if self._unsent:
+                        await self._flush()
                     self._writer.write_eof()
                     while await self._reader.read(READ_BYTES):
-                        pass
+                        await asyncio.sleep(_DISCARDING_PAUSE_SECONDS)
         finally:
+            self._unsent.clear()
             self._writer.transport.abort()
+
+    async def _flush(self) -> None:
+        while True:
+            async with _unreachable_after(limits.IDLE_SECONDS):
+                await self._writer.drain()
+            if not self._unsent:
+                return
+            data = self._unsent.popleft()
+            if len(data) > _WRITE_BYTES:
+                self._unsent.appendleft(data[_WRITE_BYTES:])
+            self._encrypt(data[:_WRITE_BYTES])
+
+    async def _send_unsent(self) -> None:
+        try:
+            await self._flush()
+        except UnreachableError:
+            self._unsent.clear()
+            self._writer.transport.abort()
+
+    def _encrypt(self, data: bytes | memoryview) -> None:
+        with contextlib.suppress(ssl.SSLError):
+            self._tls.write(data)
+        self._write_socket()
 
     def _ping_later(self) -> None:
         def ping() -> None:
@@ -140,7 +184,7 @@ class Channel:
 
     async def _read_socket(self) -> None:
         async with _unreachable_after(limits.IDLE_SECONDS):
-            data = await self._reader.read(READ_BYTES)
+            data = await self._reader.read(self._read_bytes)
         if not data:
             raise UnreachableError("the connection was closed")
         self.bytes_moved += len(data)
@@ -149,7 +193,7 @@ class Channel:
     async def _decrypt_until(self, size: int) -> None:
         while len(self._plain) < size:
             try:
-                data = self._tls.read(_RECORD_BYTES)
+                data = self._tls.read(RECORD_BYTES)
             except ssl.SSLWantReadError:
                 await self._read_socket()
                 continue
@@ -158,6 +202,15 @@ class Channel:
             if not data:
                 raise UnreachableError("the connection was closed")
             self._plain += data
+
+
+def checked(message: Message) -> Message:
+    """The message, unless it is a refusal, which is raised."""
+    if not isinstance(message, Refusal):
+        return message
+    if message.busy:
+        raise BusyError(message.reason)
+    raise (UnreachableError if message.retry else RefusedError)(message.reason)
 
 
 def unexpected(message: Message) -> ProtocolError:

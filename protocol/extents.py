@@ -1,6 +1,7 @@
 """A row's bytes are the XOR of its extents. The server encodes, and the client decodes, by adding them up."""
 
-from collections import defaultdict
+import bisect
+import heapq
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
@@ -11,30 +12,38 @@ from hushcast.protocol.messages import Extent
 # Fills a buffer from (content id, offset).
 Reader = Callable[[int, int, memoryview], None]
 
-_BUCKET_BYTES = 1 << 20  # about a block, so that a slice meets one or two buckets
-
 
 class ExtentIndex:
-    """Finds the extents within a slice without walking a row of 100,000 small files each time."""
+    """Finds the extents within a slice without walking a row of 100,000 small files each time.
+
+    They are sorted into layers, within each of which they follow each other and can be found by bisection.
+    """
 
     def __init__(self, extents: Iterable[Extent]) -> None:
-        self._buckets: dict[int, list[Extent]] = defaultdict(list)
-        for extent in extents:
-            for bucket in _buckets(extent.at, extent.at + extent.length):
-                self._buckets[bucket].append(extent)
+        self._layers: list[list[Extent]] = []
+        ends: list[tuple[int, int]] = []  # a heap of where each layer ends, with its index
+        for extent in sorted(extents):
+            if ends and ends[0][0] <= extent.at:
+                _, layer = heapq.heappop(ends)
+            else:
+                layer = len(self._layers)
+                self._layers.append([])
+            self._layers[layer].append(extent)
+            heapq.heappush(ends, (_end_of(extent), layer))
 
     def within(self, start: int, end: int) -> Iterator[Extent]:
         """The parts of extents between two bytes of the row, with `at` counted from `start`."""
-        for bucket in _buckets(start, end):
-            for at, content, offset, length in self._buckets.get(bucket, ()):
+        for layer in self._layers:
+            for place in range(bisect.bisect_right(layer, start, key=_end_of), len(layer)):
+                at, content, offset, length = layer[place]
                 low, high = max(at, start), min(at + length, end)
-                # An extent that lies in several buckets is given once, by the first that it shares.
-                if low < high and low // _BUCKET_BYTES == bucket:
-                    yield Extent(low - start, content, offset + low - at, high - low)
+                if low >= high:
+                    break
+                yield Extent(low - start, content, offset + low - at, high - low)
 
 
-def _buckets(start: int, end: int) -> range:
-    return range(start // _BUCKET_BYTES, (end - 1) // _BUCKET_BYTES + 1)
+def _end_of(extent: Extent) -> int:
+    return extent.at + extent.length
 
 
 def add_extents(total: Bytes, extents: Iterable[Extent], read: Reader) -> None:

@@ -5,8 +5,12 @@ from hushcast.errors import ProtocolError
 PREFIX_BYTES = 4
 
 
+def prefix_for(body: bytes) -> bytes:
+    return len(body).to_bytes(PREFIX_BYTES)
+
+
 def frame(body: bytes) -> bytes:
-    return len(body).to_bytes(PREFIX_BYTES) + body
+    return prefix_for(body) + body
 
 
 def body_length(prefix: bytes, limit: int) -> int:

@@ -5,11 +5,13 @@ repair, and a block into symbols, one a datagram. The part of a row within one b
 slice is sealed alone and ends in its tag, so a block can be opened without any other.
 """
 
+import bisect
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from hushcast.content.spans import Spans
 from hushcast.interfaces import USUAL_MTU
 from hushcast.protocol import limits
 from hushcast.protocol.datagrams import HEADER_BYTES
@@ -66,18 +68,56 @@ class Layout:
         all_symbols = math.ceil(self.stream_bytes / self.symbol_bytes)
         return min(BLOCK_SYMBOLS, all_symbols - block * BLOCK_SYMBOLS)
 
+    def blocks_of(self, row: Row) -> range:
+        """The blocks in which a row has a slice."""
+        first, at = self._beginning(row)
+        beyond_first = max(0, row.length - (self.block_bytes - at - TAG_BYTES))
+        return range(first, first + 1 + math.ceil(beyond_first / (self.block_bytes - TAG_BYTES)))
+
+    def slice_in(self, row: Row, block: int) -> Slice:
+        """A row's slice in one of its blocks."""
+        first, at = self._beginning(row)
+        end = (block - first + 1) * (self.block_bytes - TAG_BYTES) - at
+        start = max(0, end - (self.block_bytes - TAG_BYTES))
+        return Slice(block, at if block == first else 0, start, min(end, row.length))
+
     def slices(self, row: Row) -> Iterator[Slice]:
         """A row's slice in each block that it crosses."""
-        block, at = divmod(row.position, self.block_bytes)
-        start = 0
-        while start < row.length:
-            end = min(row.length, start + self.block_bytes - at - TAG_BYTES)
-            if end > start:  # else the block has no room for more than a tag
-                yield Slice(block, at, start, end)
-                start = end
-            block, at = block + 1, 0
+        return (self.slice_in(row, block) for block in self.blocks_of(row))
 
     def end(self, row: Row) -> int:
         """The position just after a row."""
-        *_, last = self.slices(row)
+        last = self.slice_in(row, self.blocks_of(row)[-1])
         return last.block * self.block_bytes + last.at + last.sealed_bytes
+
+    def _beginning(self, row: Row) -> tuple[int, int]:
+        """The block of a row's first slice, and its place there. A rest that fits only a tag is skipped."""
+        block, at = divmod(row.position, self.block_bytes)
+        return (block, at) if self.block_bytes - at > TAG_BYTES else (block + 1, 0)
+
+
+class RowIndex:
+    """Finds the rows that cross a block. It keeps nothing for each block, so a long row takes no more memory.
+
+    The rows must be in the order of their positions, and not overlap. They are known by their indices.
+    """
+
+    def __init__(self, layout: Layout, rows: Sequence[Row]) -> None:
+        self._layout, self._rows = layout, rows
+        spans = list(map(layout.blocks_of, rows))
+        self._first_blocks, self._last_blocks = [each[0] for each in spans], [each[-1] for each in spans]
+
+    def rows_in(self, block: int) -> range:
+        return range(
+            bisect.bisect_left(self._last_blocks, block), bisect.bisect_right(self._first_blocks, block)
+        )
+
+    def slices_in(self, block: int) -> list[tuple[int, Slice]]:
+        """A block's slices, each with its row."""
+        return [(row, self._layout.slice_in(self._rows[row], block)) for row in self.rows_in(block)]
+
+    def blocks_of(self, rows: Iterable[int]) -> Spans:
+        blocks = Spans()
+        for row in rows:
+            blocks.add(self._first_blocks[row], self._last_blocks[row] + 1)
+        return blocks

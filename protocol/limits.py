@@ -28,15 +28,32 @@ DATAGRAM_STEP = 8  # every size is a multiple of this
 # One connection
 HELLO_SECONDS = 10.0
 PING_SECONDS = 10.0
-IDLE_SECONDS = 60.0  # without a single byte
-STALL_SECONDS = 600.0  # with nothing but pings, unless the client is waiting for the server
-LINGER_SECONDS = 10.0  # in a multicast that has sent only heartbeats
+IDLE_SECONDS = 60.0  # without a single byte from the peer, or without it taking any
+STALL_SECONDS = 600.0  # with nothing but pings, outside a round
+CONFIRM_SECONDS = 30.0  # with a grant and taking nothing of it, besides the time to put its files together
+CONFIRM_BYTES_PER_SECOND = 10e6  # at which a client is expected to do that
+PROBE_SECONDS = 5.0
 BROWSES = 32  # for each round, with requests for chunk lists
 RETRIES = 3  # further requests within one round
 OPEN_BLOCKS = 48  # blocks that a client collects, and asks repair for, at once
 REPAIR_FACTOR = 3  # a client's repair, and its private delivery, as multiples of the size of its blocks
+RETURNS = 3  # to the multicast, in one round
+
+# One multicast
+LINGER_SECONDS = 10.0  # in which it has sent only heartbeats
+WINDOW_CLIENTS = 256  # up to this many, it sends no more ahead than their sockets hold
+SMALLEST_WINDOW = 16  # datagrams; a smaller one counts as this
+
+# One ticket name
+TICKET_ROUNDS = 2  # that it is in at once
+TICKET_REQUEST_BYTES = 256 << 20  # of memory, for its requests and their plans
+TICKET_INBOX_BYTES = 32 << 20  # for messages that are being read; as much again for its clients in rounds
+TICKET_OUTBOX_BYTES = 32 << 20  # for what is being sent privately
+TICKET_MESSAGES_PER_SECOND = 2000  # besides requests, and reports of new datagrams
 
 # The server
 CONNECTIONS = 4096
+ROUNDS = 4  # that run at once
 FOLLOWERS = 8192  # that are remembered
 STRANGERS = 256  # connections from one address that have shown no ticket yet
+ALL_STRANGERS = 512  # from all addresses

@@ -235,8 +235,11 @@ class Report(_Tagged, frozen=True):
 def largest_flight(window: int, report_ms: int) -> int:
     """How many datagrams the server may send beyond the newest that a client has reported.
 
-    It is what the client's socket holds, unless the round is so large that this would take too many reports.
+    It is what the client's socket holds. In a round of very many clients that would take too many reports, so
+    there it grows with `report_ms`, which is the number of clients.
     """
+    if report_ms <= limits.WINDOW_CLIENTS:
+        return max(window, limits.SMALLEST_WINDOW)
     return max(window, _FLIGHT_PER_REPORT_MS * report_ms)
 
 
@@ -324,6 +327,17 @@ Message = (
     | Void
     | Confirm
 )
+
+
+class _Kind(Struct):
+    """Any message, of which only the kind is read."""
+
+    type: Text
+
+
+def is_request(data: bytes) -> bool:
+    """Whether an encoded message is a request. Unlike decoding it, this takes no memory."""
+    return bool(unpack(_Kind, data, "a message").type == Request.__struct_config__.tag)
 
 
 def encode(message: Message) -> bytes:

@@ -48,7 +48,7 @@ class RepairEncoder:
             count = max(count, _SMALLEST_PORTABLE_BATCH)
         else:
             # The library always starts at the first symbol, and its set-up costs far more than symbols do.
-            first, count = 0, 2 * (first + count) + len(self._source) // 4
+            count = 2 * count + len(self._source) // 4
         self._batch, self._batch_start = repair_symbols(self._source, count, first), first
 
 

@@ -5,24 +5,28 @@ from collections.abc import Sequence
 
 from hushcast.errors import InputError, ProtocolError, RefusedError, UnreachableError, printable
 from hushcast.protocol import limits
-from hushcast.protocol.catalogue import STAND_IN_ID
 from hushcast.protocol.channel import Channel
-from hushcast.protocol.messages import Browse, Page, Request, Tree
+from hushcast.protocol.messages import Browse, Page, Tree
 from hushcast.server.chunk_lists import ChunkLists
+from hushcast.server.fair_shares import Pool, Reservation
 from hushcast.server.library import Library
-from hushcast.server.scopes import Scope
 from hushcast.server.snapshot import Snapshot
+from hushcast.server.tickets import Admission
 
 log = logging.getLogger("hushcast")
+
+_BYTES_A_NAME = 64  # of memory, in the pages that are made for one client
+_CONTENT_BYTES_A_LIST_BYTE = 1000
 
 
 class Browsing:
     """It sends only what is in the ticket's scope, and remembers which snapshot's tree it sent last."""
 
     def __init__(
-        self, channel: Channel, scope: Scope | None, library: Library, chunk_lists: ChunkLists
+        self, channel: Channel, admission: Admission, library: Library, chunk_lists: ChunkLists, outbox: Pool
     ) -> None:
-        self._channel, self._scope, self._library, self._chunk_lists = channel, scope, library, chunk_lists
+        self._channel, self._library, self._chunk_lists = channel, library, chunk_lists
+        self._ticket, self._scope, self._outbox = admission.name, admission.scope, outbox
         self._questions = 0
         self._sent_number: int | None = None
         self._sent_unhashed = False  # files were being hashed when the last catalogue was made
@@ -43,8 +47,13 @@ class Browsing:
         self._sent_unhashed = self._library.hashing.is_busy
         visible = await snapshot.within(self._scope)
         changed = None if earlier is None else self._library.history.changed_between(earlier, snapshot.number)
+        names = len(visible.entries) + len(visible.nodes) if changed is None else len(changed)
+        with await self._reserve(names * _BYTES_A_NAME):
+            await self._send_pages(browse, visible, changed)
+
+    async def _send_pages(self, browse: Browse, visible: Snapshot, changed: set[str] | None) -> None:
         pages: Sequence[Page | Tree]
-        if not reads_omissions:
+        if not (browse.tree or browse.omissions):
             pages = await visible.pages_with_stand_ins()
         elif changed is None:
             nodes = await (visible.tree() if browse.tree else visible.omissions())
@@ -54,13 +63,13 @@ class Browsing:
                 [name for name in changed if self._scope is None or name in self._scope]
             )
         if browse.tree:
-            self._sent_number, self.sent_digest = snapshot.number, await visible.digest()
+            self._sent_number, self.sent_digest = visible.number, await visible.digest()
         for page in pages:
             await self._channel.send(page)
 
-    async def check_wants_no_unhashed_file(self, request: Request) -> None:
-        """A client that asks for a stand-in is made to start again, and so joins the others' round."""
-        if self._sent_unhashed and any(want.content == STAND_IN_ID for want in request.wants):
+    async def on_stand_in_wanted(self) -> None:
+        """If its file may only have lacked a hash, the client must start again, and so joins a round."""
+        if self._sent_unhashed:
             await self._rescan(settled=False, fresh=True)
             raise UnreachableError("a file that was asked for has only now been hashed")
 
@@ -70,8 +79,12 @@ class Browsing:
             raise ProtocolError("a chunk list was asked for twice at once")
         visible = await self._library.snapshot.within(self._scope)
         for content in contents:
-            for page in await self._chunk_lists.pages_of(content, visible.sources.get(content)):
-                await self._channel.send(page)
+            with await self._reserve(visible.sizes.get(content, 0) // _CONTENT_BYTES_A_LIST_BYTE):
+                for page in await self._chunk_lists.pages_of(content, visible.sources.get(content)):
+                    await self._channel.send(page)
+
+    async def _reserve(self, size: int) -> Reservation:
+        return await self._outbox.reserve(self._ticket, min(size, limits.TICKET_OUTBOX_BYTES // 2))
 
     async def _rescan(self, *, settled: bool, fresh: bool) -> Snapshot:
         try:

@@ -89,7 +89,6 @@ class RoundRecord:
         sent, participants = self.plan.stretches, self.participants
         # With no limit on reads, the code that was sent would have needed only as many rows as it has rank.
         shortest = sent if conventional is None else min(conventional, sent, key=self._conventional_bits)
-        n = sum(len(stretch.readers) for stretch in sent)
         return RoundReport(
             mode=self.settings.mode,
             clients=len(participants),
@@ -103,7 +102,7 @@ class RoundRecord:
             payload_bytes=payload_bytes(sent),
             formula_bits={
                 "C": self._conventional_bits(shortest),
-                "C_k": n * self.settings.k * self.m + 8 * payload_bytes(sent),
+                "C_k": self.plan.wants * self.settings.k * self.m + 8 * payload_bytes(sent),
             },
             measured_bytes={
                 "multicast": self.multicast.first_pass_bytes,

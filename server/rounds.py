@@ -1,213 +1,147 @@
-"""Runs one round after another: gather, plan, multicast, report.
-
-A round's multicast ends when its last listener has left. Clients that fetch privately go on beside the
-next round, and the report is made when they too have confirmed or gone.
-"""
+"""Starts a round for the clients that have gathered, whenever it is their turn."""
 
 import asyncio
-import itertools
+import contextlib
 import logging
-import threading
+import math
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from pathlib import Path
-from typing import NamedTuple
+from collections.abc import Callable, Hashable
+from functools import partial
 
-from hushcast.concurrency import in_thread
-from hushcast.errors import InputError
+from hushcast.concurrency import supervise
+from hushcast.errors import UnreachableError
 from hushcast.observer import Observer
-from hushcast.protocol.layout import datagram_bytes
-from hushcast.protocol.messages import Grant, Refusal, Request
-from hushcast.server.delivery.compressor import Compressor
-from hushcast.server.delivery.encoder import Encoder
-from hushcast.server.delivery.granting import write_grants
-from hushcast.server.delivery.multicast import Multicast
+from hushcast.server.delivery.floor import Floor
 from hushcast.server.delivery.participant import Participant
-from hushcast.server.delivery.private import PrivatePacer, Share
-from hushcast.server.delivery.schedule import Schedule
 from hushcast.server.gathering import Gathering
 from hushcast.server.library import Library
-from hushcast.server.planning.applicants import Applicant
-from hushcast.server.planning.broadcast import Broadcast
-from hushcast.server.planning.budget import ASSUMED_RATE, Budget, baseline_budget, budget_for
-from hushcast.server.planning.planner import Planner, RoundPlan
-from hushcast.server.planning.stretches import Stretch
-from hushcast.server.report import RoundRecord, RoundReport
+from hushcast.server.planning.budget import ASSUMED_RATE
+from hushcast.server.preparing import Preparer
+from hushcast.server.report import RoundReport
+from hushcast.server.round import Round, Venue
 from hushcast.server.settings import Settings
-from hushcast.server.snapshot import Snapshot
+from hushcast.server.turns import Claim, Occupant, choose_rounds
 
 log = logging.getLogger("hushcast")
 
-
-class _Grants(NamedTuple):
-    """A round's grants: the multicast's in the order of its listeners, and the direct ones by client."""
-
-    multicast: list[Grant]
-    direct: dict[int, Grant]
-
-
-@dataclass
-class RunningRound:
-    """The round that is being planned, or once it has a `schedule`, multicast."""
-
-    number: int
-    clients: int
-    schedule: Schedule | None = None
-
-    def as_dict(self) -> dict[str, object]:
-        progress = self.schedule.progress if self.schedule else None
-        return {"number": self.number, "clients": self.clients, "progress": progress}
+_TURN_POLL_SECONDS = 0.1
 
 
 class Rounds:
-    """Serves the clients that join its `gathering`, a round at a time."""
+    """A client is first in the `gathering`, then waits for its turn, and then is in a round."""
 
     def __init__(
         self,
         library: Library,
         settings: Settings,
-        planner: Planner,
+        gathering: Gathering,
+        preparer: Preparer,
         observer: Observer,
         on_report: Callable[[RoundReport], None],
-        spool_folder: Path | None,
     ) -> None:
-        """Compressed rows are kept in `spool_folder`. Without one, nothing is compressed."""
-        self._spool_folder = spool_folder
-        self._link_rate = settings.bytes_per_second or ASSUMED_RATE
-        self._library, self._settings, self._planner = library, settings, planner
-        self._observer, self._on_report = observer, on_report
-        self.gathering = Gathering(settings)
-        self.private_pacer = PrivatePacer(settings.bytes_per_second)
-        self.running: RunningRound | None = None
+        self._library, self._settings, self._on_report = library, settings, on_report
+        self.gathering, self.preparer, self.floor = gathering, preparer, Floor()
+        self.running: list[Round] = []  # those that are planned or multicast, the oldest first
+        self._venue = Venue(
+            settings, preparer, self.floor, observer, self._next_round_at, lambda: bool(self.running)
+        )
+        self._due_since: dict[Participant, float] = {}  # those that wait for their turn, in order
+        self._changed = asyncio.Event()
+        self._started = 0
+        self._arrivals = 0  # in the last gathering, with those that lacked nothing
+        self._is_closed = False
 
     async def run(self) -> None:
         """Returns after `settings.rounds` rounds and their reports, if that is set."""
-        async with asyncio.TaskGroup() as reporting:
-            for number in itertools.islice(itertools.count(1), self._settings.rounds):
-                participants = await self.gathering.next_round()
-                self.running = RunningRound(number, len(participants))
-                await self._run_round(self.running, participants, reporting)
-                self.running = None
-            self.gathering.close()
+        async with asyncio.TaskGroup() as tasks:
+            await supervise(self._start_rounds(tasks), self._queue_those_due())
+            self._is_closed = True
+            for participant in [*self._due_since, *self.gathering.take_all()]:
+                self._turn_away(participant)
 
-    async def grant_directly(self, participant: Participant) -> None:
-        """Serve a request over its client's private channel, where it waits for nobody."""
-        snapshot, size = self._library.snapshot, _datagram_bytes_for([participant])
-        applicant = await _applicant(participant, snapshot)
-
-        def plan(stop: threading.Event) -> tuple[Broadcast, Grant]:
-            requests = [applicant.within_scope(snapshot.sizes).request]
-            compressor = self._compressor(snapshot, stop)
-            budget = self._start_budget(requests, compressor, stop)
-            broadcast = self._planner.plan(requests, snapshot.sizes, size, budget, compressor=compressor)
-            return broadcast, _direct_grant(broadcast, participant)
-
-        _serve_directly(participant, *await in_thread(plan), snapshot)
-
-    async def _run_round(
-        self, running: RunningRound, participants: Sequence[Participant], reporting: asyncio.TaskGroup
-    ) -> None:
-        started_at, snapshot = time.monotonic(), self._library.snapshot
-        self._log_start(running.number, running.clients)
-        try:
-            plan, grants = await self._plan_round(participants, snapshot)
-        except InputError as error:
-            log.warning("round %d is called off: %s", running.number, error)
-            for participant in participants:
-                participant.channel.post(Refusal(str(error)))
-            return
-        cohorts = [{participants[client].name for client in cohort} for cohort in plan.cohorts]
-        self._observer.on_round_planned(snapshot.entries, plan.multicast.coded_rows, cohorts)
-
-        for client, broadcast in plan.direct.items():
-            if not participants[client].finished.is_set():
-                _serve_directly(participants[client], broadcast, grants.direct[client], snapshot)
-        listeners = [participants[client] for client in plan.listeners]
-        multicast = Multicast(Encoder(plan.multicast, snapshot.sources), listeners, self._settings)
-        self.private_pacer.multicast = running.schedule = multicast.schedule
-        await multicast.run(grants.multicast, self.gathering.due_at)
-        self.private_pacer.multicast = None
-        self._link_rate = self._settings.bytes_per_second or multicast.measured_rate or self._link_rate
-
-        record = RoundRecord(self._settings, len(snapshot.sources), participants, plan, multicast)
-        reporting.create_task(self._report_when_finished(record, started_at))
-
-    async def _plan_round(
-        self, participants: Sequence[Participant], snapshot: Snapshot
-    ) -> tuple[RoundPlan, _Grants]:
-        applicants = [await _applicant(participant, snapshot) for participant in participants]
-        requests, size = [each.request for each in participants], _datagram_bytes_for(participants)
-
-        def plan_and_write_grants(stop: threading.Event) -> tuple[RoundPlan, _Grants]:
-            compressor = self._compressor(snapshot, stop)
-            plan = self._planner.plan_round(
-                applicants,
-                snapshot.sizes,
-                size,
-                lambda: self._start_budget(requests, compressor, stop),
-                compressor,
-            )
-            listeners = [participants[client] for client in plan.listeners]
-            direct = {client: _direct_grant(own, participants[client]) for client, own in plan.direct.items()}
-            return plan, _Grants(write_grants(plan.multicast, listeners, direct=False), direct)
-
-        return await in_thread(plan_and_write_grants)
-
-    def _compressor(self, snapshot: Snapshot, stop: threading.Event) -> Compressor | None:
-        if self._spool_folder is None:
-            return None
-        return Compressor(snapshot.sources, self._spool_folder, self._link_rate, stop)
-
-    def _start_budget(
-        self, requests: Sequence[Request], compressor: Compressor | None, stop: threading.Event
-    ) -> Budget:
-        def planning_clock() -> float:
-            return time.monotonic() - (compressor.seconds_spent if compressor else 0)
-
-        return budget_for(requests, self._settings.bytes_per_second, planning_clock, stop.is_set)
-
-    async def _report_when_finished(self, record: RoundRecord, started_at: float) -> None:
-        for participant in record.participants:
-            await participant.finished.wait()
-        seconds, conventional = time.monotonic() - started_at, None
-
-        def find_conventional(stop: threading.Event) -> list[Stretch]:
-            budget = baseline_budget(time.monotonic, lambda: stop.is_set() or self.running is not None)
-            return self._planner.coder.conventional(record.plan.requests, budget)
-
-        try:
-            # The search would take the processor from a round that is running, so it gives way to one.
-            if record.may_have_shorter_code and not self.running:
-                conventional = await in_thread(find_conventional)
-        finally:  # a server that is stopped meanwhile still reports
-            self._on_report(record.report(seconds, conventional))
-
-    def _log_start(self, number: int, clients: int) -> None:
-        expected = self._settings.min_clients
-        if expected and clients < expected:
-            log.info("round %d starts with %d of the %d expected clients", number, clients, expected)
+    def join(self, participant: Participant, follower: object, machine: Hashable) -> None:
+        if self._is_closed:
+            self._turn_away(participant)
         else:
-            log.info("round %d starts with %d clients", number, clients)
+            self.gathering.join(participant, follower, machine, self._library.snapshot.number)
 
+    def leave(self, participant: Participant) -> None:
+        self.gathering.leave(participant)
+        self._due_since.pop(participant, None)
 
-async def _applicant(participant: Participant, snapshot: Snapshot) -> Applicant:
-    visible = None if participant.scope is None else (await snapshot.within(participant.scope)).contents
-    return Applicant(participant.request, participant.name, visible)
+    def why_waiting(self, participant: Participant) -> str:
+        """What to tell a client that has no grant yet. It says nothing of what others have asked for."""
+        if participant in self._due_since:
+            return "the multicast is busy with an earlier round"
+        if participant not in self.gathering:
+            return "the server is planning the round"
+        if self.gathering.awaits_followers:
+            return "the round starts once the other followers have answered"
+        seconds, enough = self._settings.gathering_seconds, self.gathering.enough
+        return (
+            f"the round starts {f'once {enough} clients have come, or ' if enough else ''}after {seconds:g} s"
+        )
 
+    async def _queue_those_due(self) -> None:
+        while True:
+            await self.gathering.wait_until_due()
+            self._arrivals = self.gathering.arrivals
+            self._queue_gathered()
 
-def _direct_grant(broadcast: Broadcast, participant: Participant) -> Grant:
-    return write_grants(broadcast, [participant], direct=True)[0]
+    def _queue_gathered(self) -> None:
+        self._due_since |= dict.fromkeys(self.gathering.take_all(), time.monotonic())
+        self._changed.set()
 
+    async def _start_rounds(self, tasks: asyncio.TaskGroup) -> None:
+        """Returns when the last round's multicast has ended."""
+        while (rounds_left := (self._settings.rounds or math.inf) - self._started) or self.running:
+            self._changed.clear()
+            for participants in self._choose_rounds(rounds_left):
+                self._start_round(participants, tasks)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_TURN_POLL_SECONDS if self._due_since else None):
+                    await self._changed.wait()
 
-def _serve_directly(participant: Participant, broadcast: Broadcast, grant: Grant, snapshot: Snapshot) -> None:
-    """Give a client a broadcast of its own, which it fetches over its private channel."""
-    share = Share(Encoder(broadcast, snapshot.sources), 0, schedule=None)
-    participant.on_granted(participant, share, grant)
+    def _choose_rounds(self, most: float) -> list[list[Participant]]:
+        now = time.monotonic()
+        rate = self._settings.bytes_per_second or max(ASSUMED_RATE, self.preparer.link_rate)
+        claims = {
+            each: Claim(each.name, each.application.work_bytes / rate, now - since)
+            for each, since in self._due_since.items()
+        }
+        running = [
+            Occupant(each.schedule.tickets, each.schedule.is_slow)
+            if each.schedule
+            else Occupant({participant.name for participant in each.participants}, is_slow=False)
+            for each in (self.running if claims else ())
+        ]
+        return choose_rounds(claims, running, most)
 
+    def _start_round(self, participants: list[Participant], tasks: asyncio.TaskGroup) -> None:
+        self._started += 1
+        self._log_start(len(participants))
+        for participant in participants:
+            del self._due_since[participant]
+        started = Round(self._started, participants, self._library.snapshot, self._venue)
+        self.running.append(started)
+        tasks.create_task(started.run(partial(self._on_multicast_ended, started), self._on_report))
 
-def _datagram_bytes_for(participants: Sequence[Participant]) -> int:
-    """The size of datagram that fits the link of every client, and each of ours that leads to one."""
-    routes = {each.route for each in participants if each.route}
-    mtus = [each.request.mtu for each in participants] + [route.interface.mtu() for route in routes]
-    return datagram_bytes(min(mtus), ipv6=any(":" in route.group for route in routes))
+    def _log_start(self, clients: int) -> None:
+        expected = self._settings.min_clients or 0
+        if max(clients, self._arrivals) < expected:
+            log.info("round %d starts with %d of the %d expected clients", self._started, clients, expected)
+        else:
+            log.info("round %d starts with %d clients", self._started, clients)
+
+    def _on_multicast_ended(self, ended: Round) -> None:
+        self.running.remove(ended)
+        if self._due_since and not self.running and not self.gathering.awaits_followers:
+            self._queue_gathered()  # a round starts now anyway, so they need not wait for a later one
+        self._changed.set()
+
+    def _next_round_at(self) -> float:
+        has_rounds_left = self._started < (self._settings.rounds or math.inf)
+        return next(iter(self._due_since.values()), math.inf) if has_rounds_left else math.inf
+
+    def _turn_away(self, participant: Participant) -> None:
+        participant.end(UnreachableError("the server has run its last round"))

@@ -1,45 +1,74 @@
-"""A running server: it accepts connections, and keeps the library and the rounds going."""
+"""A running server: it admits connections, and keeps the library and the rounds going."""
 
 import asyncio
 import contextlib
 import logging
 import os
 import random
-import socket
-from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 from typing import Self
 
 from hushcast.concurrency import cancel_and_wait
-from hushcast.errors import HushcastError, InputError, UnreachableError, describe, printable
+from hushcast.errors import (
+    BusyError,
+    HushcastError,
+    InputError,
+    RefusedError,
+    UnreachableError,
+    describe_fault,
+    printable,
+)
 from hushcast.interfaces import interface_named, interface_of
 from hushcast.observer import Observer
 from hushcast.protocol import limits
 from hushcast.protocol.addresses import Address, format_address, parse_address
-from hushcast.protocol.channel import Channel
-from hushcast.protocol.messages import ALONE, CHUNKS, OMISSIONS, SYNC, Abilities, Refusal, Welcome
+from hushcast.protocol.channel import Channel, unexpected
+from hushcast.protocol.messages import (
+    ALONE,
+    CHECK_IN,
+    CHUNKS,
+    OMISSIONS,
+    SYNC,
+    VERSION,
+    Abilities,
+    Hello,
+    Refusal,
+    Welcome,
+    decode,
+)
+from hushcast.server.capacity import Capacity
 from hushcast.server.chunk_lists import ChunkLists
+from hushcast.server.delivery.private import PrivateDelivery
 from hushcast.server.delivery.sender import Route
+from hushcast.server.doorway import IPV4_MAPPED, Doorway, listen_on
+from hushcast.server.fair_shares import FairShares
 from hushcast.server.fleet import Fleet
+from hushcast.server.gathering import Gathering
+from hushcast.server.inbox import Inbox
+from hushcast.server.intake import Intake
 from hushcast.server.library import Library
+from hushcast.server.log_limit import LogLimit
 from hushcast.server.planning.coder import Coder
 from hushcast.server.planning.planner import Planner
+from hushcast.server.preparing import Preparer
 from hushcast.server.report import RoundReport
 from hushcast.server.rounds import Rounds
-from hushcast.server.session import ServerParts, Session, admit
+from hushcast.server.seating import Seating
+from hushcast.server.session import ServerParts, Session
 from hushcast.server.settings import Settings
 from hushcast.server.state import StateFolder
 from hushcast.server.status import Status, Totals
-from hushcast.server.status_socket import answer_questions
-from hushcast.server.tickets import Admission
+from hushcast.server.status_socket import answering_questions
+from hushcast.server.tickets import Admission, look_up
 from hushcast.server.watching import Watcher
 
 log = logging.getLogger("hushcast")
 
 # In the ranges that are set aside for use within one site. The port is the one that we listen on.
 _IPV4_GROUP, _IPV6_GROUP = "239.255.74.77", "ff15::7477"
-_IPV4_MAPPED = "::ffff:"  # how a socket for both families begins an IPv4 address
+_QUEUE_SECONDS = 2.5  # at a full server; version 0.1.0 keeps trying only if it is held for over 2 s
+_LOGGED_REFUSALS = 20  # a minute, for each ticket name, and for all strangers together
 
 
 class Service:
@@ -62,52 +91,61 @@ class Service:
         self._state = StateFolder(state)
         self._tls = self._state.tls_context()
         self._on_report, self._totals = on_report, Totals()
-        folder = self._state.path
+        self._capacity, folder = Capacity.of_this_process(), self._state.path
+        self._seating, self._shares = Seating(self._capacity), FairShares(self._capacity.request_bytes)
+        self._log_limit = LogLimit(_LOGGED_REFUSALS)
+
         served, planner = Library(Path(library), folder), Planner(settings, random.SystemRandom(), coder)
-        rounds = Rounds(
-            served,
-            settings,
-            planner,
-            observer or Observer(),
-            self._record_round,
-            folder if compresses else None,
-        )
-        fleet, watcher = Fleet(folder / "fleet.json", served, rounds.gathering), Watcher(served, folder)
+        gathering = Gathering(settings, self._capacity.clients)
+        preparer = Preparer(settings, planner, self._shares, folder if compresses else None)
+        rounds = Rounds(served, settings, gathering, preparer, observer or Observer(), self._record_round)
+        fleet, watcher = Fleet(folder / "fleet.json", served, gathering), Watcher(served, folder)
         self._parts = ServerParts(
-            served, ChunkLists(folder / "chunks"), rounds, fleet, watcher, settings.log_requests
+            library=served,
+            chunk_lists=ChunkLists(folder / "chunks"),
+            inbox=Inbox(self._shares.inbox),
+            outbox=self._shares.outbox,
+            intake=Intake(self._shares),
+            rounds=rounds,
+            private=PrivateDelivery(settings.bytes_per_second, rounds.floor, self._shares),
+            fleet=fleet,
+            watcher=watcher,
+            log_requests=settings.log_requests,
         )
         self._status = Status(self._state, served, watcher, fleet, rounds, self._totals)
-        self._connections: set[asyncio.Task[None]] = set()
-        self._strangers: Counter[str] = Counter()  # by address: connections that have shown no ticket yet
-        self._clients = 0
+        self._cleanup = contextlib.AsyncExitStack()
 
     @property
     def address(self) -> str:
         """The `HOST:PORT` that the server listens on, inside `async with`."""
-        return format_address(*self._listener.sockets[0].getsockname()[:2])
+        return format_address(*self._address)
 
     async def __aenter__(self) -> Self:
-        sock = _listening_socket(*parse_address(self._settings.listen, listening=True))
-        self._port = sock.getsockname()[1]
-        self._listener = await asyncio.start_server(self._accept, sock=sock, backlog=limits.CONNECTIONS)
+        listening = self._cleanup.enter_context(
+            listen_on(*parse_address(self._settings.listen, listening=True))
+        )
+        self._address: Address = listening.getsockname()[:2]
+        self._doorway = Doorway(listening, self._tls, self._capacity.strangers, self._serve_connection)
         parts = self._parts
+        self._cleanup.callback(self._shares.threads.shutdown)
+        self._cleanup.callback(parts.fleet.save)
+        self._cleanup.push_async_callback(parts.chunk_lists.close)
+        await self._cleanup.enter_async_context(answering_questions(self._state.path, self._status.answer))
         work = [
+            self._doorway.run(),
             parts.library.run(),
             self._run_rounds(),
+            self._seating.watch_tickets(),
             parts.watcher.run(parts.fleet.call_followers),
             parts.fleet.keep_saving(),
-            answer_questions(self._state.path, self._status.answer),
         ]
         self._tasks = list(map(asyncio.create_task, work))
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        self._listener.close()
-        errors = await cancel_and_wait([*self._tasks, *self._connections])
-        await self._parts.chunk_lists.close()
-        self._parts.fleet.save()
-        if errors:
-            raise errors[0]
+        async with self._cleanup:
+            if errors := await cancel_and_wait(self._tasks):
+                raise errors[0]
 
     async def wait(self) -> None:
         """Return when `rounds` rounds are over and reported; without that option, never.
@@ -117,7 +155,8 @@ class Service:
         await asyncio.wait(self._tasks, return_when=asyncio.FIRST_COMPLETED)
 
     async def _run_rounds(self) -> None:
-        files = len((await self._parts.library.rescan(settled=True, fresh=True)).entries)
+        snapshot = await self._parts.library.rescan()
+        files = len(snapshot.entries) + len(snapshot.unready)
         log.info("serving %s files on %s in %s mode", f"{files:,}", self.address, self._settings.mode)
         await self._parts.rounds.run()
 
@@ -126,75 +165,69 @@ class Service:
         if self._on_report:
             self._on_report(report)
 
-    def _accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        peer = writer.get_extra_info("peername")
-        if not peer or self._strangers[peer[0]] >= limits.STRANGERS:
-            writer.transport.abort()  # before any TLS, which is what a flood would cost us
-            return
-        self._strangers[peer[0]] += 1
-        task = asyncio.create_task(self._serve_connection(Channel(reader, writer, self._tls), peer[0]))
-        self._connections.add(task)
-        task.add_done_callback(self._connections.discard)
-
-    async def _serve_connection(self, channel: Channel, host: str) -> None:
-        """Admit and serve one client. However that ends, the client is told why."""
-        name = address = host.removeprefix(_IPV4_MAPPED)
+    async def _serve_connection(self, channel: Channel, address: str) -> None:
+        """Admit and serve one client. However that ends, the client is told why, and only it is affected."""
+        ticket = ""
         try:
-            try:
-                admission, abilities = await admit(channel, self._state)
-            finally:
-                self._strangers -= Counter([host])
-            name = admission.name
+            admission, abilities = await self._admit(channel)
+            ticket = admission.name
             await self._run_session(admission, abilities, channel, address)
         except UnreachableError as error:
-            channel.post(Refusal(str(error)[: limits.TEXT_CHARACTERS], retry=True))
+            channel.post(Refusal(_told(error), retry=True, busy=isinstance(error, BusyError)))
         except HushcastError as error:
-            log.warning("refused %s: %s", name, printable(str(error)))
-            channel.post(Refusal(printable(str(error))[: limits.TEXT_CHARACTERS]))
-        except OSError as error:
-            log.error("cannot serve %s: %s", name, printable(describe(error)))
+            if self._log_limit.allows(ticket):
+                log.warning("refused %s: %s", ticket or address, printable(str(error)))
+            channel.post(Refusal(_told(error)))
+        except Exception as error:
+            if self._log_limit.allows(ticket):
+                log.error("cannot serve %s: %s", ticket or address, describe_fault(error))
             channel.post(Refusal("the server met an error; its log says which", retry=True))
         except asyncio.CancelledError:
-            channel.post(Refusal("the server is shutting down", retry=True))
+            reason = (
+                "the server is shutting down" if ticket else "the server cannot wait for a ticket any longer"
+            )
+            channel.post(Refusal(reason, retry=True))
             raise
-        finally:
-            await channel.close()
+
+    async def _admit(self, channel: Channel) -> tuple[Admission, Abilities]:
+        """Secure a new connection and check its ticket. Raises `RefusedError` if it shows no valid one."""
+        try:
+            async with asyncio.timeout(limits.HELLO_SECONDS):
+                await channel.handshake()
+                hello = decode(await channel.receive_encoded())
+        except TimeoutError:
+            raise RefusedError(f"no ticket was shown within {limits.HELLO_SECONDS:g} s") from None
+        if not isinstance(hello, Hello):
+            raise unexpected(hello)
+        if hello.version != VERSION:
+            raise RefusedError(
+                f"the server speaks protocol version {VERSION} and the client {hello.version}; "
+                "upgrade the older"
+            )
+        admission = await asyncio.to_thread(look_up, self._state, hello.secret)
+        channel.largest_message = limits.CLIENT_MESSAGE_BYTES
+        return admission, hello.abilities
 
     async def _run_session(
         self, admission: Admission, abilities: Abilities, channel: Channel, address: str
     ) -> None:
-        if self._clients >= limits.CONNECTIONS:
-            raise UnreachableError(f"the server is at its limit of {limits.CONNECTIONS} clients")
         group, port = self._group_for(channel)
         interface = self._interface or interface_of(channel.local_address)
         route = Route(interface, group, port) if interface else None
-        session = Session(admission, abilities, channel, address, route, self._parts)
-        ours = (ALONE, SYNC, OMISSIONS, *([CHUNKS] if self._settings.mode == "sealed" else []))
+        ours = (ALONE, SYNC, OMISSIONS, CHECK_IN, *([CHUNKS] if self._settings.mode == "sealed" else []))
         channel.post(Welcome(group, port, abilities=ours))
-        self._clients += 1
-        try:
+        await self._seating.wait_for_place(admission.name, 0 if self._doorway.is_crowded else _QUEUE_SECONDS)
+        session = Session(admission, abilities, channel, address, route, self._parts)
+        with self._seating.seat(session), self._doorway.seated():
             await session.run()
-        finally:
-            self._clients -= 1
 
     def _group_for(self, channel: Channel) -> Address:
         """Where to multicast for a client: by default, in the address family that it connected with."""
         if self._settings.group:
             return parse_address(self._settings.group)
-        is_ipv6 = ":" in channel.local_address[0].removeprefix(_IPV4_MAPPED)
-        return _IPV6_GROUP if is_ipv6 else _IPV4_GROUP, self._port
+        is_ipv6 = ":" in channel.local_address[0].removeprefix(IPV4_MAPPED)
+        return _IPV6_GROUP if is_ipv6 else _IPV4_GROUP, self._address[1]
 
 
-def _listening_socket(host: str, port: int) -> socket.socket:
-    try:
-        if not host:
-            with contextlib.suppress(ValueError):  # raised where there is no IPv6
-                return socket.create_server(("::", port), family=socket.AF_INET6, dualstack_ipv6=True)
-        found = socket.getaddrinfo(host or "0.0.0.0", port, type=socket.SOCK_STREAM)
-        family, *_, address = min(found, key=lambda each: each[0])  # IPv4 first
-        return socket.create_server(address, family=family)
-    except OSError as error:
-        reason = os.strerror(error.errno) if error.errno and error.errno > 0 else describe(error)
-        raise InputError(
-            f"cannot listen on {format_address(host, port)}: {reason}; choose another with --listen"
-        ) from None
+def _told(error: HushcastError) -> str:
+    return printable(str(error))[: limits.TEXT_CHARACTERS]

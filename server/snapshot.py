@@ -38,6 +38,11 @@ class Snapshot:
         return frozenset(self.sources)
 
     @cached_property
+    def id_limit(self) -> int:
+        """All its contents have lower ids than this."""
+        return max(self.sources, default=-1) + 1
+
+    @cached_property
     def unready(self) -> frozenset[str]:
         """The names of the files that are still being written or hashed."""
         return frozenset(name for name, node in self.nodes.items() if node.kind == "unready")

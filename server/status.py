@@ -110,7 +110,7 @@ class Status:
         return {
             "in_step": is_scanned and states <= {None, "up to date"},
             "tickets": [_ticket(name, machines[name], fleet.last_seen.get(name)) for name in names],
-            "round": self._rounds.running and self._rounds.running.as_dict(),
+            "round": self._rounds.running[0].as_dict() if self._rounds.running else None,
             **self._totals.as_dict(),
         }
 

@@ -10,7 +10,7 @@ import logging
 import os
 import socket
 import sys
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -34,8 +34,9 @@ class _Question(msgspec.Struct):
     forget: str | None = None
 
 
-async def answer_questions(state: Path, answer: Answerer) -> None:
-    """Listen until cancelled. If another server answers in this folder, or none can, only wait for that."""
+@contextlib.asynccontextmanager
+async def answering_questions(state: Path, answer: Answerer) -> AsyncIterator[None]:
+    """Listen for the length of a `with` block, unless another server answers in this folder, or none can."""
     answering: set[asyncio.Task[None]] = set()
 
     def accept(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
@@ -50,7 +51,7 @@ async def answer_questions(state: Path, answer: Answerer) -> None:
         except OSError as error:
             log.debug("`hushcast status` will not reach this server: %s", describe(error))
         try:
-            await asyncio.Event().wait()
+            yield
         finally:
             await cancel_and_wait(list(answering))
 

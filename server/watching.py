@@ -120,9 +120,7 @@ class Watcher:
         async with contextlib.aclosing(events):
             async for changes in events:
                 # A file that is being written is polled, or a log that never rests would hold up all others.
-                names = {
-                    os.path.relpath(path, folder) for _, path in changes
-                } - self._unready
+                names = {os.path.relpath(path, folder) for _, path in changes} - self._unready
                 if names or not self._has_events:  # what changed before the watch began caused no event
                     self._stirred.set()
                 self._has_events = True

@@ -45,6 +45,7 @@ MESSAGES = [
     messages.Welcome("239.255.74.77", 7477, ("alone",)),
     messages.Refusal("no", retry=True),
     messages.Ping(),
+    messages.Notice("why"),
     messages.Browse(True, bytes(8)),
     _PAGE,
     messages.Request((messages.Want(0, 0, 9),), b"\x02", 1500, b"\x03", True, True, True),

@@ -12,8 +12,8 @@ from hushcast.client.receiving.feedback import Feedback
 from hushcast.client.receiving.reassembly import Reassembly
 from hushcast.protocol import datagrams
 from hushcast.protocol.datagrams import HEARTBEAT
-from hushcast.protocol.messages import Request, Want
-from hushcast.server.delivery.schedule import FRAMING_BYTES, Burst, Schedule
+from hushcast.protocol.messages import Report, Request, Want
+from hushcast.server.delivery.schedule import FRAMING_BYTES, Burst, Schedule, Seat
 from hushcast.server.planning.budget import Budget
 from hushcast.server.planning.planner import Planner
 from hushcast.server.settings import Settings
@@ -56,6 +56,9 @@ class Host:
     link: Link | None = None  # its own, behind the shared one
     window: int = 3600
     latency: float = 0.0002
+    ticket: str = "lab"
+    can_return: bool = False
+    tells: Callable[[float, Report], Report] = lambda now, report: report  # a liar changes its reports
     done_at: float | None = None
     dropout: str | None = None
     socket: deque = field(default_factory=deque)
@@ -83,12 +86,20 @@ def one_file_to_all(size, clients):
     return Planner(Settings(), random.Random(0)).plan(requests, {0: size}, DATAGRAM, budget)
 
 
+def schedule_for(broadcast, hosts, rate):
+    seats = {
+        client: Seat(broadcast.readings[client], host.ticket, host.can_return)
+        for client, host in enumerate(hosts)
+    }
+    return Schedule(broadcast, seats, 15, rate, 0.0)
+
+
 def simulate(size, hosts, link=None, rate=None, seed=0, limit=120):
     """Multicasts `size` zero bytes, whose repair symbols are zeros too, until nobody listens."""
     link, rng = link or Link(), random.Random(seed)
     broadcast = one_file_to_all(size, len(hosts))
     layout = broadcast.layout
-    schedule = Schedule(broadcast, list(range(len(hosts))), rate, 0.0)
+    schedule = schedule_for(broadcast, hosts, rate)
     states = [Reassembly(broadcast.round, layout, range(layout.blocks)) for _ in hosts]
     feedbacks = [Feedback(state, host.window, 15, 0.0) for state, host in zip(states, hosts, strict=True)]
     wakes, reports, sent = [0.0] * len(hosts), [], []
@@ -101,9 +112,9 @@ def simulate(size, hosts, link=None, rate=None, seed=0, limit=120):
         for _, client, report in [each for each in reports if each[0] <= now]:
             schedule.on_report(client, report) if report else schedule.on_client_left(client)
         reports = [each for each in reports if each[0] > now]
-        for client, reason in schedule.remove_dropouts(now).items():
-            hosts[client].dropout = reason
-        if not schedule.clients:
+        for client, fallback in schedule.remove_dropouts(now).items():
+            hosts[client].dropout = None if fallback.may_return else fallback.reason
+        if not schedule.clients and not schedule.away:
             return Result(now, size, sent)
         link.offer_other(now)
         while isinstance(burst := schedule.next_step(now), Burst):
@@ -125,7 +136,7 @@ def simulate(size, hosts, link=None, rate=None, seed=0, limit=120):
                 for _, block in state.feed(np.stack([datagram for _, datagram in arrived])):
                     assert not block.any()
                 if report := feedback.due_report(int((arrived[-1][0] + 1000 * client) * 1e6), now):
-                    reports.append((now + host.latency, client, report))
+                    reports.append((now + host.latency, client, host.tells(now, report)))
             feedback.on_socket_empty(now)
             wakes[client] = now + feedback.poll_seconds
             if state.done:

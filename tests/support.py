@@ -13,11 +13,13 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from hushcast import Delivery, RoundReport, Server, invite
+from hushcast import Delivery, HushcastError, RoundReport, Server, invite
 from hushcast.client.download import Download
 from hushcast.content.sources import Source, Stamp
 from hushcast.lab.workloads import stock_all
 from hushcast.observer import Observer
+from hushcast.protocol.addresses import parse_address
+from hushcast.protocol.channel import Channel, tls_context
 from hushcast.protocol.tickets import parse_ticket
 
 HUSHCAST = [sys.executable, "-m", "hushcast"]
@@ -88,6 +90,20 @@ async def run_round(library, needs, scratch, observers=None, **options):
         deliveries = await asyncio.gather(*downloads)
         await local.server.wait()
     return LocalRound(local.reports[0], deliveries, folders)
+
+
+async def last_words(peer):
+    with pytest.raises(HushcastError) as raised:
+        async with asyncio.timeout(20):
+            while True:
+                await peer.receive()
+    return str(raised.value)
+
+
+async def stranger(local):
+    return Channel(
+        *await asyncio.open_connection(*parse_address(local.server.address)), tls_context(server=False)
+    )
 
 
 async def eventually(condition, seconds=30):

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import subprocess
+import time
 from pathlib import Path
 
 import pytest
@@ -255,3 +256,41 @@ def test_old_clients_are_kept_to_their_cohorts_and_scopes(old, new, library, tmp
         assert_holds(folder, library, ["first", "second"])
     report = json.loads(output_of(server))
     assert (report["delivered"], report["cohorts"], report["T_k"]) == (2, 2, 2)
+
+
+def test_an_old_client_is_told_of_a_file_that_is_being_written(old, new, library, tmp_path):
+    _, address = new.serve(library, "--max-wait", 0)
+    ticket = hushcast.invite("lab", state=tmp_path / "state", address=address)
+    (library / "growing").write_bytes(b"1")
+    client = old.start("get", ".", "--into", "into", ticket=ticket)
+    while client.poll() is None:
+        with open(library / "growing", "ab") as file:
+            file.write(b"more")
+        time.sleep(0.3)
+    done = finish(client)
+    assert (done.returncode, "growing" in done.stderr) == (1, True)
+    assert_holds(tmp_path / "into", library, SIZES)
+    old.run("get", ".", "--into", "into", ticket=ticket)
+    assert_holds(tmp_path / "into", library, [*SIZES, "growing"])
+
+
+def test_an_old_client_gets_the_new_version_of_a_file_that_it_fetches_privately(old, new, tmp_path):
+    library = make_library(tmp_path / "library", {"large": 8 * MB})
+    newer = make_library(tmp_path / "newer", {"large": MB}, seed=1)
+    _, address = new.serve(library, "--max-wait", 0, "--rate", "40mbit", "--mode", "clear")
+    ticket = hushcast.invite(
+        "lab", state=tmp_path / "state", address=address, only="large"
+    )  # so it is direct
+    client = old.start("get", "large", "--into", "into", ticket=ticket)
+    wait_until(lambda: journaled(tmp_path / "into"))
+    (newer / "large").rename(library / "large")
+    output_of(client)
+    assert_holds(tmp_path / "into", library, ["large"])
+
+
+def test_an_old_client_that_is_up_to_date_counts_as_arrived(old, new, library, tmp_path):
+    _, address = new.serve(library, "--min-clients", 2, "--max-wait", 600)
+    one, other = (hushcast.invite(name, state=tmp_path / "state", address=address) for name in "ab")
+    old.run("get", "first", "--into", stock(library, tmp_path / "done", ["first"]), ticket=one)
+    old.run("get", "first", "--into", "into", ticket=other)
+    assert_holds(tmp_path / "into", library, ["first"])

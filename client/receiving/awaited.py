@@ -1,48 +1,51 @@
 """Keeps track of the slices of a grant that have not arrived yet. It touches no socket and no disk."""
 
-from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
+from itertools import pairwise
 
 from hushcast.client.receiving.decoder import SealedSlice
 from hushcast.errors import ProtocolError
-from hushcast.protocol.layout import Layout, Slice
+from hushcast.protocol.layout import Layout, RowIndex, Slice
 from hushcast.protocol.messages import Grant, Piece
 from hushcast.protocol.sealing import KEY_BYTES
 
 
 class AwaitedSlices:
-    """The slices that a client still waits for. They arrive in whole blocks, or privately in pieces."""
+    """The slices that a client still waits for. They arrive in whole blocks, or privately in pieces.
+
+    `blocks` are those that hold an awaited slice.
+    """
 
     def __init__(self, grant: Grant) -> None:
         """Raises `ProtocolError` if the grant's rows or sums do not fit together."""
         self.layout = Layout(grant.datagram_bytes, grant.stream_bytes)
-        self._rows = {row.position: row for row in (grant.table, *grant.rows) if row}
+        rows = sorted(row for row in (grant.table, *grant.rows) if row)
+        self._rows = {row.position: row for row in rows}
         self._check(grant)
-        self.total_bytes = sum(row.length for row in self._rows.values())
-        self._slices: dict[int, dict[int, Slice]] = defaultdict(dict)  # by block, then by the row's position
-        for row in self._rows.values():
-            for part in self.layout.slices(row):
-                self._slices[part.block][row.position] = part
+        self.total_bytes = sum(row.length for row in rows)
+        self._positions, self._index = list(self._rows), RowIndex(self.layout, rows)
+        self.blocks = self._index.blocks_of(range(len(rows)))
+        # For a block of which only some slices are awaited: those, by their rows' positions.
+        self._begun: dict[int, dict[int, Slice]] = {}
         self._pieces = bytearray()  # of the slice that is arriving privately
-
-    @property
-    def blocks(self) -> Collection[int]:
-        """The blocks that hold an awaited slice."""
-        return self._slices.keys()
+        self._pieces_of: tuple[int, int] | None = None  # its row's position, and its block
 
     def take_block(self, block: int, data: memoryview) -> list[SealedSlice]:
         """Cut the awaited slices out of a block that has arrived."""
+        slices = self._slices_in(block)
+        self._finish(block)
         return [
             SealedSlice(self._rows[position], part, data[part.at : part.at + part.sealed_bytes])
-            for position, part in self._slices.pop(block).items()
+            for position, part in slices.items()
         ]
 
     def take_piece(self, piece: Piece) -> SealedSlice | None:
         """The slice that this piece completes, if it does."""
-        part = self._slices.get(piece.block, {}).get(piece.position)
+        part = self._slices_in(piece.block).get(piece.position)
         if part is None:  # its row has become void meanwhile
-            self._pieces = bytearray()
             return None
+        if self._pieces_of != (piece.position, piece.block):  # or that of the pieces before
+            self._pieces_of, self._pieces = (piece.position, piece.block), bytearray()
         self._pieces += piece.data
         if len(self._pieces) < part.sealed_bytes:
             return None
@@ -53,30 +56,43 @@ class AwaitedSlices:
     def put_back(self, slices: Sequence[SealedSlice]) -> None:
         """Wait again for slices that arrived damaged."""
         for row, part, _ in slices:
-            self._slices[part.block][row.position] = part
+            self._begun.setdefault(part.block, {})[row.position] = part
+            self.blocks.add(part.block, part.block + 1)
 
     def give_up_row(self, position: int) -> list[int]:
         """Stop waiting for a row that will not come. Returns the blocks that are of no more use."""
         if position not in self._rows:
             return []
-        blocks = [part.block for part in self.layout.slices(self._rows[position])]
+        blocks = self.layout.blocks_of(self._rows[position])
         for block in blocks:
             self._remove(block, position)
-        return [block for block in blocks if block not in self._slices]
+        return [block for block in blocks if block not in self.blocks]
+
+    def _slices_in(self, block: int) -> dict[int, Slice]:
+        if block not in self.blocks:
+            return {}
+        if block not in self._begun:
+            self._begun[block] = {self._positions[row]: part for row, part in self._index.slices_in(block)}
+        return self._begun[block]
 
     def _remove(self, block: int, position: int) -> None:
-        if block in self._slices:
-            self._slices[block].pop(position, None)
-            if not self._slices[block]:
-                del self._slices[block]
+        slices = self._slices_in(block)
+        slices.pop(position, None)
+        if not slices:
+            self._finish(block)
+
+    def _finish(self, block: int) -> None:
+        self._begun.pop(block, None)
+        self.blocks.remove(block, block + 1)
 
     def _check(self, grant: Grant) -> None:
-        is_repeated = len(self._rows) < len(grant.rows) + (1 if grant.table else 0)
-        if is_repeated or any(
-            len(row.key) not in (0, KEY_BYTES)
-            or row.position + row.length > grant.stream_bytes  # first, as walking a huge row takes long
-            or self.layout.end(row) > grant.stream_bytes
-            for row in self._rows.values()
+        rows = list(self._rows.values())
+        is_repeated = len(rows) < len(grant.rows) + (1 if grant.table else 0)
+        if (
+            is_repeated
+            or any(len(row.key) not in (0, KEY_BYTES) for row in rows)
+            or any(self.layout.end(row) > following.position for row, following in pairwise(rows))
+            or (rows and self.layout.end(rows[-1]) > grant.stream_bytes)
         ):
             raise ProtocolError("the grant has a row that is repeated, badly keyed or outside the round")
         if any(max(indices) >= len(grant.rows) or len(set(indices)) < len(indices) for indices in grant.sums):

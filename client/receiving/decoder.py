@@ -42,7 +42,7 @@ class _Sum:
     """
 
     def __init__(self, rows: Sequence[Row], wanted: Sequence[Extent], held: Sequence[Extent]) -> None:
-        self.wanted, self.held = ExtentIndex(sorted(wanted)), ExtentIndex(held)
+        self.wanted, self.held = ExtentIndex(wanted), ExtentIndex(held)
         self.first_row = rows[0].position  # held content is taken off as this row is added
         self.added = {row.position: Spans() for row in rows}
         self.written = Spans()  # where the partials hold a running total

@@ -19,7 +19,7 @@ class Feedback:
         self._reassembly, self._window, self._report_seconds = reassembly, window, report_ms / 1000
         self._most_unreported = largest_flight(window, report_ms) // _REPORTS_PER_FLIGHT
         self._reported_at = self._silent_since = now
-        self._reported = self._received_when_empty = 0  # datagrams
+        self._reported = self._read_when_empty = 0  # datagrams
         self.poll_seconds = _FIRST_POLL_SECONDS  # until the next look at the socket
 
     def ready_report(self) -> Report:
@@ -38,13 +38,18 @@ class Feedback:
         is_routine = is_worth_telling and elapsed >= self._report_seconds
         if not (heard.newest_is_heartbeat or flight_is_filling or is_routine):
             return None
+        return self.report(arrival_micros, now)
+
+    def report(self, arrival_micros: int, now: float) -> Report:
+        """A report to send now, whether or not one is due."""
+        heard = self._reassembly
         self._reported, self._reported_at = heard.received, now
         return Report(heard.received, heard.newest, arrival_micros, self._window, heard.missing())
 
     def on_socket_empty(self, now: float) -> bool:
         """Adapt `poll_seconds`. True if the group has been silent for long enough to join it again."""
-        new = self._reassembly.received - self._received_when_empty
-        self._received_when_empty = self._reassembly.received
+        read = self._reassembly.received + self._reassembly.dropped  # another round's fill the socket too
+        new, self._read_when_empty = read - self._read_when_empty, read
         is_crowded = new > self._window * _CROWDED_SHARE
         wanted = self.poll_seconds / 2 if is_crowded else self.poll_seconds * _POLL_SLOWDOWN
         longest = min(self._report_seconds / 2, _LONGEST_POLL_SECONDS)

@@ -6,6 +6,7 @@ from itertools import islice, pairwise, takewhile
 import numpy as np
 from numpy.typing import NDArray
 
+from hushcast.content.spans import Spans
 from hushcast.protocol import datagrams, limits
 from hushcast.protocol.datagrams import HEARTBEAT, Bytes
 from hushcast.protocol.layout import BLOCK_SYMBOLS, Layout
@@ -64,7 +65,9 @@ class Reassembly:
     def __init__(self, round_id: int, layout: Layout, blocks: Iterable[int], table_blocks: int = 0) -> None:
         """The first `table_blocks` hold the table of a conventional round, so they are handed out first."""
         self._round, self._layout, self._table_blocks = round_id, layout, table_blocks
-        self._needed = dict.fromkeys(sorted(blocks))  # a set that keeps its order
+        self._needed = Spans()
+        for block in blocks:
+            self._needed.add(block, block + 1)
         self._open: dict[int, _OpenBlock] = {}
         self._first_unsent = 0  # every block before this one has been sent
         self.received = self.dropped = 0  # datagrams
@@ -75,12 +78,13 @@ class Reassembly:
     def done(self) -> bool:
         return not self._needed
 
-    def needed(self) -> list[int]:
-        return list(self._needed)
+    def needed(self, most: int | None = None) -> list[int]:
+        """The blocks that are still being collected, the earliest first."""
+        return list(islice(self._needed, most))
 
     def forget(self, block: int) -> None:
         """Stop collecting a block."""
-        self._needed.pop(block, None)
+        self._needed.remove(block, block + 1)
         self._open.pop(block, None)
 
     def feed(self, received: Bytes) -> list[tuple[int, Bytes]]:

@@ -72,6 +72,7 @@ class Receiver:
         self.window = sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // _KERNEL_BYTES  # datagrams
         self.strays = 0  # reads of the wrong size
         self._buffer = np.empty(_DRAIN_BYTES + _LARGEST_READ, np.uint8)
+        self._arrival_micros = 0
         self.last_arrival_micros()  # the first question turns the kernel's timestamps on
 
     def drain(self, datagram_bytes: int) -> tuple[Bytes, bool]:
@@ -90,14 +91,19 @@ class Receiver:
         return self._buffer[:filled].reshape(-1, datagram_bytes), more_wait
 
     def last_arrival_micros(self) -> int:
-        """When the datagram last read reached this machine. Our own lateness must not look like a queue."""
+        """When the datagram last read reached this machine, by a clock that is never set.
+
+        Our own lateness must not look like a queue, so the kernel's stamp is used. That is in wall time.
+        """
+        age_micros = 0
         if LINUX:
             with contextlib.suppress(OSError):
                 seconds, micros = _TIMEVAL.unpack(
                     fcntl.ioctl(self._socket, _SIOCGSTAMP, bytes(_TIMEVAL.size))
                 )
-                return int(seconds * 1_000_000 + micros)
-        return time.time_ns() // 1000
+                age_micros = max(0, time.time_ns() // 1000 - (seconds * 1_000_000 + micros))
+        self._arrival_micros = max(self._arrival_micros, time.monotonic_ns() // 1000 - age_micros)
+        return self._arrival_micros
 
     def rejoin(self) -> None:
         """Tell the switches again that we want the group."""

@@ -3,6 +3,9 @@
 Three tasks run side by side. One reads the multicast and one the private channel, and both put slices
 into a backlog. The third hands those to the decoder, in a thread, so a slow disk never stops the event
 loop. While the backlog is full the readers pause, and what the socket then drops is repaired later.
+
+A client that has stopped hearing may be told that it can return. It then fetches only a few blocks at a time,
+and goes back to the multicast with the first datagram that it hears.
 """
 
 import asyncio
@@ -30,6 +33,8 @@ from hushcast.protocol.messages import Fallback, Fetch, Leave, Piece, Probe, Voi
 log = logging.getLogger("hushcast")
 
 _FULL_BACKLOG = 8  # blocks that wait for the disk
+_AWAY_BLOCKS = 8  # that a client which may return asks for at once
+_AWAY_SILENCE_SECONDS = 0.3  # before it does; one that has just woken up is about to hear again
 
 OnProgress = Callable[[int, int], None]  # is given the bytes that are done, and their total
 
@@ -69,8 +74,9 @@ class Tally:
         )
 
     def on_fallback(self, reason: str) -> None:
-        self.fallback = printable(reason)
-        log.warning("%s; fetching over the private channel", self.fallback)
+        if self.fallback != printable(reason):
+            self.fallback = printable(reason)
+            log.warning("%s; fetching over the private channel", self.fallback)
 
 
 class _Arrival(NamedTuple):
@@ -88,9 +94,12 @@ class Transfer:
         self._grant = grant = decoder.grant
         self._awaited = AwaitedSlices(grant)
         layout = self._awaited.layout
-        table_blocks = max(part.block for part in layout.slices(grant.table)) + 1 if grant.table else 0
+        table_blocks = layout.blocks_of(grant.table).stop if grant.table else 0
         self._reassembly = Reassembly(grant.round, layout, self._awaited.blocks, table_blocks)
         self._done_bytes = 0
+        self._away_reason: str | None = None  # set while the client is out of the multicast, and may return
+        self._fetched_while_away: list[int] = []  # blocks
+        self._heard_at = time.monotonic()
         self._backlog: deque[_Arrival] = deque()
         self._backlog_has_space = asyncio.Event()
         self._backlog_has_space.set()
@@ -124,10 +133,10 @@ class Transfer:
             while not reassembly.done:
                 await self._backlog_has_space.wait()
                 datagrams, more_wait = receiver.drain(self._grant.datagram_bytes)
-                if len(datagrams):
-                    self._on_datagrams(observer.on_datagrams_received(datagrams))
-                    if report := feedback.due_report(receiver.last_arrival_micros(), time.monotonic()):
-                        self._channel.post(report)
+                if len(datagrams) and self._on_datagrams(observer.on_datagrams_received(datagrams)):
+                    self._report(feedback, receiver.last_arrival_micros())
+                elif self._away_reason is not None:
+                    self._fetch_a_few(self._away_reason)
                 if not more_wait:
                     if not has_said_ready:  # what an earlier round left in the socket is gone by now
                         has_said_ready = True
@@ -140,10 +149,29 @@ class Transfer:
             self._tally.dropped_datagrams += reassembly.dropped + receiver.strays
             receiver.close()
 
-    def _on_datagrams(self, datagrams: Bytes) -> None:
+    def _on_datagrams(self, datagrams: Bytes) -> bool:
+        """Whether any of them is of our round."""
+        received_before = self._reassembly.received
         for block, symbols in self._reassembly.feed(datagrams):
             slices = self._awaited.take_block(block, symbols.reshape(-1).data)
             self._add_to_backlog(_Arrival(slices, came_privately=False))
+        return self._reassembly.received > received_before
+
+    def _report(self, feedback: Feedback, arrival_micros: int) -> None:
+        self._heard_at = now = time.monotonic()
+        if self._away_reason is not None:
+            self._away_reason = None
+            self._channel.post(feedback.report(arrival_micros, now))
+        elif report := feedback.due_report(arrival_micros, now):
+            self._channel.post(report)
+
+    def _fetch_a_few(self, reason: str) -> None:
+        under_way = [block for block in self._fetched_while_away if block in self._awaited.blocks]
+        if len(under_way) <= _AWAY_BLOCKS // 2 and time.monotonic() - self._heard_at > _AWAY_SILENCE_SECONDS:
+            self._tally.on_fallback(reason)
+            blocks = self._reassembly.needed(_AWAY_BLOCKS - len(under_way))
+            self._fetched_while_away = under_way + blocks
+            self._fetch(blocks)
 
     async def _read_channel(self) -> None:
         while True:
@@ -154,6 +182,8 @@ class Transfer:
                         self._add_to_backlog(_Arrival([whole], came_privately=True))
                         if message.block not in self._awaited.blocks:
                             self._reassembly.forget(message.block)
+                case Fallback(reason, may_return=True):
+                    self._away_reason = reason
                 case Fallback(reason):
                     if not self._reassembly.done:
                         self._tally.on_fallback(reason)

@@ -1,9 +1,12 @@
 """`hushcast serve`."""
 
 import contextlib
+import ctypes
 import json
 import logging
 import resource
+import sys
+import threading
 from pathlib import Path
 from typing import IO, Any
 
@@ -19,6 +22,10 @@ from hushcast.server.server import Server
 from hushcast.server.settings import PORT, Settings
 
 log = logging.getLogger("hushcast")
+
+_M_ARENA_MAX = -8  # from glibc's headers
+_STACK_BYTES = 2 << 20
+_SWITCH_SECONDS = 0.0005
 
 
 @click.command()
@@ -60,6 +67,7 @@ def serve(library: Path, state: Path, report: str | None, **settings: Any) -> No
         raise click.UsageError(str(error)) from None
     log_to_stderr(timestamps=True)
     _allow_many_connections()
+    _keep_threads_light()
     with click.open_file(report, "a") if report else contextlib.nullcontext() as lines:
         server = Server(library, state=state, on_report=lambda each: _record_round(each, lines), **settings)
         try:
@@ -90,6 +98,14 @@ def _record_round(report: RoundReport, lines: IO[str] | None) -> None:
             print(json.dumps(report.as_dict()), file=lines, flush=True)
         except OSError as error:
             log.error("cannot write the report: %s", describe(error))
+
+
+def _keep_threads_light() -> None:
+    """A thread would take 72 MiB of address space, and one that plans would hold up each send for 5 ms."""
+    threading.stack_size(_STACK_BYTES)
+    with contextlib.suppress(AttributeError):  # only glibc has it
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+    sys.setswitchinterval(_SWITCH_SECONDS)
 
 
 def _allow_many_connections() -> None:

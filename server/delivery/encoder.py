@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import threading
 from collections.abc import Mapping
 
 import numpy as np
@@ -25,7 +26,9 @@ class Encoder:
         self.broadcast, self._sources = broadcast, sources
         self.void_rows: set[int] = set()
         self._extents: dict[int, ExtentIndex] = {}  # by row
-        self._first_tags: dict[tuple[int, int], bytes] = {}  # by row and block
+        # Each slice is in a later row or block than the one before, so the sum of the two tells it from all.
+        self._first_tags = np.zeros((len(broadcast.rows) + broadcast.layout.blocks, TAG_BYTES), np.uint8)
+        self._tags_lock = threading.Lock()
         # The same at every use, or repair symbols would not fit a block as it was first sent.
         self._filler = os.urandom(broadcast.layout.symbol_bytes)
 
@@ -39,7 +42,7 @@ class Encoder:
         layout = self.broadcast.layout
         data = np.empty(layout.symbols(block) * layout.symbol_bytes, np.uint8)
         end = 0
-        for row, part in self.broadcast.slices[block]:
+        for row, part in self.broadcast.index.slices_in(block):
             end = part.at + part.sealed_bytes
             if not self._seal(row, part, data.data[part.at : end]):
                 data.data[part.at : end] = os.urandom(part.sealed_bytes)
@@ -51,12 +54,18 @@ class Encoder:
         if row not in self.void_rows:
             with contextlib.suppress(ChangedError):
                 seal(self.broadcast.rows[row].key, part.block, self._add_up(row, part).data, into)
-                # A change that left the stamp alone must not put a second text on the wire under one nonce.
-                tag = bytes(into[-TAG_BYTES:])
-                if self._first_tags.setdefault((row, part.block), tag) == tag:
+                if self._is_first_text(row + part.block, bytes(into[-TAG_BYTES:])):
                     return True
         self.void_rows.add(row)
         return False
+
+    def _is_first_text(self, slice_number: int, tag: bytes) -> bool:
+        """A change that left a file's stamp alone must not put a second text on the wire under one nonce."""
+        with self._tags_lock:
+            first = self._first_tags[slice_number]
+            if not first.any():
+                first.data[:] = tag
+            return bool(first.tobytes() == tag)
 
     def _add_up(self, row: int, part: Slice) -> Bytes:
         table = self.broadcast.table

@@ -1,23 +1,29 @@
 """Writes the grants of a broadcast. That takes a while for many small files, so do it in a thread."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 from hushcast.protocol.grants import compact
-from hushcast.protocol.messages import Grant
+from hushcast.protocol.messages import COMPACT_GRANTS, encode
 from hushcast.server.delivery.participant import Participant
-from hushcast.server.planning.broadcast import Broadcast
+from hushcast.server.planning.broadcast import Broadcast, Reading
 
-_UNSET_REPORT_MS = 1  # a multicast sets its own, and a direct grant's client has none to report on
+_DIRECT_REPORT_MS = 1  # its client has no multicast to report on
 
 
-def write_grants(broadcast: Broadcast, participants: Sequence[Participant], *, direct: bool) -> list[Grant]:
-    """Each client's grant. Machines that catch up often read the very same rows, which are packed once."""
-    written: dict[tuple[object, ...], Grant] = {}
-    grants = []
-    for client, participant in enumerate(participants):
-        key = participant.reads_compact_grants, tuple(broadcast.sums[client]), tuple(broadcast.zeros[client])
+def write_grants(
+    broadcast: Broadcast, clients: Iterable[tuple[Participant, int]], report_ms: int | None
+) -> dict[Participant, bytes]:
+    """The encoded grant of each participant, given with its client in the broadcast.
+
+    Without `report_ms` they are direct. Machines often read the very same rows, and then share one grant.
+    """
+    written: dict[tuple[bool, Reading], bytes] = {}
+    grants = {}
+    for participant, client in clients:
+        is_compact = COMPACT_GRANTS in participant.abilities
+        key = is_compact, broadcast.readings[client]
         if key not in written:
-            grant = broadcast.grant(client, _UNSET_REPORT_MS, direct)
-            written[key] = compact(grant) if participant.reads_compact_grants else grant
-        grants.append(written[key])
+            grant = broadcast.grant(client, report_ms or _DIRECT_REPORT_MS, direct=report_ms is None)
+            written[key] = encode(compact(grant) if is_compact else grant)
+        grants[participant] = written[key]
     return grants

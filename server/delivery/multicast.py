@@ -2,22 +2,25 @@
 
 import asyncio
 import contextlib
+import itertools
 import logging
+import math
 import os
 import time
-from collections.abc import Callable, Sequence
-
-import msgspec
+from collections.abc import Callable, Mapping
 
 from hushcast.concurrency import supervise
 from hushcast.errors import describe
-from hushcast.protocol import datagrams
+from hushcast.protocol import datagrams, limits
 from hushcast.protocol.datagrams import HEARTBEAT
-from hushcast.protocol.messages import Fallback, Grant, Probe, Void
+from hushcast.protocol.messages import RETURNS, Fallback, Probe
 from hushcast.server.delivery.encoder import Encoder
+from hushcast.server.delivery.floor import Floor
+from hushcast.server.delivery.listener import STOPPED_HEARING
 from hushcast.server.delivery.participant import Participant
-from hushcast.server.delivery.private import SLOW_RATE, Share
-from hushcast.server.delivery.schedule import Burst, Schedule
+from hushcast.server.delivery.private import Share
+from hushcast.server.delivery.rate import SLOW_RATE
+from hushcast.server.delivery.schedule import FRAMING_BYTES, Burst, Schedule, Seat
 from hushcast.server.delivery.sender import Route, Sender
 from hushcast.server.delivery.symbols import Symbols
 from hushcast.server.settings import Settings
@@ -25,11 +28,13 @@ from hushcast.server.settings import Settings
 log = logging.getLogger("hushcast")
 
 _YIELD_SECONDS = 0.002  # of sending, before other tasks get a turn
+_START_POLL_SECONDS = 0.001
 _SLOW_SECONDS = 2.0  # that a multicast must have been slow for, and must have left, to be worth replacing
 _SLOW_CHECK_SECONDS = 0.25
 _TELLING_BYTES = 4 << 20
-_PROBE_BYTES = 1 << 18
+_PROBE_BYTES, _MOST_PROBES = 1 << 18, 3
 _PRIVATE_SPEEDUP = 2  # private delivery takes over only if it would be this many times as quick
+_IPV6_EXTRA_BYTES = 20  # of header
 
 
 class Multicast:
@@ -38,13 +43,22 @@ class Multicast:
     A client that the multicast does not serve is told to fall back on its private channel.
     """
 
-    def __init__(self, encoder: Encoder, participants: Sequence[Participant], settings: Settings) -> None:
-        self._encoder, self._broadcast = encoder, encoder.broadcast
-        self._participants, self._settings = participants, settings
-        clients = [client for client, each in enumerate(participants) if not each.finished.is_set()]
-        self.schedule = Schedule(self._broadcast, clients, settings.bytes_per_second, time.monotonic())
-        self._shares = [Share(encoder, client, self.schedule) for client in clients]
+    def __init__(
+        self, encoder: Encoder, clients: Mapping[Participant, int], report_ms: int, settings: Settings
+    ) -> None:
+        """`clients` gives each participant's place in the broadcast, which clones share."""
+        self._encoder, self._broadcast, self._settings = encoder, encoder.broadcast, settings
+        self._participants = [each for each in clients if not each.finished.is_set()]  # by seat
+        self._shares = [Share(encoder, clients[each], each.channel) for each in self._participants]
+        seats = {
+            seat: Seat(share.reading, participant.name, RETURNS in participant.abilities)
+            for seat, (participant, share) in enumerate(zip(self._participants, self._shares, strict=True))
+        }
+        self.schedule = Schedule(
+            self._broadcast, seats, report_ms, settings.bytes_per_second, time.monotonic()
+        )
         self._senders: dict[Route, Sender] = {}
+        self._seats_when_routed = len(seats)
         self._announced_void_rows: set[int] = set()
         self.first_pass_bytes = self.repair_bytes = 0
 
@@ -53,36 +67,47 @@ class Multicast:
         """The bytes a second that the link was found to carry, if enough was sent to tell."""
         return self.schedule.mean_rate if self.first_pass_bytes >= _TELLING_BYTES else None
 
-    async def run(self, grants: Sequence[Grant], next_round_at: Callable[[], float]) -> None:
-        """`next_round_at` tells when the next round is due, so that this one can give way."""
-        for share in self._shares:
-            participant = self._participants[share.client]
-            grant = msgspec.structs.replace(grants[share.client], report_ms=self.schedule.report_ms)
-            participant.on_granted(participant, share, grant)
-        with contextlib.ExitStack() as stack:
-            symbols = stack.enter_context(contextlib.closing(Symbols(self._encoder, self._broadcast.layout)))
-            for route in {participant.route for participant in self._participants}:
-                self._open_sender(route, stack)
-            await supervise(self._follow_schedule(symbols, next_round_at), self._go_private_if_quicker())
+    async def run(
+        self, grants: Mapping[Participant, bytes], floor: Floor, next_round_at: Callable[[], float]
+    ) -> None:
+        """`next_round_at` tells since when another round has been waiting, so that this one can give way."""
+        for seat, (participant, share) in enumerate(zip(self._participants, self._shares, strict=True)):
+            share.schedule, share.seat = self.schedule, seat
+            participant.on_granted(participant, share, grants[participant])
+        with contextlib.closing(Symbols(self._encoder, self._broadcast.layout)) as symbols:
+            try:
+                for route in {participant.route for participant in self._participants}:
+                    self._open_sender(route)
+                await supervise(
+                    self._take_turns(symbols, floor, next_round_at), self._go_private_if_quicker()
+                )
+            finally:
+                for route in list(self._senders):
+                    self._close_sender(route)
 
-    def _open_sender(self, route: Route | None, stack: contextlib.ExitStack) -> None:
-        if route is None:
-            self._give_up(route, "the server found no interface for this connection")
-            return
-        try:
-            self._senders[route] = Sender(route, self._settings.ttl, self._broadcast.layout.datagram_bytes)
-            stack.callback(self._senders[route].close)
-        except OSError as error:
-            self._give_up(route, _cannot_send(route, error))
+    async def _take_turns(self, symbols: Symbols, floor: Floor, next_round_at: Callable[[], float]) -> None:
+        schedule = self.schedule
+        while not schedule.may_start(time.monotonic()):
+            await asyncio.sleep(_START_POLL_SECONDS)
+        while schedule.clients or schedule.away:
+            async with floor.turn(schedule):
+                schedule.on_resumed(time.monotonic())
+                await self._follow_schedule(symbols, floor, next_round_at)
+            symbols.release_old_blocks()
 
-    async def _follow_schedule(self, symbols: Symbols, next_round_at: Callable[[], float]) -> None:
+    async def _follow_schedule(
+        self, symbols: Symbols, floor: Floor, next_round_at: Callable[[], float]
+    ) -> None:
+        """Send until the turn or the multicast is over."""
         schedule, yielded_at = self.schedule, 0.0
-        while True:
-            now = time.monotonic()
-            for client, reason in schedule.remove_dropouts(now, next_round_at()).items():
-                self._fall_back(client, reason)
-            if not schedule.clients:
+        while not floor.is_turn_over(now := time.monotonic()):
+            for seat, fallback in schedule.remove_dropouts(now, next_round_at()).items():
+                self._tell(seat, fallback)
+            if not schedule.clients and (floor.is_contended or not schedule.away):
+                for seat in list(schedule.away):
+                    self._fall_back(seat, STOPPED_HEARING)
                 return
+            self._close_unheard_routes()
             step = schedule.next_step(now)
             if not isinstance(step, Burst):
                 await asyncio.sleep(step)
@@ -104,12 +129,38 @@ class Multicast:
             try:
                 sent_bytes += await sender.send(batch)
             except OSError as error:
-                del self._senders[route]
+                self._close_sender(route)
                 self._give_up(route, _cannot_send(route, error))
         if self.schedule.is_repair(burst):
             self.repair_bytes += sent_bytes
         else:
             self.first_pass_bytes += sent_bytes
+
+    def _open_sender(self, route: Route | None) -> None:
+        if route is None:
+            self._give_up(route, "the server found no interface for this connection")
+            return
+        try:
+            self._senders[route] = Sender(route, self._settings.ttl, self._broadcast.layout.datagram_bytes)
+            self._count_copies()
+        except OSError as error:
+            self._give_up(route, _cannot_send(route, error))
+
+    def _close_sender(self, route: Route) -> None:
+        self._senders.pop(route).close()
+        self._count_copies()
+
+    def _close_unheard_routes(self) -> None:
+        seats = len(self.schedule.clients) + len(self.schedule.away)
+        if seats < self._seats_when_routed and len(self._senders) > 1:
+            heard = {self._participants[seat].route for seat in self._seats()}
+            for route in self._senders.keys() - heard:
+                self._close_sender(route)
+        self._seats_when_routed = seats
+
+    def _count_copies(self) -> None:
+        ipv6_extra = _IPV6_EXTRA_BYTES / (self._broadcast.layout.datagram_bytes + FRAMING_BYTES)
+        self.schedule.copies = sum(1 + ipv6_extra * (":" in route.group) for route in self._senders) or 1
 
     def _announce_void_rows(self) -> None:
         if len(self._encoder.void_rows) == len(self._announced_void_rows):
@@ -119,53 +170,62 @@ class Multicast:
             self._announced_void_rows.add(row)
             self.schedule.on_row_void(row)
             for share in self._shares:
-                if share.is_open and row in share.rows:
-                    self._participants[share.client].channel.post(Void(self._broadcast.rows[row].position))
+                share.announce_void(row)
 
     async def _go_private_if_quicker(self) -> None:
         """If the multicast stays slow, time one private channel: TCP to everyone may end much sooner."""
         if self._settings.rate is not None:
             return
         await self._wait_until_slow()
-        schedule, broadcast = self.schedule, self._broadcast
-        share_left = 1 - schedule.progress
-        multicast_seconds = broadcast.layout.stream_bytes * share_left / schedule.rate
+        schedule, share_left = self.schedule, 1 - self.schedule.progress
+        multicast_seconds = self._broadcast.layout.stream_bytes * share_left / schedule.rate
         if multicast_seconds < _SLOW_SECONDS or not schedule.clients:
             return
-        rows = [row for client in schedule.clients for row in broadcast.rows_of(client)]
-        private_bytes = sum(broadcast.rows[row].length for row in rows) * share_left
-        probe_seconds = await _time_probe(self._participants[min(schedule.clients)])
+        private_bytes = sum(self._shares[seat].reading.row_bytes for seat in schedule.clients) * share_left
+        probe_seconds = await _time_probe([self._participants[seat] for seat in schedule.clients])
         private_seconds = probe_seconds * private_bytes / _PROBE_BYTES
         if private_seconds * _PRIVATE_SPEEDUP < multicast_seconds:
             reason = f"multicast passes at only {schedule.rate * 8 / 1e6:.1f} Mbit/s"
-            for client in list(schedule.clients):
-                self._fall_back(client, reason)
+            for seat in self._seats():
+                self._fall_back(seat, reason)
 
     async def _wait_until_slow(self) -> None:
         slow_seconds = 0.0
         while slow_seconds < _SLOW_SECONDS:
             await asyncio.sleep(_SLOW_CHECK_SECONDS)
-            is_slow = self.schedule.started and self.schedule.rate < SLOW_RATE
-            slow_seconds = slow_seconds + _SLOW_CHECK_SECONDS if is_slow else 0.0
+            slow_seconds = slow_seconds + _SLOW_CHECK_SECONDS if self.schedule.rate < SLOW_RATE else 0.0
+
+    def _seats(self) -> list[int]:
+        """Of those that listen, or may again."""
+        return [*self.schedule.clients, *self.schedule.away]
 
     def _give_up(self, route: Route | None, reason: str) -> None:
-        for client in list(self.schedule.clients):
-            if self._participants[client].route == route:
-                self._fall_back(client, reason)
+        for seat in self._seats():
+            if self._participants[seat].route == route:
+                self._fall_back(seat, reason)
 
-    def _fall_back(self, client: int, reason: str) -> None:
-        participant = self._participants[client]
-        self.schedule.on_client_left(client)
-        log.warning("%s: %s; delivering over its private channel", participant.name, reason)
-        participant.channel.post(Fallback(reason))
+    def _fall_back(self, seat: int, reason: str) -> None:
+        self.schedule.on_client_left(seat)
+        self._tell(seat, Fallback(reason))
+
+    def _tell(self, seat: int, fallback: Fallback) -> None:
+        participant = self._participants[seat]
+        log.warning("%s: %s; delivering over its private channel", participant.name, fallback.reason)
+        participant.channel.post(fallback)
 
 
-async def _time_probe(participant: Participant) -> float:
-    """The seconds that `_PROBE_BYTES` take over a client's private channel."""
-    start = time.monotonic()
-    participant.channel.post(Probe(os.urandom(_PROBE_BYTES)))
-    await participant.probe_answered.wait()
-    return time.monotonic() - start
+async def _time_probe(participants: list[Participant]) -> float:
+    """The seconds that `_PROBE_BYTES` take over the first private channel that answers in time."""
+    still_there = (each for each in participants if not each.finished.is_set())
+    for participant in itertools.islice(still_there, _MOST_PROBES):
+        start = time.monotonic()
+        participant.probe_answered.clear()
+        participant.channel.post(Probe(os.urandom(_PROBE_BYTES)))
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(limits.PROBE_SECONDS):
+                await participant.probe_answered.wait()
+            return time.monotonic() - start
+    return math.inf
 
 
 def _cannot_send(route: Route, error: OSError) -> str:

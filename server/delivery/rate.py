@@ -17,6 +17,7 @@ import math
 from typing import NamedTuple
 
 _FIRST_RATE, _LOWEST_RATE, _HIGHEST_RATE = 4e6, 8e3, 12.5e9
+SLOW_RATE = 800_000  # Wi-Fi sends multicast at 1 to 6 Mbit/s, whatever its real speed
 
 # Telling that there is a queue
 _QUEUE_SECONDS = 0.010  # of added delay; scheduling alone causes a few milliseconds

@@ -1,23 +1,27 @@
 """Decides what to multicast next, and when. It takes reports and the time, and touches no socket.
 
-Repair goes first, then the next block that someone still reads. With nothing to send, heartbeats tell
-clients that what they miss is lost and not merely late.
+Prompt repair goes first, then the next block that someone still reads, then all other repair. With nothing to
+send, heartbeats tell clients that what they miss is lost and not merely late.
+
+A client that has stopped hearing is `away`, if it is able to return: it fetches privately, and any report
+takes it back in. While all are away, only heartbeats are sent.
 """
 
 import math
 from collections import Counter
-from collections.abc import Collection
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from hushcast.protocol import limits
 from hushcast.protocol.datagrams import HEARTBEAT
-from hushcast.protocol.messages import Report
+from hushcast.protocol.layout import BLOCK_SYMBOLS
+from hushcast.protocol.messages import Fallback, Report
 from hushcast.server.delivery.audience import Audience
-from hushcast.server.delivery.listener import Listener
+from hushcast.server.delivery.listener import STOPPED_HEARING, Listener
 from hushcast.server.delivery.pacing import Pacer
-from hushcast.server.delivery.rate import RateControl
-from hushcast.server.planning.broadcast import Broadcast
+from hushcast.server.delivery.rate import SLOW_RATE, RateControl
+from hushcast.server.delivery.repairs import SPARE_SYMBOLS, Repairs
+from hushcast.server.planning.broadcast import Broadcast, Reading
 
 FRAMING_BYTES = 42  # Ethernet, IPv4 and UDP: a rate counts them, as a link does
 
@@ -28,10 +32,8 @@ _SAMPLING_SECONDS_PER_CLIENT = 20e-6  # added to the time between samples, since
 _FIRST_HEARTBEAT_SECONDS, _SLOWEST_HEARTBEAT_SECONDS = 0.005, 0.1
 _LONGEST_START_SECONDS = 5.0  # to wait until half the clients listen
 _START_GRACE_SECONDS = 0.5  # to wait for the other half
-_NEXT_ROUND_WAIT_SECONDS = 2.0  # before a round with one listener left gives way
-_SPARE_SYMBOLS = 64  # on top of a repair limit, for tiny blocks
-_STRAGGLER_EXTRA_LOSS = 0.2  # a client that misses this much more than most gets its repair last
-_MOST_EXPECTED_LOSS = 0.5  # of repair symbols, for which more are sent ahead
+_NEXT_ROUND_WAIT_SECONDS = 2.0  # before a slow round, or one with one listener left, gives way
+_SLOW_SHARE, _SLOWNESS_MEMORY_SECONDS = 0.75, 1.0  # of the recent time, in which a slow round does little
 
 
 class Burst(NamedTuple):
@@ -42,15 +44,12 @@ class Burst(NamedTuple):
     size: int
 
 
-@dataclass
-class _BlockRepair:
-    """The repair that has been sent for one block."""
+class Seat(NamedTuple):
+    """One connection in a multicast: what it reads, its ticket's name, and whether it is able to return."""
 
-    next_symbol: int
-    bursts: list[tuple[int, int]] = field(default_factory=list)  # (number of the last datagram, how many)
-
-    def sent_after(self, number: int) -> int:
-        return sum(count for last, count in self.bursts if last > number)
+    reading: Reading
+    ticket: str
+    can_return: bool = False
 
 
 class Schedule:
@@ -60,32 +59,36 @@ class Schedule:
     """
 
     def __init__(
-        self, broadcast: Broadcast, clients: Collection[int], rate: float | None, now: float
+        self, broadcast: Broadcast, seats: Mapping[int, Seat], report_ms: int, rate: float | None, now: float
     ) -> None:
-        """`rate` is in bytes a second; without one, the link's is found."""
-        self._broadcast, self._layout = broadcast, broadcast.layout
+        """`seats` go by client. `rate` is in bytes a second; without one, the link's is found."""
+        self._layout, self._index, self._seats = broadcast.layout, broadcast.index, seats
         self._wire_bytes = self._layout.datagram_bytes + FRAMING_BYTES
-        self._audience = Audience(clients, self._wire_bytes, now)
-        self.report_ms = self._audience.report_ms
-        self._rows_of = {client: broadcast.rows_of(client) for client in clients}
-        self._readers = Counter(row for rows in self._rows_of.values() for row in rows)
-        self._repair_left = {client: self._repair_limit(rows) for client, rows in self._rows_of.items()}
+        listeners = {client: Listener(seat.ticket) for client, seat in seats.items()}
+        self._audience = Audience(listeners, report_ms, self._wire_bytes, now)
+        allowances = {listeners[client]: self._repair_limit(seat.reading) for client, seat in seats.items()}
+        self._repairs = Repairs(self._layout, self._audience, allowances)
         self._over_repair_limit: set[int] = set()
+        self._listeners_of = Counter(seat.reading for seat in seats.values())
+        self._readings_of = Counter(row for reading in self._listeners_of for row in reading.rows)
+        self._void_rows: set[int] = set()
+        self.away: dict[int, Listener] = {}
+        self._times_away = Counter[int]()  # by client
         self._fixed_rate, self._rate_control = rate, RateControl()
+        self.copies = 1.0  # of each datagram, one for each route; a fixed rate counts them all
         self.pacer = Pacer()
-        self.started = False
+        self._started = False
         self._start_at = now + _LONGEST_START_SECONDS
         self._block = self._symbol = 0  # how far the first pass has come
-        self._repairs: dict[int, _BlockRepair] = {}
-        self._owed: dict[int, int] = {}  # by block: the repair symbols still to send
         self._heartbeat_at, self._heartbeat_gap = now, _FIRST_HEARTBEAT_SECONDS
-        self._sampled_at = self._data_sent_at = now
+        self._sampled_at = self._data_sent_at = self._stepped_at = now
         self._first_sent_at: float | None = None
+        self._does_little, self._slowness, self._slow_since = False, 0.0, math.inf
 
     @property
     def rate(self) -> float:
-        """The bytes a second that are being sent."""
-        return self._fixed_rate or self._rate_control.rate
+        """The bytes a second that are being sent on each route."""
+        return self._fixed_rate / self.copies if self._fixed_rate else self._rate_control.rate
 
     @property
     def mean_rate(self) -> float | None:
@@ -95,9 +98,19 @@ class Schedule:
         return self._audience.sent * self._wire_bytes / (self._data_sent_at - self._first_sent_at)
 
     @property
+    def is_slow(self) -> bool:
+        """Whether it has lately made poor use of the link: its clients take little, or have made it slow."""
+        return self._slow_since < math.inf
+
+    @property
     def clients(self) -> Collection[int]:
-        """The clients that still listen. The multicast is over when there are none."""
-        return self._rows_of.keys()
+        """The clients that listen. The multicast is over when there are none, and none is away."""
+        return self._audience.listeners.keys()
+
+    @property
+    def tickets(self) -> Collection[str]:
+        """The names of their tickets."""
+        return self._audience.by_ticket.keys()
 
     @property
     def next_number(self) -> int:
@@ -110,23 +123,29 @@ class Schedule:
         return self._block / max(1, self._layout.blocks)
 
     def on_client_left(self, client: int) -> None:
-        if client in self._rows_of:
-            self._readers.subtract(row for row in self._rows_of.pop(client) if self._readers[row])
-            del self._audience.listeners[client]
+        self.away.pop(client, None)
+        if client in self.clients:
+            self._audience.remove(client)
+            self._count_reader(client, -1)
 
     def on_row_void(self, row: int) -> None:
-        del self._readers[row]
+        self._void_rows.add(row)
 
-    def on_report(self, client: int, report: Report) -> None:
-        if client not in self._rows_of:
-            return
-        self._audience.on_report(client, report)
-        if self._must_wait_for_repair(self._audience.listeners[client]):
-            return
+    def on_report(self, client: int, report: Report) -> int:
+        """Returns how many datagrams further the client has heard than before."""
+        if client in self.away:
+            self._take_back(client)
+        if client not in self.clients:
+            return 0
+        progress, listener = self._audience.on_report(client, report), self._audience.listeners[client]
+        is_data_left = self._block < self._layout.blocks
         for block, lacking in report.missing:
-            if block < self._block and self._is_read(block) and not self._owe_repair(client, block, lacking):
+            if block >= self._block or not self._is_read(block):
+                continue
+            if not self._repairs.on_missing(listener, block, lacking, is_data_left=is_data_left):
                 self._over_repair_limit.add(client)
-                return
+                break
+        return progress
 
     def on_sent(self, burst: Burst, now: float) -> None:
         if self._first_sent_at is None:
@@ -140,106 +159,134 @@ class Schedule:
             self._advance(burst)
         self._heartbeat_at = now + self._heartbeat_gap
 
+    def on_resumed(self, now: float) -> None:
+        """Another multicast has had the link since the last step. That time counts for nothing here."""
+        paused_seconds, self._stepped_at = now - self._stepped_at, now
+        self._audience.on_resumed(paused_seconds)
+        self._heartbeat_at += paused_seconds
+        self._data_sent_at += paused_seconds
+        if self._first_sent_at is not None:
+            self._first_sent_at += paused_seconds
+
     def is_repair(self, burst: Burst) -> bool:
         return burst.symbol != HEARTBEAT and burst.symbol >= self._layout.symbols(burst.block)
 
-    def remove_dropouts(self, now: float, next_round_at: float = math.inf) -> dict[int, str]:
-        """Take out the clients that should fetch the rest privately, and return them with the reasons.
+    def may_start(self, now: float) -> bool:
+        """Whether enough clients have said that they listen, or have had the time to."""
+        if not self._started:
+            ready = [
+                [listener.ready for listener in listeners] for listeners in self._audience.by_ticket.values()
+            ]
+            if 2 * sum(2 * sum(each) >= len(each) for each in ready) >= len(ready):
+                self._start_at = min(self._start_at, now + _START_GRACE_SECONDS)
+            self._started = all(map(all, ready)) or now >= self._start_at
+            self._does_little = True
+            self._judge_pace(now)
+        return self._started
 
-        `next_round_at` is when the next round could start, were it not for this one.
+    def remove_dropouts(self, now: float, next_round_at: float = math.inf) -> dict[int, Fallback]:
+        """Take out the clients that should fetch the rest privately, and return what to tell each.
+
+        `next_round_at` is since when another round has been waiting to start.
         """
-        dropouts = self._audience.find_unserved(now) if self.started else {}
+        reasons = self._audience.find_unserved(now) if self._started else {}
         # For one client the private channel costs no more bytes, and it runs beside the next round.
-        if len(self.clients) == 1 and now > next_round_at + _NEXT_ROUND_WAIT_SECONDS:
-            dropouts |= dict.fromkeys(self.clients, "the next round is waiting for the multicast")
+        in_the_way_since = 0 if len(self.clients) == 1 else self._slow_since
+        if now > max(next_round_at, in_the_way_since) + _NEXT_ROUND_WAIT_SECONDS:
+            reasons |= dict.fromkeys(self.clients, "the next round is waiting for the multicast")
         elif self._heartbeat_at - self._data_sent_at > limits.LINGER_SECONDS:
-            reason = f"this client took no multicast for {limits.LINGER_SECONDS:g} s"
-            dropouts |= dict.fromkeys(self.clients, reason)
-        for client in self._over_repair_limit & self._rows_of.keys():
-            dropouts[client] = f"this client asked for over {limits.REPAIR_FACTOR} times its rows in repair"
+            lingered = f"this client took no multicast for {limits.LINGER_SECONDS:g} s"
+            for client, listener in self._audience.listeners.items():
+                is_behind = listener.has_heard and listener.flight_end <= self._audience.sent
+                reasons[client] = STOPPED_HEARING if is_behind else lingered
+        for client in self._over_repair_limit.intersection(self.clients):
+            reasons[client] = f"this client asked for over {limits.REPAIR_FACTOR} times its rows in repair"
         self._over_repair_limit.clear()
-        for client in dropouts:
-            self.on_client_left(client)
-        return dropouts
+        return {client: self._send_away(client, reason) for client, reason in reasons.items()}
 
     def next_step(self, now: float) -> Burst | float:
         """What to send now, or how many seconds to wait. A burst is offered until `on_sent` is called."""
-        if not self._may_start(now):
+        self._judge_pace(now)
+        if not self.may_start(now):
             return _POLL_SECONDS
         self._adapt_rate(now)
         if wait := self.pacer.seconds_to_wait(now):
             return min(wait, _SLOWEST_HEARTBEAT_SECONDS)
-        while self._block < self._layout.blocks and not self._is_read(self._block):
-            self._block, self._symbol = self._block + 1, 0
         paced = math.ceil(self.rate * _BURST_SECONDS / self._wire_bytes)
         most = min(paced, _MOST_BURST_DATAGRAMS, self._audience.sendable_datagrams(now))
-        if most and self._owed:
-            block, owed = next(iter(self._owed.items()))
-            return Burst(block, self._repairs[block].next_symbol, min(most, owed))
-        if most and self._block < self._layout.blocks:
-            left = self._layout.symbols(self._block) - self._symbol
-            return Burst(self._block, self._symbol, min(most, left))
+        burst = self._next_data(most) if most and self.clients else None
+        self._does_little = burst is None or (not self._fixed_rate and self.rate < SLOW_RATE)
+        if burst:
+            return burst
         if now >= self._heartbeat_at:
             return Burst(self._block, HEARTBEAT, 1)
-        return _POLL_SECONDS if most else _BLOCKED_POLL_SECONDS
+        return _BLOCKED_POLL_SECONDS if self.clients and not most else _POLL_SECONDS
 
-    def _must_wait_for_repair(self, listener: Listener) -> bool:
-        """Mending one client's bad link comes after everyone else's data."""
-        is_lossy = listener.loss > self._audience.usual_loss + _STRAGGLER_EXTRA_LOSS
-        others_need_data = len(self.clients) > 1 and self._block < self._layout.blocks
-        return (is_lossy or not listener.is_waited_for) and others_need_data
-
-    def _owe_repair(self, client: int, block: int, lacking: int) -> bool:
-        """See that a client will get the symbols that it lacks. False if that would be over a limit."""
-        listener, symbols = self._audience.listeners[client], self._layout.symbols(block)
-        repair = self._repairs.setdefault(block, _BlockRepair(symbols))
-        owed = self._owed.get(block, 0)
-        needed = min(lacking, symbols) - repair.sent_after(listener.latest.number)
-        if needed <= owed:
-            return True
-        needed = math.ceil(needed / (1 - min(listener.loss, _MOST_EXPECTED_LOSS)))
-        self._repair_left[client] -= needed - owed
-        most_symbols = (limits.REPAIR_FACTOR + 1) * symbols + _SPARE_SYMBOLS
-        if self._repair_left[client] < 0 or repair.next_symbol + needed > most_symbols:
-            return False
-        self._owed[block] = needed
-        return True
+    def _next_data(self, most: int) -> Burst | None:
+        while self._block < self._layout.blocks and not self._is_read(self._block):
+            self._block, self._symbol = self._block + 1, 0
+        if self._block < self._layout.blocks and not self._repairs.prompt:
+            left = self._layout.symbols(self._block) - self._symbol
+            return Burst(self._block, self._symbol, min(most, left))
+        for block, owed in (self._repairs.prompt or self._repairs.last).items():
+            return Burst(block, self._repairs.next_symbol(block), min(most, owed))
+        return None
 
     def _advance(self, burst: Burst) -> None:
         block, symbol, count = burst
         if self.is_repair(burst):
-            repair = self._repairs[block]
-            repair.next_symbol += count
-            repair.bursts.append((self._audience.sent, count))
-            self._owed[block] -= count
-            if not self._owed[block]:
-                del self._owed[block]
+            self._repairs.on_sent(block, count)
         elif symbol + count == self._layout.symbols(block):
             self._block, self._symbol = block + 1, 0
         else:
             self._symbol += count
 
-    def _may_start(self, now: float) -> bool:
-        if not self.started:
-            ready = [listener.ready for listener in self._audience.listeners.values()]
-            if 2 * sum(ready) >= len(ready):
-                self._start_at = min(self._start_at, now + _START_GRACE_SECONDS)
-            self.started = all(ready) or now >= self._start_at
-        return self.started
+    def _send_away(self, client: int, reason: str) -> Fallback:
+        listener = self._audience.listeners[client]
+        self.on_client_left(client)
+        self._times_away[client] += 1
+        can_return = self._seats[client].can_return and self._times_away[client] <= limits.RETURNS
+        if can_return and reason == STOPPED_HEARING:
+            self.away[client] = listener
+        return Fallback(reason, may_return=client in self.away)
+
+    def _take_back(self, client: int) -> None:
+        listener = self.away.pop(client)
+        listener.forgive()
+        if not self.clients:
+            self._data_sent_at = self._heartbeat_at  # the time with nobody to send to was no lingering
+        self._audience.add(client, listener)
+        self._count_reader(client, +1)
+
+    def _count_reader(self, client: int, change: int) -> None:
+        """Rows are counted by readings, so that a crowd that reads the same costs no more than one client."""
+        reading = self._seats[client].reading
+        was_read = self._listeners_of[reading] > 0
+        self._listeners_of[reading] += change
+        if was_read != (self._listeners_of[reading] > 0):
+            self._readings_of.update(dict.fromkeys(reading.rows, change))
+
+    def _judge_pace(self, now: float) -> None:
+        weight = min(1, (now - self._stepped_at) / _SLOWNESS_MEMORY_SECONDS)
+        self._slowness += (self._does_little - self._slowness) * weight
+        self._slow_since = min(self._slow_since, now) if self._slowness > _SLOW_SHARE else math.inf
+        self._stepped_at = now
 
     def _adapt_rate(self, now: float) -> None:
         interval = _POLL_SECONDS + len(self.clients) * _SAMPLING_SECONDS_PER_CLIENT
         if self._fixed_rate or now - self._sampled_at < interval:
             return
         self._sampled_at = now
-        sample = self._audience.take_sample()
+        sample = self._audience.take_sample(now)
         if sample and self._rate_control.on_sample(sample):
             self._audience.restart_samples()
 
     def _is_read(self, block: int) -> bool:
-        return any(self._readers[row] for row, _ in self._broadcast.slices[block])
+        return any(
+            self._readings_of[row] and row not in self._void_rows for row in self._index.rows_in(block)
+        )
 
-    def _repair_limit(self, rows: list[int]) -> int:
-        """The repair symbols that a reader of these rows may ask for in all."""
-        blocks = {part.block for row in rows for part in self._layout.slices(self._broadcast.rows[row])}
-        return limits.REPAIR_FACTOR * sum(map(self._layout.symbols, blocks)) + _SPARE_SYMBOLS
+    def _repair_limit(self, reading: Reading) -> int:
+        """The repair symbols that a client with this reading may ask for in all."""
+        all_symbols = math.ceil(self._layout.stream_bytes / self._layout.symbol_bytes)
+        return limits.REPAIR_FACTOR * min(reading.blocks * BLOCK_SYMBOLS, all_symbols) + SPARE_SYMBOLS

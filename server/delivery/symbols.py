@@ -50,6 +50,12 @@ class Symbols:
                 self._repairs.popitem(last=False)
         return self._repairs[block].symbols(first - len(source), count)
 
+    def release_old_blocks(self) -> None:
+        """For a multicast that makes way for another, so that only one at a time keeps many."""
+        while len(self._blocks) > 1 + _BLOCKS_AHEAD:
+            self._blocks.popitem(last=False)
+        self._repairs.clear()
+
     def close(self) -> None:
         self._thread.shutdown(wait=False, cancel_futures=True)
 

@@ -11,11 +11,15 @@ from hushcast.server.planning.demands import Sizes
 
 
 class Applicant(NamedTuple):
-    """A request, the name of the ticket that it came under, and the content that this ticket may see."""
+    """A request, the name of the ticket that it came under, and the content that this ticket may see.
+
+    Clones that send the very same request are planned for as one client, with so many `copies`.
+    """
 
     request: Request
     ticket: str
     scope: frozenset[int] | None = None  # None is the whole library
+    copies: int = 1
 
     def within_scope(self, sizes: Sizes) -> "Applicant":
         """The same, with no want or claim beyond what the ticket sees of the library as it is now."""

@@ -2,16 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from hushcast.errors import InputError
 from hushcast.protocol import bitmaps, limits
-from hushcast.protocol.layout import Layout, Slice
+from hushcast.protocol.layout import Layout, RowIndex
 from hushcast.protocol.messages import Grant, Row, Want
 from hushcast.protocol.table import write_table
 from hushcast.server.planning.stretches import Frame, Stretch
 
 TABLE_ROW = 0  # in conventional mode, the index of the row that holds everyone's coefficients
 _ROOM_FOR_ROWS = 0.99  # of the largest round; the rest is for tags
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """What a client reads of a broadcast. Those that are granted the very same share one."""
+
+    rows: frozenset[int]
+    row_bytes: int
+    blocks: int  # how many it has slices in
 
 
 @dataclass(frozen=True)
@@ -23,7 +33,6 @@ class Broadcast:
     rows: list[Row]
     table: bytes | None  # the bytes of `TABLE_ROW`, in conventional mode
     sums: list[list[tuple[int, ...]]]  # by client: each set of rows that it adds up
-    slices: list[list[tuple[int, Slice]]]  # by block: its slices, each with its row
     stretches: list[Stretch]
     frames: dict[int, Frame]  # by row, for those that are compressed
     zeros: list[list[Want]]  # by client: what it wants that is in no row
@@ -33,6 +42,25 @@ class Broadcast:
     def coded_rows(self) -> list[Row]:
         """All rows but a conventional round's table."""
         return self.rows if self.table is None else self.rows[TABLE_ROW + 1 :]
+
+    @cached_property
+    def index(self) -> RowIndex:
+        return RowIndex(self.layout, self.rows)
+
+    @cached_property
+    def readings(self) -> list[Reading]:
+        """By client. With many rows they take a while, so first ask for them in a thread."""
+        distinct: dict[tuple[object, ...], Reading] = {}
+        readings = []
+        for client, (sums, zeros) in enumerate(zip(self.sums, self.zeros, strict=True)):
+            key = tuple(sums), tuple(zeros)
+            if key not in distinct:
+                rows = self.rows_of(client)
+                spans = self.index.blocks_of(rows).within(0, self.layout.blocks)
+                row_bytes = sum(self.rows[row].length for row in rows)
+                distinct[key] = Reading(frozenset(rows), row_bytes, sum(end - start for start, end in spans))
+            readings.append(distinct[key])
+        return readings
 
     def rows_of(self, client: int) -> list[int]:
         """The rows that a client must receive, the table among them."""
@@ -79,11 +107,3 @@ def place_rows(rows: Sequence[Row], datagram_bytes: int) -> tuple[list[Row], Lay
         placed.append(row._replace(position=position))
         position = endless.end(placed[-1])
     return placed, Layout(datagram_bytes, position)
-
-
-def slices_by_block(rows: Sequence[Row], layout: Layout) -> list[list[tuple[int, Slice]]]:
-    slices: list[list[tuple[int, Slice]]] = [[] for _ in range(layout.blocks)]
-    for index, row in enumerate(rows):
-        for part in layout.slices(row):
-            slices[part.block].append((index, part))
-    return slices

@@ -1,6 +1,7 @@
 """Plans a round: from requests to cohorts, to stretches of code, to rows with places and keys."""
 
 import random
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -13,7 +14,7 @@ from hushcast.protocol.sealing import new_key
 from hushcast.protocol.table import write_table
 from hushcast.server.planning import defences
 from hushcast.server.planning.applicants import Applicant
-from hushcast.server.planning.broadcast import TABLE_ROW, Broadcast, place_rows, slices_by_block, table_row
+from hushcast.server.planning.broadcast import TABLE_ROW, Broadcast, place_rows, table_row
 from hushcast.server.planning.budget import Budget
 from hushcast.server.planning.coder import Coder
 from hushcast.server.planning.cohorts import form_cohorts
@@ -29,10 +30,11 @@ class RoundPlan:
     """How each client of a round is served: in the multicast, or else by a broadcast of its own."""
 
     requests: list[Request]  # as far as their tickets allow them
+    copies: list[int]  # by client: the connections that it stands for
     multicast: Broadcast
     listeners: list[int]  # the clients of the multicast, which knows each by its place here
     direct: dict[int, Broadcast]  # by client, for its private channel
-    cohorts: list[list[int]]  # a client that is served directly is one by itself
+    cohorts: list[list[int]]  # each connection that is served directly is one by itself
     requested_bytes: int  # each counted for every client that wants it
     wanted_bytes: int  # each counted once
     duplicate_bytes: int  # each counted once more for every further cohort that wants it
@@ -41,7 +43,16 @@ class RoundPlan:
 
     @property
     def broadcasts(self) -> list[Broadcast]:
-        return [self.multicast, *self.direct.values()]
+        """All that are sent. A direct one is sent to each of its client's connections."""
+        direct = (own for client, own in self.direct.items() for _ in range(self.copies[client]))
+        return [self.multicast, *direct]
+
+    @property
+    def wants(self) -> int:
+        """The paper's n: each connection counts once for each stretch that it reads."""
+        sums = dict(zip(self.listeners, self.multicast.sums, strict=True))
+        sums |= {client: own.sums[0] for client, own in self.direct.items()}
+        return sum(self.copies[client] * len(each) for client, each in sums.items())
 
     @property
     def stretches(self) -> list[Stretch]:
@@ -88,14 +99,18 @@ class Planner:
             for client in apart
         }
         cohorts = [[listeners[place] for place in cohort] for cohort in shared] + [
-            [client] for client in apart
+            [client] for client in apart for _ in range(applicants[client].copies)
         ]
         messages = [demand.as_message() for demand in find_demands(requests)]
         wanted_bytes = sum(message.length for message in messages)
-        bytes_by_cohort = (distinct_bytes([requests[client] for client in each]) for each in cohorts)
-        requested_bytes = sum(total_bytes(request.wants) for request in requests)
+        bytes_by_cohort = (
+            count * distinct_bytes([requests[client] for client in each])
+            for each, count in Counter(map(tuple, cohorts)).items()
+        )
+        requested_bytes = sum(each.copies * total_bytes(each.request.wants) for each in applicants)
         return RoundPlan(
             requests=requests,
+            copies=[each.copies for each in applicants],
             multicast=multicast,
             listeners=listeners,
             direct=direct,
@@ -104,7 +119,7 @@ class Planner:
             wanted_bytes=wanted_bytes,
             duplicate_bytes=sum(bytes_by_cohort) - wanted_bytes,
             lower_bound_bytes=lower_bound(messages),
-            reused_bytes=sum(sizes[content] for each in applicants for content in each.wanted)
+            reused_bytes=sum(each.copies * sizes[content] for each in applicants for content in each.wanted)
             - requested_bytes,
         )
 
@@ -140,7 +155,6 @@ class Planner:
             rows=rows,
             table=write_table(rows[TABLE_ROW + 1 :]) if has_table else None,
             sums=_sums_by_client(stretches, len(requests), first_row=len(leading_rows)),
-            slices=slices_by_block(rows, layout),
             stretches=stretches,
             frames=_frames_by_row(stretches),
             zeros=zeros,
@@ -197,7 +211,8 @@ def _sums_by_client(
     """For each client, the sets of rows that it adds up, with the rows numbered through the broadcast."""
     sums: list[list[tuple[int, ...]]] = [[] for _ in range(clients)]
     for stretch in stretches:
+        numbered = {read: tuple(first_row + row for row in read) for read in set(stretch.code.reads)}
         for client, read in zip(stretch.readers, stretch.code.reads, strict=True):
-            sums[client].append(tuple(first_row + row for row in read))
+            sums[client].append(numbered[read])
         first_row += stretch.code.T_k
     return sums

@@ -9,9 +9,7 @@ import hushcast
 from hushcast.client.connection import connect
 from hushcast.lab.workloads import make_library
 from hushcast.protocol import channel, limits
-from hushcast.protocol.addresses import parse_address
 from hushcast.protocol.catalogue import write_pages
-from hushcast.protocol.channel import Channel, tls_context
 from hushcast.protocol.messages import (
     Browse,
     Confirm,
@@ -26,7 +24,16 @@ from hushcast.protocol.messages import (
 )
 from hushcast.protocol.tickets import parse_ticket
 from hushcast.server import snapshot
-from tests.support import OnGrant, assert_holds, content, eventually, fetch, local_server
+from tests.support import (
+    OnGrant,
+    assert_holds,
+    content,
+    eventually,
+    fetch,
+    last_words,
+    local_server,
+    stranger,
+)
 
 ASK = Request((Want(0, 0, 1000),), b"", 1500)
 
@@ -51,20 +58,6 @@ async def peer(local, monkeypatch):
         yield connection.channel
 
 
-async def last_words(peer):
-    with pytest.raises(hushcast.HushcastError) as raised:
-        async with asyncio.timeout(20):
-            while True:
-                await peer.receive()
-    return str(raised.value)
-
-
-async def stranger(local):
-    return Channel(
-        *await asyncio.open_connection(*parse_address(local.server.address)), tls_context(server=False)
-    )
-
-
 @pytest.mark.parametrize(
     ("messages", "words"),
     [
@@ -77,7 +70,7 @@ async def stranger(local):
         ([Request((Want(0, 0, 1),), b"\x01", 1500)], "wants bytes that it also claims"),
         ([Request((Want(0, 0, 1),), b"", 1500, b"\x02")], "outside its selection"),
         ([Browse()] * limits.BROWSES, "over 32 times"),
-        ([Confirm(True)], "a confirm message came out of turn"),
+        ([Confirm(True)] * 2, "a confirm message came out of turn"),
     ],
 )
 async def test_a_bad_message_is_refused_and_others_are_served(
@@ -138,10 +131,12 @@ async def test_too_many_strangers_from_one_address(local, monkeypatch):
     await asyncio.gather(first.close(), second.close())
 
 
-async def test_too_many_clients(local, peer, tmp_path, monkeypatch):
+async def test_too_many_clients(library, tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "CONNECTIONS", 1)
-    with pytest.raises(hushcast.UnreachableError, match="at its limit of 1 clients"):
-        await fetch(local, ["."], tmp_path / "into", retry=0)
+    monkeypatch.setattr("hushcast.server.service._QUEUE_SECONDS", 0)
+    async with local_server(library, tmp_path / "state") as local, connect(parse_ticket(local.ticket)):
+        with pytest.raises(hushcast.UnreachableError, match="at its limit of 1 clients"):
+            await fetch(local, ["."], tmp_path / "into", retry=0)
 
 
 async def test_a_client_that_only_pings_is_let_go(peer, monkeypatch):

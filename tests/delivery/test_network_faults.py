@@ -48,7 +48,7 @@ async def test_a_stalled_disk_holds_nobody_up_and_catches_up(tmp_path, monkeypat
 
 
 async def test_a_lone_slow_client_does_not_hold_up_the_next_round(tmp_path, monkeypatch):
-    library = make_library(tmp_path / "library", {"a": 40 * MB, "b": 10})
+    library = make_library(tmp_path / "library", {"a": 40 * MB, "b": 10 * MB})
     accept, hurry, slow = Decoder.accept, threading.Event(), Recorder()
 
     def crawl(self, slices):
@@ -60,8 +60,10 @@ async def test_a_lone_slow_client_does_not_hold_up_the_next_round(tmp_path, monk
         first = asyncio.create_task(fetch(local, ["a"], tmp_path / "slow", slow))
         await eventually(lambda: slow.batches)
         await fetch(local, ["b"], tmp_path / "next")
+        assert not first.done()
         hurry.set()
-        assert (await first).fallback == "the next round is waiting for the multicast"
+        await first
+    assert_holds(tmp_path / "next", library, "b")
     assert_holds(tmp_path / "slow", library, "a")
 
 

@@ -231,7 +231,9 @@ def test_random_edits_and_kills_end_in_a_faithful_copy(tmp_path_factory, seed):
                 with pytest.MonkeyPatch.context() as patch, contextlib.suppress(Killed):
                     steps_left = [rng.randrange(25)]
                     patch.setattr(
-                        installing.Installer, "_replaced_file", dying(installing.Installer._replaced_file, steps_left)
+                        installing.Installer,
+                        "_replaced_file",
+                        dying(installing.Installer._replaced_file, steps_left),
                     )
                     for step in ("make_folder", "make_link", "remove", "set_mode_and_time"):
                         patch.setattr(editing.Editor, step, dying(getattr(editing.Editor, step), steps_left))

@@ -5,6 +5,9 @@ import shutil
 import stat
 from pathlib import Path
 
+from hushcast.lab.workloads import mark_finished
+from tests.client.folders import write_files
+
 NAMES = ("a", "b", "c", "-x y\n$(z)")
 MODES = (0o644, 0o600, 0o755, 0o444, 0o700, 0o555)
 TARGETS = ("a", "../b", "/nowhere", ".", "..")
@@ -37,7 +40,8 @@ def _place(top, rng):
 
 def edit(top, rng, kind=None):
     """One random change. Folders stay writable, and a file named `keep` stays."""
-    (top / "keep").exists() or (top / "keep").write_text("so that the library is never empty")
+    if not (top / "keep").exists():
+        write_files(top, {"keep": b"so that the library is never empty"})
     path, other, kind = _place(top, rng), _place(top, rng), kind or rng.choice(EDITS)
     is_file = path.is_file() and not path.is_symlink()
     are_apart = not path.is_relative_to(other) and not other.is_relative_to(path)
@@ -45,6 +49,7 @@ def edit(top, rng, kind=None):
         remove(path)
     if kind == "file":
         path.write_bytes(rng.randbytes(rng.choice([0, 10, 40_000, 400_000])))
+        mark_finished(path)
     elif kind == "folder":
         path.mkdir()
     elif kind == "link":
@@ -63,3 +68,4 @@ def edit(top, rng, kind=None):
     elif kind == "append" and is_file and os.access(path, os.W_OK):
         with open(path, "ab") as file:
             file.write(b"more")
+        mark_finished(path)

@@ -1,0 +1,105 @@
+"""Keeps account of the repair symbols that a multicast owes, and of who has asked for them.
+
+Repair for ordinary loss is prompt: it goes before new data. What a client asks for beyond the loss in its own
+counts, or far beyond what the others lose, comes last. So does the repair of one that is not waited for.
+"""
+
+import math
+from collections import Counter, OrderedDict
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from hushcast.protocol import limits
+from hushcast.protocol.layout import Layout
+from hushcast.server.delivery.audience import Audience
+from hushcast.server.delivery.listener import Listener
+
+SPARE_SYMBOLS = 64  # on top of each limit, for tiny blocks
+_REMEMBERED_BLOCKS = 256  # besides those that are owed; an older one gets its first repair symbols again
+_STRAGGLER_EXTRA_LOSS = 0.2  # a client that misses this much more than most is a straggler
+_MOST_EXPECTED_LOSS = 0.5  # of repair symbols, for which more are sent ahead
+_PROMPT_LOSS_FACTOR = 2  # prompt repair, as a multiple of the measured loss
+_PROMPT_EXTRA_SHARE = 0.25  # of all datagrams, that one client or ticket name may take beyond the usual loss
+
+
+@dataclass
+class _BlockRepair:
+    """The repair that has been sent for one block."""
+
+    next_symbol: int
+    bursts: list[tuple[int, int]] = field(default_factory=list)  # (number of the last datagram, how many)
+
+    def sent_after(self, number: int) -> int:
+        return sum(count for last, count in self.bursts if last > number)
+
+
+class Repairs:
+    """`prompt` and `last` are the repair symbols still to send, by block, in the order of asking."""
+
+    def __init__(self, layout: Layout, audience: Audience, allowances: Mapping[Listener, int]) -> None:
+        """`allowances` are the symbols that each listener may ask for in all."""
+        self._layout, self._audience, self._left = layout, audience, dict(allowances)
+        self.prompt: dict[int, int] = {}
+        self.last: dict[int, int] = {}
+        self._blocks: OrderedDict[int, _BlockRepair] = OrderedDict()  # the last asked for at the end
+        self._sent_promptly = Counter[Listener | str]()  # for each listener, and each ticket name
+
+    def next_symbol(self, block: int) -> int:
+        return self._blocks[block].next_symbol
+
+    def on_missing(self, listener: Listener, block: int, lacking: int, *, is_data_left: bool) -> bool:
+        """See that a client will get the symbols that it lacks. False if that would be over a limit."""
+        symbols, repair = self._layout.symbols(block), self._repair_of(block)
+        needed = min(lacking, symbols) - repair.sent_after(listener.latest.number)
+        if needed <= self.prompt.get(block, 0):
+            return True
+        with_spares = math.ceil(needed / (1 - min(listener.loss, _MOST_EXPECTED_LOSS)))
+        if self._charge_as_prompt(listener, with_spares - self.prompt.get(block, 0)):
+            owed = self.prompt
+        elif is_data_left or needed <= self.last.get(block, 0):  # it will ask again
+            return True
+        else:
+            owed = self.last
+        self._left[listener] -= with_spares - owed.get(block, 0)
+        most_symbols = (limits.REPAIR_FACTOR + 1) * symbols + SPARE_SYMBOLS
+        if self._left[listener] < 0 or repair.next_symbol + with_spares > most_symbols:
+            return False
+        owed[block] = with_spares
+        return True
+
+    def on_sent(self, block: int, count: int) -> None:
+        """Call after the audience has been told."""
+        self._blocks[block].next_symbol += count
+        self._blocks[block].bursts.append((self._audience.sent, count))
+        for owed in (self.prompt, self.last):
+            owed[block] = owed.get(block, 0) - count
+            if owed[block] <= 0:
+                del owed[block]
+
+    def _charge_as_prompt(self, listener: Listener, symbols: int) -> bool:
+        audience = self._audience
+        if len(audience.listeners) == 1:
+            return True
+        if listener.loss > audience.usual_loss + _STRAGGLER_EXTRA_LOSS or not listener.is_waited_for:
+            return False
+        most = audience.sent * (_PROMPT_LOSS_FACTOR * audience.usual_loss + _PROMPT_EXTRA_SHARE)
+        accounts: dict[Listener | str, float] = {listener: min(most, _PROMPT_LOSS_FACTOR * listener.lost)}
+        if len(audience.by_ticket) > 1:
+            accounts[listener.ticket] = most
+        if any(self._sent_promptly[each] + symbols > most + SPARE_SYMBOLS for each, most in accounts.items()):
+            return False
+        self._sent_promptly.update(dict.fromkeys(accounts, symbols))
+        return True
+
+    def _repair_of(self, block: int) -> _BlockRepair:
+        if block not in self._blocks:
+            oldest = next(iter(self._blocks), block)
+            if (
+                len(self._blocks) >= _REMEMBERED_BLOCKS
+                and oldest not in self.prompt
+                and oldest not in self.last
+            ):
+                del self._blocks[oldest]
+            self._blocks[block] = _BlockRepair(self._layout.symbols(block))
+        self._blocks.move_to_end(block)
+        return self._blocks[block]

@@ -1,0 +1,19 @@
+"""Keeps a peer from filling the server's log."""
+
+import time
+from collections import Counter
+
+_PERIOD_SECONDS = 60.0
+
+
+class LogLimit:
+    """Allows so many lines a minute on each subject."""
+
+    def __init__(self, lines: int) -> None:
+        self._lines, self._logged, self._period_ends = lines, Counter[str](), 0.0
+
+    def allows(self, subject: str) -> bool:
+        if (now := time.monotonic()) >= self._period_ends:
+            self._logged, self._period_ends = Counter(), now + _PERIOD_SECONDS
+        self._logged[subject] += 1
+        return self._logged[subject] <= self._lines
