@@ -74,7 +74,7 @@ class Fleet:
         self.followers: list[Follower] = []
         self.last_seen: dict[str, float] = {}  # by ticket name
         self.changed, self._unsaved = asyncio.Event(), asyncio.Event()
-        with contextlib.suppress(OSError, msgspec.MsgspecError):
+        with contextlib.suppress(OSError, ValueError, RecursionError, msgspec.MsgspecError):
             stored = msgspec.json.decode(path.read_bytes(), type=_Stored)
             self.followers, self.last_seen = stored.followers, stored.last_seen
 

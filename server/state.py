@@ -61,7 +61,7 @@ def read_field(path: Path, key: str) -> object:
     """One value of a JSON file in the state folder."""
     try:
         return json.loads(path.read_bytes())[key]
-    except (ValueError, LookupError, TypeError):
+    except (ValueError, LookupError, TypeError, RecursionError):
         raise InputError(f"{path} is damaged; restore it from a backup, or delete it") from None
 
 

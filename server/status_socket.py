@@ -76,6 +76,13 @@ def ask(state: Path, wait: float | None = None, forget: str | None = None) -> di
     return answer
 
 
+def read_question(line: bytes) -> _Question:
+    try:
+        return msgspec.json.decode(line, type=_Question)
+    except (ValueError, RecursionError, msgspec.MsgspecError):
+        raise InputError("the question is malformed") from None
+
+
 def _listening_socket(state: Path, stack: contextlib.ExitStack) -> socket.socket:
     with _address(state) as address, socket.socket(socket.AF_UNIX) as probe:
         if probe.connect_ex(address):  # so a socket there is one that a killed server has left
@@ -88,9 +95,9 @@ def _listening_socket(state: Path, stack: contextlib.ExitStack) -> socket.socket
 
 
 async def _answer_one(reader: asyncio.StreamReader, writer: asyncio.StreamWriter, answer: Answerer) -> None:
-    with contextlib.closing(writer), contextlib.suppress(OSError, ValueError, msgspec.MsgspecError):
-        question = msgspec.json.decode(await reader.readline(), type=_Question)
+    with contextlib.closing(writer), contextlib.suppress(OSError, ValueError):
         try:
+            question = read_question(await reader.readline())
             reply = await answer(question.wait, question.forget)
         except HushcastError as error:
             reply = {"error": str(error)}

@@ -184,7 +184,7 @@ def _read_record(path: Path) -> Admission:
         return Admission(printable(str(read_field(path, "name"))), path)
     try:
         record = msgspec.convert(json.loads(path.read_bytes()), _LimitedRecord)
-    except ValueError:
+    except (ValueError, RecursionError, msgspec.MsgspecError):
         raise InputError(f"{path} is damaged or of a later format; upgrade hushcast, or delete it") from None
     scope = None if record.only is None else Scope.of(record.only)
     return Admission(printable(record.name), path, scope, record.expires)

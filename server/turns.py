@@ -60,12 +60,9 @@ def choose_rounds(
         return []
     outsize = _outsize(allowed) if room > 1 else set()
     ordinary = [client for client in allowed if client not in outsize]
-    rounds_of.update({allowed[client].ticket for client in ordinary})
-    apart = [
-        client
-        for client, claim in allowed.items()
-        if client in outsize and rounds_of[claim.ticket] < limits.TICKET_ROUNDS
-    ]
+    # A name in both rounds would see two cohorts of one gathering, so its longer requests wait.
+    in_ordinary = {allowed[client].ticket for client in ordinary}
+    apart = [client for client, claim in allowed.items() if claim.ticket not in in_ordinary]
     return [ordinary, apart] if apart else [ordinary]
 
 

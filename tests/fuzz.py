@@ -4,8 +4,11 @@ pip install atheris && python -m tests.fuzz -max_total_time=600
 """
 
 import contextlib
+import json
 import sys
+import tempfile
 import zlib
+from pathlib import Path
 
 if __name__ == "__main__":
     import atheris
@@ -15,9 +18,14 @@ with atheris.instrument_imports(include=["hushcast"]) if __name__ == "__main__" 
     import numpy as np
 
     from hushcast import Entry, InputError, ProtocolError
-    from hushcast.cli import problems
+    from hushcast.cli import client_options, problems
+    from hushcast.client.catalogue_cache import CatalogueCache
+    from hushcast.client.receiving.awaited import AwaitedSlices
     from hushcast.client.receiving.reassembly import Reassembly
+    from hushcast.content.chunk_cache import ChunkCache
+    from hushcast.content.hashes import HashCache
     from hushcast.content.scanning import Node
+    from hushcast.content.sources import Stamp
     from hushcast.protocol import (
         bitmaps,
         catalogue,
@@ -32,6 +40,13 @@ with atheris.instrument_imports(include=["hushcast"]) if __name__ == "__main__" 
         tree,
     )
     from hushcast.protocol.layout import Layout
+    from hushcast.protocol.raptor import codec
+    from hushcast.server import intake, status_socket
+    from hushcast.server import tickets as records
+    from hushcast.server.fleet import Fleet
+    from hushcast.server.planning.applicants import Applicant
+    from hushcast.server.planning.cuts import find_cutters
+    from hushcast.server.scopes import Scope
 
 _ROW = messages.Row(0, 90, bytes(32), (messages.Extent(0, 1, 5, 90),))
 _PAGE = catalogue.write_pages([Entry(0, "a/b", 5, -1, True, "ab" * 32)])[0]
@@ -78,6 +93,45 @@ def read_datagrams(data):
     return reassembly.missing()
 
 
+def read_request(data):
+    if messages.is_request(data):
+        sizes = {0: 9, 1: 10**6}
+        request = intake._application(data, sizes, 2, memory=None).request
+        find_cutters([Applicant(request, "a")] * 2, sizes)
+
+
+def read_grant(data):
+    if isinstance(grant := messages.decode(data), messages.Grant):
+        AwaitedSlices(grants.expand(grant))
+
+
+def read_repair(data):
+    """Symbols of 8 bytes, each after its index, for a block of 10 that lacks 2."""
+    pairs = (data[at : at + 10] for at in range(0, len(data) - 9, 10))
+    repair = {max(10, int.from_bytes(pair[:2])): pair[2:] for pair in pairs}
+    return codec.decode(np.ones((10, 8), np.uint8), np.arange(10) > 1, repair)
+
+
+def in_file(name, read):
+    """A parser of a stored format. `name` may depend on the folder."""
+
+    def parse(data):
+        with tempfile.TemporaryDirectory() as top:
+            path = name(Path(top)) if callable(name) else Path(top, name)
+            path.write_bytes(data)
+            return read(path)
+
+    return parse
+
+
+def as_text(parse):
+    return lambda data: parse(data.decode(errors="surrogateescape"))
+
+
+_TICKET = tickets.Ticket("a.b", 7477, bytes(32), bytes(32))
+_STAMP = Stamp(5_000_000, 1, 2, 3, False)
+_FOLLOWER = {"record": "a.json", "machine": "00", "host": "pc", "address": "::1", "last_seen": 1.5}
+
 # name -> the parser, the only error that it may raise, and samples
 TARGETS = {
     "datagram": (read_datagrams, (), [datagrams.build(7, 1, 0, 2, np.ones((6, 16), np.uint8)).tobytes()]),
@@ -118,6 +172,53 @@ TARGETS = {
         ProtocolError,
         [zlib.compress(b"\xff" * 50)],
     ),
+    "request": (
+        read_request,
+        ProtocolError,
+        [messages.encode(messages.Request(((1, 5, 9),), b"\x01", 1500))],
+    ),
+    "grant": (read_grant, ProtocolError, [messages.encode(msgspec.structs.replace(_GRANT, table=None))]),
+    "portable repair": (read_repair, (), [b"".join(bytes([0, index]) + bytes(8) for index in range(10, 14))]),
+    "status question": (status_socket.read_question, InputError, [b'{"wait": 1.5, "forget": "pc"}\n']),
+    "scope": (as_text(lambda text: "a/b" in Scope.of(text.split(","))), InputError, [b"a,./b/c/"]),
+    "duration": (as_text(records._seconds), InputError, [b"30d", b"1.5 h"]),
+    "ticket file": (
+        in_file("ticket", lambda path: tickets.parse_ticket(client_options.read_ticket(str(path)))),
+        InputError,
+        [f"# mine\r\n{_TICKET.line()}".encode(encoding) for encoding in ("utf-8", "utf-16")],
+    ),
+    "ticket record": (in_file("a.json", records._read_record), InputError, [b'{"name": "a"}']),
+    "limited ticket record": (
+        in_file("a.limited.json", records._read_record),
+        InputError,
+        [b'{"version": 2, "name": "a", "only": ["b"], "expires": 1e10}'],
+    ),
+    "fleet": (
+        in_file("fleet.json", lambda path: Fleet(path, None, None)),
+        (),
+        [json.dumps({"version": 1, "followers": [_FOLLOWER], "last_seen": {"a": 2}}).encode()],
+    ),
+    "cached hashes": (
+        in_file("hashes", HashCache),
+        (),
+        [msgspec.msgpack.encode((1, [(b"a", _STAMP, bytes(32))]))],
+    ),
+    "cached catalogue": (
+        in_file(
+            lambda top: CatalogueCache(top, _TICKET)._path,
+            lambda path: CatalogueCache(path.parent, _TICKET).load(),
+        ),
+        (),
+        [messages.pack((1, [_PAGE]))],
+    ),
+    "cached chunk list": (
+        in_file(
+            lambda top: ChunkCache(top)._path(_STAMP, 8192),
+            lambda path: ChunkCache(path.parent)._load(_STAMP, 8192),
+        ),
+        (),
+        [b"hushcast-chunks\x01" + np.full(5, 10**6, "<u8").tobytes()],
+    ),
     "table": (table.read_table, ProtocolError, [table.write_table([_ROW])]),
     "instance": (
         problems.parse_instances,
@@ -142,7 +243,7 @@ TARGETS = {
         ],
     ),
     "ticket": (
-        lambda data: tickets.parse_ticket(data.decode(errors="surrogateescape")),
+        as_text(tickets.parse_ticket),
         InputError,
         [tickets.Ticket(host, 7477, bytes(32), bytes(32)).line().encode() for host in ("a.b", "fe80::1%e")],
     ),
@@ -157,9 +258,6 @@ def fuzz_one(data):
 
 
 if __name__ == "__main__":
-    import tempfile
-    from pathlib import Path
-
     with tempfile.TemporaryDirectory() as corpus:
         for choice, (_, _, samples) in enumerate(TARGETS.values()):
             for number, sample in enumerate(samples):

@@ -164,11 +164,9 @@ class Audience:
             for listener in heard:
                 listener.forget_old_delay()
         # One client loses nothing by going private, but many would each be sent their own copy.
-        if len(heard) > 1 and median_low(self._votes(lambda each: int(each.is_silent), median_low, heard)):
+        if len(heard) > 1 and self._do_most(lambda each: each.is_silent or not _is_steady(each, now), heard):
             for listener in heard:
                 listener.forgive()
-        if not median_high(self._votes(lambda each: int(_is_steady(each, now)), median_high)):
-            for listener in heard:
                 listener.wait_budget = WAIT_BUDGET_SECONDS
             self._wait_budgets = dict.fromkeys(self._wait_budgets, WAIT_BUDGET_SECONDS)
         return {
@@ -188,6 +186,10 @@ class Audience:
         for listener in self.listeners.values() if listeners is None else listeners:
             values[listener.ticket].append(value_of(listener))
         return [median(each) for each in values.values()]
+
+    def _do_most(self, is_true_of: Callable[[Listener], bool], listeners: Iterable[Listener]) -> bool:
+        """Whether this is true of over half of these listeners, for over half of their ticket names."""
+        return bool(median_low(self._votes(lambda each: int(is_true_of(each)), median_low, listeners)))
 
     def _has_quorum(self, votes: int, voters: int, now: float) -> bool:
         """Exactly half must not decide by being the quicker to report, nor the other half by holding back."""

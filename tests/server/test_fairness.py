@@ -63,7 +63,7 @@ async def test_clones_share_a_request_but_names_do_not():
         ([("lab", 0.002, 9), ("other", 0.002, 9)], [BUSY, BUSY], [[1]]),
         ([("other", 100, 31), ("third", 0.002, 1)], [BUSY] * 3, [[1]]),
         ([("other", 0.002, 9)], [BUSY] * 4, []),
-        ([("lab", 100, 0), ("lab", 0.002, 0)], [], [[1], [0]]),
+        ([("lab", 100, 0), ("lab", 0.002, 0), ("other", 100, 0)], [], [[1], [2]]),
         ([("lab", 2, 0), *(("other", seconds, 0) for seconds in (9, 81, 700))], [], [[0], [1, 2, 3]]),
     ],
 )
