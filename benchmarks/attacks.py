@@ -16,7 +16,7 @@ import msgspec
 from hushcast import Entry, HushcastError
 from hushcast.client.connection import Connection, connect
 from hushcast.client.receiving.receiver import Receiver
-from hushcast.protocol import datagrams, limits
+from hushcast.protocol import limits
 from hushcast.protocol.channel import Channel, tls_context
 from hushcast.protocol.layout import BLOCK_SYMBOLS, Layout
 from hushcast.protocol.messages import Fetch, Grant, Ping, Probe, Report, Request, Want, encode
@@ -101,9 +101,9 @@ async def _lie(connection: Connection, files: Files, tell: Callable[[int, int], 
         grant = await connection.request(whole(files["wanted"]))
         connection.channel.post(Report(0, 0, 0, _ENDLESS_WINDOW, ()))
         while True:
-            heard = datagrams.parse(receiver.drain(grant.datagram_bytes)[0], grant.round)
+            heard = receiver.drain(grant.datagram_bytes)[0].parse(grant.round, verify=False)
             if len(heard.numbers):
-                connection.channel.post(tell(int(heard.numbers[-1]), int(heard.blocks.max())))
+                connection.channel.post(tell(heard.numbers[-1], max(heard.blocks)))
             await asyncio.sleep(0.005)
 
 

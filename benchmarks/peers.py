@@ -17,6 +17,7 @@ from hushcast.lab.workloads import Needs, catch_up_needs, mixed_sizes, random_ne
 
 TOOLS = {
     "hushcast": tools.with_hushcast,
+    "0.1.0": tools.with_first_release,
     "uftp": tools.with_uftp,
     "udpcast": tools.with_udpcast,
     "http": tools.with_http,

@@ -14,11 +14,10 @@ import enum
 import hmac
 import logging
 from collections.abc import AsyncIterator, Sequence
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from hushcast.client.catalogue_cache import CatalogueCache
 from hushcast.client.listing import EMPTY, Listing
-from hushcast.content.chunks import Keys
 from hushcast.content.scanning import Node
 from hushcast.errors import ProtocolError, RefusedError, UnreachableError, describe, printable
 from hushcast.interfaces import Interface, interface_of
@@ -28,7 +27,6 @@ from hushcast.protocol.bitmaps import with_deflated_bitmaps
 from hushcast.protocol.catalogue import Entry, read_page
 from hushcast.protocol.changes import Fingerprints
 from hushcast.protocol.channel import READ_BYTES, Channel, tls_context, unexpected
-from hushcast.protocol.chunk_lists import ListReader
 from hushcast.protocol.grants import expand
 from hushcast.protocol.messages import (
     CHECK_IN,
@@ -58,6 +56,9 @@ from hushcast.protocol.messages import (
 )
 from hushcast.protocol.tickets import Ticket
 from hushcast.protocol.tree import read_tree
+
+if TYPE_CHECKING:
+    from hushcast.content.chunks import Keys
 
 log = logging.getLogger("hushcast")
 
@@ -130,7 +131,7 @@ class Connection:
 
     async def _browse(self, cache: CatalogueCache | None, patience: Patience, tree: bool) -> list[Entry]:
         cached = await asyncio.to_thread(cache.load) if cache else []
-        copy = await asyncio.to_thread(Fingerprints, cached)
+        copy = await asyncio.to_thread(Fingerprints, cached) if cached else Fingerprints(())
         fresh, settled = patience is Patience.HASHES, patience is Patience.WRITERS
         self.channel.post(Browse(fresh, copy.digests() if cached else b"", tree, not tree, settled))
         sent: list[Entry] = []
@@ -158,9 +159,11 @@ class Connection:
             if page.last:
                 return nodes, page.whole
 
-    async def compare(self, entries: Sequence[Entry]) -> list[Keys]:
+    async def compare(self, entries: Sequence[Entry]) -> list["Keys"]:
         """The chunk lists of these files. One is empty if the server cannot give it."""
         self.channel.post(Compare(tuple(entry.id for entry in entries)))
+        from hushcast.protocol.chunk_lists import ListReader  # only an update pays for numpy
+
         lists = []
         for entry in entries:
             reader = ListReader(entry.id, entry.size)

@@ -54,7 +54,7 @@ class Download:
     retry: float | None = None
     receive_buffer: int = BUFFER_BYTES
     on_progress: OnProgress | None = None
-    observer: Observer = field(default_factory=Observer)
+    observer: Observer | None = None
     cache: Path = field(default_factory=cache_home)
 
     @classmethod
@@ -135,7 +135,8 @@ class Download:
                 inflates=True,
             )
             grant = await connection.request(request)
-            self.observer.on_grant_received(catalogue, grant)
+            if self.observer:
+                self.observer.on_grant_received(catalogue, grant)
             on_progress = self.on_progress or (lambda done, total: None)
             transfer = Transfer(connection.channel, Decoder(grant, workspace), tally, on_progress)
             await transfer.run(None if grant.direct else receiver, self.observer)

@@ -14,7 +14,8 @@ from hushcast.protocol.tickets import Ticket
 log = logging.getLogger("hushcast")
 
 _FIRST_CONTACT_SECONDS, _RECONNECT_SECONDS = 2.0, 60.0
-_FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.05, 1.0
+_FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.03, 1.0
+_PAUSE_GROWTH = 1.15  # so a server that is just starting is found soon after it listens
 _CAME_BACK_SECONDS = 2.0  # a server that takes us in only to send us away at once has not come back
 _T = TypeVar("_T")
 
@@ -60,4 +61,4 @@ async def with_connection(
                     "runs there, and run the same command again"
                 ) from None
         await asyncio.sleep(pause)
-        pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
+        pause = min(_PAUSE_GROWTH * pause, _LONGEST_PAUSE_SECONDS)

@@ -1,10 +1,13 @@
 """The one way for an experiment or a test to look inside a running server or client."""
 
 from collections.abc import Collection, Sequence
+from typing import TYPE_CHECKING
 
 from hushcast.protocol.catalogue import Entry
-from hushcast.protocol.datagrams import Bytes
 from hushcast.protocol.messages import Grant, Row
+
+if TYPE_CHECKING:
+    from hushcast.protocol.sums import Bytes
 
 
 class Observer:
@@ -21,7 +24,7 @@ class Observer:
     def on_grant_received(self, catalogue: Sequence[Entry], grant: Grant) -> None:
         """The client has been granted its rows, and has not yet said that it listens."""
 
-    def on_datagrams_received(self, datagrams: Bytes) -> Bytes:
+    def on_datagrams_received(self, datagrams: "Bytes") -> "Bytes":
         """The client has read these datagrams, one a line. It goes on with those that are returned.
 
         So an observer can stand for a bad link. The array is reused: copy what is to be kept.

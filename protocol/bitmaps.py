@@ -1,11 +1,9 @@
 """A set of content ids, as a request carries it: bit i, lowest bit first, stands for content i."""
 
 import zlib
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 
 import msgspec
-import numpy as np
-from numpy.typing import NDArray
 
 from hushcast.protocol import limits
 from hushcast.protocol.messages import Request
@@ -20,20 +18,9 @@ def to_bitmap(ids: Collection[int]) -> bytes:
     return bytes(bitmap)
 
 
-def contains(bitmap: bytes, ids: NDArray[np.int64]) -> NDArray[np.bool_]:
-    """For each of the ids, whether it is in the set. Those beyond the bitmap's end are not."""
-    padded = np.frombuffer(bitmap + b"\0", np.uint8)
-    byte, bit = np.divmod(ids, 8)
-    found: NDArray[np.bool_] = (padded[np.minimum(byte, len(bitmap))] >> bit) & 1 == 1
-    return found
-
-
-def common_ids(bitmaps: Sequence[bytes]) -> list[int]:
-    """The ids that are in all of these sets, in rising order."""
-    shortest = min(map(len, bitmaps))
-    common = np.bitwise_and.reduce([np.frombuffer(bitmap, np.uint8, shortest) for bitmap in bitmaps])
-    ids: list[int] = np.flatnonzero(np.unpackbits(common, bitorder="little")).tolist()
-    return ids
+def has(bitmap: bytes, number: int) -> bool:
+    byte, bit = divmod(number, 8)
+    return byte < len(bitmap) and bool(bitmap[byte] >> bit & 1)
 
 
 def below(bitmap: bytes, limit: int) -> bytes:

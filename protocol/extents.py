@@ -1,16 +1,10 @@
-"""A row's bytes are the XOR of its extents. The server encodes, and the client decodes, by adding them up."""
+"""Finds the extents of a row that lie in one of its slices."""
 
 import bisect
 import heapq
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 
-import numpy as np
-
-from hushcast.protocol.datagrams import Bytes
 from hushcast.protocol.messages import Extent
-
-# Fills a buffer from (content id, offset).
-Reader = Callable[[int, int, memoryview], None]
 
 
 class ExtentIndex:
@@ -44,29 +38,3 @@ class ExtentIndex:
 
 def _end_of(extent: Extent) -> int:
     return extent.at + extent.length
-
-
-def add_extents(total: Bytes, extents: Iterable[Extent], read: Reader) -> None:
-    """XOR the extents' bytes into `total`."""
-    scratch = np.empty_like(total)
-    for at, content, offset, length in extents:
-        read(content, offset, scratch[:length].data)
-        total[at : at + length] ^= scratch[:length]
-
-
-def sum_extents(size: int, extents: Iterable[Extent], read: Reader) -> Bytes:
-    """The XOR of the extents. To save a copy, one that meets no earlier one is read straight into place."""
-    total = np.empty(size, np.uint8)
-    filled, overlapping = 0, []
-    for extent in extents:
-        at, content, offset, length = extent
-        if at < filled:
-            overlapping.append(extent)
-            continue
-        total[filled:at] = 0
-        filled = at + length
-        read(content, offset, total[at:filled].data)
-    total[filled:] = 0
-    if overlapping:
-        add_extents(total, overlapping, read)
-    return total

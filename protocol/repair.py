@@ -9,11 +9,10 @@ The `raptorq` library does the work where it is installed. Elsewhere the portabl
 """
 
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
-import numpy as np
-from numpy.typing import NDArray
-
-from hushcast.protocol.datagrams import Bytes
+if TYPE_CHECKING:  # with the library, a client recovers blocks without numpy
+    from hushcast.protocol.sums import Bytes
 
 try:
     import raptorq
@@ -31,12 +30,12 @@ class RepairEncoder:
     A batch of symbols has a fixed cost, so it makes some ahead for the requests that will follow.
     """
 
-    def __init__(self, source: Bytes) -> None:
+    def __init__(self, source: "Bytes") -> None:
         self._source = source
         self._batch = source[:0]
         self._batch_start = 0
 
-    def symbols(self, first: int, count: int) -> Bytes:
+    def symbols(self, first: int, count: int) -> "Bytes":
         """`count` repair symbols, one a row. `first` counts repair symbols from 0, so its index is K more."""
         if first < self._batch_start or first + count > self._batch_start + len(self._batch):
             self._make_batch(first, count)
@@ -52,8 +51,10 @@ class RepairEncoder:
         self._batch, self._batch_start = repair_symbols(self._source, count, first), first
 
 
-def repair_symbols(source: Bytes, count: int, first: int = 0) -> Bytes:
+def repair_symbols(source: "Bytes", count: int, first: int = 0) -> "Bytes":
     """`count` repair symbols, from the `first` on, of the block whose symbols are the rows of `source`."""
+    import numpy as np
+
     symbols, size = source.shape
     start = symbols + first
     if raptorq is None:
@@ -64,15 +65,24 @@ def repair_symbols(source: Bytes, count: int, first: int = 0) -> Bytes:
     return np.frombuffer(b"".join(packets[start:]), np.uint8).reshape(count, -1)[:, _ID_BYTES:]
 
 
-def recover(source: Bytes, present: NDArray[np.bool_], repair: Mapping[int, bytes]) -> Bytes | None:
-    """The whole block from its `present` rows and some repair symbols, or None if more are needed."""
+def recover(symbols: Mapping[int, bytes], count: int, size: int) -> bytes | None:
+    """A block of `count` symbols of `size` bytes, from any symbols by index. None if more are needed."""
     if raptorq is None:
-        from hushcast.protocol.raptor import codec
-
-        return codec.decode(source, present, repair)
-    decoder = raptorq.Decoder.with_defaults(source.size, source.shape[1])
-    known = {index: source[index].tobytes() for index in np.flatnonzero(present).tolist()}
-    for index, symbol in (known | dict(repair)).items():
-        if whole := decoder.decode(index.to_bytes(_ID_BYTES) + symbol):
-            return np.frombuffer(whole, np.uint8).reshape(source.shape)
+        return _recover_portably(symbols, count, size)
+    decode = raptorq.Decoder.with_defaults(count * size, size).decode
+    for index, symbol in sorted(symbols.items()):
+        if whole := decode(index.to_bytes(_ID_BYTES) + symbol):
+            return bytes(whole)
     return None
+
+
+def _recover_portably(symbols: Mapping[int, bytes], count: int, size: int) -> bytes | None:
+    import numpy as np
+
+    from hushcast.protocol.raptor import codec
+
+    source = np.frombuffer(b"".join(symbols.get(index, bytes(size)) for index in range(count)), np.uint8)
+    present = np.array([index in symbols for index in range(count)])
+    repair = {index: symbol for index, symbol in symbols.items() if index >= count}
+    whole = codec.decode(source.reshape(count, size), present, repair)
+    return None if whole is None else whole.tobytes()

@@ -8,9 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from hushcast.concurrency import cancel_and_wait, in_thread
-from hushcast.content import chunks
 from hushcast.content.chunk_cache import ChunkCache
-from hushcast.content.sources import ChangedError, Source
+from hushcast.content.sources import LARGEST_CHUNKED_BYTES, ChangedError, Source
 from hushcast.protocol.chunk_lists import write_list
 from hushcast.protocol.messages import Chunks
 
@@ -32,7 +31,7 @@ class ChunkLists:
 
     async def pages_of(self, content: int, source: Source | None) -> list[Chunks]:
         """The list is empty if the content has no source, has changed, or is too large."""
-        if source is None or source.stamp.size > chunks.LARGEST_FILE_BYTES:
+        if source is None or source.stamp.size > LARGEST_CHUNKED_BYTES:
             return list(write_list(content, _NO_KEYS))
         if content in self._kept:
             self._kept.move_to_end(content)
@@ -48,7 +47,7 @@ class ChunkLists:
         size = source.stamp.size
         try:
             async with self._large_turn if size >= _LARGE_FILE_BYTES else self._small_turn:
-                keys = await in_thread(partial(self._cache.keys_of, source, chunks.average_for(size)))
+                keys = await in_thread(partial(self._cache.keys_of, source, size))
                 pages = await asyncio.to_thread(list, write_list(content, keys))
         except ChangedError:
             return list(write_list(content, _NO_KEYS))

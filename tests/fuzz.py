@@ -5,6 +5,7 @@ pip install atheris && python -m tests.fuzz -max_total_time=600
 
 import contextlib
 import json
+import struct
 import sys
 import tempfile
 import zlib
@@ -18,7 +19,7 @@ with atheris.instrument_imports(include=["hushcast"]) if __name__ == "__main__" 
     import numpy as np
 
     from hushcast import Entry, InputError, ProtocolError
-    from hushcast.cli import client_options, problems
+    from hushcast.cli import client_io, problems
     from hushcast.client.catalogue_cache import CatalogueCache
     from hushcast.client.receiving.awaited import AwaitedSlices
     from hushcast.client.receiving.reassembly import Reassembly
@@ -86,10 +87,12 @@ def read_datagrams(data):
     """Once as they are, and once with sound checks, so that what lies behind the check is reached too."""
     batch = np.frombuffer(data + bytes(-len(data) % 32), np.uint8).reshape(-1, 32)
     reassembly = Reassembly(7, Layout(32, 60), [0])
-    reassembly.feed(batch)
-    for header, line in zip(batch[:, :16].view(datagrams.HEADER)[:, 0].tolist(), batch, strict=True):
-        place, _, number, symbol, _ = header
-        reassembly.feed(datagrams.build(7, number, place >> 8, symbol, line[None, 16:]))
+    reassembly.feed(datagrams.Tray.of_lines(batch))
+    for line in batch:
+        place, _, number, symbol = struct.unpack_from("<IIIH", line)
+        reassembly.feed(
+            datagrams.Tray.of_lines(datagrams.build(7, number, place >> 8, symbol, line[None, 16:]))
+        )
     return reassembly.missing()
 
 
@@ -183,7 +186,7 @@ TARGETS = {
     "scope": (as_text(lambda text: "a/b" in Scope.of(text.split(","))), InputError, [b"a,./b/c/"]),
     "duration": (as_text(records._seconds), InputError, [b"30d", b"1.5 h"]),
     "ticket file": (
-        in_file("ticket", lambda path: tickets.parse_ticket(client_options.read_ticket(str(path)))),
+        in_file("ticket", lambda path: tickets.parse_ticket(client_io.read_ticket(str(path)))),
         InputError,
         [f"# mine\r\n{_TICKET.line()}".encode(encoding) for encoding in ("utf-8", "utf-16")],
     ),

@@ -133,8 +133,10 @@ def simulate(size, hosts, link=None, rate=None, seed=0, limit=120):
             while host.socket and host.socket[0][0] <= now:
                 arrived.append(host.socket.popleft())
             if arrived := arrived[: host.window]:
-                for _, block in state.feed(np.stack([datagram for _, datagram in arrived])):
-                    assert not block.any()
+                for _, block in state.feed(
+                    datagrams.Tray.of_lines(np.stack([datagram for _, datagram in arrived]))
+                ):
+                    assert block == bytes(len(block))
                 if report := feedback.due_report(int((arrived[-1][0] + 1000 * client) * 1e6), now):
                     reports.append((now + host.latency, client, host.tells(now, report)))
             feedback.on_socket_empty(now)

@@ -8,7 +8,7 @@ import click
 import pytest
 
 import hushcast
-from hushcast.cli import cli
+from hushcast.cli.group import cli
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]

@@ -26,9 +26,9 @@ from hushcast.interfaces import USUAL_MTU, Interface
 from hushcast.observer import Observer
 from hushcast.protocol.bitmaps import to_bitmap
 from hushcast.protocol.catalogue import Entry
-from hushcast.protocol.datagrams import Bytes
 from hushcast.protocol.layout import Layout, datagram_bytes
 from hushcast.protocol.messages import Grant, Request, Want
+from hushcast.protocol.sums import Bytes
 from hushcast.protocol.tickets import Ticket
 
 Shelf = dict[str, tuple[str, Source]]  # by SHA-256: the first name of that content, and where it is
@@ -60,7 +60,8 @@ async def attend(downloads: Sequence[Download], library: Path | None) -> tuple[V
         wiretap = open_wiretap(connection, downloads[0].interface)
     with contextlib.closing(wiretap):
         keepers = [
-            _GrantKeeper(each.observer, None if place else wiretap) for place, each in enumerate(downloads)
+            _GrantKeeper(each.observer or Observer(), None if place else wiretap)
+            for place, each in enumerate(downloads)
         ]
         watched = [
             dataclasses.replace(each, observer=keeper)

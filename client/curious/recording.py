@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hushcast.protocol import datagrams
-from hushcast.protocol.datagrams import HEARTBEAT, Bytes
+from hushcast.protocol.datagrams import HEARTBEAT, Tray
 from hushcast.protocol.layout import BLOCK_SYMBOLS, Layout
 from hushcast.protocol.messages import Row
 from hushcast.protocol.repair import recover
+from hushcast.protocol.sums import Bytes
 
 KEPT_BYTES = 1 << 29  # a recording is in memory, so of a longer round only the beginning is kept
 
@@ -41,7 +41,7 @@ class Recording:
 
     def __init__(self, datagram_bytes: int, round_id: int | None) -> None:
         self.datagram_bytes, self._round = datagram_bytes, round_id
-        self._symbols: dict[int, dict[int, Bytes]] = defaultdict(dict)  # by block, then by index
+        self._symbols: dict[int, dict[int, bytes]] = defaultdict(dict)  # by block, then by index
         self._bytes_left = KEPT_BYTES
         self.newest_number = 0  # of the last datagram heard
 
@@ -49,16 +49,16 @@ class Recording:
         """Takes a datagram a line, and returns how many were of the round."""
         if not len(received):
             return 0
-        round_id = datagrams.claimed_round(received) if self._round is None else self._round
-        batch = datagrams.parse(received, round_id)
+        tray = Tray.of_lines(received)
+        round_id = tray.claimed_round if self._round is None else self._round
+        batch = tray.parse(round_id)
         if len(batch.blocks):
-            self._round, self.newest_number = round_id, int(batch.numbers[-1])
+            self._round, self.newest_number = round_id, batch.numbers[-1]
         if self._bytes_left > 0:
-            self._bytes_left -= batch.payloads.size
-            places = zip(batch.blocks.tolist(), batch.symbols.tolist(), batch.payloads.copy(), strict=True)
-            for block, index, symbol in places:
+            self._bytes_left -= sum(map(len, batch.payloads))
+            for block, index, symbol in zip(batch.blocks, batch.symbols, batch.payloads, strict=True):
                 if index != HEARTBEAT:
-                    self._symbols[block][index] = symbol
+                    self._symbols[block][index] = symbol.tobytes()
         return len(batch.blocks)
 
     def heard_blocks(self) -> frozenset[int]:
@@ -88,15 +88,12 @@ class Recording:
         return Stream(layout, {block: self._block(block, layout) for block in blocks})
 
     def _block(self, block: int, layout: Layout) -> Payload:
-        count = layout.symbols(block)
-        source = np.full((count, layout.symbol_bytes), 0xFF, np.uint8)  # a hole must not look like a tag
-        present, repair = np.zeros(count, np.bool_), {}
-        for index, symbol in self._symbols[block].items():
-            if index < count:
-                source[index], present[index] = symbol, True
-            else:
-                repair[index] = symbol.tobytes()
-        mendable = not present.all() and len(self._symbols[block]) >= count
-        if mendable and (whole := recover(source, present, repair)) is not None:
-            source, present = whole, np.ones_like(present)
-        return Payload(source.reshape(-1), np.repeat(present * np.uint8(0xFF), layout.symbol_bytes))
+        count, size, heard = layout.symbols(block), layout.symbol_bytes, self._symbols[block]
+        present = np.array([index in heard for index in range(count)])
+        mendable = not present.all() and len(heard) >= count
+        if mendable and (whole := recover(heard, count, size)) is not None:
+            present[:] = True
+        else:
+            hole = b"\xff" * size  # which must not look like a tag
+            whole = b"".join(heard.get(index, hole) for index in range(count))
+        return Payload(np.frombuffer(bytearray(whole), np.uint8), np.repeat(present * np.uint8(0xFF), size))

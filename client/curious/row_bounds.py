@@ -9,9 +9,9 @@ import zlib
 from collections.abc import Iterator
 
 from hushcast.client.curious.recording import Payload, Stream
-from hushcast.protocol.datagrams import Bytes
 from hushcast.protocol.messages import Row
 from hushcast.protocol.sealing import CRC_BYTES, TAG_BYTES, unseal
+from hushcast.protocol.sums import Bytes
 
 _ZEROS = TAG_BYTES - CRC_BYTES
 _RUN = re.compile(bytes(_ZEROS) + b"\0*")

@@ -17,9 +17,8 @@ from hushcast.client.curious.recording import Payload
 from hushcast.coding import gf2
 from hushcast.content.sources import Source
 from hushcast.protocol.catalogue import Entry
-from hushcast.protocol.datagrams import Bytes
-from hushcast.protocol.extents import add_extents
 from hushcast.protocol.messages import Extent
+from hushcast.protocol.sums import Bytes, add_extents
 
 Openings = tuple[tuple[int, int], ...]  # (file, offset)
 Windows = tuple[tuple[int, int], ...]  # (start, end), counted from an opening

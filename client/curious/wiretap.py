@@ -61,6 +61,6 @@ class Wiretap:
     def _drain(self, receiver: Receiver) -> bool:
         received, more = receiver.drain(self._recording.datagram_bytes)
         with self._lock:
-            if self._recording.add(received):
+            if self._recording.add(received.as_lines()):
                 self._heard_at = time.monotonic()
         return more

@@ -4,12 +4,10 @@ The rows of a sum arrive one after the other, so the running total lives in the 
 and memory does not grow with a file's size. A span is final once every row of its sum has been added.
 """
 
+import importlib
 from collections import defaultdict
 from collections.abc import Sequence
-from itertools import compress
 from typing import NamedTuple
-
-import numpy as np
 
 from hushcast.client.receiving.frames import OpenFrames, inflated_length
 from hushcast.client.storage.order import Workspace
@@ -17,8 +15,7 @@ from hushcast.content.sources import ChangedError
 from hushcast.content.spans import Span, Spans
 from hushcast.errors import ProtocolError
 from hushcast.protocol import bitmaps
-from hushcast.protocol.datagrams import Bytes
-from hushcast.protocol.extents import ExtentIndex, add_extents
+from hushcast.protocol.extents import ExtentIndex
 from hushcast.protocol.layout import Slice
 from hushcast.protocol.messages import Extent, Grant, Row
 from hushcast.protocol.sealing import unseal
@@ -65,8 +62,9 @@ class Decoder:
         self.grant, self._workspace = grant, workspace
         self._sums_by_row: dict[int, list[_Sum]] | None = None  # by the row's position
         self._table_parts: dict[int, bytes] = {}  # by their start
-        is_frame = bitmaps.contains(grant.compressed, np.arange(len(grant.rows)))
-        self._frame_rows = {row.position for row in compress(grant.rows, is_frame.tolist())}
+        self._frame_rows = {
+            row.position for index, row in enumerate(grant.rows) if bitmaps.has(grant.compressed, index)
+        }
         self._frames = OpenFrames()
         self._wanted: dict[int, Spans] = defaultdict(Spans)  # by content
         self.compression_saved_bytes = self.coding_saved_bytes = 0
@@ -77,6 +75,8 @@ class Decoder:
             self._wanted[content].add(start, end)
         if not self.grant.table:
             self._sums_by_row = self._index_sums(self.grant.rows)
+        if self.coding_saved_bytes:  # only coded rows need numpy, and loading it later would lose datagrams
+            importlib.import_module("hushcast.protocol.sums")
 
     def accept(self, slices: Sequence[SealedSlice]) -> bool:
         """Use all of these slices, or return False and use none, if one is damaged or comes too early."""
@@ -98,7 +98,7 @@ class Decoder:
                 part = part._replace(start=0, end=len(plain))
                 self.compression_saved_bytes += len(plain) - row.length
             for each in self._sums_by_row.get(row.position, ()):
-                self._add(each, row, part, np.frombuffer(plain, np.uint8))
+                self._add(each, row, part, memoryview(plain))
         return True
 
     def _rows_from_table(self) -> list[Row]:
@@ -162,7 +162,7 @@ class Decoder:
             raise ProtocolError("the grant would write the same bytes twice")
         promised[content].add(start, end)
 
-    def _add(self, each: _Sum, row: Row, part: Slice, plain: Bytes) -> None:
+    def _add(self, each: _Sum, row: Row, part: Slice, plain: memoryview) -> None:
         """Add one opened slice to a sum, and finalise the bytes that were waiting only for it."""
         try:
             total = self._running_total(each, row, part, plain)
@@ -170,24 +170,26 @@ class Decoder:
             return  # a held file has changed; these bytes stay missing, and are asked for again
         partials = self._workspace.partials
         for at, content, offset, length in each.wanted.within(part.start, part.end):
-            partials[content].write(offset, total[at : at + length].data)
+            partials[content].write(offset, total[at : at + length])
         each.written.add(part.start, part.end)
         each.added[row.position].add(part.start, part.end)
 
         for start, end in each.final_within(part.start, part.end):
             final = total[start - part.start :]
             for at, content, offset, length in each.wanted.within(start, end):
-                partials[content].finalise(offset, final[at : at + length].data)
+                partials[content].finalise(offset, final[at : at + length])
                 if partials[content].complete:
                     self._workspace.on_complete(partials[content])
 
-    def _running_total(self, each: _Sum, row: Row, part: Slice, plain: Bytes) -> Bytes:
+    def _running_total(self, each: _Sum, row: Row, part: Slice, plain: memoryview) -> memoryview:
         """The slice, plus what the sum's earlier rows left in the partials, less held content."""
         held = list(each.held.within(part.start, part.end)) if row.position == each.first_row else []
         written = each.written.within(part.start, part.end)
         if not held and not written:
             return plain
-        total = plain.copy()
+        from hushcast.protocol.sums import add_extents
+
+        total = memoryview(bytearray(plain))
         add_extents(total, held, self._read_held)
         for start, end in written:
             overlap = total[start - part.start : end - part.start]

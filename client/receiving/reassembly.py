@@ -1,62 +1,70 @@
 """Collects datagrams into blocks, and says what is missing. It touches no socket and no clock."""
 
-from collections.abc import Iterable
-from itertools import islice, pairwise, takewhile
-
-import numpy as np
-from numpy.typing import NDArray
+from collections.abc import Iterable, Sequence
+from itertools import groupby, islice, takewhile
 
 from hushcast.content.spans import Spans
-from hushcast.protocol import datagrams, limits
-from hushcast.protocol.datagrams import HEARTBEAT, Bytes
+from hushcast.protocol import limits
+from hushcast.protocol.datagrams import HEARTBEAT, Tray
 from hushcast.protocol.layout import BLOCK_SYMBOLS, Layout
 from hushcast.protocol.repair import recover
 
-_IN_ORDER = np.arange(BLOCK_SYMBOLS, dtype="<u2")
+_IN_ORDER = list(range(BLOCK_SYMBOLS))
 _EXTRA_REPAIR_SYMBOLS = 2  # kept from one batch, beyond those that a block lacks
 _HOPELESS_SYMBOLS = 8  # a block that this many extra symbols do not decode has been tampered with
+_VERIFIED_DATAGRAMS = 256  # whose checks are looked at even on a link that has damaged none
 
 
 class _OpenBlock:
     """The symbols of one block that have arrived. It is `whole` once they give all of it."""
 
     def __init__(self, symbols: int, symbol_bytes: int) -> None:
-        self._source = np.empty((symbols, symbol_bytes), np.uint8)
-        self._present = np.zeros(symbols, np.bool_)
-        self._repair: dict[int, bytes] = {}
+        self._count, self._symbol_bytes = symbols, symbol_bytes
+        self._head: list[bytes] = []  # the first symbols, end to end, for as long as they came in order
+        self._head_symbols = 0
+        self._others: dict[int, bytes] = {}  # by index
         self._too_few = symbols - 1  # the most symbols that are known not to suffice
-        self.whole: Bytes | None = None
+        self.whole: bytes | None = None
         self.lacking = symbols
 
-    def add(self, indices: NDArray[np.uint16], payloads: Bytes) -> None:
+    def add(self, indices: list[int], payloads: Sequence[memoryview]) -> None:
         if self.whole is None:
             self._store(indices, payloads)
             self._try_to_complete()
 
-    def _store(self, indices: NDArray[np.uint16], payloads: Bytes) -> None:
-        symbols, first = len(self._source), int(indices[0])
-        run = slice(first, first + len(indices))
-        if indices.tobytes() == _IN_ORDER[:symbols][run].tobytes():  # the usual case, and the quickest copy
-            self._source[run], self._present[run] = payloads, True
+    def _store(self, indices: list[int], payloads: Sequence[memoryview]) -> None:
+        first, end = self._head_symbols, min(self._count, self._head_symbols + len(indices))
+        if not self._others and indices == _IN_ORDER[first:end]:  # the usual case, and the quickest copy
+            self._head.append(b"".join(payloads))
+            self._head_symbols = end
             return
-        is_source = indices < symbols
-        self._source[indices[is_source]] = payloads[is_source]
-        self._present[indices[is_source]] = True
-        repair_lines = np.flatnonzero(~is_source & (indices != HEARTBEAT))
-        for line in repair_lines[: self.lacking + _EXTRA_REPAIR_SYMBOLS].tolist():
-            self._repair[int(indices[line])] = payloads[line].tobytes()
+        repair_left = self.lacking + _EXTRA_REPAIR_SYMBOLS
+        for index, payload in zip(indices, payloads, strict=True):
+            if first <= index < self._count:
+                self._others[index] = payload.tobytes()
+            elif self._count <= index != HEARTBEAT and repair_left:
+                self._others[index], repair_left = payload.tobytes(), repair_left - 1
 
     def _try_to_complete(self) -> None:
-        symbols, present = len(self._source), int(np.count_nonzero(self._present))
-        known = present + len(self._repair)
-        if present == symbols:
-            self.whole = self._source
+        known = self._head_symbols + len(self._others)
+        if self._head_symbols == self._count:
+            self.whole = b"".join(self._head)
         elif known > self._too_few:
             self._too_few = known
-            self.whole = recover(self._source, self._present, self._repair)
-            if self.whole is None and known > symbols + _HOPELESS_SYMBOLS:
-                self.whole = np.zeros_like(self._source)  # fails its check, and is fetched privately
+            self.whole = self._recover()
+            if self.whole is None and known > self._count + _HOPELESS_SYMBOLS:
+                self.whole = bytes(
+                    self._count * self._symbol_bytes
+                )  # fails its check, and is fetched privately
         self.lacking = 0 if self.whole is not None else self._too_few + 1 - known
+
+    def _recover(self) -> bytes | None:
+        head, size = b"".join(self._head), self._symbol_bytes
+        rest = range(self._head_symbols, self._count)
+        if all(index in self._others for index in rest):
+            return b"".join([head, *(self._others[index] for index in rest)])
+        symbols = {index: head[index * size : (index + 1) * size] for index in range(self._head_symbols)}
+        return recover(symbols | self._others, self._count, size)
 
 
 class Reassembly:
@@ -72,7 +80,7 @@ class Reassembly:
         self._first_unsent = 0  # every block before this one has been sent
         self.received = self.dropped = 0  # datagrams
         self.newest = 0  # the number of the last one
-        self.newest_is_heartbeat = False
+        self.newest_is_heartbeat = self._has_seen_damage = False
 
     @property
     def done(self) -> bool:
@@ -87,22 +95,33 @@ class Reassembly:
         self._needed.remove(block, block + 1)
         self._open.pop(block, None)
 
-    def feed(self, received: Bytes) -> list[tuple[int, Bytes]]:
-        """Take a datagram a line. Returns the blocks that are now whole, each with its symbols."""
-        batch = datagrams.parse(received, self._round)
+    def on_damage(self) -> None:
+        """From now on, look at the check of every datagram.
+
+        Until then few are, since that takes longer than all else here, and UDP's own checksum nearly always
+        does the job. What it lets through fails its block's tag, and so costs that one block.
+        """
+        self._has_seen_damage = True
+
+    def feed(self, tray: Tray) -> list[tuple[int, bytes]]:
+        """Take in some datagrams. Returns the blocks that are now whole, each with its bytes."""
+        is_early = self.received < _VERIFIED_DATAGRAMS
+        batch = tray.parse(self._round, verify=is_early or self._has_seen_damage)
         count = len(batch.numbers)
-        self.dropped += len(received) - count
+        if is_early and count < tray.count and count < len(tray.parse(self._round, verify=False).numbers):
+            self.on_damage()
+        self.dropped += tray.count - count
         if not count:
             return []
         self.received += count
-        self.newest = int(batch.numbers[-1])
-        self.newest_is_heartbeat = bool(batch.symbols[-1] == HEARTBEAT)
-        self._first_unsent = max(self._first_unsent, int(batch.blocks.max()))
-        block_changes = (np.flatnonzero(batch.blocks[1:] != batch.blocks[:-1]) + 1).tolist()
-        for start, end in pairwise([0, *block_changes, count]):
-            block = int(batch.blocks[start])
+        self.newest, self.newest_is_heartbeat = batch.numbers[-1], batch.symbols[-1] == HEARTBEAT
+        start = 0
+        for block, run in groupby(batch.blocks):
+            end = start + len(list(run))
+            self._first_unsent = max(self._first_unsent, block)
             if block in self._needed and (block in self._open or self._try_to_open(block)):
-                self._open[block].add(batch.symbols[start:end], batch.payloads[start:end])
+                self._open[block].add(list(batch.symbols[start:end]), batch.payloads[start:end])
+            start = end
         return self._take_whole_blocks()
 
     def missing(self) -> tuple[tuple[int, int], ...]:
@@ -123,7 +142,7 @@ class Reassembly:
         self._open[block] = _OpenBlock(self._layout.symbols(block), self._layout.symbol_bytes)
         return True
 
-    def _take_whole_blocks(self) -> list[tuple[int, Bytes]]:
+    def _take_whole_blocks(self) -> list[tuple[int, bytes]]:
         found = []
         for block, collected in sorted(self._open.items()):
             earliest = next(iter(self._needed))

@@ -6,15 +6,14 @@ may bring many datagrams (`UDP_GRO`), and since all have one size they land as t
 
 import contextlib
 import fcntl
+import mmap
 import socket
 import struct
 import time
 from typing import NamedTuple
 
-import numpy as np
-
 from hushcast.interfaces import LINUX, Interface
-from hushcast.protocol.datagrams import Bytes
+from hushcast.protocol.datagrams import Tray
 
 BUFFER_BYTES = 8 << 20  # asked for; the system may grant less
 
@@ -71,13 +70,14 @@ class Receiver:
             raise
         self.window = sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // _KERNEL_BYTES  # datagrams
         self.strays = 0  # reads of the wrong size
-        self._buffer = np.empty(_DRAIN_BYTES + _LARGEST_READ, np.uint8)
+        self._buffer = memoryview(mmap.mmap(-1, _DRAIN_BYTES + _LARGEST_READ, mmap.MAP_PRIVATE))
+        self._tray: Tray | None = None
         self._arrival_micros = 0
         self.last_arrival_micros()  # the first question turns the kernel's timestamps on
 
-    def drain(self, datagram_bytes: int) -> tuple[Bytes, bool]:
+    def drain(self, datagram_bytes: int) -> tuple[Tray, bool]:
         """The datagrams that wait, valid until the next call, and whether more may be waiting."""
-        view, receive = self._buffer.data, self._socket.recv_into
+        view, receive = self._buffer, self._socket.recv_into
         filled, most_strays, more_wait = 0, self.strays + _MOST_STRAYS, True
         try:
             while filled < _DRAIN_BYTES and self.strays < most_strays:
@@ -88,7 +88,10 @@ class Receiver:
                     self.strays += 1
         except OSError:
             more_wait = False
-        return self._buffer[:filled].reshape(-1, datagram_bytes), more_wait
+        if self._tray is None or self._tray.datagram_bytes != datagram_bytes:
+            self._tray = Tray(view, datagram_bytes)
+        self._tray.count = filled // datagram_bytes
+        return self._tray, more_wait
 
     def last_arrival_micros(self) -> int:
         """When the datagram last read reached this machine, by a clock that is never set.

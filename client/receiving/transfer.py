@@ -27,7 +27,7 @@ from hushcast.concurrency import supervise
 from hushcast.errors import ProtocolError, printable
 from hushcast.observer import Observer
 from hushcast.protocol.channel import Channel, unexpected
-from hushcast.protocol.datagrams import Bytes
+from hushcast.protocol.datagrams import Tray
 from hushcast.protocol.messages import Fallback, Fetch, Leave, Piece, Probe, Void
 
 log = logging.getLogger("hushcast")
@@ -107,7 +107,7 @@ class Transfer:
         tally.rows_read += len(grant.rows)
         tally.max_rows_read = max([tally.max_rows_read, *map(len, grant.sums)])
 
-    async def run(self, receiver: Receiver | None, observer: Observer) -> None:
+    async def run(self, receiver: Receiver | None, observer: Observer | None) -> None:
         """Ends when every slice has been used, or its row is void. With no receiver, all are fetched."""
         self._on_progress(0, self._awaited.total_bytes)
         await asyncio.to_thread(self._decoder.prepare)
@@ -121,7 +121,7 @@ class Transfer:
             self._tally.compression_saved_bytes += self._decoder.compression_saved_bytes
             self._tally.coding_saved_bytes += self._decoder.coding_saved_bytes
 
-    async def _read_multicast(self, receiver: Receiver | None, observer: Observer) -> None:
+    async def _read_multicast(self, receiver: Receiver | None, observer: Observer | None) -> None:
         reassembly = self._reassembly
         if receiver is None:
             self._channel.post(Leave())
@@ -132,8 +132,10 @@ class Transfer:
         try:
             while not reassembly.done:
                 await self._backlog_has_space.wait()
-                datagrams, more_wait = receiver.drain(self._grant.datagram_bytes)
-                if len(datagrams) and self._on_datagrams(observer.on_datagrams_received(datagrams)):
+                tray, more_wait = receiver.drain(self._grant.datagram_bytes)
+                if tray.count and observer:
+                    tray = Tray.of_lines(observer.on_datagrams_received(tray.as_lines()))
+                if tray.count and self._on_datagrams(tray):
                     self._report(feedback, receiver.last_arrival_micros())
                 elif self._away_reason is not None:
                     self._fetch_a_few(self._away_reason)
@@ -149,11 +151,11 @@ class Transfer:
             self._tally.dropped_datagrams += reassembly.dropped + receiver.strays
             receiver.close()
 
-    def _on_datagrams(self, datagrams: Bytes) -> bool:
+    def _on_datagrams(self, tray: Tray) -> bool:
         """Whether any of them is of our round."""
         received_before = self._reassembly.received
-        for block, symbols in self._reassembly.feed(datagrams):
-            slices = self._awaited.take_block(block, symbols.reshape(-1).data)
+        for block, data in self._reassembly.feed(tray):
+            slices = self._awaited.take_block(block, memoryview(data))
             self._add_to_backlog(_Arrival(slices, came_privately=False))
         return self._reassembly.received > received_before
 
@@ -216,6 +218,7 @@ class Transfer:
             elif came_privately:
                 raise ProtocolError("a slice from the private channel does not open")
             else:  # the block was damaged or forged
+                self._reassembly.on_damage()
                 self._awaited.put_back(slices)
                 self._fetch([slices[0].part.block])
             self._backlog.popleft()

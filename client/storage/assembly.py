@@ -3,15 +3,24 @@
 import heapq
 import threading
 from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
-
-from hushcast.client.storage.loans import Loan, Loans
 from hushcast.client.storage.partial import Partial
 from hushcast.content.spans import Span
 from hushcast.content.zeros import split_at_zeros
 
+if TYPE_CHECKING:
+    from hushcast.client.storage.loans import Loans
+
 _STEP_BYTES = 1 << 20
+
+
+class Loan(NamedTuple):
+    """A span of the new file, and where it starts in the lender. With no offset, it is all zeros."""
+
+    start: int
+    end: int
+    offset: int | None
 
 
 class Assembly:
@@ -21,7 +30,7 @@ class Assembly:
     only afterwards. Whatever reads the lender raises `ChangedError` if that has changed.
     """
 
-    def __init__(self, partial: Partial, loans: Loans | None) -> None:
+    def __init__(self, partial: Partial, loans: "Loans | None") -> None:
         self._partial, self._loans = partial, loans
         self._gaps = partial.final.gaps(0, partial.size)  # as they were before the round
         self._copied_to = 0
@@ -59,7 +68,7 @@ class Assembly:
 
     def _copy(self, loan: Loan) -> memoryview:
         """Write a loan, with holes for its runs of zeros. Returns its bytes."""
-        data = np.empty(loan.end - loan.start, np.uint8).data
+        data = memoryview(bytearray(loan.end - loan.start))
         self._read_loan(loan, data)
         for start, end, is_zero in split_at_zeros(data):
             if is_zero:
@@ -72,7 +81,7 @@ class Assembly:
         if self._loans and loan.offset is not None:
             self._loans.lender.read(loan.offset, into)
         else:
-            np.frombuffer(into, np.uint8).fill(0)
+            into[:] = bytes(len(into))
 
 
 def _in_steps(loans: Iterable[Loan], stop: threading.Event) -> Iterator[Loan]:

@@ -7,10 +7,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from hushcast.content.chunks import LARGEST_FILE_BYTES
 from hushcast.content.hashes import HashCache
 from hushcast.content.scanning import scan
-from hushcast.content.sources import Source
+from hushcast.content.sources import LARGEST_CHUNKED_BYTES, Source
 from hushcast.protocol.catalogue import Entry
 
 _CACHE_NAME_CHARACTERS = 32
@@ -53,7 +52,9 @@ def survey(
     sizes = {entry.size for entry in catalogue}
     sources = {name: source for name, source in files.items() if source.stamp.size in sizes}
     for entry in suspects:
-        source = sources.get(entry.name) if _LEAST_SUSPECT_BYTES <= entry.size <= LARGEST_FILE_BYTES else None
+        source = (
+            sources.get(entry.name) if _LEAST_SUSPECT_BYTES <= entry.size <= LARGEST_CHUNKED_BYTES else None
+        )
         if source and source.stamp.mtime_ns != entry.mtime_ns and not cache.knows(entry.name, source.stamp):
             del sources[entry.name]
     cache.hash_files(sources, stop)

@@ -3,18 +3,19 @@
 import contextlib
 import threading
 from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-import numpy as np
-
-from hushcast.client.storage.loans import Loans
 from hushcast.client.storage.versions import find_older_versions
-from hushcast.content import chunks
-from hushcast.content.chunk_cache import ChunkCache
-from hushcast.content.chunks import Keys
-from hushcast.content.sources import ChangedError, Source, Stamp
+from hushcast.content.sources import LARGEST_CHUNKED_BYTES, ChangedError, Source, Stamp
 from hushcast.protocol import limits
 from hushcast.protocol.catalogue import Entry
+
+if TYPE_CHECKING:  # these need numpy, which is loaded only once there is an older version
+    from hushcast.client.storage.loans import Loans
+    from hushcast.content.chunk_cache import ChunkCache
+    from hushcast.content.chunks import Keys
 
 _MOST_GAPS = limits.WANTS // 2  # that loans may leave in all files together
 
@@ -26,12 +27,18 @@ class Lending:
     """
 
     def __init__(self, cache_home: Path) -> None:
-        self._cache = ChunkCache(cache_home / "chunks")
+        self._cache_home = cache_home
         self._lenders: dict[Entry, Source] = {}
         self._lender_keys: dict[Entry, Keys] = {}
         self._distrusted: set[str] = set()
         self.loans: dict[str, Loans] = {}
         self.may_be_up_to_date = False  # some lender was not shown to differ from its borrower
+
+    @cached_property
+    def _cache(self) -> "ChunkCache":
+        from hushcast.content.chunk_cache import ChunkCache
+
+        return ChunkCache(self._cache_home / "chunks")
 
     @property
     def borrowers(self) -> list[Entry]:
@@ -49,17 +56,19 @@ class Lending:
             entry: files[older[entry.name]]
             for sha256, entry in one_for_each.items()
             if sha256 not in self._distrusted
-            and max(entry.size, stamps[older[entry.name]].size) <= chunks.LARGEST_FILE_BYTES
+            and max(entry.size, stamps[older[entry.name]].size) <= LARGEST_CHUNKED_BYTES
         }
         self._lender_keys, self.loans = {}, {}
 
     def cut_lenders(self, stop: threading.Event) -> None:
         for entry, lender in self._lenders.items():
             with contextlib.suppress(ChangedError):
-                self._lender_keys[entry] = self._cache.keys_of(lender, chunks.average_for(entry.size), stop)
+                self._lender_keys[entry] = self._cache.keys_of(lender, entry.size, stop)
 
-    def match(self, lists: Sequence[Keys]) -> None:
+    def match(self, lists: Sequence["Keys"]) -> None:
         """Work out the loans, from the server's chunk list for each of the borrowers."""
+        from hushcast.client.storage.loans import Loans
+
         self.may_be_up_to_date = False
         all_bytes = sum(entry.size for entry in self._lenders)
         for (entry, lender), keys in zip(self._lenders.items(), lists, strict=True):
@@ -67,7 +76,7 @@ class Lending:
             if lender_keys is None or not len(keys):
                 self.may_be_up_to_date = True
             else:
-                self.may_be_up_to_date |= np.array_equal(keys, lender_keys)
+                self.may_be_up_to_date |= keys.tobytes() == lender_keys.tobytes()
                 most_gaps = max(1, _MOST_GAPS * entry.size // all_bytes)
                 self.loans[entry.sha256] = Loans(lender, lender_keys, keys, most_gaps)
 
@@ -79,4 +88,4 @@ class Lending:
     def on_installed(self, entry: Entry, stamp: Stamp) -> None:
         """The file's own chunk list is known, so it need not be cut when it is the older version."""
         if (loans := self.loans.get(entry.sha256)) is not None:
-            self._cache.remember(stamp, chunks.average_for(entry.size), loans.keys)
+            self._cache.remember(stamp, entry.size, loans.keys)

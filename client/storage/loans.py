@@ -1,11 +1,11 @@
 """The parts of a new file that an older version can lend it, found by comparing their chunk lists."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hushcast.client.storage.assembly import Loan
 from hushcast.content import chunks
 from hushcast.content.chunks import Keys
 from hushcast.content.sources import Source
@@ -13,14 +13,6 @@ from hushcast.content.spans import Span
 
 _ZEROS = -(1 << 62)  # in place of a shift
 _Counts = NDArray[np.int64]
-
-
-class Loan(NamedTuple):
-    """A span of the new file, and where it starts in the lender. With no offset, it is all zeros."""
-
-    start: int
-    end: int
-    offset: int | None
 
 
 class Loans:

@@ -6,7 +6,7 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from hushcast.client.results import Outcome, Status
 from hushcast.client.storage.assembly import Assembly
@@ -17,12 +17,14 @@ from hushcast.client.storage.lending import Lending
 from hushcast.client.storage.partial import Partial
 from hushcast.client.storage.shortfall import find_shortfall, is_in_place, missing_bytes, side_information
 from hushcast.client.storage.staging import Staging
-from hushcast.content.chunks import Keys
 from hushcast.content.sources import ChangedError, Source
 from hushcast.errors import InputError, printable
 from hushcast.protocol import limits
 from hushcast.protocol.catalogue import Entry
 from hushcast.protocol.messages import Want
+
+if TYPE_CHECKING:
+    from hushcast.content.chunks import Keys
 
 log = logging.getLogger("hushcast")
 
@@ -110,7 +112,7 @@ class Order:
         self._check_size(self._workspace.wants)
         return self._workspace
 
-    def borrow(self, lists: Sequence[Keys]) -> Workspace:
+    def borrow(self, lists: Sequence["Keys"]) -> Workspace:
         """What is left for a round, given the chunk lists of `lending.borrowers`."""
         self.lending.match(lists)
         self._set_workspace(self._workspace.partials, self._workspace.held)

@@ -1,23 +1,16 @@
 """`hushcast ls` and `hushcast get`."""
 
 import json
-import logging
-from collections import Counter
-from collections.abc import Sequence
 from typing import Any
 
 import click
 
-from hushcast.cli import client_options, options
-from hushcast.cli.running import counted, log_savings, log_to_stderr, run, size
+from hushcast.cli import client_options, getting, options
+from hushcast.cli.client_io import read_ticket
+from hushcast.cli.running import log_to_stderr, run, size
 from hushcast.client import api
 from hushcast.client.receiving.receiver import BUFFER_BYTES
-from hushcast.client.results import Delivery, IncompleteError
 from hushcast.errors import printable
-
-log = logging.getLogger("hushcast")
-
-_LISTED = 20  # more files than this are only counted
 
 
 @click.command()
@@ -32,7 +25,7 @@ def ls(ticket_file: str | None, server: str | None, as_json: bool) -> None:
       hushcast ls --ticket-file lab-1.ticket
     """
     log_to_stderr()
-    entries = run(api.ls(ticket=client_options.read_ticket(ticket_file), server=server))
+    entries = run(api.ls(ticket=read_ticket(ticket_file), server=server))
     if as_json:
         files = [{key: value for key, value in entry._asdict().items() if key != "id"} for entry in entries]
         click.echo(json.dumps({"files": files}))
@@ -60,44 +53,11 @@ def ls(ticket_file: str | None, server: str | None, as_json: bool) -> None:
     help="The socket buffer to ask the system for.",
 )
 @options.as_json
-def get(names: tuple[str, ...], ticket_file: str | None, as_json: bool, **choices: Any) -> None:
+def get(**arguments: Any) -> None:
     """Fetch files, folders or globs. Run it again to resume.
 
     \b
     Example:
       hushcast get notes.pdf 'slides/*' --into course --ticket-file lab-1.ticket
     """
-    log_to_stderr()
-    ticket = client_options.read_ticket(ticket_file)
-    try:
-        with client_options.progress_bar() as on_progress:
-            delivery = run(api.get(names, ticket=ticket, on_progress=on_progress, **choices))
-    except IncompleteError as error:
-        _show(error.delivery, as_json)
-        raise
-    _show(delivery, as_json)
-
-
-def _show(delivery: Delivery, as_json: bool) -> None:
-    _warn_of(delivery.left_out)
-    if as_json:
-        click.echo(json.dumps(delivery.as_dict()))
-        return
-    files = delivery.files
-    for file in files:
-        if file.error or len(files) <= _LISTED:
-            cause = f": {file.error}" if file.error and len(files) > 1 else ""
-            click.echo(printable(f"{file.status:<9} {size(file.size):>9}  {file.name}{cause}"))
-    if len(files) != 1:
-        counts = Counter(file.status for file in files)
-        click.echo(
-            ", ".join([counted(len(files), "file"), *(f"{n:,} {status}" for status, n in counts.items())])
-        )
-    log_savings(delivery.received_bytes, delivery.saved_bytes)
-
-
-def _warn_of(left_out: Sequence[str]) -> None:
-    for name in left_out[:_LISTED]:
-        log.warning("left out %s, which is a link or a special file", printable(name))
-    if len(left_out) > _LISTED:
-        log.warning("left out %d more such names, which --json lists", len(left_out) - _LISTED)
+    getting.get(**arguments)

@@ -8,6 +8,7 @@ from pathlib import Path
 import click
 
 from hushcast.cli import client_options, options
+from hushcast.cli.client_io import progress_bar, read_ticket
 from hushcast.cli.hook import run_hook
 from hushcast.cli.running import log_savings, log_to_stderr, run
 from hushcast.client import sync_api
@@ -59,7 +60,7 @@ def sync(
             "--follow changes the folder and never gives up, so it takes no --dry-run or --retry"
         )
     log_to_stderr(timestamps=follow)
-    ticket = client_options.read_ticket(ticket_file)
+    ticket = read_ticket(ticket_file)
 
     async def conclude(update: Update) -> None:
         _show(update, as_json, dry_run)
@@ -89,7 +90,7 @@ def sync(
             log.info("stopped")
         return
     try:
-        with client_options.progress_bar() as on_progress:
+        with progress_bar() as on_progress:
             update = run(
                 sync_api.sync(
                     names,

@@ -33,19 +33,21 @@ class ChunkCache:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
 
-    def keys_of(self, source: Source, average: int, stop: threading.Event) -> Keys:
-        """The file's chunk list. Raises `ChangedError` if it has to be read, and changes."""
+    def keys_of(self, source: Source, newest_size: int, stop: threading.Event) -> Keys:
+        """The file's chunk list, cut like a version of that size. Raises `ChangedError` if it changes."""
+        average = chunks.average_for(newest_size)
         keys = self._load(source.stamp, average)
         if keys is None:
             keys = chunks.cut(source, average, stop)
-            self.remember(source.stamp, average, keys)
+            self.remember(source.stamp, newest_size, keys)
         return keys
 
-    def remember(self, stamp: Stamp, average: int, keys: Keys) -> None:
+    def remember(self, stamp: Stamp, newest_size: int, keys: Keys) -> None:
         if stamp.size < _LEAST_FILE_BYTES:
             return
         try:
-            write_private(self._path(stamp, average), _HEADER + keys.astype(KEY).tobytes(), durable=False)
+            path = self._path(stamp, chunks.average_for(newest_size))
+            write_private(path, _HEADER + keys.astype(KEY).tobytes(), durable=False)
             self._trim()
         except OSError as error:
             log.debug("a chunk list is not cached: %s", describe(error))

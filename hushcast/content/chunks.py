@@ -16,7 +16,6 @@ from hushcast.content.sources import ChangedError, Source
 Keys = NDArray[np.uint64]
 KEY = np.dtype("<u8")
 
-LARGEST_FILE_BYTES = 1 << 38
 _LENGTH_BITS = 20
 _LENGTH_MASK = (1 << _LENGTH_BITS) - 1
 _LEAST_AVERAGE = 8192  # a list is then under a thousandth of its file

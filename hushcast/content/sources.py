@@ -15,6 +15,7 @@ from typing import NamedTuple, TypeVar, TypeVarTuple
 
 from hushcast.errors import HushcastError
 
+LARGEST_CHUNKED_BYTES = 1 << 38  # a larger file is never cut into chunks
 READ_BYTES = 1 << 18  # for hashing and copying; small enough to stay in the processor's cache
 _CLOCK_TICK_SECONDS = 0.02  # a file that is written twice within this may get the same times
 _LATEST_TIME_NS = 2**63 - 1  # in the year 2262; the earliest is in 1677

@@ -15,8 +15,8 @@ from hushcast.coding.matrices import MatrixLike
 from hushcast.coding.planning.joint import usual_seconds
 from hushcast.coding.plans import without_unread
 from hushcast.errors import InputError
-from hushcast.protocol import bitmaps
 from hushcast.protocol.messages import Extent, Request
+from hushcast.server.planning import id_sets
 from hushcast.server.planning.budget import Budget
 from hushcast.server.planning.coder import Coder
 from hushcast.server.planning.stretches import Stretch, payload_bytes
@@ -35,7 +35,7 @@ class OwnCode(NamedTuple):
     def instance(self, requests: Sequence[Request]) -> Instance:
         clients = []
         for request in requests:
-            has = frozenset(bitmaps.common_ids([request.has]))
+            has = frozenset(id_sets.common_ids([request.has]))
             clients += [Client(want.content, has) for want in request.wants]
         return Instance(self.files, clients)
 

@@ -19,7 +19,7 @@ from hushcast.errors import HushcastError
 from hushcast.lab.lossy import Lossy
 from hushcast.lab.snooping import rules, snoop
 from hushcast.lab.workloads import Needs
-from hushcast.protocol.datagrams import Bytes
+from hushcast.protocol.sums import Bytes
 from hushcast.protocol.tickets import parse_ticket
 
 FILE_BYTES = 1_000_000  # of each made-up file

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hushcast.observer import Observer
-from hushcast.protocol.datagrams import Bytes
+from hushcast.protocol.sums import Bytes
 
 
 class Lossy(Observer):

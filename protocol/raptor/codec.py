@@ -14,8 +14,8 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 
-from hushcast.protocol.datagrams import Bytes
 from hushcast.protocol.raptor import equations, gf256
+from hushcast.protocol.sums import Bytes
 
 # A round has two sizes of block: the full one and the last. An inverse takes up to 0.6 MB.
 _CACHED_SIZES = 4

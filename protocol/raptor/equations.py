@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hushcast.protocol.datagrams import Bytes
 from hushcast.protocol.raptor import gf256
 from hushcast.protocol.raptor.tables import BLOCK_PARAMETERS, DEGREE_THRESHOLDS, RANDOM_WORDS
+from hushcast.protocol.sums import Bytes
 
 
 class Parameters(NamedTuple):

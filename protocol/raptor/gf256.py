@@ -7,7 +7,7 @@ so the code here turns as much as it can into XORs of whole rows.
 
 import numpy as np
 
-from hushcast.protocol.datagrams import Bytes
+from hushcast.protocol.sums import Bytes
 
 _MODULUS = 0b1_0001_1101
 _BITS = 8

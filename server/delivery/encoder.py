@@ -8,10 +8,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from hushcast.content.sources import ChangedError, Source
-from hushcast.protocol.datagrams import Bytes
-from hushcast.protocol.extents import ExtentIndex, sum_extents
+from hushcast.protocol.extents import ExtentIndex
 from hushcast.protocol.layout import Slice
 from hushcast.protocol.sealing import TAG_BYTES, seal
+from hushcast.protocol.sums import Bytes, sum_extents
 from hushcast.server.planning.broadcast import TABLE_ROW, Broadcast
 
 

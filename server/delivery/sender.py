@@ -7,7 +7,7 @@ import sys
 from typing import NamedTuple
 
 from hushcast.interfaces import LINUX, Interface
-from hushcast.protocol.datagrams import Bytes
+from hushcast.protocol.sums import Bytes
 
 _UDP_SEGMENT = 103  # from Linux's headers: the kernel cuts one large write into datagrams
 _BATCH_BYTES, _BATCH_DATAGRAMS = 65_000, 64  # what one system call takes

@@ -7,9 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from hushcast.protocol.datagrams import HEARTBEAT, Bytes
+from hushcast.protocol.datagrams import HEARTBEAT
 from hushcast.protocol.layout import Layout
 from hushcast.protocol.repair import RepairEncoder
+from hushcast.protocol.sums import Bytes
 from hushcast.server.delivery.encoder import Encoder
 from hushcast.server.delivery.schedule import Burst
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from hushcast.protocol import bitmaps
 from hushcast.protocol.messages import Request
+from hushcast.server.planning import id_sets
 from hushcast.server.planning.demands import Sizes
 
 
@@ -30,7 +31,7 @@ class Applicant(NamedTuple):
         has = self.request.has
         if self.scope is not None:
             ids = np.fromiter(self.scope, np.int64)
-            has = bitmaps.to_bitmap(ids[bitmaps.contains(has, ids)].tolist())
+            has = bitmaps.to_bitmap(ids[id_sets.contains(has, ids)].tolist())
         return self._replace(request=msgspec.structs.replace(self.request, wants=wants, has=has))
 
     def without_rest(self) -> "Applicant":

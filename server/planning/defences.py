@@ -3,8 +3,8 @@
 import random
 from collections.abc import Sequence
 
-from hushcast.protocol import bitmaps
 from hushcast.protocol.messages import Extent, Request
+from hushcast.server.planning import id_sets
 from hushcast.server.planning.demands import Sizes
 
 _MOST_CANDIDATES = 256  # held contents that are tried as decoys for one row
@@ -38,7 +38,7 @@ def decoys(
     models = [extent for extent in extents if extent.at == 0]
     if not models:  # the row is all padding
         return ()
-    held_by_all = bitmaps.common_ids([reader.has for reader in readers])
+    held_by_all = id_sets.common_ids([reader.has for reader in readers])
     in_row = {extent.content for extent in extents}
     full: list[Extent] = []
     short: list[Extent] = []

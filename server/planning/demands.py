@@ -15,8 +15,8 @@ import numpy as np
 
 from hushcast.coding.bulk.messages import Message
 from hushcast.errors import ProtocolError
-from hushcast.protocol import bitmaps
 from hushcast.protocol.messages import Extent, Request, Want
+from hushcast.server.planning import id_sets
 
 Sizes = Mapping[int, int]  # the length of each content in the library, by id
 _Edges = dict[int, list[int]]  # for one content: at each offset, the clients whose want begins or ends there
@@ -77,9 +77,9 @@ def check_request(request: Request, sizes: Sizes) -> None:
             raise ProtocolError("the request names the same bytes twice")
         previous = want
     wanted = np.array([want.content for want in request.wants], np.int64)
-    if bitmaps.contains(request.has, wanted).any():
+    if id_sets.contains(request.has, wanted).any():
         raise ProtocolError("the request wants bytes that it also claims to have")
-    if request.selection and not bitmaps.contains(request.selection, wanted).all():
+    if request.selection and not id_sets.contains(request.selection, wanted).all():
         raise ProtocolError("the request wants bytes outside its selection")
 
 
@@ -119,7 +119,7 @@ def _holders(contents: Sequence[int], requests: Sequence[Request]) -> list[int]:
     ids, masks = np.array(contents, np.int64), np.zeros((len(contents), len(requests) // 8 + 1), np.uint8)
     for client, request in enumerate(requests):
         byte, bit = divmod(client, 8)
-        masks[:, byte] |= bitmaps.contains(request.has, ids).view(np.uint8) << bit
+        masks[:, byte] |= id_sets.contains(request.has, ids).view(np.uint8) << bit
     return [int.from_bytes(mask.tobytes(), "little") for mask in masks]
 
 

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hushcast import InputError
-from hushcast.cli import cli
+from hushcast.cli.group import cli
 from hushcast.cli.problems import parse_instances, parse_matrices
 from hushcast.coding import Instance
 

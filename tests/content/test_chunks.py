@@ -56,14 +56,14 @@ def test_zeros_have_their_key_at_every_average(tmp_path, size):
 
 def test_a_cached_list_is_used_until_the_file_changes(tmp_path):
     cache, source = ChunkCache(tmp_path / "cache"), written(tmp_path / "file", DATA)
-    keys = cache.keys_of(source, AVERAGE, NEVER)
+    keys = cache.keys_of(source, len(DATA), NEVER)
     changed = written(tmp_path / "file", DATA[1:])
     assert np.array_equal(
-        ChunkCache(tmp_path / "cache").keys_of(source, AVERAGE, NEVER), keys
+        ChunkCache(tmp_path / "cache").keys_of(source, len(DATA), NEVER), keys
     )  # and not read
-    assert not np.array_equal(cache.keys_of(changed, AVERAGE, NEVER), keys)
+    assert not np.array_equal(cache.keys_of(changed, len(DATA), NEVER), keys)
     with pytest.raises(ChangedError):
-        cache.keys_of(source, 2 * AVERAGE, NEVER)
+        cache.keys_of(source, 1 << 35, NEVER)
 
 
 @pytest.mark.parametrize(
@@ -77,15 +77,15 @@ def test_a_cached_list_is_used_until_the_file_changes(tmp_path):
 )
 def test_a_damaged_or_later_list_is_made_again(tmp_path, damage):
     cache, source = ChunkCache(tmp_path / "cache"), written(tmp_path / "file", DATA)
-    keys = cache.keys_of(source, AVERAGE, NEVER)
+    keys = cache.keys_of(source, len(DATA), NEVER)
     (stored,) = (tmp_path / "cache").iterdir()
     stored.write_bytes(damage(stored.read_bytes()))
-    assert np.array_equal(cache.keys_of(source, AVERAGE, NEVER), keys)
+    assert np.array_equal(cache.keys_of(source, len(DATA), NEVER), keys)
 
 
 def test_a_cache_that_cannot_be_written_costs_only_time(tmp_path):
     (tmp_path / "cache").write_text("a file")
-    keys = ChunkCache(tmp_path / "cache").keys_of(written(tmp_path / "file", DATA), AVERAGE, NEVER)
+    keys = ChunkCache(tmp_path / "cache").keys_of(written(tmp_path / "file", DATA), len(DATA), NEVER)
     assert chunks.fits_size(keys, len(DATA))
 
 
@@ -94,7 +94,7 @@ def test_the_lists_that_were_used_longest_ago_go(tmp_path, monkeypatch, limit, v
     monkeypatch.setattr(chunk_cache, limit, value)
     cache, added = ChunkCache(tmp_path), []
     for inode in range(4):
-        cache.remember(Stamp(1 << 30, 0, 0, inode, False), AVERAGE, np.ones(125, np.uint64))
+        cache.remember(Stamp(1 << 30, 0, 0, inode, False), 1 << 30, np.ones(125, np.uint64))
         added += set(tmp_path.iterdir()) - set(added)
         os.utime(added[-1], (inode, inode))
     assert set(tmp_path.iterdir()) == set(added[-2:])

@@ -12,7 +12,7 @@ import click
 import pytest
 
 import hushcast
-from hushcast.cli import cli
+from hushcast.cli.group import cli
 from hushcast.lab.workloads import make_library
 from tests.support import HUSHCAST, MB, assert_holds, finish, journaled, wait_until
 

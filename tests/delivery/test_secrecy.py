@@ -21,12 +21,15 @@ from tests.support import Recorder, fetch, local_server, run_round
 
 def heard_symbols(recorders):
     """Between them, the clients hear all of a round of one block."""
-    batch = datagrams.parse(
-        np.concatenate([b for r in recorders for b in r.batches]), recorders[0].grant.round
-    )
-    assert not batch.blocks[batch.symbols != HEARTBEAT].any()
-    symbols, first = np.unique(batch.symbols, return_index=True)
-    return batch.payloads[first[symbols != HEARTBEAT]].tobytes()
+    tray = datagrams.Tray.of_lines(np.concatenate([b for r in recorders for b in r.batches]))
+    _, blocks, indices, payloads = tray.parse(recorders[0].grant.round)
+    symbols = {
+        index: (block, payload)
+        for block, index, payload in zip(blocks, indices, payloads, strict=True)
+        if index != HEARTBEAT
+    }
+    assert {block for block, _ in symbols.values()} == {0}
+    return b"".join(symbols[index][1] for index in sorted(symbols))
 
 
 async def test_a_clients_keys_open_its_rows_and_no_others(tmp_path):

@@ -78,7 +78,7 @@ class Forger(Observer):
 
     def on_datagrams_received(self, heard):
         symbols = self._block.reshape(-1, heard.shape[1] - HEADER_BYTES)
-        numbers, blocks, indices, _ = datagrams.parse(heard, self._round)
+        numbers, blocks, indices, _ = datagrams.Tray.of_lines(heard).parse(self._round)
         for line, (number, block, index) in enumerate(zip(numbers, blocks, indices, strict=True)):
             if block == 0 and index != HEARTBEAT:
                 heard[line] = datagrams.build(self._round, int(number), 0, int(index), symbols[index][None])

@@ -5,11 +5,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hushcast.protocol.extents import ExtentIndex, sum_extents
+from hushcast.protocol.extents import ExtentIndex
 from hushcast.protocol.layout import Layout, datagram_bytes
 from hushcast.protocol.messages import Extent, Row
-from hushcast.protocol.repair import recover, repair_symbols
+from hushcast.protocol.repair import repair_symbols
 from hushcast.protocol.sealing import TAG_BYTES, new_key, seal, unseal
+from hushcast.protocol.sums import sum_extents
+from tests.protocol.blocks import recover
 
 LAYOUT = Layout(512)
 FILE = np.random.default_rng(0).integers(0, 256, 200, np.uint8)

@@ -77,9 +77,9 @@ def test_a_flipped_bit_drops_that_datagram_alone(bit, seed):
     payloads = np.random.default_rng(seed).integers(0, 256, (3, 496), np.uint8)
     batch = datagrams.build(seed, 2**32 - 2, 2**24 - 1, 7, payloads)
     batch[1, bit // 8] ^= 1 << bit % 8
-    numbers, blocks, symbols, left = datagrams.parse(batch, seed)
-    assert (numbers.tolist(), blocks.tolist(), symbols.tolist()) == ([2**32 - 2, 0], [2**24 - 1] * 2, [7, 9])
-    assert (left == payloads[::2]).all()
+    numbers, blocks, symbols, left = datagrams.Tray.of_lines(batch).parse(seed)
+    assert (numbers, blocks, symbols) == ([2**32 - 2, 0], [2**24 - 1] * 2, [7, 9])
+    assert b"".join(left) == payloads[::2].tobytes()
 
 
 @pytest.mark.parametrize("form", ["{}", "\ufeff{}\r\n", ' "{}" ', "'{}'\n\n"])

@@ -10,7 +10,8 @@ import pytest
 from hushcast.protocol import repair
 from hushcast.protocol.raptor import codec, gf256
 from hushcast.protocol.raptor.tables import BLOCK_PARAMETERS
-from hushcast.protocol.repair import RepairEncoder, recover, repair_symbols
+from hushcast.protocol.repair import RepairEncoder, repair_symbols
+from tests.protocol.blocks import recover
 
 FULL_BLOCK = 720
 HIGHEST_INDEX = 65_534
@@ -174,7 +175,7 @@ def test_the_portable_code_is_not_loaded_beside_the_library():
 import sys, numpy
 from hushcast.protocol.repair import RepairEncoder, recover
 source = numpy.ones((1, 8), numpy.uint8)
-recover(source, numpy.array([False]), {1: RepairEncoder(source).symbols(0, 1).tobytes()})
+recover({1: RepairEncoder(source).symbols(0, 1).tobytes()}, *source.shape)
 sys.exit("hushcast.protocol.raptor" in sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -1,0 +1,45 @@
+"""How the process of any command starts, and how it tells of a failure."""
+
+import contextlib
+import gc
+import os
+import sys
+from collections.abc import Iterator
+
+from hushcast.errors import HushcastError, describe, printable
+
+FAILURES = (HushcastError, OSError, KeyboardInterrupt)  # which end a command with one line and status 1
+_REUSED_BUFFER_BYTES = 8 << 20
+
+
+def set_up() -> None:
+    _open_closed_streams()
+    # numpy would start a spinning BLAS thread for each core, which nothing here uses.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Once glibc has freed a buffer this large, it keeps smaller ones for reuse and stops mapping each anew.
+    bytes(_REUSED_BUFFER_BYTES)
+    if reconfigure := getattr(sys.stdout, "reconfigure", None):
+        reconfigure(errors="backslashreplace")
+
+
+@contextlib.contextmanager
+def importing() -> Iterator[None]:
+    """What imports make lives to the end, so the collector need not walk it, now or at exit."""
+    gc.disable()
+    yield
+    gc.freeze()
+    gc.enable()
+
+
+def failure_line(error: BaseException) -> str:
+    if isinstance(error, KeyboardInterrupt):
+        return "interrupted"
+    return printable(describe(error) if isinstance(error, OSError) else str(error))
+
+
+def _open_closed_streams() -> None:
+    """After `2>&-`, the next file or socket to be opened would get the stream's number, and its messages."""
+    for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
+        if getattr(sys, name) is None:
+            setattr(sys, name, open(os.devnull, mode))  # noqa: SIM115
+            os.set_inheritable(getattr(sys, name).fileno(), True)

@@ -1,0 +1,38 @@
+"""A row's bytes are the XOR of its extents. The server encodes, and the client decodes, by adding them up."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hushcast.protocol.messages import Extent
+
+Bytes = NDArray[np.uint8]
+Reader = Callable[[int, int, memoryview], None]  # fills a buffer from (content id, offset)
+
+
+def add_extents(into: Bytes | memoryview, extents: Iterable[Extent], read: Reader) -> None:
+    """XOR the extents' bytes into a buffer."""
+    total = np.asarray(into)
+    scratch = np.empty_like(total)
+    for at, content, offset, length in extents:
+        read(content, offset, scratch[:length].data)
+        total[at : at + length] ^= scratch[:length]
+
+
+def sum_extents(size: int, extents: Iterable[Extent], read: Reader) -> Bytes:
+    """The XOR of the extents. To save a copy, one that meets no earlier one is read straight into place."""
+    total = np.empty(size, np.uint8)
+    filled, overlapping = 0, []
+    for extent in extents:
+        at, content, offset, length = extent
+        if at < filled:
+            overlapping.append(extent)
+            continue
+        total[filled:at] = 0
+        filled = at + length
+        read(content, offset, total[at:filled].data)
+    total[filled:] = 0
+    if overlapping:
+        add_extents(total, overlapping, read)
+    return total
