@@ -102,7 +102,7 @@ class Codebook:
 class CodebookCoder(Coder):
     """Makes a server take its codes from a codebook.
 
-    An error, as from a researcher's own scheme, calls the round off and is kept as `failure`.
+    An error, as from a researcher's own scheme, leaves the round without a code and is kept as `failure`.
     """
 
     def __init__(self, settings: Settings, codebook: Codebook) -> None:

@@ -102,10 +102,9 @@ async def set_stage(
             library, state, settings, reports.append, planned, coder, compresses=False
         ) as server:
             yield Stage(server, settings, reports, state, planned)
-    except Exception:
-        if coder and coder.failure:  # the cause, where the clients know only that the round was called off
+    finally:
+        if coder and coder.failure:  # the server has got by without a code, but that is no experiment
             raise coder.failure from None
-        raise
 
 
 def _audible_rate(library: Path, needs: Sequence[Needs]) -> float:

@@ -2,15 +2,22 @@
 
 import csv
 import json
+import operator
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import joblib
 import pytest
+from click.testing import CliRunner
 
+from hushcast.cli.group import cli
+from hushcast.lab import measured_figures, paper_figures
 from hushcast.lab.audit import mean
+from hushcast.lab.experiment import Workload
 from hushcast.lab.scoring import Score
+from hushcast.lab.trials import Trials
 from hushcast.lab.workloads import make_library
 
 PAPER = {"messages": 5, "clients": [{"wants": w, "has": [h]} for w, h in ((3, 2), (2, 3), (0, 1), (1, 0))]}
@@ -85,8 +92,24 @@ def test_reproduce_without_its_extra_says_what_to_install(tmp_path):
     assert "needs matplotlib;" in done.stderr and "hushcast[figures]" in done.stderr
 
 
-def test_reproduce_writes_every_figure(commands, tmp_path):
-    done = commands.run("reproduce", "--trials", 1, "--jobs", 2, "--out", "out")
+def test_trials_give_the_same_in_several_processes():
+    trials, counts = Trials(3, 0, lambda results, *_: results), {2: 3, 3: 1}
+    with joblib.parallel_config(n_jobs=2):
+        apart = trials.run("", operator.mul, counts)
+    assert apart == trials.run("", operator.mul, counts) and len(set(apart[2])) == 3
+
+
+def test_reproduce_writes_every_figure(tmp_path, monkeypatch):
+    """With fewer points, and smaller rounds, than a real run has."""
+    monkeypatch.setattr(paper_figures, "_SHORT_RUN_KS", (1,))
+    monkeypatch.setattr(paper_figures, "_SHORT_RUN_NS", (20,))
+    monkeypatch.setattr(paper_figures, "_SMALL_SECONDS", {"branch-search": 0.02, "best": 0.02})
+    monkeypatch.setattr(measured_figures, "_SPARSE", Workload(clients=10, files=16, has=0.2, size=5000))
+    monkeypatch.setattr(measured_figures, "_MANY_WANTS", Workload(clients=12, files=36, wants=3, size=5000))
+    monkeypatch.setattr(measured_figures, "_PLANTED_BYTES", 20_000)
+    monkeypatch.setattr(measured_figures, "_OVERHEAD_SIZES", (1000, 200_000))
+    done = CliRunner().invoke(cli, ["reproduce", "--trials", "1", "--jobs", "1", "--out", tmp_path / "out"])
+    assert done.exit_code == 0, done.exception
     paths = [tmp_path / line for line in done.stdout.splitlines()]
     assert len(paths) == 28 and set(paths) == set((tmp_path / "out").iterdir())
     assert all(path.read_bytes().startswith(b"\x89PNG") for path in paths if path.suffix == ".png")
@@ -108,6 +131,6 @@ def test_reproduce_writes_every_figure(commands, tmp_path):
     assert exposed[1] < points("claim-leakage", "conventional")[1] == 1
     assert len(points("privacy-bandwidth", "conventional")) == 1
     exposed_by_cost = points("cohorts", "the greedy opponent")
-    assert exposed_by_cost[max(exposed_by_cost)] == 0 and max(exposed_by_cost.values()) > 7 / 31
+    assert exposed_by_cost[max(exposed_by_cost)] == 0 and max(exposed_by_cost.values()) > 0.2
     wire = points("overhead", "counted at the sockets")
-    assert wire[1000] > 2 > wire[2_000_000] > 1
+    assert wire[1000] > 2 > wire[200_000] > 1
