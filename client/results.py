@@ -1,4 +1,4 @@
-"""What `get` and `sync` tell their caller."""
+"""What `get` tells its caller."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -8,7 +8,6 @@ from typing import Any, Literal
 from hushcast.errors import HushcastError
 
 Status = Literal["delivered", "present", "copied", "failed"]
-Kind = Literal["file", "folder", "link"]
 
 # Why a name fails, by the kind of node that the server has sent for it.
 UNAVAILABLE_CAUSES = {
@@ -72,57 +71,14 @@ class IncompleteError(HushcastError):
     """Some files could not be delivered. The others are in place; `delivery` lists both."""
 
     def __init__(self, delivery: Delivery) -> None:
-        super().__init__(_first_of([file for file in delivery.files if file.status == "failed"]))
+        super().__init__(
+            first_of([(file.name, file.error) for file in delivery.files if file.status == "failed"])
+        )
         self.delivery = delivery
 
 
-@dataclass(frozen=True)
-class Change:
-    """One thing that `sync` did, or in a dry run would do.
-
-    Attributes:
-        name: The path below the folder; `.` is the folder itself.
-        kind: `file`, `folder` or `link`.
-        action: `created`, `updated` in its bytes, mode, time or kind, `deleted`, or `failed`.
-        error: For one that failed, the cause and the cure.
-    """
-
-    name: str
-    kind: Kind
-    action: Literal["created", "updated", "deleted", "failed"]
-    error: str | None = None
-
-
-@dataclass(frozen=True)
-class Update:
-    """What `sync` did to make the folder like the library.
-
-    Attributes:
-        changes: Each `Change`, sorted by name. There is none if the folder was up to date.
-        received_bytes: As in `Delivery`.
-        saved_bytes: Likewise.
-        fallback: Likewise.
-    """
-
-    changes: tuple[Change, ...]
-    received_bytes: int
-    saved_bytes: dict[str, int]
-    fallback: str | None
-
-    def as_dict(self) -> dict[str, Any]:
-        """The result as `sync --json` prints it."""
-        return dataclasses.asdict(self)
-
-
-class SyncError(HushcastError):
-    """The folder is not quite like the library. `update` lists what was done, and what failed."""
-
-    def __init__(self, update: Update) -> None:
-        super().__init__(_first_of([change for change in update.changes if change.error]))
-        self.update = update
-
-
-def _first_of(failures: Sequence[Outcome | Change]) -> str:
-    first, *others = failures
+def first_of(failures: Sequence[tuple[str, str | None]]) -> str:
+    """One line for some names that failed, each with its cause."""
+    (name, cause), *others = failures
     more = f" ({len(others)} more failed)" if others else ""
-    return f"{first.name}: {first.error}{more}"
+    return f"{name}: {cause}{more}"

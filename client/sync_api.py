@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 from hushcast.client.download import Download
-from hushcast.client.results import Update
+from hushcast.client.sync_results import Update
 from hushcast.client.syncing import OnUpdate, Syncer
 
 

@@ -20,13 +20,13 @@ from hushcast.client.download import Download, locked_folder
 from hushcast.client.listing import Listing
 from hushcast.client.receiving.transfer import Tally
 from hushcast.client.reconnecting import with_connection
-from hushcast.client.results import Change, SyncError, Update
 from hushcast.client.selection import Name, select
 from hushcast.client.storage.differences import Target
 from hushcast.client.storage.holdings import cache_for, survey
 from hushcast.client.storage.mirror import Mirror, plan_changes
 from hushcast.client.storage.order import Order
 from hushcast.client.storage.shortfall import is_in_place
+from hushcast.client.sync_results import Change, SyncError, Update
 from hushcast.concurrency import in_thread
 from hushcast.content.scanning import ROOT, Scan, scan
 from hushcast.errors import InputError, ProtocolError, RefusedError, printable

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from hushcast.client.api import get, ls
-    from hushcast.client.results import Change, Delivery, IncompleteError, Outcome, SyncError, Update
+    from hushcast.client.results import Delivery, IncompleteError, Outcome
     from hushcast.client.sync_api import follow, sync
+    from hushcast.client.sync_results import Change, SyncError, Update
     from hushcast.coding import limit, plan
     from hushcast.errors import HushcastError, InputError, ProtocolError, RefusedError, UnreachableError
     from hushcast.lab.simulation import Simulation, simulate
@@ -18,12 +19,13 @@ if TYPE_CHECKING:
     from hushcast.server.server import Server
     from hushcast.server.tickets import invite, revoke
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "client.api": ("get", "ls"),
     "client.sync_api": ("follow", "sync"),
-    "client.results": ("Change", "Delivery", "IncompleteError", "Outcome", "SyncError", "Update"),
+    "client.results": ("Delivery", "IncompleteError", "Outcome"),
+    "client.sync_results": ("Change", "SyncError", "Update"),
     "coding": ("limit", "plan"),
     "errors": ("HushcastError", "InputError", "ProtocolError", "RefusedError", "UnreachableError"),
     "lab.simulation": ("Simulation", "simulate"),

@@ -51,7 +51,7 @@ def _ask_kernel(name: str, question: int, otherwise: int) -> int:
 
 def _ask_linux(name: str, question: int) -> bytes:
     if LINUX:
-        with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock:
+        with contextlib.suppress(OSError), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
             return fcntl.ioctl(sock, question, _IFREQ.pack(name.encode(), 0))
     return b""
 

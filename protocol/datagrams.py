@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 _PLACE, _ROUND, _NUMBER, _SYMBOL_AND_CHECK = range(4)
 _WORD_BYTES = 4
 HEADER_BYTES = 4 * _WORD_BYTES
+NUMBER_AT = _NUMBER * _WORD_BYTES
 NUMBERS = 2**32  # a datagram's number counts from 1, and wraps
 
 # A heartbeat has this in place of a symbol index. It says that all blocks before its own have been sent.

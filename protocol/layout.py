@@ -8,7 +8,6 @@ slice is sealed alone and ends in its tag, so a block can be opened without any 
 import bisect
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from hushcast.content.spans import Spans
@@ -44,8 +43,7 @@ def datagram_bytes(mtu: int, ipv6: bool) -> int:
     return max(limits.SMALLEST_DATAGRAM, fits - fits % limits.DATAGRAM_STEP)
 
 
-@dataclass(frozen=True)
-class Layout:
+class Layout(NamedTuple):
     """The sizes of a round's symbols and blocks, and where a row's slices lie in them."""
 
     datagram_bytes: int

@@ -7,7 +7,7 @@ Only the catalogue has names. Everything here speaks of content, by the id that 
 """
 
 from collections.abc import Iterable
-from typing import Annotated, Literal, NamedTuple, Self, cast
+from typing import Annotated, Literal, NamedTuple, Self, cast, get_args
 
 from msgspec import Meta, Struct
 
@@ -327,6 +327,7 @@ Message = (
     | Void
     | Confirm
 )
+_KINDS = {kind.__struct_config__.tag: kind for kind in get_args(Message)}
 
 
 class _Kind(Struct):
@@ -337,7 +338,7 @@ class _Kind(Struct):
 
 def is_request(data: bytes) -> bool:
     """Whether an encoded message is a request. Unlike decoding it, this takes no memory."""
-    return bool(unpack(_Kind, data, "a message").type == Request.__struct_config__.tag)
+    return _kind_of(data) is Request
 
 
 def encode(message: Message) -> bytes:
@@ -345,4 +346,10 @@ def encode(message: Message) -> bytes:
 
 
 def decode(data: bytes) -> Message:
-    return cast(Message, unpack(Message, data, "a message"))
+    """A decoder is made for each kind when it first comes, since making all would slow a client's start."""
+    return cast(Message, unpack(_kind_of(data), data, "a message"))
+
+
+def _kind_of(data: bytes) -> object:
+    """The class of an encoded message. If it has none, all of `Message`, which fails with the reason."""
+    return _KINDS.get(unpack(_Kind, data, "a message").type, Message)

@@ -33,12 +33,19 @@ def seal(key: bytes, block: int, plain: memoryview, into: memoryview) -> None:
         into[:-TAG_BYTES], into[-TAG_BYTES:] = plain, _crc_tag(plain)
 
 
-def unseal(key: bytes, block: int, sealed: memoryview) -> bytes | None:
-    """The slice's bytes, or None if it is damaged or the key is not its own."""
+def unseal_into(key: bytes, block: int, sealed: memoryview, into: memoryview) -> bool:
+    """Write the slice's bytes into a buffer of their length. False if it is damaged, or has another key."""
     if not key:
-        plain = sealed[:-TAG_BYTES]
-        return bytes(plain) if _crc_tag(plain) == sealed[-TAG_BYTES:] else None
+        into[:] = sealed[:-TAG_BYTES]
+        return _crc_tag(into) == sealed[-TAG_BYTES:]
     try:
-        return AESGCM(key).decrypt(block.to_bytes(_NONCE_BYTES), sealed, None)
+        AESGCM(key).decrypt_into(block.to_bytes(_NONCE_BYTES), sealed, None, into)
     except InvalidTag:
-        return None
+        return False
+    return True
+
+
+def unseal(key: bytes, block: int, sealed: memoryview) -> bytes | None:
+    """The slice's bytes, or None where `unseal_into` fails."""
+    plain = memoryview(bytearray(len(sealed[:-TAG_BYTES])))
+    return bytes(plain) if unseal_into(key, block, sealed, plain) else None

@@ -6,7 +6,6 @@ A connection is a stranger until its client has a place, and again while it is b
 import asyncio
 import contextlib
 import logging
-import os
 import socket
 import ssl
 import time
@@ -16,16 +15,14 @@ from functools import partial
 from typing import NamedTuple
 
 from hushcast.concurrency import cancel_and_wait
-from hushcast.errors import InputError, describe
+from hushcast.errors import describe
 from hushcast.protocol import limits
-from hushcast.protocol.addresses import format_address
 from hushcast.protocol.channel import RECORD_BYTES, Channel
 from hushcast.server.log_limit import LogLimit
 
 log = logging.getLogger("hushcast")
 
 IPV4_MAPPED = "::ffff:"  # how a socket for both families begins an IPv4 address
-_RECEIVE_BUFFER_BYTES = 1 << 15  # clients say little, and this is the most that one can leave unread with us
 _ACCEPTS_AT_ONCE = 16
 _PAUSE_SECONDS = 0.02  # of accepting, when there is no room
 _GRACE_SECONDS = 3.0  # before a stranger may be pushed out by a newer one
@@ -145,27 +142,3 @@ async def _until_readable(sock: socket.socket) -> None:
         await readable.wait()
     finally:
         loop.remove_reader(sock)
-
-
-def listen_on(host: str, port: int) -> socket.socket:
-    """With no host, on all addresses. Raises `InputError` if that is not possible."""
-    try:
-        sock = _listening_socket(host, port)
-    except OSError as error:
-        reason = os.strerror(error.errno) if error.errno and error.errno > 0 else describe(error)
-        raise InputError(
-            f"cannot listen on {format_address(host, port)}: {reason}; choose another with --listen"
-        ) from None
-    sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER_BYTES)
-    sock.setblocking(False)
-    return sock
-
-
-def _listening_socket(host: str, port: int) -> socket.socket:
-    create = partial(socket.create_server, backlog=limits.CONNECTIONS)
-    if not host:
-        with contextlib.suppress(ValueError):  # raised where there is no IPv6
-            return create(("::", port), family=socket.AF_INET6, dualstack_ipv6=True)
-    found = socket.getaddrinfo(host or "0.0.0.0", port, type=socket.SOCK_STREAM)
-    family, *_, address = min(found, key=lambda each: each[0])  # IPv4 first
-    return create(address, family=family)

@@ -5,6 +5,7 @@ import contextlib
 import logging
 import os
 import random
+import socket
 from collections.abc import Callable
 from pathlib import Path
 from typing import Self
@@ -41,13 +42,14 @@ from hushcast.server.capacity import Capacity
 from hushcast.server.chunk_lists import ChunkLists
 from hushcast.server.delivery.private import PrivateDelivery
 from hushcast.server.delivery.sender import Route
-from hushcast.server.doorway import IPV4_MAPPED, Doorway, listen_on
+from hushcast.server.doorway import IPV4_MAPPED, Doorway
 from hushcast.server.fair_shares import FairShares
 from hushcast.server.fleet import Fleet
 from hushcast.server.gathering import Gathering
 from hushcast.server.inbox import Inbox
 from hushcast.server.intake import Intake
 from hushcast.server.library import Library
+from hushcast.server.listening import listen_on
 from hushcast.server.log_limit import LogLimit
 from hushcast.server.planning.coder import Coder
 from hushcast.server.planning.planner import Planner
@@ -83,10 +85,12 @@ class Service:
         observer: Observer | None = None,
         coder: Coder | None = None,
         compresses: bool = True,
+        listening: socket.socket | None = None,
     ) -> None:
+        """`listening` is the socket for `settings.listen`, if the caller has opened it already."""
         if not os.path.isdir(library):
             raise InputError(f"the library {os.fspath(library)} is not a folder; name the folder to serve")
-        self._settings = settings
+        self._settings, self._listening = settings, listening
         self._interface = interface_named(settings.interface) if settings.interface else None
         self._state = StateFolder(state)
         self._tls = self._state.tls_context()
@@ -121,9 +125,7 @@ class Service:
         return format_address(*self._address)
 
     async def __aenter__(self) -> Self:
-        listening = self._cleanup.enter_context(
-            listen_on(*parse_address(self._settings.listen, listening=True))
-        )
+        listening = self._cleanup.enter_context(self._listening or listen_on(self._settings.listen))
         self._address: Address = listening.getsockname()[:2]
         self._doorway = Doorway(listening, self._tls, self._capacity.strangers, self._serve_connection)
         parts = self._parts

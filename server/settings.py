@@ -3,14 +3,15 @@
 import math
 import re
 from dataclasses import dataclass
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
-from hushcast.coding.limiter import OwnScheme
-from hushcast.coding.planning.stepwise import check_scheme
 from hushcast.errors import InputError
 from hushcast.protocol import limits
 from hushcast.protocol.addresses import is_group, parse_address
 from hushcast.protocol.messages import MODES, Mode
+
+if TYPE_CHECKING:  # `serve` checks its settings and listens before it loads numpy
+    from hushcast.coding.limiter import OwnScheme
 
 PORT = 7477
 MOST_DECOYS = 64
@@ -43,7 +44,7 @@ class Settings:
     listen: str = f":{PORT}"
     k: int = 2
     mode: Mode = "sealed"
-    scheme: str | OwnScheme | None = None
+    scheme: "str | OwnScheme | None" = None
     cohort: CohortSize = 8
     min_clients: int | None = None
     max_wait: float | None = None
@@ -67,6 +68,8 @@ class Settings:
         if self.cohort != "all" and not (type(self.cohort) is int and self.cohort >= 1):
             raise InputError(f"cohort must be a whole number of at least 1, or all, not {self.cohort!r}")
         if self.scheme is not None:
+            from hushcast.coding.planning.stepwise import check_scheme
+
             check_scheme(self.scheme)
         if self.max_wait is not None and not 0 <= self.max_wait < math.inf:
             raise InputError(f"max_wait must be 0 or more seconds, not {self.max_wait}")

@@ -16,9 +16,9 @@ from hushcast.content.spans import Span, Spans
 from hushcast.errors import ProtocolError
 from hushcast.protocol import bitmaps
 from hushcast.protocol.extents import ExtentIndex
-from hushcast.protocol.layout import Slice
+from hushcast.protocol.layout import Layout, Slice
 from hushcast.protocol.messages import Extent, Grant, Row
-from hushcast.protocol.sealing import unseal
+from hushcast.protocol.sealing import unseal_into
 from hushcast.protocol.table import read_table
 
 _BEYOND_THE_END = "the grant names bytes beyond the end of a file or a row"
@@ -66,6 +66,8 @@ class Decoder:
             row.position for index, row in enumerate(grant.rows) if bitmaps.has(grant.compressed, index)
         }
         self._frames = OpenFrames()
+        block_bytes = min(grant.stream_bytes, Layout(grant.datagram_bytes).block_bytes)
+        self._opened = memoryview(bytearray(block_bytes))  # each slice at its place in the block
         self._wanted: dict[int, Spans] = defaultdict(Spans)  # by content
         self.compression_saved_bytes = self.coding_saved_bytes = 0
 
@@ -79,26 +81,27 @@ class Decoder:
             importlib.import_module("hushcast.protocol.sums")
 
     def accept(self, slices: Sequence[SealedSlice]) -> bool:
-        """Use all of these slices, or return False and use none, if one is damaged or comes too early."""
+        """Use these slices of one block, or return False and use none, if one is damaged or too early."""
         opened = []
         for row, part, sealed in slices:
-            if (plain := unseal(row.key, part.block, sealed)) is None:
+            plain = self._opened[part.at : part.at + part.end - part.start]
+            if len(sealed) != part.sealed_bytes or not unseal_into(row.key, part.block, sealed, plain):
                 return False
             opened.append((row, part, plain))
         if self._sums_by_row is None:
             table = self.grant.table
-            self._table_parts |= {part.start: plain for row, part, plain in opened if row is table}
+            self._table_parts |= {part.start: bytes(plain) for row, part, plain in opened if row is table}
             if table and sum(map(len, self._table_parts.values())) < table.length:
                 return all(each.row is table for each in slices)
             self._sums_by_row = self._index_sums(self._rows_from_table())
         for row, part, plain in opened:
             if row.position in self._frame_rows:
-                if (plain := self._frames.add(row, part, plain)) is None:
+                if (inflated := self._frames.add(row, part, bytes(plain))) is None:
                     continue
-                part = part._replace(start=0, end=len(plain))
+                plain, part = memoryview(inflated), part._replace(start=0, end=len(inflated))
                 self.compression_saved_bytes += len(plain) - row.length
             for each in self._sums_by_row.get(row.position, ()):
-                self._add(each, row, part, memoryview(plain))
+                self._add(each, row, part, plain)
         return True
 
     def _rows_from_table(self) -> list[Row]:

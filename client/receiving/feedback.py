@@ -10,21 +10,25 @@ _REJOIN_SECONDS = 0.5  # of silence
 _FIRST_POLL_SECONDS, _SHORTEST_POLL_SECONDS, _LONGEST_POLL_SECONDS = 0.001, 0.0005, 0.05
 _CROWDED_SHARE = 1 / 3  # the socket is polled twice as often once this much of it fills between two looks
 _POLL_SLOWDOWN = 1.25
+_EARLY_REPORTS, _SETTLED_REPORT_SECONDS = 16, 0.03  # once the rate has been found, fewer reports will do
+_TIMED_WINDOWS, _NEARLY_FULL_SHARE = 8, 0.75
+_SHORTEST_WINDOW_SECONDS = 0.01  # a window that lasts less leaves the link idle whenever a process is late
 
 
 class Feedback:
     """The timing of one client's part in a multicast. `window` is how many datagrams its socket holds."""
 
     def __init__(self, reassembly: Reassembly, window: int, report_ms: int, now: float) -> None:
-        self._reassembly, self._window, self._report_seconds = reassembly, window, report_ms / 1000
-        self._most_unreported = largest_flight(window, report_ms) // _REPORTS_PER_FLIGHT
-        self._reported_at = self._silent_since = now
-        self._reported = self._read_when_empty = 0  # datagrams
+        self._reassembly, self.window, self._report_ms = reassembly, window, report_ms
+        self._report_seconds, self._reports = report_ms / 1000, 0
+        self._times_nearly_full = 0
+        self._reported_at = self._silent_since = self._timed_since = now
+        self._reported = self._read_when_empty = self._timed_from = 0  # datagrams
         self.poll_seconds = _FIRST_POLL_SECONDS  # until the next look at the socket
 
     def ready_report(self) -> Report:
         """The first report, which says that the client listens."""
-        return Report(0, 0, 0, self._window, ())
+        return Report(0, 0, 0, self.window, ())
 
     def due_report(self, arrival_micros: int, now: float) -> Report | None:
         """The report to send, if it is time for one. Call it after datagrams, with the last one's arrival."""
@@ -33,7 +37,8 @@ class Feedback:
         if not unreported:
             return None
         # The server's flight starts small and grows with what is reported, so early reports come sooner.
-        flight_is_filling = unreported >= min(self._most_unreported, _FEWEST_DATAGRAMS + self._reported // 2)
+        most_unreported = largest_flight(self.window, self._report_ms) // _REPORTS_PER_FLIGHT
+        flight_is_filling = unreported >= min(most_unreported, _FEWEST_DATAGRAMS + self._reported // 2)
         is_worth_telling = unreported >= _FEWEST_DATAGRAMS or elapsed >= _LONGEST_GAP_SECONDS
         is_routine = is_worth_telling and elapsed >= self._report_seconds
         if not (heard.newest_is_heartbeat or flight_is_filling or is_routine):
@@ -44,15 +49,32 @@ class Feedback:
         """A report to send now, whether or not one is due."""
         heard = self._reassembly
         self._reported, self._reported_at = heard.received, now
-        return Report(heard.received, heard.newest, arrival_micros, self._window, heard.missing())
+        self._reports += 1
+        if self._reports == _EARLY_REPORTS:
+            self._report_seconds = max(self._report_seconds, _SETTLED_REPORT_SECONDS)
+        return Report(heard.received, heard.newest, arrival_micros, self.window, heard.missing())
+
+    def outgrows_window(self, now: float) -> bool:
+        """Whether the window has just been found to hold the sender back. Call it after datagrams."""
+        received = self._reassembly.received
+        self._times_nearly_full += received - self._reported > self.window * _NEARLY_FULL_SHARE
+        windows = (received - self._timed_from) / max(1, self.window)
+        if windows < _TIMED_WINDOWS:
+            return False
+        is_brief = (now - self._timed_since) / windows < _SHORTEST_WINDOW_SECONDS
+        is_often_full = self._times_nearly_full >= _TIMED_WINDOWS / 4
+        self._timed_from, self._timed_since, self._times_nearly_full = received, now, 0
+        return is_brief or is_often_full
 
     def on_socket_empty(self, now: float) -> bool:
         """Adapt `poll_seconds`. True if the group has been silent for long enough to join it again."""
         read = self._reassembly.received + self._reassembly.dropped  # another round's fill the socket too
         new, self._read_when_empty = read - self._read_when_empty, read
-        is_crowded = new > self._window * _CROWDED_SHARE
+        is_crowded = new > self.window * _CROWDED_SHARE
         wanted = self.poll_seconds / 2 if is_crowded else self.poll_seconds * _POLL_SLOWDOWN
         longest = min(self._report_seconds / 2, _LONGEST_POLL_SECONDS)
+        if self._reassembly.newest_is_heartbeat and new:  # the server is about to send what we said we lack
+            wanted = _FIRST_POLL_SECONDS
         self.poll_seconds = max(_SHORTEST_POLL_SECONDS, min(wanted, longest))
 
         should_rejoin = not new and now - self._silent_since > _REJOIN_SECONDS

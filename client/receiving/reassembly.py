@@ -1,7 +1,8 @@
 """Collects datagrams into blocks, and says what is missing. It touches no socket and no clock."""
 
+import io
 from collections.abc import Iterable, Sequence
-from itertools import groupby, islice, takewhile
+from itertools import compress, groupby, islice, takewhile
 
 from hushcast.content.spans import Spans
 from hushcast.protocol import limits
@@ -20,9 +21,9 @@ class _OpenBlock:
 
     def __init__(self, symbols: int, symbol_bytes: int) -> None:
         self._count, self._symbol_bytes = symbols, symbol_bytes
-        self._head: list[bytes] = []  # the first symbols, end to end, for as long as they came in order
-        self._head_symbols = 0
-        self._others: dict[int, bytes] = {}  # by index
+        self._source = io.BytesIO(bytes(symbols * symbol_bytes))  # takes many symbols in one call
+        self._is_present = bytearray(symbols)
+        self._repair: dict[int, bytes] = {}  # by index
         self._too_few = symbols - 1  # the most symbols that are known not to suffice
         self.whole: bytes | None = None
         self.lacking = symbols
@@ -33,38 +34,38 @@ class _OpenBlock:
             self._try_to_complete()
 
     def _store(self, indices: list[int], payloads: Sequence[memoryview]) -> None:
-        first, end = self._head_symbols, min(self._count, self._head_symbols + len(indices))
-        if not self._others and indices == _IN_ORDER[first:end]:  # the usual case, and the quickest copy
-            self._head.append(b"".join(payloads))
-            self._head_symbols = end
+        first, end = indices[0], min(self._count, indices[0] + len(indices))
+        if indices == _IN_ORDER[first:end]:  # the usual case, and the quickest copy
+            self._source.seek(first * self._symbol_bytes)
+            self._source.writelines(payloads)
+            self._is_present[first:end] = b"\1" * len(indices)
             return
         repair_left = self.lacking + _EXTRA_REPAIR_SYMBOLS
         for index, payload in zip(indices, payloads, strict=True):
-            if first <= index < self._count:
-                self._others[index] = payload.tobytes()
-            elif self._count <= index != HEARTBEAT and repair_left:
-                self._others[index], repair_left = payload.tobytes(), repair_left - 1
+            if index < self._count:
+                self._source.seek(index * self._symbol_bytes)
+                self._source.write(payload)
+                self._is_present[index] = True
+            elif index != HEARTBEAT and repair_left:
+                self._repair[index], repair_left = payload.tobytes(), repair_left - 1
 
     def _try_to_complete(self) -> None:
-        known = self._head_symbols + len(self._others)
-        if self._head_symbols == self._count:
-            self.whole = b"".join(self._head)
+        present = self._is_present.count(True)
+        known = present + len(self._repair)
+        if present == self._count:
+            self.whole = self._source.getvalue()
         elif known > self._too_few:
             self._too_few = known
             self.whole = self._recover()
             if self.whole is None and known > self._count + _HOPELESS_SYMBOLS:
-                self.whole = bytes(
-                    self._count * self._symbol_bytes
-                )  # fails its check, and is fetched privately
+                self.whole = self._source.getvalue()  # which fails its tags, and is fetched privately
         self.lacking = 0 if self.whole is not None else self._too_few + 1 - known
 
     def _recover(self) -> bytes | None:
-        head, size = b"".join(self._head), self._symbol_bytes
-        rest = range(self._head_symbols, self._count)
-        if all(index in self._others for index in rest):
-            return b"".join([head, *(self._others[index] for index in rest)])
-        symbols = {index: head[index * size : (index + 1) * size] for index in range(self._head_symbols)}
-        return recover(symbols | self._others, self._count, size)
+        source, size = self._source.getvalue(), self._symbol_bytes
+        present = compress(range(self._count), self._is_present)
+        symbols = {index: source[index * size : (index + 1) * size] for index in present}
+        return recover(symbols | self._repair, self._count, size)
 
 
 class Reassembly:

@@ -1,129 +1,122 @@
-"""The socket that listens to the group.
+"""Reads the group's datagrams, in the order in which they came.
 
-It is polled, not watched: waking for each datagram would cost more than the datagram does. One read
+The socket is polled, not watched: waking for each datagram would cost more than the datagram does. One read
 may bring many datagrams (`UDP_GRO`), and since all have one size they land as the lines of a matrix.
+
+Many systems allow a socket only 2 ms' worth of a fast link. A receiver can then `widen` to several sockets,
+which take runs of datagrams by turns.
 """
 
 import contextlib
-import fcntl
 import mmap
-import socket
-import struct
+import select
 import time
-from typing import NamedTuple
+from functools import partial
 
+from hushcast.client.receiving.group_socket import GroupSocket
 from hushcast.interfaces import LINUX, Interface
 from hushcast.protocol.datagrams import Tray
 
 BUFFER_BYTES = 8 << 20  # asked for; the system may grant less
 
-# From Linux's headers
-_UDP_GRO = 104
-_IP_MULTICAST_ALL = 49
-_IPV6_MULTICAST_ALL = 29
-_SIOCGSTAMP = 0x8906
-_TIMEVAL = struct.Struct("ll")
-
 _DRAIN_BYTES, _LARGEST_READ = 1 << 21, 1 << 16
 _MOST_STRAYS = 1024  # in one drain
-_KERNEL_BYTES = 2304  # what one datagram takes of a socket's buffer on Linux
-
-
-class _Family(NamedTuple):
-    """The socket options that differ between IPv4 and IPv6."""
-
-    family: int
-    level: int
-    join: int
-    leave: int
-    all_groups: int
-
-
-_IPV4 = _Family(
-    socket.AF_INET, socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, socket.IP_DROP_MEMBERSHIP, _IP_MULTICAST_ALL
-)
-_IPV6 = _Family(
-    socket.AF_INET6, socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, socket.IPV6_LEAVE_GROUP, _IPV6_MULTICAST_ALL
-)
+_WIDE_SOCKETS = 8
+_AMPLE_WINDOW = 1024  # datagrams
+_RUN_SHARE = 0.75  # of a socket's capacity; an offload batch may reach beyond the end of a run
 
 
 class Receiver:
     """A member of a multicast group on one interface. Raises `OSError` if it cannot join."""
 
     def __init__(self, group: str, port: int, interface: Interface, buffer_bytes: int = BUFFER_BYTES) -> None:
-        address: tuple[str, int] | tuple[str, int, int, int]
-        if ":" in group:
-            self._ip, address = _IPV6, (group, port, 0, interface.number)
-            self._membership = socket.inet_pton(socket.AF_INET6, group) + struct.pack("I", interface.number)
-        else:
-            self._ip, address = _IPV4, (group, port)
-            self._membership = interface.ipv4_request(group)
-        self._socket = sock = socket.socket(self._ip.family, socket.SOCK_DGRAM)
+        self._open = partial(GroupSocket, group, port, interface, buffer_bytes)
+        self._members = [first := self._open()]  # by turn
         try:
-            sock.setblocking(False)
-            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            self._tune(buffer_bytes)
-            sock.bind(address)
-            sock.setsockopt(self._ip.level, self._ip.join, self._membership)
+            first.join()
         except OSError:
-            sock.close()
+            self.close()
             raise
-        self.window = sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // _KERNEL_BYTES  # datagrams
+        self._turn = 0  # of the socket that was read last
+        self._may_widen = LINUX and first.capacity < _AMPLE_WINDOW
+        self.window = first.capacity  # how many datagrams in a row can wait to be read
         self.strays = 0  # reads of the wrong size
         self._buffer = memoryview(mmap.mmap(-1, _DRAIN_BYTES + _LARGEST_READ, mmap.MAP_PRIVATE))
         self._tray: Tray | None = None
         self._arrival_micros = 0
-        self.last_arrival_micros()  # the first question turns the kernel's timestamps on
 
     def drain(self, datagram_bytes: int) -> tuple[Tray, bool]:
         """The datagrams that wait, valid until the next call, and whether more may be waiting."""
-        view, receive = self._buffer, self._socket.recv_into
-        filled, most_strays, more_wait = 0, self.strays + _MOST_STRAYS, True
-        try:
-            while filled < _DRAIN_BYTES and self.strays < most_strays:
-                size = receive(view[filled:])
-                if size and size % datagram_bytes == 0:
-                    filled += size
-                else:
-                    self.strays += 1
-        except OSError:
-            more_wait = False
+        view, filled, most_strays, more_wait = self._buffer, 0, self.strays + _MOST_STRAYS, False
+        for turn in self._turns_to_read():
+            self._turn, receive = turn, self._members[turn].socket.recv_into
+            try:
+                while filled < _DRAIN_BYTES and self.strays < most_strays:
+                    size = receive(view[filled:])
+                    if size and size % datagram_bytes == 0:
+                        filled += size
+                    else:
+                        self.strays += 1
+            except OSError:  # this socket is empty
+                continue
+            more_wait = True
+            break
         if self._tray is None or self._tray.datagram_bytes != datagram_bytes:
             self._tray = Tray(view, datagram_bytes)
         self._tray.count = filled // datagram_bytes
         return self._tray, more_wait
 
+    def widen(self) -> None:
+        """Make a small `window` several times as large, if the system allows that."""
+        if not self._may_widen:
+            return
+        self._may_widen, first = False, self._members[0]
+        run_bits = max(1, int(first.capacity * _RUN_SHARE)).bit_length() - 1
+        try:
+            for turn in range(1, _WIDE_SOCKETS):
+                self._members.append(member := self._open())
+                member.keep_only(turn, _WIDE_SOCKETS, run_bits)
+            for member in self._members[1:]:
+                member.join()
+            first.keep_only(0, _WIDE_SOCKETS, run_bits)
+        except OSError:
+            while len(self._members) > 1:
+                self._members.pop().socket.close()
+            return
+        # With one run fewer than there are sockets, none holds a part of two runs.
+        self.window = (_WIDE_SOCKETS - 1) << run_bits
+
     def last_arrival_micros(self) -> int:
         """When the datagram last read reached this machine, by a clock that is never set.
 
-        Our own lateness must not look like a queue, so the kernel's stamp is used. That is in wall time.
+        Our own lateness must not look like a queue, so the kernel's stamp is used.
         """
-        age_micros = 0
-        if LINUX:
-            with contextlib.suppress(OSError):
-                seconds, micros = _TIMEVAL.unpack(
-                    fcntl.ioctl(self._socket, _SIOCGSTAMP, bytes(_TIMEVAL.size))
-                )
-                age_micros = max(0, time.time_ns() // 1000 - (seconds * 1_000_000 + micros))
+        age_micros = self._members[self._turn].age_micros()
         self._arrival_micros = max(self._arrival_micros, time.monotonic_ns() // 1000 - age_micros)
         return self._arrival_micros
 
     def rejoin(self) -> None:
-        """Tell the switches again that we want the group."""
-        for option in (self._ip.leave, self._ip.join):
+        """Tell the switches again that we want the group. The system does that only for its first member."""
+        for member in self._members:
+            member.leave()
+        for member in self._members:
             with contextlib.suppress(OSError):
-                self._socket.setsockopt(self._ip.level, option, self._membership)
+                member.join()
 
     def close(self) -> None:
-        self._socket.close()
+        for member in self._members:
+            member.socket.close()
 
-    def _tune(self, buffer_bytes: int) -> None:
-        """Set the options that we can do without."""
-        options = [(socket.SOL_SOCKET, socket.SO_RCVBUF, buffer_bytes)]
-        if LINUX:
-            options += [(socket.IPPROTO_UDP, _UDP_GRO, 1), (self._ip.level, self._ip.all_groups, 0)]
-        else:
-            options += [(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)]
-        for option in options:
-            with contextlib.suppress(OSError):
-                self._socket.setsockopt(*option)
+    def _turns_to_read(self) -> list[int]:
+        """From the socket that was read last to the furthest that has something, with none left out."""
+        count = len(self._members)
+        if count == 1:
+            return [0]
+        poll = select.poll()
+        for member in self._members:
+            poll.register(member.socket, select.POLLIN)
+        readable = {descriptor for descriptor, _ in poll.poll(0)}
+        turns = [(self._turn + step) % count for step in range(count)]
+        while turns and self._members[turns[-1]].socket.fileno() not in readable:
+            turns.pop()
+        return turns

@@ -136,7 +136,7 @@ class Transfer:
                 if tray.count and observer:
                     tray = Tray.of_lines(observer.on_datagrams_received(tray.as_lines()))
                 if tray.count and self._on_datagrams(tray):
-                    self._report(feedback, receiver.last_arrival_micros())
+                    self._report(feedback, receiver)
                 elif self._away_reason is not None:
                     self._fetch_a_few(self._away_reason)
                 if not more_wait:
@@ -159,8 +159,12 @@ class Transfer:
             self._add_to_backlog(_Arrival(slices, came_privately=False))
         return self._reassembly.received > received_before
 
-    def _report(self, feedback: Feedback, arrival_micros: int) -> None:
+    def _report(self, feedback: Feedback, receiver: Receiver) -> None:
         self._heard_at = now = time.monotonic()
+        arrival_micros = receiver.last_arrival_micros()
+        if feedback.outgrows_window(now):
+            receiver.widen()
+            feedback.window = receiver.window
         if self._away_reason is not None:
             self._away_reason = None
             self._channel.post(feedback.report(arrival_micros, now))

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-from hushcast.client.results import Change
+from hushcast.client.sync_results import Change
 from hushcast.content.scanning import ROOT, Node, Scan, usual_mode
 from hushcast.protocol.catalogue import Entry
 

@@ -12,13 +12,14 @@ from collections.abc import Callable, Collection, Iterable
 from functools import partial
 from itertools import accumulate
 
-from hushcast.client.results import UNAVAILABLE_CAUSES, Change, Kind, Outcome
+from hushcast.client.results import UNAVAILABLE_CAUSES, Outcome
 from hushcast.client.storage.differences import Target, find_differences, find_extras, folded
 from hushcast.client.storage.editing import Editor
 from hushcast.client.storage.folder import Folder, explain
 from hushcast.client.storage.installing import Installer
 from hushcast.client.storage.partial import Partial
 from hushcast.client.storage.staging import Staging
+from hushcast.client.sync_results import Change, Kind
 from hushcast.content.scanning import ROOT, Scan, scan
 from hushcast.content.sources import Stamp
 from hushcast.protocol.catalogue import Entry

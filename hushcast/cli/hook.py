@@ -8,7 +8,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from hushcast.client.results import Update
+from hushcast.client.sync_results import Update
 from hushcast.errors import HushcastError, describe
 
 

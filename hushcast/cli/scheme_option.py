@@ -1,11 +1,25 @@
-"""The `--scheme` of the commands that plan. It stands apart, so that `get` need not load the schemes."""
+"""The `--scheme` of the commands that plan."""
+
+from functools import cached_property
 
 import click
 
-from hushcast.coding.schemes.choice import SCHEMES
+
+class _Schemes(click.Choice[str]):
+    """The schemes' names, which are loaded only when one is given or the help is shown."""
+
+    def __init__(self) -> None:
+        self.case_sensitive = True
+
+    @cached_property
+    def choices(self) -> tuple[str, ...]:  # type: ignore[override]
+        from hushcast.coding.schemes.choice import SCHEMES
+
+        return tuple(SCHEMES)
+
 
 scheme_option = click.option(
     "--scheme",
-    type=click.Choice(list(SCHEMES)),
+    type=_Schemes(),
     help="First find a code with no limit on reads, then limit it with this scheme, as the paper does.",
 )

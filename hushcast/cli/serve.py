@@ -7,19 +7,24 @@ import logging
 import resource
 import sys
 import threading
+from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import click
 
 from hushcast.cli import options
+from hushcast.cli.process import importing
 from hushcast.cli.running import counted, log_to_stderr, run, savings, size
 from hushcast.cli.scheme_option import scheme_option
 from hushcast.errors import InputError, describe
 from hushcast.protocol import limits
-from hushcast.server.report import RoundReport
-from hushcast.server.server import Server
+from hushcast.server.listening import listen_on
 from hushcast.server.settings import PORT, Settings
+
+if TYPE_CHECKING:
+    from hushcast.server.report import RoundReport
+    from hushcast.server.service import Service
 
 log = logging.getLogger("hushcast")
 
@@ -54,7 +59,7 @@ _SWITCH_SECONDS = 0.0005
 @options.decoys
 @options.pad
 @click.option("--log-requests", is_flag=True, help="Log who wants which files.")
-def serve(library: Path, state: Path, report: str | None, **settings: Any) -> None:
+def serve(library: Path, state: Path, report: str | None, **flags: Any) -> None:
     """Serve the files below LIBRARY, round after round.
 
     \b
@@ -62,26 +67,29 @@ def serve(library: Path, state: Path, report: str | None, **settings: Any) -> No
       hushcast serve library --state state --min-clients 20
     """
     try:
-        Settings(**settings)
+        settings = Settings(**flags)
     except InputError as error:
         raise click.UsageError(str(error)) from None
     log_to_stderr(timestamps=True)
     _allow_many_connections()
     _keep_threads_light()
-    with click.open_file(report, "a") if report else contextlib.nullcontext() as lines:
-        server = Server(library, state=state, on_report=lambda each: _record_round(each, lines), **settings)
+    listening = listen_on(settings.listen)  # clients that come now wait for us, and need not try again
+    with importing():
+        from hushcast.server.service import Service
+    with listening, click.open_file(report, "a") if report else contextlib.nullcontext() as lines:
+        server = Service(library, state, settings, partial(_record_round, lines=lines), listening=listening)
         try:
             run(_serve(server))
         except KeyboardInterrupt:
             log.info("stopped")
 
 
-async def _serve(server: Server) -> None:
+async def _serve(server: "Service") -> None:
     async with server:
         await server.wait()
 
 
-def _record_round(report: RoundReport, lines: IO[str] | None) -> None:
+def _record_round(report: "RoundReport", lines: IO[str] | None) -> None:
     log.info(
         "delivered to %d of %s in %.1f s: %s in %s, %s sent for %s wanted%s",
         report.delivered,

@@ -12,7 +12,7 @@ from hushcast.cli.client_io import progress_bar, read_ticket
 from hushcast.cli.hook import run_hook
 from hushcast.cli.running import log_savings, log_to_stderr, run
 from hushcast.client import sync_api
-from hushcast.client.results import SyncError, Update
+from hushcast.client.sync_results import SyncError, Update
 from hushcast.errors import HushcastError, printable
 
 log = logging.getLogger("hushcast")
