@@ -25,7 +25,7 @@ lint: .venv/.tools
 
 # Needs root and Debian's packages of the peers; it names those that are missing.
 bench: .venv/.product
-	$(BIN)/python -m benchmarks.peers $(ARGS)
+	$(BIN)/python -m benchmarks $(ARGS)
 
 clean:
 	rm -rf .venv build dist *.egg-info

@@ -6,6 +6,7 @@ python -m benchmarks.fleet [push] [change] [idle]
 import asyncio
 import contextlib
 import filecmp
+import json
 import os
 import statistics
 import subprocess
@@ -24,13 +25,15 @@ from hushcast.protocol.tickets import parse_ticket
 from hushcast.server.status_socket import ask
 
 LARGE_LIBRARY = {f"{number % 100}/{number % 1000}/{number}": 100 for number in range(100_000)}
-IDLE_FOLLOWERS, IDLE_SECONDS = 200, 300
+IDLE_FOLLOWERS, IDLE_SECONDS = 200, 120
+PUSHES = 5
 
 
 def start_server(site, crew):
     state = site.scratch / "state"
     ticket = hushcast.invite("fleet", state=state, address=f"{address(SERVER)}:7477")
-    return crew.start(site.lan.on(SERVER, *HUSHCAST, "serve", site.library, "--state", state)), ticket
+    flags = ["--state", state, "--report", site.scratch / "report"]
+    return crew.start(site.lan.on(SERVER, *HUSHCAST, "serve", site.library, *flags)), ticket
 
 
 def start_followers(site, crew, ticket):
@@ -65,15 +68,20 @@ def move_in(site, name, size, seed):
 
 
 def push():
-    with prepare(Work("", {"first": 1000}, [Needs(())] * 8, mbit=100)) as site:
-        site.scratch.mkdir()
-        with Crew(site.scratch) as crew:
-            start_followers(site, crew, start_server(site, crew)[1])
-            for size in (10 * MB, MB // 10):
+    print("| File | Moved in to `status --wait`, seconds | Round, seconds | Wire / file |\n|---|---|---|---|")
+    for size, loss in ((MB // 10, 0), (10 * MB, 0), (25 * MB, 0.05)):
+        with prepare(Work("", {"first": 1000}, [Needs(())] * 8, mbit=100, loss=loss)) as site:
+            site.scratch.mkdir()
+            with Crew(site.scratch) as crew:
+                start_followers(site, crew, start_server(site, crew)[1])
                 before = site.lan.sent()
-                times = [move_in(site, f"file-{size}-{run}", size, size + run) for run in range(3)]
-                wire = (site.lan.sent() - before) / (3 * size)
-                print(f"{size / MB:g} MB to 8: {statistics.median(times):.2f} s, {wire:.3f} × its bytes")
+                times = [move_in(site, f"file-{run}", size, run) for run in range(PUSHES)]
+                wire = (site.lan.sent() - before) / (PUSHES * size)
+            reports = (site.scratch / "report").read_text().splitlines()[-PUSHES:]
+        rounds = [json.loads(line)["seconds"] for line in reports]
+        title = f"{size / MB:g} MB" + (f" at {loss:.0%} loss" if loss else "")
+        cells = f"{statistics.median(times):.2f} | {statistics.median(rounds):.2f} | {wire:.3f}"
+        print(f"| {title} | {cells} |", flush=True)
 
 
 def change():

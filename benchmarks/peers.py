@@ -1,18 +1,14 @@
-"""hushcast beside uftp, udpcast, HTTP and rsync on the same work: `make bench`."""
+"""hushcast beside uftp, udpcast, HTTP and rsync on the same work."""
 
 import dataclasses
 import random
-import shutil
 import statistics
 import sys
-import tempfile
-from pathlib import Path
 
 import click
 
 from benchmarks import tools
 from benchmarks.trial import MB, Figures, Site, Work, measure, prepare
-from benchmarks.updates import UPDATES
 from hushcast.lab.workloads import Needs, catch_up_needs, mixed_sizes, random_needs, shuffle_needs
 
 TOOLS = {
@@ -24,6 +20,7 @@ TOOLS = {
     "rsync": tools.with_rsync,
 }
 MULTICAST_PEERS = ("uftp", "udpcast")
+_LONG_RUN_SECONDS = 14  # such a run is bound by the link, and is not repeated
 
 
 def _files(count: int, size: int) -> dict[str, int]:
@@ -102,11 +99,14 @@ def _has_many_wants(work: Work) -> bool:
     return any(len(needs.wants) > 1 for needs in work.needs) or work.asks_for_all
 
 
-def _tools_for(work: Work) -> list[str]:
+def tools_for(work: Work) -> list[str]:
     """For single new files, HTTP stands for rsync too. For updates, it has nothing to add to uftp."""
     if work.older:
         return ["hushcast", "rsync", "uftp"]
-    return [name for name in TOOLS if name != "rsync" or _has_many_wants(work)]
+    peers = [*MULTICAST_PEERS, "http"]
+    if _has_many_wants(work):
+        return ["hushcast", *peers, "rsync"]
+    return ["hushcast", *(["0.1.0"] if len(work.library) == 1 else []), *peers]
 
 
 def _as_one_archive(work: Work, size: int) -> Work:
@@ -123,6 +123,8 @@ def _medians(site: Site, names: list[str], runs: int) -> dict[str, Figures]:
     limit = 30 + (unicast_bytes * 16e-6 / work.mbit if work.mbit else 5 * len(work.needs))
     for _ in range(runs):
         for name in names:
+            if any(each.seconds > _LONG_RUN_SECONDS for each in results[name]):
+                continue
             try:
                 results[name].append(measure(site, TOOLS[name], limit))
             except RuntimeError as error:
@@ -136,7 +138,7 @@ def _medians(site: Site, names: list[str], runs: int) -> dict[str, Figures]:
     }
 
 
-def _compare(work: Work, names: list[str], runs: int) -> None:
+def compare(work: Work, names: list[str], runs: int) -> None:
     archived = [name for name in names if name in MULTICAST_PEERS and _has_many_wants(work)]
     with prepare(work) as site:
         wanted = site.wanted_bytes
@@ -159,22 +161,11 @@ def _compare(work: Work, names: list[str], runs: int) -> None:
             time = ours.seconds / min(peer.seconds for peer in peers)
             size = ours.wire_bytes / min(peer.wire_bytes for peer in peers)
             print(f"\nAgainst {title}: {time:.2f} × the time, {size:.3f} × the bytes.", flush=True)
+    if (ours := medians.get("hushcast")) and (first := medians.get("0.1.0")):
+        in_all = _total_cpu(ours, work) / _total_cpu(first, work)
+        client = ours.client_cpu / first.client_cpu
+        print(f"Against 0.1.0: {in_all:.2f} × the CPU in all, {client:.2f} × a client's.", flush=True)
 
 
-@click.command()
-@click.argument("chosen", nargs=-1, type=click.Choice([*workloads(), *UPDATES]))
-@click.option("--tool", "names", multiple=True, type=click.Choice(list(TOOLS)), help="Run only these.")
-@click.option("--runs", default=3, show_default=True, type=click.IntRange(min=1))
-def main(chosen: tuple[str, ...], names: tuple[str, ...], runs: int) -> None:
-    """Print medians for the chosen workloads, or for all."""
-    missing = [package for command, package in tools.PACKAGES.items() if not shutil.which(command)]
-    if missing and names != ("hushcast",):
-        raise click.ClickException(f"the peers are missing; run: apt-get install {' '.join(missing)}")
-    for name in chosen or [*workloads(), *UPDATES]:
-        with tempfile.TemporaryDirectory(prefix="hushcast-") as folder:
-            work = UPDATES[name](Path(folder)) if name in UPDATES else workloads()[name]
-            _compare(work, list(names or _tools_for(work)), runs)
-
-
-if __name__ == "__main__":
-    main()
+def _total_cpu(figures: Figures, work: Work) -> float:
+    return figures.server_cpu + figures.client_cpu * len(work.needs)

@@ -51,8 +51,9 @@ def _print_block_costs() -> None:
         repair = dict(zip(indices, map(bytes, repair_symbols(source, len(indices))), strict=True))
         present = rng.permutation(len(source)) >= lost
         damaged = np.where(present[:, np.newaxis], source, 0)
-        decoders = [partial(decode, damaged, present, repair) for decode in (recover, codec.decode)]
-        if not all(np.array_equal(decoder(), source) for decoder in decoders):
+        heard = {index: source[index].tobytes() for index in np.flatnonzero(present).tolist()} | repair
+        decoders = [partial(recover, heard, *source.shape), partial(codec.decode, damaged, present, repair)]
+        if not all(bytes(decoder()) == source.tobytes() for decoder in decoders):
             raise RuntimeError(f"a block that lost {lost} symbols was not recovered")
         encoders = [partial(repair_symbols, source, len(indices)), partial(codec.encode, source, indices)]
         cells = [f"{_cpu_milliseconds(work):.1f}" for work in encoders + decoders]

@@ -66,11 +66,11 @@ def with_hushcast(
 
 
 def with_first_release(site: Site, crew: Crew) -> Launch:
-    return with_hushcast(site, crew, program=_first_release())
+    return with_hushcast(site, crew, program=first_release())
 
 
 @functools.cache
-def _first_release() -> list[str]:
+def first_release() -> list[str]:
     """The command that runs version 0.1.0, from the repository's history, with today's dependencies."""
     folder = tempfile.mkdtemp(prefix="hushcast-")
     atexit.register(shutil.rmtree, folder)

@@ -1,8 +1,9 @@
 """`hushcast.ls` and `hushcast.get`: the client's commands as Python calls."""
 
-import dataclasses
 import os
 from collections.abc import Callable, Sequence
+
+from msgspec.structs import replace
 
 from hushcast.client.catalogue_cache import CatalogueCache
 from hushcast.client.download import Download
@@ -74,7 +75,7 @@ async def get(
         RefusedError: The server has another key than the ticket names, or refuses the ticket or request.
         ProtocolError: The server sent something malformed.
     """
-    download = dataclasses.replace(
+    download = replace(
         Download.from_arguments(names, into, ticket, server, interface, alone),
         overwrite=overwrite,
         sync=sync,

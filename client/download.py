@@ -5,10 +5,11 @@ import contextlib
 import logging
 import os
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
-from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Self
+
+from msgspec import Struct, field
 
 from hushcast.client.catalogue_cache import CatalogueCache
 from hushcast.client.choosing import Chooser
@@ -40,8 +41,7 @@ _LOCK_POLL_SECONDS = 0.1
 ChooseFiles = Callable[[Connection], Awaitable[tuple[list[Entry], list[Entry]]]]
 
 
-@dataclass(frozen=True)
-class Download:
+class Download(Struct, frozen=True):
     """Some files to fetch into a folder. `get` describes the fields; experiments add an observer."""
 
     names: Sequence[str]

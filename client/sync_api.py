@@ -1,9 +1,10 @@
 """`hushcast.sync` and `hushcast.follow`. They are apart from `get`, which need not load them."""
 
-import dataclasses
 import os
 from collections.abc import Callable, Sequence
 from typing import NoReturn
+
+from msgspec.structs import replace
 
 from hushcast.client.download import Download
 from hushcast.client.sync_results import Update
@@ -41,7 +42,7 @@ async def sync(
         InputError, UnreachableError, RefusedError, ProtocolError: As for `get`.
     """
     download = Download.from_arguments(names, into, ticket, server, interface, alone)
-    syncer = Syncer(dataclasses.replace(download, retry=retry, on_progress=on_progress), delete=delete)
+    syncer = Syncer(replace(download, retry=retry, on_progress=on_progress), delete=delete)
     return await syncer.once(dry_run=dry_run)
 
 

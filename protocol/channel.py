@@ -10,7 +10,6 @@ import hashlib
 import socket
 import ssl
 from collections import deque
-from collections.abc import AsyncIterator
 from typing import TypeVar
 
 from hushcast.errors import BusyError, ProtocolError, RefusedError, UnreachableError, describe
@@ -55,6 +54,8 @@ class Channel:
         self._unsent: deque[memoryview] = deque()
         self._sending: asyncio.Task[None] | None = None
         self._pings: asyncio.TimerHandle | None = None
+        self._idle_check: asyncio.TimerHandle | None = None
+        self._waiting_since: float | None = None  # for a byte
         self.largest_message = limits.HELLO_BYTES if server else limits.SERVER_MESSAGE_BYTES
         self.bytes_moved = 0  # both ways, at the socket
         self.local_address: tuple[str, ...] = writer.get_extra_info("sockname")
@@ -131,8 +132,9 @@ class Channel:
 
         Closing with unread input would reset the connection, and the peer could lose our last message.
         """
-        if self._pings:
-            self._pings.cancel()
+        for timer in (self._pings, self._idle_check):
+            if timer:
+                timer.cancel()
         try:
             with contextlib.suppress(OSError, UnreachableError):
                 async with asyncio.timeout(_CLOSING_SECONDS):
@@ -147,8 +149,11 @@ class Channel:
 
     async def _flush(self) -> None:
         while True:
-            async with _unreachable_after(limits.IDLE_SECONDS):
-                await self._writer.drain()
+            try:
+                async with asyncio.timeout(limits.IDLE_SECONDS):
+                    await self._writer.drain()
+            except OSError as error:
+                raise _unreachable(error) from None
             if not self._unsent:
                 return
             data = self._unsent.popleft()
@@ -183,15 +188,36 @@ class Channel:
                 self.bytes_moved += len(data)
 
     async def _read_socket(self) -> None:
-        async with _unreachable_after(limits.IDLE_SECONDS):
+        loop = asyncio.get_running_loop()
+        self._waiting_since = loop.time()
+        if (
+            not self._idle_check
+        ):  # one timer for many reads, since a report costs less than a timer of its own
+            self._idle_check = loop.call_later(limits.IDLE_SECONDS, self._check_idle)
+        try:
             data = await self._reader.read(self._read_bytes)
+        except OSError as error:
+            raise _unreachable(error) from None
+        finally:
+            self._waiting_since = None
         if not data:
             raise UnreachableError("the connection was closed")
         self.bytes_moved += len(data)
         self._incoming.write(data)
 
+    def _check_idle(self) -> None:
+        loop, self._idle_check = asyncio.get_running_loop(), None
+        if self._waiting_since is None:
+            return
+        if (seconds_left := self._waiting_since + limits.IDLE_SECONDS - loop.time()) > 0:
+            self._idle_check = loop.call_later(seconds_left, self._check_idle)
+        else:
+            self._reader.set_exception(TimeoutError())
+
     async def _decrypt_until(self, size: int) -> None:
         while len(self._plain) < size:
+            if not (self._incoming.pending or self._tls.pending()):  # quicker than being told by an error
+                await self._read_socket()
             try:
                 data = self._tls.read(RECORD_BYTES)
             except ssl.SSLWantReadError:
@@ -217,13 +243,7 @@ def unexpected(message: Message) -> ProtocolError:
     return ProtocolError(f"a {type(message).__name__.lower()} message came out of turn")
 
 
-@contextlib.asynccontextmanager
-async def _unreachable_after(seconds: float) -> AsyncIterator[None]:
-    """Turn a wait of over `seconds`, and any error of the socket, into `UnreachableError`."""
-    try:
-        async with asyncio.timeout(seconds):
-            yield
-    except TimeoutError:
-        raise UnreachableError(f"the connection was idle for {seconds:g} s") from None
-    except OSError as error:
-        raise UnreachableError(f"the connection broke: {describe(error)}") from None
+def _unreachable(error: OSError) -> UnreachableError:
+    if isinstance(error, TimeoutError):
+        return UnreachableError(f"the connection was idle for {limits.IDLE_SECONDS:g} s")
+    return UnreachableError(f"the connection broke: {describe(error)}")

@@ -5,7 +5,8 @@ No error here quotes the ticket, since it holds the secret.
 """
 
 import re
-from dataclasses import dataclass, field
+
+from msgspec import Struct
 
 from hushcast.errors import InputError
 from hushcast.protocol.addresses import format_address, parse_address
@@ -18,14 +19,16 @@ _SCHEME = re.compile(r"hushcast([0-9]{1,9})://")
 _REST = re.compile(r"([^/]{1,300})/([0-9a-fA-F]{64})/([0-9a-fA-F]{64})")
 
 
-@dataclass(frozen=True)
-class Ticket:
+class Ticket(Struct, frozen=True):
     """What a client needs to find a server, to know it by its key, and to be let in."""
 
     host: str
     port: int
     pin: bytes
-    secret: bytes = field(repr=False)
+    secret: bytes
+
+    def __repr__(self) -> str:
+        return f"<the ticket for {self.address}>"  # and never its secret
 
     @property
     def address(self) -> str:

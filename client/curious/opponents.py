@@ -4,11 +4,12 @@
 """
 
 import contextlib
-import dataclasses
 import threading
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from functools import partial
 from pathlib import Path
+
+from msgspec.structs import replace
 
 from hushcast.client.connection import Connection, connect
 from hushcast.client.curious.recording import Recording
@@ -63,10 +64,7 @@ async def attend(downloads: Sequence[Download], library: Path | None) -> tuple[V
             _GrantKeeper(each.observer or Observer(), None if place else wiretap)
             for place, each in enumerate(downloads)
         ]
-        watched = [
-            dataclasses.replace(each, observer=keeper)
-            for each, keeper in zip(downloads, keepers, strict=True)
-        ]
+        watched = [replace(each, observer=keeper) for each, keeper in zip(downloads, keepers, strict=True)]
         deliveries = await run_all(*(each.run() for each in watched))
         grants = [keeper.grant for keeper in keepers if keeper.grant]
         if len(grants) < len(keepers) or len({grant.round for grant in grants}) > 1:

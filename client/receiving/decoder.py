@@ -16,7 +16,7 @@ from hushcast.content.spans import Span, Spans
 from hushcast.errors import ProtocolError
 from hushcast.protocol import bitmaps
 from hushcast.protocol.extents import ExtentIndex
-from hushcast.protocol.layout import Layout, Slice
+from hushcast.protocol.layout import Slice
 from hushcast.protocol.messages import Extent, Grant, Row
 from hushcast.protocol.sealing import unseal_into
 from hushcast.protocol.table import read_table
@@ -66,8 +66,7 @@ class Decoder:
             row.position for index, row in enumerate(grant.rows) if bitmaps.has(grant.compressed, index)
         }
         self._frames = OpenFrames()
-        block_bytes = min(grant.stream_bytes, Layout(grant.datagram_bytes).block_bytes)
-        self._opened = memoryview(bytearray(block_bytes))  # each slice at its place in the block
+        self._plain = memoryview(b"")  # for the opened slices, and used again for each block
         self._wanted: dict[int, Spans] = defaultdict(Spans)  # by content
         self.compression_saved_bytes = self.coding_saved_bytes = 0
 
@@ -81,10 +80,12 @@ class Decoder:
             importlib.import_module("hushcast.protocol.sums")
 
     def accept(self, slices: Sequence[SealedSlice]) -> bool:
-        """Use these slices of one block, or return False and use none, if one is damaged or too early."""
-        opened = []
+        """Use all of these slices, or return False and use none, if one is damaged or comes too early."""
+        if (size := sum(part.sealed_bytes for _, part, _ in slices)) > len(self._plain):
+            self._plain = memoryview(bytearray(size))
+        opened, free = [], self._plain
         for row, part, sealed in slices:
-            plain = self._opened[part.at : part.at + part.end - part.start]
+            plain, free = free[: part.end - part.start], free[part.end - part.start :]
             if len(sealed) != part.sealed_bytes or not unseal_into(row.key, part.block, sealed, plain):
                 return False
             opened.append((row, part, plain))

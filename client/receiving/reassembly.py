@@ -8,7 +8,6 @@ from hushcast.content.spans import Spans
 from hushcast.protocol import limits
 from hushcast.protocol.datagrams import HEARTBEAT, Tray
 from hushcast.protocol.layout import BLOCK_SYMBOLS, Layout
-from hushcast.protocol.repair import recover
 
 _IN_ORDER = list(range(BLOCK_SYMBOLS))
 _EXTRA_REPAIR_SYMBOLS = 2  # kept from one batch, beyond those that a block lacks
@@ -62,6 +61,8 @@ class _OpenBlock:
         self.lacking = 0 if self.whole is not None else self._too_few + 1 - known
 
     def _recover(self) -> bytes | None:
+        from hushcast.protocol.repair import recover  # only a link with loss pays for this
+
         source, size = self._source.getvalue(), self._symbol_bytes
         present = compress(range(self._count), self._is_present)
         symbols = {index: source[index * size : (index + 1) * size] for index in present}

@@ -83,8 +83,8 @@ class Receiver:
             while len(self._members) > 1:
                 self._members.pop().socket.close()
             return
-        # With one run fewer than there are sockets, none holds a part of two runs.
-        self.window = (_WIDE_SOCKETS - 1) << run_bits
+        # No socket may hold parts of two runs, wherever in a run or an offload batch the window begins.
+        self.window = (_WIDE_SOCKETS - 2) << run_bits
 
     def last_arrival_micros(self) -> int:
         """When the datagram last read reached this machine, by a clock that is never set.

@@ -14,8 +14,9 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from typing import NamedTuple
+
+from msgspec import Struct
 
 from hushcast.client.receiving.awaited import AwaitedSlices
 from hushcast.client.receiving.decoder import Decoder, SealedSlice
@@ -39,8 +40,7 @@ _AWAY_SILENCE_SECONDS = 0.3  # before it does; one that has just woken up is abo
 OnProgress = Callable[[int, int], None]  # is given the bytes that are done, and their total
 
 
-@dataclass
-class Tally:
+class Tally(Struct):
     """The counts that `Delivery` reports, summed over all the transfers of a download."""
 
     rows_read: int = 0

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from hushcast.client.receiving.feedback import Feedback
 from hushcast.client.receiving.reassembly import Reassembly
@@ -46,3 +47,17 @@ def test_every_check_is_looked_at_once_damage_has_shown():
     state.on_damage()
     feed(state, batch[500:])
     assert (state.dropped, state.received) == (1, 719)
+
+
+@pytest.mark.parametrize(
+    ("at_once", "mbit", "outgrows"), [(16, 100, False), (16, 500, True), (80, 20, True), (1, 1, False)]
+)
+def test_a_window_is_outgrown_if_it_is_brief_or_often_full(at_once, mbit, outgrows):
+    state, verdicts = Reassembly(1, LAYOUT, []), []
+    feedback = Feedback(state, 92, 15, now=0)
+    for sent in range(at_once, 1000, at_once):
+        feed(state, datagrams.build(1, sent, 0, 0, SYMBOLS[:at_once]))
+        now = sent * 1514 * 8 / mbit / 1e6
+        verdicts.append(feedback.outgrows_window(now))
+        feedback.due_report(0, now)
+    assert any(verdicts) == outgrows

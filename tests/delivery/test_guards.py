@@ -144,9 +144,13 @@ async def test_a_client_that_only_pings_is_let_go(peer, monkeypatch):
     assert await last_words(peer) == "the client did nothing for 0.5 s"
 
 
-async def test_a_silent_connection_is_given_up(peer, monkeypatch):
-    monkeypatch.setattr(limits, "IDLE_SECONDS", 0.2)
-    assert await last_words(peer) == "the connection was idle for 0.2 s"
+async def test_a_connection_is_given_up_once_it_falls_silent(local, monkeypatch):
+    monkeypatch.setattr(limits, "IDLE_SECONDS", 1)
+    async with connect(parse_ticket(local.ticket)) as connection:
+        for _ in range(6):
+            assert await connection.browse()
+            await asyncio.sleep(0.25)
+        assert await last_words(connection.channel) == "the connection was idle for 1 s"
 
 
 async def test_revoking_ends_a_connection_and_the_ticket(local, peer, tmp_path):

@@ -1,9 +1,9 @@
 import asyncio
 import os
 import shutil
-from dataclasses import replace
 
 import pytest
+from msgspec.structs import replace
 
 import hushcast
 from hushcast.content.sources import Source

@@ -1,5 +1,8 @@
 """A plain `get` starts without click and numpy, and behaves as if it had them."""
 
+import subprocess
+import sys
+
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -34,5 +37,10 @@ def test_neither_is_loaded(commands, tmp_path):
             "get", name, "--into", "into", ticket=ticket, prefix=["env", "PYTHONPROFILEIMPORTTIME=1"]
         )
         loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
-        assert "asyncio" in loaded and not loaded & {"click", "numpy"}
+        assert "asyncio" in loaded and not loaded & {"click", "numpy", "ifaddr", "raptorq"}
     assert_holds(tmp_path / "into", library, "12")
+
+
+def test_serve_can_listen_before_numpy_is_loaded():
+    script = "import sys, hushcast.cli.serve; sys.exit('numpy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0

@@ -1,4 +1,3 @@
-import dataclasses
 import logging
 import os
 import stat
@@ -6,6 +5,7 @@ import zlib
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 import hushcast
 from hushcast.lab.workloads import Needs, make_library
@@ -86,7 +86,7 @@ def posted(monkeypatch):
 async def test_a_wrong_ticket_is_refused_before_anything_private(tmp_path, posted, field, words, said):
     library = make_library(tmp_path / "library", {"a": 10})
     async with local_server(library, tmp_path / "state") as local:
-        ticket = dataclasses.replace(parse_ticket(local.ticket), **{field: os.urandom(32)})
+        ticket = replace(parse_ticket(local.ticket), **{field: os.urandom(32)})
         with pytest.raises(hushcast.RefusedError, match=words):
             await hushcast.get("a", into=tmp_path / "into", ticket=ticket.line())
         assert posted[: len(said)] == said

@@ -1,0 +1,35 @@
+"""`make bench`: hushcast beside its peers, on several links, and with followers."""
+
+import shutil
+import tempfile
+from pathlib import Path
+
+import click
+
+from benchmarks import fleet, links, peers, tools
+from benchmarks.updates import UPDATES
+
+WITHOUT_PEERS = {"links": links.main, "followers": fleet.push}
+PARTS = [*peers.workloads(), *UPDATES, *WITHOUT_PEERS]
+
+
+@click.command()
+@click.argument("chosen", nargs=-1, type=click.Choice(PARTS))
+@click.option("--tool", "names", multiple=True, type=click.Choice(list(peers.TOOLS)), help="Run only these.")
+@click.option("--runs", default=3, show_default=True, type=click.IntRange(min=1))
+def main(chosen: tuple[str, ...], names: tuple[str, ...], runs: int) -> None:
+    """Print medians for the chosen parts, or for all."""
+    missing = [package for command, package in tools.PACKAGES.items() if not shutil.which(command)]
+    if missing and names != ("hushcast",):
+        raise click.ClickException(f"the peers are missing; run: apt-get install {' '.join(missing)}")
+    for part in chosen or PARTS:
+        if part in WITHOUT_PEERS:
+            print()
+            WITHOUT_PEERS[part]()
+            continue
+        with tempfile.TemporaryDirectory(prefix="hushcast-") as folder:
+            work = UPDATES[part](Path(folder)) if part in UPDATES else peers.workloads()[part]
+            peers.compare(work, list(names or peers.tools_for(work)), runs)
+
+
+main()
