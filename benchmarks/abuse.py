@@ -21,7 +21,7 @@ from hushcast.lab.workloads import Needs, mark_finished
 
 _ADDRESS_SPACE = 1 << 30
 _VAST_BYTES = 4000 * MB
-_PILING_SECONDS = 8
+_HASHING_SECONDS, _PILING_SECONDS = 180, 8
 
 
 class Case(NamedTuple):
@@ -73,7 +73,7 @@ def _run(site: Site, case: Case) -> None:
                     HUSHCAST_TICKET=honest[0],
                 )
             ],
-            30,
+            _HASHING_SECONDS,
         )
         command = site.lan.on(3, sys.executable, "-m", "benchmarks.attacks", case.attack, case.connections)
         crew.start(command, HUSHCAST_TICKET=attacker)

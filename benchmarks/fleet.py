@@ -25,7 +25,7 @@ from hushcast.protocol.tickets import parse_ticket
 from hushcast.server.status_socket import ask
 
 LARGE_LIBRARY = {f"{number % 100}/{number % 1000}/{number}": 100 for number in range(100_000)}
-IDLE_FOLLOWERS, IDLE_SECONDS = 200, 120
+IDLE_FOLLOWERS, IDLE_SECONDS = 20, 60
 PUSHES = 5
 
 
@@ -126,7 +126,7 @@ async def pretend():
             async with turn:
                 connection = await stack.enter_async_context(connect(ticket))
                 connection.channel.post(Enrol(number.to_bytes(8), "idle"))
-                connection.channel.post(Browse(tree=True))
+                connection.channel.post(Browse(fresh=True, tree=True))
                 while not (isinstance(page := await connection.channel.receive(), Tree) and page.last):
                     pass
             await connection.wait_for_change(intact=True)

@@ -29,7 +29,7 @@ def change(path, rng):
 def main():
     print("| Image | Seconds | Wire MB | CPU s: server, client | Memory MB: server, client |")
     print("|---|---|---|---|---|")
-    for gigabytes in map(int, sys.argv[1:] or (1, 10)):
+    for gigabytes in map(int, sys.argv[1:] or (1, 4)):
         with tempfile.TemporaryDirectory(prefix="hushcast-") as top:
             library = make_library(Path(top, "library"), {"image": gigabytes * 1000 * MB})
             with prepare(Work("", library, [Needs((), ("image",))], asks_for_all=True)) as site:

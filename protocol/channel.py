@@ -190,9 +190,7 @@ class Channel:
     async def _read_socket(self) -> None:
         loop = asyncio.get_running_loop()
         self._waiting_since = loop.time()
-        if (
-            not self._idle_check
-        ):  # one timer for many reads, since a report costs less than a timer of its own
+        if not self._idle_check:  # one timer serves many reads, as a timer for each would cost much
             self._idle_check = loop.call_later(limits.IDLE_SECONDS, self._check_idle)
         try:
             data = await self._reader.read(self._read_bytes)

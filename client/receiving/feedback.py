@@ -1,4 +1,4 @@
-"""Decides when a client reports, looks at its socket, and joins the group again. It is handed the time."""
+"""Decides when a client reports, looks at its socket, widens it and joins again. It is handed the time."""
 
 from hushcast.client.receiving.reassembly import Reassembly
 from hushcast.protocol.messages import Report, largest_flight
@@ -16,7 +16,7 @@ _SHORTEST_WINDOW_SECONDS = 0.01  # a window that lasts less leaves the link idle
 
 
 class Feedback:
-    """The timing of one client's part in a multicast. `window` is how many datagrams its socket holds."""
+    """The timing of one client's part in a multicast. `window` is how many datagrams it has room for."""
 
     def __init__(self, reassembly: Reassembly, window: int, report_ms: int, now: float) -> None:
         self._reassembly, self.window, self._report_ms = reassembly, window, report_ms
