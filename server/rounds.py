@@ -131,7 +131,7 @@ class Rounds:
         if max(clients, self._arrivals) < expected:
             log.info("round %d starts with %d of the %d expected clients", self._started, clients, expected)
         else:
-            log.info("round %d starts with %d clients", self._started, clients)
+            log.info("round %d starts with %d client%s", self._started, clients, "s" * (clients != 1))
 
     def _on_multicast_ended(self, ended: Round) -> None:
         self.running.remove(ended)
