@@ -20,7 +20,7 @@ TOOLS = {
     "rsync": tools.with_rsync,
 }
 MULTICAST_PEERS = ("uftp", "udpcast")
-_LONG_RUN_SECONDS = 14  # such a run is bound by the link, and is not repeated
+_LONG_RUN_SECONDS = 14  # a longer run is not repeated, to keep the whole benchmark short
 
 
 def _files(count: int, size: int) -> dict[str, int]:

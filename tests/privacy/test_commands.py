@@ -131,6 +131,6 @@ def test_reproduce_writes_every_figure(tmp_path, monkeypatch):
     assert exposed[1] < points("claim-leakage", "conventional")[1] == 1
     assert len(points("privacy-bandwidth", "conventional")) == 1
     exposed_by_cost = points("cohorts", "the greedy opponent")
-    assert exposed_by_cost[max(exposed_by_cost)] == 0 and max(exposed_by_cost.values()) > 0.2
+    assert exposed_by_cost[max(exposed_by_cost)] == 0 and max(exposed_by_cost.values()) > 7 / 31
     wire = points("overhead", "counted at the sockets")
     assert wire[1000] > 2 > wire[200_000] > 1
