@@ -14,8 +14,9 @@ import click
 from hushcast.lab.workloads import Needs, catch_up_needs, mixed_sizes, numbered_names, shuffle_needs
 from hushcast.protocol.bitmaps import to_bitmap
 from hushcast.protocol.messages import Request, Want
-from hushcast.server.planning.applicants import Applicant
 from hushcast.server.planning.budget import budget_for
+from hushcast.server.planning.client_requests import ClientRequest
+from hushcast.server.planning.costs import count_costs
 from hushcast.server.planning.planner import Planner
 from hushcast.server.planning.stretches import payload_bytes
 from hushcast.server.settings import Settings
@@ -39,9 +40,9 @@ def placed(rng, clients, copies):
     return _one_title_each(pieces, 40_000, held)
 
 
-def scattered(rng, clients, pieces_a_title, share):
+def scattered(rng, clients, pieces_per_title, share):
     """Each client keeps a random share of all pieces."""
-    pieces = list(itertools.product(range(clients), range(pieces_a_title)))
+    pieces = list(itertools.product(range(clients), range(pieces_per_title)))
     held = [rng.sample(pieces, int(share * len(pieces))) for _ in range(clients)]
     return _one_title_each(pieces, 20_000, held)
 
@@ -83,16 +84,17 @@ def measure(name, seed):
     ]
     started = time.monotonic()
     plan = Planner(Settings(), random.Random(seed)).plan_round(
-        [Applicant(request, "everyone") for request in requests],
+        [ClientRequest(request, "everyone") for request in requests],
         dict(enumerate(sizes.values())),
         1472,
-        lambda: budget_for(requests, None, time.monotonic, lambda: False),
+        lambda requests: budget_for(requests, None, time.monotonic, lambda: False),
     )
     seconds, megabytes = time.monotonic() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
-    payload, bound = payload_bytes(plan.stretches), plan.lower_bound_bytes
+    costs = count_costs(plan, {}, dict(enumerate(sizes.values())))
+    payload, bound = payload_bytes(costs.stretches), costs.lower_bound_bytes
     return (
-        f"| {name} | {sum(len(each.wants) for each in needs):,} | {payload / plan.wanted_bytes:.3f} "
-        f"| {bound / plan.wanted_bytes:.3f} | {payload / bound:.2f} | {seconds:.2f} | {megabytes:.0f} |"
+        f"| {name} | {sum(len(each.wants) for each in needs):,} | {payload / costs.wanted_bytes:.3f} "
+        f"| {bound / costs.wanted_bytes:.3f} | {payload / bound:.2f} | {seconds:.2f} | {megabytes:.0f} |"
     )
 
 

@@ -15,8 +15,8 @@ from benchmarks.codes import drawn
 from hushcast.coding import as_instance
 from hushcast.protocol.bitmaps import to_bitmap
 from hushcast.protocol.messages import Request, Want
-from hushcast.server.planning.applicants import Applicant
 from hushcast.server.planning.budget import budget_for
+from hushcast.server.planning.client_requests import ClientRequest
 from hushcast.server.planning.planner import Planner
 from hushcast.server.settings import Settings
 
@@ -29,10 +29,10 @@ def rows(instance, cohort):
         for client in instance.real_clients()
     ]
     plan = Planner(Settings(cohort=cohort), random.SystemRandom()).plan_round(
-        [Applicant(request, str(number)) for number, request in enumerate(requests)],
+        [ClientRequest(request, str(number)) for number, request in enumerate(requests)],
         dict.fromkeys(range(instance.messages), FILE_BYTES),
         1472,
-        lambda: budget_for(requests, None, time.monotonic, lambda: False),
+        lambda requests: budget_for(requests, None, time.monotonic, lambda: False),
     )
     return len(plan.multicast.rows)
 

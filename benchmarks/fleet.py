@@ -22,7 +22,7 @@ from hushcast.client.connection import connect
 from hushcast.lab.workloads import Needs, make_library
 from hushcast.protocol.messages import Browse, Enrol, Tree
 from hushcast.protocol.tickets import parse_ticket
-from hushcast.server.status_socket import ask
+from hushcast.server.fleet.status_socket import ask
 
 LARGE_LIBRARY = {f"{number % 100}/{number % 1000}/{number}": 100 for number in range(100_000)}
 IDLE_FOLLOWERS, IDLE_SECONDS = 20, 60

@@ -23,7 +23,7 @@ _NAME_CHARACTERS = 32
 
 
 class CatalogueCache:
-    """One file for each ticket, which has the server's key and a scope of its own. It touches the disk."""
+    """Loads and saves the last catalogue of one ticket. Each ticket has a file, as scopes differ."""
 
     def __init__(self, home: Path, ticket: Ticket) -> None:
         digest = hashlib.sha256(b"catalogue" + ticket.pin + ticket.secret).hexdigest()

@@ -7,7 +7,7 @@ from hushcast.client.catalogue_cache import CatalogueCache
 from hushcast.client.connection import Connection
 from hushcast.client.results import UNAVAILABLE_CAUSES, Outcome
 from hushcast.client.selection import Name, select
-from hushcast.client.storage.order import Order
+from hushcast.client.storage.download_job import DownloadJob
 from hushcast.content.scanning import Node
 from hushcast.errors import InputError
 from hushcast.protocol.catalogue import Entry
@@ -16,24 +16,26 @@ _REMOVED = "it was removed from the library before it arrived"
 
 
 class Chooser:
-    """Chooses an order's files, anew for each try, since the library may change meanwhile.
+    """Chooses a job's files, anew for each try, since the library may change meanwhile.
 
     `left_out` are the links and special files among the names. They are no failure, as `get` copies files.
     """
 
-    def __init__(self, names: Sequence[str], cache: CatalogueCache, order: Order) -> None:
-        self._names, self._cache, self._order = names, cache, order
+    def __init__(self, names: Sequence[str], cache: CatalogueCache, job: DownloadJob) -> None:
+        self._names = names
+        self._cache = cache
+        self._job = job
         self.left_out: tuple[str, ...] = ()
 
     async def choose(self, connection: Connection) -> tuple[list[Entry], list[Entry]]:
         """The catalogue, and the files in it that the names stand for. It waits for unready ones."""
-        patiences = connection.patiences
-        for patience in patiences:
-            catalogue, omissions = await connection.browse_with_omissions(self._cache, patience)
+        browse_waits = connection.browse_waits
+        for wait in browse_waits:
+            catalogue, omissions = await connection.browse_with_omissions(self._cache, wait)
             try:
                 chosen, omitted = self._select(catalogue, omissions)
             except InputError:
-                if patience is patiences[-1]:  # else a server that names no omissions may be hashing it
+                if wait is browse_waits[-1]:  # else a server that names no omissions may be hashing it
                     raise
                 continue
             if not any(node.kind == "unready" for node in omitted.values()):
@@ -46,7 +48,7 @@ class Chooser:
     ) -> tuple[list[Entry], dict[str, Node]]:
         """Once files have been chosen, a name that is gone fails only those, unless nothing is left."""
         names: list[Entry | Name] = [*catalogue, *map(Name, omissions)]
-        is_first_try = not self._order.outcomes()
+        is_first_try = not self._job.outcomes()
         matched = select(names, self._names, must_match=is_first_try) or select(names, self._names)
         omitted = {each.name: omissions[each.name] for each in matched if isinstance(each, Name)}
         uncopied = {name for name, node in omitted.items() if node.kind not in UNAVAILABLE_CAUSES}
@@ -67,7 +69,7 @@ class Chooser:
         )
 
     def _account_for(self, chosen: Sequence[Entry], omitted: Mapping[str, Node]) -> None:
-        """Tell the order of what it is not to fetch, and should still report."""
+        """Tell the job of what it is not to fetch, and should still report."""
         others = {
             name: Outcome(name, 0, "", "failed", UNAVAILABLE_CAUSES[node.kind])
             for name, node in omitted.items()
@@ -75,9 +77,9 @@ class Chooser:
         }
         self.left_out = tuple(sorted(omitted.keys() - others.keys()))
         names = {entry.name for entry in chosen}
-        for earlier in self._order.outcomes():
+        for earlier in self._job.outcomes():
             if earlier.name not in names and not earlier.error:
                 others[earlier.name] = earlier
             elif earlier.name not in names:
                 others.setdefault(earlier.name, dataclasses.replace(earlier, error=_REMOVED))
-        self._order.other_outcomes = others
+        self._job.other_outcomes = others

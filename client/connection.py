@@ -16,6 +16,7 @@ import logging
 from collections.abc import AsyncIterator, Sequence
 from typing import TYPE_CHECKING, TypeVar
 
+from hushcast.client import legacy
 from hushcast.client.catalogue_cache import CatalogueCache
 from hushcast.client.listing import EMPTY, Listing
 from hushcast.content.scanning import Node
@@ -23,18 +24,12 @@ from hushcast.errors import ProtocolError, RefusedError, UnreachableError, descr
 from hushcast.interfaces import Interface, interface_of
 from hushcast.protocol import limits
 from hushcast.protocol.addresses import is_group
-from hushcast.protocol.bitmaps import with_deflated_bitmaps
 from hushcast.protocol.catalogue import Entry, read_page
 from hushcast.protocol.changes import Fingerprints
 from hushcast.protocol.channel import READ_BYTES, Channel, tls_context, unexpected
+from hushcast.protocol.features import ClientFeatures, ServerFeatures
 from hushcast.protocol.grants import expand
 from hushcast.protocol.messages import (
-    CHECK_IN,
-    COMPACT_GRANTS,
-    NOTICES,
-    OMISSIONS,
-    RETURNS,
-    SYNC,
     VERSION,
     Browse,
     Changed,
@@ -73,7 +68,7 @@ class State(enum.Enum):
     GRANTED = enum.auto()
 
 
-class Patience(enum.Enum):
+class BrowseWait(enum.Enum):
     """What a client waits for when it browses."""
 
     NONE = enum.auto()
@@ -85,7 +80,9 @@ class Connection:
     """An open connection whose ticket the server has accepted. A `Transfer` receives a grant's rows on it."""
 
     def __init__(self, channel: Channel, welcome: Welcome) -> None:
-        self.channel, self.welcome = channel, welcome
+        self.channel = channel
+        self.welcome = welcome
+        self.features = ServerFeatures.from_abilities(welcome.abilities)
         self.state = State.IDLE
         self._listing: Listing | None = None
 
@@ -94,30 +91,33 @@ class Connection:
         return interface_of(self.channel.local_address)
 
     @property
-    def patiences(self) -> list[Patience]:
-        """The ways to browse, in the order to try them in. A retry needs a new look at the library."""
-        if OMISSIONS not in self.welcome.abilities:
-            return [Patience.HASHES] if self.state is State.GRANTED else [Patience.NONE, Patience.HASHES]
-        return [Patience.WRITERS, Patience.HASHES] if self.state is State.GRANTED else list(Patience)
+    def browse_waits(self) -> list[BrowseWait]:
+        """The ways to browse, in the order to try them in."""
+        waits = list(BrowseWait)
+        if self.state is State.GRANTED:  # a file has changed during the round, so a quick look will not do
+            waits.remove(BrowseWait.NONE)
+        if not self.features.omissions:
+            waits.remove(BrowseWait.WRITERS)
+        return waits
 
     async def browse(self, cache: CatalogueCache | None = None) -> list[Entry]:
         """The catalogue."""
-        return (await self.browse_with_omissions(cache, Patience.WRITERS))[0]
+        return (await self.browse_with_omissions(cache, BrowseWait.WRITERS))[0]
 
     async def browse_with_omissions(
-        self, cache: CatalogueCache | None, patience: Patience
+        self, cache: CatalogueCache | None, wait: BrowseWait
     ) -> tuple[list[Entry], dict[str, Node]]:
         """The catalogue, and by name what it leaves out, if the server can tell."""
-        entries = await self._browse(cache, patience, tree=False)
-        if OMISSIONS not in self.welcome.abilities:
+        entries = await self._browse(cache, wait, tree=False)
+        if not self.features.omissions:
             return entries, {}
         nodes, _ = await self._receive_nodes()
         return entries, {name: node for name, node in nodes.items() if node}
 
-    async def browse_tree(self, cache: CatalogueCache, patience: Patience = Patience.NONE) -> Listing:
+    async def browse_tree(self, cache: CatalogueCache, wait: BrowseWait = BrowseWait.NONE) -> Listing:
         """The catalogue and the tree. After the first time, the server sends only what has changed."""
         earlier = self._listing
-        entries = await self._browse(None if earlier else cache, patience, tree=True)
+        entries = await self._browse(None if earlier else cache, wait, tree=True)
         nodes, is_whole = await self._receive_nodes()
         self._listing = (EMPTY if is_whole or not earlier else earlier).changed(entries, nodes)
         if earlier and self._listing.files != earlier.files:
@@ -129,11 +129,18 @@ class Connection:
         self.channel.post(Follow(intact))
         await self._await_answer(Changed)
 
-    async def _browse(self, cache: CatalogueCache | None, patience: Patience, tree: bool) -> list[Entry]:
+    async def _browse(self, cache: CatalogueCache | None, wait: BrowseWait, tree: bool) -> list[Entry]:
         cached = await asyncio.to_thread(cache.load) if cache else []
         copy = await asyncio.to_thread(Fingerprints, cached) if cached else Fingerprints(())
-        fresh, settled = patience is Patience.HASHES, patience is Patience.WRITERS
-        self.channel.post(Browse(fresh, copy.digests() if cached else b"", tree, not tree, settled))
+        self.channel.post(
+            Browse(
+                fresh=wait is BrowseWait.HASHES,
+                settled=wait is BrowseWait.WRITERS,
+                cached=copy.digests() if cached else b"",
+                tree=tree,
+                omissions=not tree,
+            )
+        )
         sent: list[Entry] = []
         while True:
             page = await self._await_answer(Page)
@@ -174,7 +181,7 @@ class Connection:
 
     async def request(self, request: Request) -> Grant:
         """Ask for some bytes, and wait for the rows that carry them."""
-        self.channel.post(with_deflated_bitmaps(request) if SYNC in self.welcome.abilities else request)
+        self.channel.post(legacy.shortest_readable_form(request, self.features))
         self.state = State.WAITING
         grant = expand(await self._await_answer(Grant))
         self.state = State.GRANTED
@@ -185,7 +192,7 @@ class Connection:
 
         A client that needed no round says so too, or the server might keep others waiting for it.
         """
-        if self.state is State.GRANTED or CHECK_IN in self.welcome.abilities:
+        if self.state is State.GRANTED or self.features.check_in:
             self.channel.post(Confirm(intact))
         self.state = State.IDLE
 
@@ -228,7 +235,7 @@ async def _show_ticket(channel: Channel, ticket: Ticket) -> Welcome:
             f"the server at {ticket.address} has another key than the ticket names, so nothing "
             "was sent to it; ask its operator for a new ticket"
         )
-    channel.post(Hello(VERSION, ticket.secret, abilities=(COMPACT_GRANTS, NOTICES, RETURNS)))
+    channel.post(Hello(VERSION, ticket.secret, abilities=ClientFeatures().as_abilities()))
     welcome = await channel.expect(Welcome)
     if not is_group(welcome.group):
         raise ProtocolError("the server named a group that is not a multicast address")

@@ -11,26 +11,27 @@ from typing import Self
 
 from msgspec import Struct, field
 
+from hushcast.client import legacy
 from hushcast.client.catalogue_cache import CatalogueCache
 from hushcast.client.choosing import Chooser
 from hushcast.client.connection import Connection, State
 from hushcast.client.receiving.decoder import Decoder
 from hushcast.client.receiving.receiver import BUFFER_BYTES, Receiver
-from hushcast.client.receiving.transfer import OnProgress, Tally, Transfer
+from hushcast.client.receiving.transfer import OnProgress, Transfer, TransferStats
 from hushcast.client.reconnecting import with_connection
 from hushcast.client.results import Delivery, IncompleteError
+from hushcast.client.storage.download_job import DownloadJob, Workspace
 from hushcast.client.storage.folder import Folder, explain
 from hushcast.client.storage.holdings import cache_home
 from hushcast.client.storage.installing import Installer
-from hushcast.client.storage.order import Order, Workspace
 from hushcast.concurrency import in_thread, run_both, supervise
-from hushcast.errors import InputError, RefusedError, describe
+from hushcast.errors import InputError, describe
 from hushcast.interfaces import USUAL_MTU, Interface, interface_named
 from hushcast.observer import Observer
 from hushcast.protocol import limits
 from hushcast.protocol.bitmaps import to_bitmap
 from hushcast.protocol.catalogue import Entry
-from hushcast.protocol.messages import ALONE, CHUNKS, Request, Want
+from hushcast.protocol.messages import Request, Want
 from hushcast.protocol.tickets import Ticket, parse_ticket
 
 log = logging.getLogger("hushcast")
@@ -77,39 +78,35 @@ class Download(Struct, frozen=True):
         )
 
     async def run(self) -> Delivery:
-        tally = Tally()
+        stats = TransferStats()
         async with locked_folder(self.into) as folder:
             installer = Installer(folder, overwrite=self.overwrite, sync=self.sync)
-            with contextlib.closing(Order(folder, self.cache, installer)) as order:
-                chooser = Chooser(self.names, CatalogueCache(self.cache, self.ticket), order)
-                fill = partial(self.fill_order, order, tally, chooser.choose)
+            with contextlib.closing(DownloadJob(folder, self.cache, installer)) as job:
+                chooser = Chooser(self.names, CatalogueCache(self.cache, self.ticket), job)
+                fill = partial(self.run_job, job, stats, chooser.choose)
                 await with_connection(self.ticket, self.retry, fill)
-        delivery = tally.as_delivery(
-            order.outcomes(), chooser.left_out, order.resumed_bytes, order.reused_bytes
-        )
+        delivery = stats.as_delivery(job.outcomes(), chooser.left_out, job.resumed_bytes, job.reused_bytes)
         if any(file.error for file in delivery.files):
             raise IncompleteError(delivery)
         return delivery
 
-    async def fill_order(
-        self, order: Order, tally: Tally, choose_files: ChooseFiles, connection: Connection
+    async def run_job(
+        self, job: DownloadJob, stats: TransferStats, choose_files: ChooseFiles, connection: Connection
     ) -> None:
         """Take part in a round, and then ask again, privately, for whatever changed or was forged in it."""
-        if self.alone and ALONE not in connection.welcome.abilities:
-            raise RefusedError(
-                "the server is too old to serve a client alone, so nothing was asked for; upgrade it"
-            )
+        if self.alone:
+            legacy.require_alone(connection.features)
         for _ in range(1 + limits.RETRIES):
             catalogue, chosen = await choose_files(connection)
-            workspace = await _find_what_is_lacking(order, connection, catalogue, chosen)
+            workspace = await _find_what_is_lacking(job, connection, catalogue, chosen)
             zeros: Sequence[Want] = ()
             if workspace.wants:
-                receiving = self._receive(connection, catalogue, chosen, workspace, tally)
-                zeros = await supervise(receiving, in_thread(order.copy_ahead))
-            await in_thread(partial(order.finish, zeros))
-            if not order.has_pending_files:
+                receiving = self._receive(connection, catalogue, chosen, workspace, stats)
+                zeros = await supervise(receiving, in_thread(job.copy_ahead))
+            await in_thread(partial(job.finish, zeros))
+            if not job.has_pending_files:
                 break
-        connection.confirm(intact=not any(outcome.error for outcome in order.outcomes()))
+        connection.confirm(intact=not any(outcome.error for outcome in job.outcomes()))
 
     async def _receive(
         self,
@@ -117,13 +114,13 @@ class Download(Struct, frozen=True):
         catalogue: Sequence[Entry],
         chosen: Sequence[Entry],
         workspace: Workspace,
-        tally: Tally,
+        stats: TransferStats,
     ) -> Sequence[Want]:
         """Ask for what the workspace wants, and decode the rows into it. Returns what is all zeros."""
         interface = self.interface or connection.interface()
         # Joining first means that datagrams which overtake the grant wait in the socket.
         expects_multicast = connection.state is State.IDLE and not self.alone
-        receiver = self._join_group(connection, interface, tally) if expects_multicast else None
+        receiver = self._join_group(connection, interface, stats) if expects_multicast else None
         try:
             request = Request(
                 wants=tuple(workspace.wants),
@@ -138,7 +135,7 @@ class Download(Struct, frozen=True):
             if self.observer:
                 self.observer.on_grant_received(catalogue, grant)
             on_progress = self.on_progress or (lambda done, total: None)
-            transfer = Transfer(connection.channel, Decoder(grant, workspace), tally, on_progress)
+            transfer = Transfer(connection.channel, Decoder(grant, workspace), stats, on_progress)
             await transfer.run(None if grant.direct else receiver, self.observer)
             return grant.zeros
         finally:
@@ -146,32 +143,32 @@ class Download(Struct, frozen=True):
                 receiver.close()
 
     def _join_group(
-        self, connection: Connection, interface: Interface | None, tally: Tally
+        self, connection: Connection, interface: Interface | None, stats: TransferStats
     ) -> Receiver | None:
         if interface is None:
-            tally.on_fallback("the connection runs over no interface that can multicast")
+            stats.on_fallback("the connection runs over no interface that can multicast")
             return None
         try:
             return Receiver(connection.welcome.group, connection.welcome.port, interface, self.receive_buffer)
         except OSError as error:
-            tally.on_fallback(f"cannot join the multicast on {interface.name} ({describe(error)})")
+            stats.on_fallback(f"cannot join the multicast on {interface.name} ({describe(error)})")
             return None
 
 
 async def _find_what_is_lacking(
-    order: Order, connection: Connection, catalogue: Sequence[Entry], chosen: Sequence[Entry]
+    job: DownloadJob, connection: Connection, catalogue: Sequence[Entry], chosen: Sequence[Entry]
 ) -> Workspace:
     """Review the folder, and compare the older versions in it with the library's files, chunk by chunk."""
-    review, lending = partial(order.review, catalogue, chosen), order.lending
-    if CHUNKS not in connection.welcome.abilities:
+    review, bases = partial(job.review, catalogue, chosen), job.bases
+    if not connection.features.chunks:
         return await in_thread(review)
     for will_compare in (True, False):
         workspace = await in_thread(partial(review, will_compare=will_compare))
-        if not lending.borrowers:
+        if not bases.targets:
             break
-        lists = await run_both(connection.compare(lending.borrowers), in_thread(lending.cut_lenders))
-        workspace = await asyncio.to_thread(order.borrow, lists)
-        if not lending.may_be_up_to_date:
+        lists = await run_both(connection.compare(bases.targets), in_thread(bases.cut_into_chunks))
+        workspace = await asyncio.to_thread(job.reuse_chunks, lists)
+        if not bases.may_be_up_to_date:
             break
     return workspace
 

@@ -10,7 +10,7 @@ from hushcast.protocol.catalogue import Entry
 
 
 class Listing(NamedTuple):
-    """Entries and nodes, by name."""
+    """The whole library as a client knows it: its entries and nodes, by name."""
 
     files: Mapping[str, Entry]
     nodes: Mapping[str, Node]

@@ -14,24 +14,25 @@ from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
+from hushcast.client import legacy
 from hushcast.client.catalogue_cache import CatalogueCache
 from hushcast.client.connection import Connection, State
 from hushcast.client.download import Download, locked_folder
 from hushcast.client.listing import Listing
-from hushcast.client.receiving.transfer import Tally
+from hushcast.client.receiving.transfer import TransferStats
 from hushcast.client.reconnecting import with_connection
 from hushcast.client.selection import Name, select
 from hushcast.client.storage.differences import Target
+from hushcast.client.storage.download_job import DownloadJob
 from hushcast.client.storage.holdings import cache_for, survey
 from hushcast.client.storage.mirror import Mirror, plan_changes
-from hushcast.client.storage.order import Order
 from hushcast.client.storage.shortfall import is_in_place
 from hushcast.client.sync_results import Change, SyncError, Update
 from hushcast.concurrency import in_thread
 from hushcast.content.scanning import ROOT, Scan, scan
 from hushcast.errors import InputError, ProtocolError, RefusedError, printable
 from hushcast.protocol.catalogue import Entry
-from hushcast.protocol.messages import SYNC, Enrol
+from hushcast.protocol.messages import Enrol
 
 log = logging.getLogger("hushcast")
 
@@ -45,10 +46,12 @@ class Syncer:
     """Keeps the folder of a download like what its names choose of the library."""
 
     def __init__(self, download: Download, *, delete: bool) -> None:
-        self._download, self._delete = download, delete
+        self._download = download
+        self._delete = delete
         # What has been done since the last complete update, over however many connections.
         self._changes: dict[str, Change] = {}
-        self._tally, self._reused_bytes = Tally(), 0
+        self._stats = TransferStats()
+        self._reused_bytes = 0
 
     async def once(self, *, dry_run: bool) -> Update:
         work = self._preview if dry_run else self._update
@@ -64,7 +67,7 @@ class Syncer:
             await asyncio.sleep(_PAUSE_SECONDS)
 
     async def _follow_on(self, on_update: OnUpdate, connection: Connection) -> None:
-        _check_abilities(connection)
+        legacy.require_sync(connection.features)
         connection.channel.post(_enrolment(connection, self._download.into))
         try:
             while True:
@@ -87,7 +90,7 @@ class Syncer:
 
     async def _update(self, connection: Connection) -> Update:
         download = self._download
-        _check_abilities(connection)
+        legacy.require_sync(connection.features)
         async with locked_folder(download.into) as folder:
             mirror = Mirror(folder, self._changes, delete=self._delete)
 
@@ -96,18 +99,20 @@ class Syncer:
                 await in_thread(partial(mirror.prepare, target))
                 return list(listing.files.values()), list(target.files.values())
 
-            with contextlib.closing(Order(folder, download.cache, mirror)) as order:
+            with contextlib.closing(DownloadJob(folder, download.cache, mirror)) as job:
                 try:
-                    await download.fill_order(order, self._tally, choose_files, connection)
+                    await download.run_job(job, self._stats, choose_files, connection)
                 finally:
-                    self._reused_bytes += order.reused_bytes
-            failures = await in_thread(partial(mirror.complete, order.outcomes()))
+                    self._reused_bytes += job.reused_bytes
+            failures = await in_thread(partial(mirror.complete, job.outcomes()))
         update = self._as_update([*self._changes.values(), *failures])
-        self._changes, self._tally, self._reused_bytes = {}, Tally(), 0
+        self._changes = {}
+        self._stats = TransferStats()
+        self._reused_bytes = 0
         return update
 
     async def _preview(self, connection: Connection) -> Update:
-        _check_abilities(connection)
+        legacy.require_sync(connection.features)
         _, target = await self._choose(connection)
         return self._as_update(await in_thread(partial(self._find_changes, target)))
 
@@ -128,8 +133,8 @@ class Syncer:
     async def _choose(self, connection: Connection) -> tuple[Listing, Target]:
         """It waits for the chosen files that are not ready."""
         cache = CatalogueCache(self._download.cache, self._download.ticket)
-        for patience in connection.patiences:
-            listing = await connection.browse_tree(cache, patience)
+        for wait in connection.browse_waits:
+            listing = await connection.browse_tree(cache, wait)
             target = await asyncio.to_thread(_target, listing, self._download.names)
             if not target.named("unready"):
                 break
@@ -137,9 +142,9 @@ class Syncer:
 
     def _as_update(self, changes: Sequence[Change]) -> Update:
         """Raises `SyncError` if any has failed."""
-        tally = self._tally
+        stats = self._stats
         ordered = tuple(sorted(changes, key=lambda change: change.name))
-        update = Update(ordered, tally.received_bytes, tally.saved_bytes(self._reused_bytes), tally.fallback)
+        update = Update(ordered, stats.received_bytes, stats.saved_bytes(self._reused_bytes), stats.fallback)
         if any(change.error for change in changes):
             raise SyncError(update)
         return update
@@ -153,11 +158,6 @@ def _target(listing: Listing, names: Sequence[str]) -> Target:
     chosen = [each.name for each in select([Name(name) for name in known - {ROOT}], names)]
     files = {name: listing.files[name] for name in chosen if name in listing.files}
     return Target(files, {name: listing.nodes[name] for name in chosen if name in listing.nodes}, known)
-
-
-def _check_abilities(connection: Connection) -> None:
-    if SYNC not in connection.welcome.abilities:
-        raise RefusedError("the server is too old for `sync`; upgrade it, or use `get . --overwrite`")
 
 
 def _enrolment(connection: Connection, into: Path) -> Enrol:

@@ -23,7 +23,7 @@ from hushcast.coding.schemes.task import Read
 from hushcast.errors import InputError
 
 _LOOKUPS_FOR_G = 100_000_000  # for all clients together: some seconds
-_STEPS_FOR_A_CLIENT = 1_000_000  # for one that elimination leaves over k rows: about a second
+_STEPS_PER_CLIENT = 1_000_000  # for one that elimination leaves over k rows: about a second
 
 _TWO_READINGS = (
     "the matrix was read as G, but `plan` reads it as side information; "
@@ -155,7 +155,7 @@ def _reads_for_clients(instance: Instance, rows: Sequence[int], k: int, seed: in
         has = gf2.pack(client.has)
         wanted = 1 << client.wants
         read = _Span([row & ~has for row in rows]).read(index, wanted)
-        steps = _STEPS_FOR_A_CLIENT if len(read) > k else MAX_STEPS
+        steps = _STEPS_PER_CLIENT if len(read) > k else MAX_STEPS
         smallest_sets = reader.smallest(wanted, k, has, steps)
         if smallest_sets:
             read = tuple(gf2.ones(rng.choice(smallest_sets)))

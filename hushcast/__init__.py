@@ -15,9 +15,9 @@ if TYPE_CHECKING:
     from hushcast.errors import HushcastError, InputError, ProtocolError, RefusedError, UnreachableError
     from hushcast.lab.simulation import Simulation, simulate
     from hushcast.protocol.catalogue import Entry
-    from hushcast.server.report import RoundReport
+    from hushcast.server.access.tickets import invite, revoke
+    from hushcast.server.rounds.report import RoundReport
     from hushcast.server.server import Server
-    from hushcast.server.tickets import invite, revoke
 
 __version__ = "0.2.0"
 
@@ -30,9 +30,9 @@ _HOMES = {
     "errors": ("HushcastError", "InputError", "ProtocolError", "RefusedError", "UnreachableError"),
     "lab.simulation": ("Simulation", "simulate"),
     "protocol.catalogue": ("Entry",),
-    "server.report": ("RoundReport",),
+    "server.rounds.report": ("RoundReport",),
     "server.server": ("Server",),
-    "server.tickets": ("invite", "revoke"),
+    "server.access.tickets": ("invite", "revoke"),
 }
 
 __all__ = [

@@ -1,6 +1,7 @@
 """Runs work in threads and tasks so that nothing is left running when the caller is cancelled."""
 
 import asyncio
+import contextlib
 import threading
 from collections.abc import Callable, Collection, Coroutine
 from concurrent.futures import Executor
@@ -23,6 +24,14 @@ async def in_thread(work: Callable[[threading.Event], _T], threads: Executor | N
         stop.set()
         if not result.done():
             await asyncio.gather(result, return_exceptions=True)
+
+
+async def wait_for_event(event: asyncio.Event, seconds: float | None) -> bool:
+    """Wait until the event is set, or for at most this long. Returns whether it is set."""
+    with contextlib.suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await event.wait()
+    return event.is_set()
 
 
 async def supervise(main: Coroutine[Any, Any, _T], *helpers: Coroutine[Any, Any, None]) -> _T:

@@ -46,8 +46,10 @@ class Channel:
         self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, context: ssl.SSLContext
     ) -> None:
         server = context.protocol == ssl.PROTOCOL_TLS_SERVER
-        self._reader, self._writer = reader, writer
-        self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+        self._reader = reader
+        self._writer = writer
+        self._incoming = ssl.MemoryBIO()
+        self._outgoing = ssl.MemoryBIO()
         self._tls = context.wrap_bio(self._incoming, self._outgoing, server_side=server)
         self._plain = bytearray()
         self._read_bytes = RECORD_BYTES if server else READ_BYTES
@@ -204,7 +206,8 @@ class Channel:
         self._incoming.write(data)
 
     def _check_idle(self) -> None:
-        loop, self._idle_check = asyncio.get_running_loop(), None
+        loop = asyncio.get_running_loop()
+        self._idle_check = None
         if self._waiting_since is None:
             return
         if (seconds_left := self._waiting_since + limits.IDLE_SECONDS - loop.time()) > 0:

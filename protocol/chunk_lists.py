@@ -26,7 +26,8 @@ class ListReader:
     """Puts together the chunk list of one content, whose size is known."""
 
     def __init__(self, content: int, size: int) -> None:
-        self._content, self._size = content, size
+        self._content = content
+        self._size = size
         self._bytes = bytearray()
 
     def add(self, page: Chunks) -> Keys | None:

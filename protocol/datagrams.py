@@ -43,11 +43,13 @@ class Batch(NamedTuple):
     payloads: Sequence[memoryview]
 
 
-class Tray:
+class DatagramBuffer:
     """A buffer with `count` datagrams end to end. It can be filled again and again."""
 
     def __init__(self, buffer: memoryview, datagram_bytes: int, count: int = 0) -> None:
-        self._buffer, self.datagram_bytes, self.count = buffer, datagram_bytes, count
+        self._buffer = buffer
+        self.datagram_bytes = datagram_bytes
+        self.count = count
         self._payloads: list[memoryview] = []  # making these views anew for each batch would cost most of all
 
     @classmethod
@@ -67,7 +69,7 @@ class Tray:
     def parse(self, round_id: int, *, verify: bool = True) -> Batch:
         """Those of this round and version, and with `verify` only those whose check is right.
 
-        The payloads are valid until the tray is filled again.
+        The payloads are valid until the buffer is filled again.
         """
         size, places = self.datagram_bytes, self._column(_PLACE)
         for start in range(len(self._payloads) * size, self.count * size, size):

@@ -101,9 +101,11 @@ class RowIndex:
     """
 
     def __init__(self, layout: Layout, rows: Sequence[Row]) -> None:
-        self._layout, self._rows = layout, rows
+        self._layout = layout
+        self._rows = rows
         spans = list(map(layout.blocks_of, rows))
-        self._first_blocks, self._last_blocks = [each[0] for each in spans], [each[-1] for each in spans]
+        self._first_blocks = [each[0] for each in spans]
+        self._last_blocks = [each[-1] for each in spans]
 
     def rows_in(self, block: int) -> range:
         return range(

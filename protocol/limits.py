@@ -47,13 +47,13 @@ SMALLEST_WINDOW = 16  # datagrams; a smaller one counts as this
 # One ticket name
 TICKET_ROUNDS = 2  # that it is in at once
 TICKET_REQUEST_BYTES = 256 << 20  # of memory, for its requests and their plans
-TICKET_INBOX_BYTES = 32 << 20  # for messages that are being read; as much again for its clients in rounds
-TICKET_OUTBOX_BYTES = 32 << 20  # for what is being sent privately
+TICKET_INCOMING_BYTES = 32 << 20  # for messages that are being read; as much again for its clients in rounds
+TICKET_OUTGOING_BYTES = 32 << 20  # for what is being sent privately
 TICKET_MESSAGES_PER_SECOND = 2000  # besides requests, and reports of new datagrams
 
 # The server
 CONNECTIONS = 4096
 ROUNDS = 4  # that run at once
 FOLLOWERS = 8192  # that are remembered
-STRANGERS = 256  # connections from one address that have shown no ticket yet
-ALL_STRANGERS = 512  # from all addresses
+PENDING_PER_ADDRESS = 256  # connections from one address that have shown no ticket yet
+PENDING_CONNECTIONS = 512  # from all addresses

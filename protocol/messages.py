@@ -23,20 +23,12 @@ Count = Annotated[int, Meta(ge=0, le=2**62)]
 Length = Annotated[int, Meta(ge=1, le=limits.ROUND_BYTES)]
 Text = Annotated[str, Meta(max_length=limits.TEXT_CHARACTERS)]
 
-ALONE = "alone"  # the ability of a server that heeds `Request.alone`
-CHUNKS = "chunks"  # the ability of a server that answers `Compare`
-SYNC = "sync"  # the ability of a server that sends trees, takes followers and reads `Request.deflated`
-OMISSIONS = "omissions"  # the ability of a server that heeds `Browse.omissions` and `Browse.settled`
-CHECK_IN = "check in"  # the ability of a server that takes a `Confirm` from a client that lacks nothing
-NOTICES = "notices"  # the ability of a client that reads `Notice` and `Refusal.busy`
-RETURNS = "returns"  # the ability of a client that heeds `Fallback.may_return`
-COMPACT_GRANTS = "compact grants"  # the ability of a client that reads `Grant.packed`
-Abilities = Annotated[tuple[Text, ...], Meta(max_length=limits.ABILITIES)]
+Abilities = Annotated[tuple[Text, ...], Meta(max_length=limits.ABILITIES)]  # see `features.py`
 
 Sum = Annotated[tuple[Count, ...], Meta(min_length=1)]  # the indices of rows that are added up
 
 ROUND_ID_BITS = 32
-_FLIGHT_PER_REPORT_MS = 6  # datagrams
+_SEND_WINDOW_PER_REPORT_MS = 6  # datagrams
 
 
 class Want(NamedTuple):
@@ -232,7 +224,7 @@ class Report(_Tagged, frozen=True):
     missing: Annotated[tuple[tuple[Count, Count], ...], Meta(max_length=limits.OPEN_BLOCKS)]
 
 
-def largest_flight(window: int, report_ms: int) -> int:
+def largest_send_window(window: int, report_ms: int) -> int:
     """How many datagrams the server may send beyond the newest that a client has reported.
 
     It is what the client's socket holds. In a round of very many clients that would take too many reports, so
@@ -240,7 +232,7 @@ def largest_flight(window: int, report_ms: int) -> int:
     """
     if report_ms <= limits.WINDOW_CLIENTS:
         return max(window, limits.SMALLEST_WINDOW)
-    return max(window, _FLIGHT_PER_REPORT_MS * report_ms)
+    return max(window, _SEND_WINDOW_PER_REPORT_MS * report_ms)
 
 
 class Leave(_Tagged, frozen=True):

@@ -48,7 +48,8 @@ class RepairEncoder:
         else:
             # The library always starts at the first symbol, and its set-up costs far more than symbols do.
             count = 2 * count + len(self._source) // 4
-        self._batch, self._batch_start = repair_symbols(self._source, count, first), first
+        self._batch = repair_symbols(self._source, count, first)
+        self._batch_start = first
 
 
 def repair_symbols(source: "Bytes", count: int, first: int = 0) -> "Bytes":

@@ -1,5 +1,5 @@
-"""The server. It gathers clients' requests into rounds, plans each round, and delivers it.
+"""The server. It batches clients' requests into rounds, plans each round, and delivers it.
 
-`server` accepts a connection and `session` talks to it. `rounds` hands the requests to `planning`,
-and the rows that come back to `delivery`.
+`service` joins the parts. `connections` reads a request, `rounds` hands it to `planning`, and `delivery`
+sends the rows that come back.
 """

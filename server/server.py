@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Literal
 
 from hushcast.protocol.messages import Mode
-from hushcast.server.report import RoundReport
+from hushcast.server.rounds.report import RoundReport
 from hushcast.server.service import Service
 from hushcast.server.settings import Settings
 

@@ -25,52 +25,46 @@ from hushcast.observer import Observer
 from hushcast.protocol import limits
 from hushcast.protocol.addresses import Address, format_address, parse_address
 from hushcast.protocol.channel import Channel, unexpected
+from hushcast.protocol.features import ClientFeatures, ServerFeatures
 from hushcast.protocol.messages import (
-    ALONE,
-    CHECK_IN,
-    CHUNKS,
-    OMISSIONS,
-    SYNC,
     VERSION,
-    Abilities,
     Hello,
     Refusal,
     Welcome,
     decode,
 )
-from hushcast.server.capacity import Capacity
-from hushcast.server.chunk_lists import ChunkLists
+from hushcast.server.access.quotas import Quotas
+from hushcast.server.access.state import StateFolder
+from hushcast.server.access.tickets import TicketRecord, look_up
+from hushcast.server.connections.acceptor import IPV4_MAPPED, Acceptor
+from hushcast.server.connections.capacity import Capacity
+from hushcast.server.connections.listening import listen_on
+from hushcast.server.connections.log_limit import LogLimit
+from hushcast.server.connections.message_reader import MessageReader
+from hushcast.server.connections.request_decoder import RequestDecoder
+from hushcast.server.connections.session import ServerParts, Session
+from hushcast.server.connections.slots import ConnectionSlots
 from hushcast.server.delivery.private import PrivateDelivery
 from hushcast.server.delivery.sender import Route
-from hushcast.server.doorway import IPV4_MAPPED, Doorway
-from hushcast.server.fair_shares import FairShares
-from hushcast.server.fleet import Fleet
-from hushcast.server.gathering import Gathering
-from hushcast.server.inbox import Inbox
-from hushcast.server.intake import Intake
-from hushcast.server.library import Library
-from hushcast.server.listening import listen_on
-from hushcast.server.log_limit import LogLimit
+from hushcast.server.fleet.followers import Fleet
+from hushcast.server.fleet.status import Status, Totals
+from hushcast.server.fleet.status_socket import answering_questions
+from hushcast.server.library.chunk_lists import ChunkLists
+from hushcast.server.library.library import Library
+from hushcast.server.library.watcher import Watcher
 from hushcast.server.planning.coder import Coder
 from hushcast.server.planning.planner import Planner
-from hushcast.server.preparing import Preparer
-from hushcast.server.report import RoundReport
-from hushcast.server.rounds import Rounds
-from hushcast.server.seating import Seating
-from hushcast.server.session import ServerParts, Session
+from hushcast.server.rounds.preparer import Preparer
+from hushcast.server.rounds.report import RoundReport
+from hushcast.server.rounds.runner import RoundRunner
 from hushcast.server.settings import Settings
-from hushcast.server.state import StateFolder
-from hushcast.server.status import Status, Totals
-from hushcast.server.status_socket import answering_questions
-from hushcast.server.tickets import Admission, look_up
-from hushcast.server.watching import Watcher
 
 log = logging.getLogger("hushcast")
 
 # In the ranges that are set aside for use within one site. The port is the one that we listen on.
 _IPV4_GROUP, _IPV6_GROUP = "239.255.74.77", "ff15::7477"
 _QUEUE_SECONDS = 2.5  # at a full server; version 0.1.0 keeps trying only if it is held for over 2 s
-_LOGGED_REFUSALS = 20  # a minute, for each ticket name, and for all strangers together
+_LOGGED_REFUSALS = 20  # a minute, for each ticket name, and for all peers with no ticket together
 
 
 class Service:
@@ -90,28 +84,33 @@ class Service:
         """`listening` is the socket for `settings.listen`, if the caller has opened it already."""
         if not os.path.isdir(library):
             raise InputError(f"the library {os.fspath(library)} is not a folder; name the folder to serve")
-        self._settings, self._listening = settings, listening
+        self._settings = settings
+        self._listening = listening
         self._interface = interface_named(settings.interface) if settings.interface else None
         self._state = StateFolder(state)
         self._tls = self._state.tls_context()
-        self._on_report, self._totals = on_report, Totals()
-        self._capacity, folder = Capacity.of_this_process(), self._state.path
-        self._seating, self._shares = Seating(self._capacity), FairShares(self._capacity.request_bytes)
+        self._on_report = on_report
+        self._totals = Totals()
+        self._capacity = Capacity.of_this_process()
+        folder = self._state.path
+        self._slots = ConnectionSlots(self._capacity)
+        self._quotas = Quotas(self._capacity.request_bytes)
         self._log_limit = LogLimit(_LOGGED_REFUSALS)
 
         served, planner = Library(Path(library), folder), Planner(settings, random.SystemRandom(), coder)
-        gathering = Gathering(settings, self._capacity.clients)
-        preparer = Preparer(settings, planner, self._shares, folder if compresses else None)
-        rounds = Rounds(served, settings, gathering, preparer, observer or Observer(), self._record_round)
-        fleet, watcher = Fleet(folder / "fleet.json", served, gathering), Watcher(served, folder)
+        preparer = Preparer(settings, planner, self._quotas, folder if compresses else None)
+        rounds = RoundRunner(
+            served, settings, self._capacity.clients, preparer, observer or Observer(), self._record_round
+        )
+        fleet, watcher = Fleet(folder / "fleet.json", served, rounds), Watcher(served, folder)
         self._parts = ServerParts(
             library=served,
             chunk_lists=ChunkLists(folder / "chunks"),
-            inbox=Inbox(self._shares.inbox),
-            outbox=self._shares.outbox,
-            intake=Intake(self._shares),
+            reader=MessageReader(self._quotas.incoming),
+            outgoing=self._quotas.outgoing,
+            decoder=RequestDecoder(self._quotas),
             rounds=rounds,
-            private=PrivateDelivery(settings.bytes_per_second, rounds.floor, self._shares),
+            private=PrivateDelivery(settings.bytes_per_second, rounds.link, self._quotas),
             fleet=fleet,
             watcher=watcher,
             log_requests=settings.log_requests,
@@ -127,17 +126,17 @@ class Service:
     async def __aenter__(self) -> Self:
         listening = self._cleanup.enter_context(self._listening or listen_on(self._settings.listen))
         self._address: Address = listening.getsockname()[:2]
-        self._doorway = Doorway(listening, self._tls, self._capacity.strangers, self._serve_connection)
+        self._acceptor = Acceptor(listening, self._tls, self._capacity.pending, self._serve_connection)
         parts = self._parts
-        self._cleanup.callback(self._shares.threads.shutdown)
+        self._cleanup.callback(self._quotas.threads.shutdown)
         self._cleanup.callback(parts.fleet.save)
         self._cleanup.push_async_callback(parts.chunk_lists.close)
         await self._cleanup.enter_async_context(answering_questions(self._state.path, self._status.answer))
         work = [
-            self._doorway.run(),
+            self._acceptor.run(),
             parts.library.run(),
             self._run_rounds(),
-            self._seating.watch_tickets(),
+            self._slots.watch_tickets(),
             parts.watcher.run(parts.fleet.call_followers),
             parts.fleet.keep_saving(),
         ]
@@ -171,9 +170,9 @@ class Service:
         """Admit and serve one client. However that ends, the client is told why, and only it is affected."""
         ticket = ""
         try:
-            admission, abilities = await self._admit(channel)
-            ticket = admission.name
-            await self._run_session(admission, abilities, channel, address)
+            record, features = await self._admit(channel)
+            ticket = record.name
+            await self._run_session(record, features, channel, address)
         except UnreachableError as error:
             channel.post(Refusal(_told(error), retry=True, busy=isinstance(error, BusyError)))
         except HushcastError as error:
@@ -191,7 +190,7 @@ class Service:
             channel.post(Refusal(reason, retry=True))
             raise
 
-    async def _admit(self, channel: Channel) -> tuple[Admission, Abilities]:
+    async def _admit(self, channel: Channel) -> tuple[TicketRecord, ClientFeatures]:
         """Secure a new connection and check its ticket. Raises `RefusedError` if it shows no valid one."""
         try:
             async with asyncio.timeout(limits.HELLO_SECONDS):
@@ -206,21 +205,21 @@ class Service:
                 f"the server speaks protocol version {VERSION} and the client {hello.version}; "
                 "upgrade the older"
             )
-        admission = await asyncio.to_thread(look_up, self._state, hello.secret)
+        record = await asyncio.to_thread(look_up, self._state, hello.secret)
         channel.largest_message = limits.CLIENT_MESSAGE_BYTES
-        return admission, hello.abilities
+        return record, ClientFeatures.from_abilities(hello.abilities)
 
     async def _run_session(
-        self, admission: Admission, abilities: Abilities, channel: Channel, address: str
+        self, record: TicketRecord, features: ClientFeatures, channel: Channel, address: str
     ) -> None:
         group, port = self._group_for(channel)
         interface = self._interface or interface_of(channel.local_address)
         route = Route(interface, group, port) if interface else None
-        ours = (ALONE, SYNC, OMISSIONS, CHECK_IN, *([CHUNKS] if self._settings.mode == "sealed" else []))
-        channel.post(Welcome(group, port, abilities=ours))
-        await self._seating.wait_for_place(admission.name, 0 if self._doorway.is_crowded else _QUEUE_SECONDS)
-        session = Session(admission, abilities, channel, address, route, self._parts)
-        with self._seating.seat(session), self._doorway.seated():
+        ours = ServerFeatures(chunks=self._settings.mode == "sealed")
+        channel.post(Welcome(group, port, abilities=ours.as_abilities()))
+        await self._slots.wait_for_slot(record.name, 0 if self._acceptor.is_crowded else _QUEUE_SECONDS)
+        session = Session(record, features, channel, address, route, self._parts)
+        with self._slots.occupy(session), self._acceptor.admitted():
             await session.run()
 
     def _group_for(self, channel: Channel) -> Address:

@@ -17,8 +17,8 @@ PORT = 7477
 MOST_DECOYS = 64
 _LOWEST_RATE = 64_000
 _MOST_TTL = 255
-_GATHERING_SECONDS = 1.0
-_GATHERING_SECONDS_FOR_MIN_CLIENTS = 30.0  # an operator who names a number of clients would rather wait
+_BATCHING_SECONDS = 1.0
+_BATCHING_SECONDS_FOR_MIN_CLIENTS = 30.0  # an operator who names a number of clients would rather wait
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
 _RATE = re.compile(r"([0-9]+(?:\.[0-9]+)?) ?([kmg]?)(?:bits?|bits?/s|bps)?", re.IGNORECASE)
 
@@ -101,8 +101,8 @@ class Settings:
         return math.inf if self.cohort == "all" or self.mode != "sealed" else self.cohort
 
     @property
-    def gathering_seconds(self) -> float:
+    def batching_seconds(self) -> float:
         """How long the first client of a round waits for others."""
         if self.max_wait is not None:
             return self.max_wait
-        return _GATHERING_SECONDS if self.min_clients is None else _GATHERING_SECONDS_FOR_MIN_CLIENTS
+        return _BATCHING_SECONDS if self.min_clients is None else _BATCHING_SECONDS_FOR_MIN_CLIENTS

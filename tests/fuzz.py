@@ -19,7 +19,8 @@ with atheris.instrument_imports(include=["hushcast"]) if __name__ == "__main__" 
     import numpy as np
 
     from hushcast import Entry, InputError, ProtocolError
-    from hushcast.cli import client_io, problems
+    from hushcast.cli.formats import problems
+    from hushcast.cli.support import client_io
     from hushcast.client.catalogue_cache import CatalogueCache
     from hushcast.client.receiving.awaited import AwaitedSlices
     from hushcast.client.receiving.reassembly import Reassembly
@@ -42,12 +43,13 @@ with atheris.instrument_imports(include=["hushcast"]) if __name__ == "__main__" 
     )
     from hushcast.protocol.layout import Layout
     from hushcast.protocol.raptor import codec
-    from hushcast.server import intake, status_socket
     from hushcast.server import tickets as records
-    from hushcast.server.fleet import Fleet
-    from hushcast.server.planning.applicants import Applicant
-    from hushcast.server.planning.cuts import find_cutters
-    from hushcast.server.scopes import Scope
+    from hushcast.server.access.scopes import Scope
+    from hushcast.server.connections import request_decoder
+    from hushcast.server.fleet import status_socket
+    from hushcast.server.fleet.followers import Fleet
+    from hushcast.server.planning.client_requests import ClientRequest
+    from hushcast.server.planning.cuts import find_fragmenting
 
 _ROW = messages.Row(0, 90, bytes(32), (messages.Extent(0, 1, 5, 90),))
 _PAGE = catalogue.write_pages([Entry(0, "a/b", 5, -1, True, "ab" * 32)])[0]
@@ -87,11 +89,11 @@ def read_datagrams(data):
     """Once as they are, and once with sound checks, so that what lies behind the check is reached too."""
     batch = np.frombuffer(data + bytes(-len(data) % 32), np.uint8).reshape(-1, 32)
     reassembly = Reassembly(7, Layout(32, 60), [0])
-    reassembly.feed(datagrams.Tray.of_lines(batch))
+    reassembly.feed(datagrams.DatagramBuffer.of_lines(batch))
     for line in batch:
         place, _, number, symbol = struct.unpack_from("<IIIH", line)
         reassembly.feed(
-            datagrams.Tray.of_lines(datagrams.build(7, number, place >> 8, symbol, line[None, 16:]))
+            datagrams.DatagramBuffer.of_lines(datagrams.build(7, number, place >> 8, symbol, line[None, 16:]))
         )
     return reassembly.missing()
 
@@ -99,8 +101,8 @@ def read_datagrams(data):
 def read_request(data):
     if messages.is_request(data):
         sizes = {0: 9, 1: 10**6}
-        request = intake._application(data, sizes, 2, memory=None).request
-        find_cutters([Applicant(request, "a")] * 2, sizes)
+        request = request_decoder._validate(data, sizes, 2, memory=None).request
+        find_fragmenting([ClientRequest(request, "a")] * 2, sizes)
 
 
 def read_grant(data):

@@ -25,8 +25,8 @@ from hushcast.concurrency import cancel_and_wait
 from hushcast.lab.workloads import make_library, stock
 from hushcast.observer import Observer
 from hushcast.protocol.tickets import parse_ticket
-from hushcast.server.status_socket import ask
-from tests.fleet.trees import described, edit
+from hushcast.server.fleet.status_socket import ask
+from tests.e2e.fleet.trees import described, edit
 from tests.support import Commands, assert_holds, content, eventually, finish
 
 FAULTS = ["loss", "bursts", "reordering", "duplicates", "all four", "client killed", "server killed"]

@@ -34,7 +34,7 @@ _REPORT_SECONDS = 0.01
 _ENDLESS_WINDOW = 1 << 30  # datagrams
 
 
-class Haul(NamedTuple):
+class Evidence(NamedTuple):
     """What an attack has collected. `read_blocks` are those that, as it saw, some other client reads."""
 
     catalogue: Mapping[int, Entry]
@@ -47,7 +47,7 @@ def connections_for(attack: Attack) -> int:
     return _BYTE_CONNECTIONS if attack == "bytes" else 1
 
 
-async def be_greedy(ticket: Ticket, attack: Attack, round_is_over: asyncio.Event) -> Haul:
+async def be_greedy(ticket: Ticket, attack: Attack, round_is_over: asyncio.Event) -> Evidence:
     """Make one attack on the next round, and listen until that round is over."""
     async with contextlib.AsyncExitStack() as stack:
         connections = [
@@ -66,7 +66,7 @@ async def be_greedy(ticket: Ticket, attack: Attack, round_is_over: asyncio.Event
         await round_is_over.wait()
     layout = Layout(grants[0].datagram_bytes, grants[0].stream_bytes)
     read_blocks = recording.repaired_blocks(layout) if attack == "repair" else recording.heard_blocks()
-    return Haul(catalogue, requests, grants, read_blocks)
+    return Evidence(catalogue, requests, grants, read_blocks)
 
 
 def _requests(attack: Attack, catalogue: Mapping[int, Entry]) -> list[Request]:

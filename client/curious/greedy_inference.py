@@ -15,23 +15,25 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 
 from hushcast.client.curious.findings import Findings, named_row
-from hushcast.client.curious.greed import Haul
+from hushcast.client.curious.greed import Evidence
 from hushcast.client.curious.view import Rules
 from hushcast.content.spans import Spans
 from hushcast.protocol.layout import Layout
 from hushcast.protocol.messages import Row
 
 
-def infer_from_haul(haul: Haul, rules: Rules, guesses: int, rng: random.Random) -> Findings:
+def infer_from_evidence(evidence: Evidence, rules: Rules, guesses: int, rng: random.Random) -> Findings:
     """Its `suspected` are the likeliest `guesses` files, with ties broken at random."""
-    layout = Layout(haul.grants[0].datagram_bytes, haul.grants[0].stream_bytes)
-    rows = sorted({row for grant in haul.grants for row in grant.rows})
-    foreign = _foreign_files(haul, rows, rules)
-    wanted = foreign | _files_in_read_rows(haul, rows, layout) if rules.only_wanted else set()
+    layout = Layout(evidence.grants[0].datagram_bytes, evidence.grants[0].stream_bytes)
+    rows = sorted({row for grant in evidence.grants for row in grant.rows})
+    foreign = _foreign_files(evidence, rows, rules)
+    wanted = foreign | _files_in_read_rows(evidence, rows, layout) if rules.only_wanted else set()
 
-    suspicion = _suspicion(haul, rows, layout)
-    likeliest = sorted(haul.catalogue, key=lambda file: (file not in wanted, -suspicion[file], rng.random()))
-    name = {file: entry.name for file, entry in haul.catalogue.items()}
+    suspicion = _suspicion(evidence, rows, layout)
+    likeliest = sorted(
+        evidence.catalogue, key=lambda file: (file not in wanted, -suspicion[file], rng.random())
+    )
+    name = {file: entry.name for file, entry in evidence.catalogue.items()}
 
     def names(files: Iterable[int]) -> tuple[str, ...]:
         return tuple(sorted(name[file] for file in files))
@@ -43,9 +45,9 @@ def infer_from_haul(haul: Haul, rules: Rules, guesses: int, rng: random.Random) 
     )
 
 
-def _foreign_files(haul: Haul, rows: Sequence[Row], rules: Rules) -> set[int]:
+def _foreign_files(evidence: Evidence, rows: Sequence[Row], rules: Rules) -> set[int]:
     asked: dict[int, Spans] = defaultdict(Spans)
-    for request in haul.requests:
+    for request in evidence.requests:
         for file, start, end in request.wants:
             asked[file].add(start, end)
     return {
@@ -56,8 +58,8 @@ def _foreign_files(haul: Haul, rows: Sequence[Row], rules: Rules) -> set[int]:
     }
 
 
-def _files_in_read_rows(haul: Haul, rows: Sequence[Row], layout: Layout) -> set[int]:
-    if any(request.has for request in haul.requests):
+def _files_in_read_rows(evidence: Evidence, rows: Sequence[Row], layout: Layout) -> set[int]:
+    if any(request.has for request in evidence.requests):
         return set()
     appearances = Counter(extent[1:] for row in rows for extent in row.extents)
     wanted = set()
@@ -65,16 +67,16 @@ def _files_in_read_rows(haul: Haul, rows: Sequence[Row], layout: Layout) -> set[
         is_uncoded = sum(extent.at == 0 for extent in row.extents) == 1
         cancels_nothing = all(appearances[extent[1:]] == 1 for extent in row.extents)
         own_blocks = {part.block for part in layout.slices(row) if part.sealed_bytes == layout.block_bytes}
-        if is_uncoded and cancels_nothing and own_blocks & haul.read_blocks:
+        if is_uncoded and cancels_nothing and own_blocks & evidence.read_blocks:
             wanted |= {extent.content for extent in row.extents}
     return wanted
 
 
-def _suspicion(haul: Haul, rows: Sequence[Row], layout: Layout) -> dict[int, float]:
+def _suspicion(evidence: Evidence, rows: Sequence[Row], layout: Layout) -> dict[int, float]:
     """For each file, a number that is larger the likelier another client is to want it."""
     suspicion: dict[int, float] = defaultdict(float)
     for row in rows:
-        is_read = all(part.block in haul.read_blocks for part in layout.slices(row))
+        is_read = all(part.block in evidence.read_blocks for part in layout.slices(row))
         for extent in row.extents:
             hint = (1 if is_read else 0) + 1 / len(row.extents)
             suspicion[extent.content] = max(suspicion[extent.content], hint)

@@ -27,8 +27,8 @@ def infer(view: View, rules: Rules) -> Findings:
     recovered = [each for each in recovered if _files(each.row) <= view.catalogue.keys()]
     rows = [each.row for each in recovered]
     certain = [each.row for each in recovered if each.certain]
-    own = {file for seat in view.seats for file in seat.wants}
-    claimed = {file for seat in view.seats for file in seat.claims}
+    own = {file for participation in view.participations for file in participation.wants}
+    claimed = {file for participation in view.participations for file in participation.claims}
     sizes = {file: entry.size for file, entry in view.catalogue.items() if file not in own}
 
     wanted = {file for row in certain for file in _not_decoys(row, view, rules)} - own
@@ -60,11 +60,13 @@ def infer(view: View, rules: Rules) -> Findings:
 
 def _tables(view: View) -> list[Row]:
     """The table of a conventional round, which takes up a part of the stream but holds no file."""
-    return [seat.grant.table for seat in view.seats[:1] if seat.grant.table]
+    return [
+        participation.grant.table for participation in view.participations[:1] if participation.grant.table
+    ]
 
 
 def _too_long(view: View, sizes: Mapping[int, int], certain: Sequence[Row]) -> set[int]:
-    if not view.seats:  # only a grant tells where the stream ends
+    if not view.participations:  # only a grant tells where the stream ends
         return set()
     return lengths.too_long(sizes, view.stream.layout, [*certain, *_tables(view)])
 
@@ -81,7 +83,7 @@ def _guess_from_gaps(
 ) -> set[int]:
     layout, guesses = view.stream.layout, set()
     for start, end in lengths.gaps(layout, [*rows, *_tables(view)], bounded):
-        end_is_exact = bool(view.seats) or end < layout.stream_bytes
+        end_is_exact = bool(view.participations) or end < layout.stream_bytes
         guesses |= lengths.fitting(sizes, layout, (start, end), rules.padded, end_is_exact)
     return guesses
 
@@ -100,7 +102,9 @@ def _not_decoys(row: Row, view: View, rules: Rules) -> set[int]:
     if not rules.decoys or _begun(row) == 1:
         return _files(row)
     readers = [
-        seat for seat in view.seats if any(granted.position == row.position for granted in seat.grant.rows)
+        participation
+        for participation in view.participations
+        if any(granted.position == row.position for granted in participation.grant.rows)
     ]
     return {
         extent.content

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 
 from hushcast.client.connection import Connection, connect
 from hushcast.client.curious.recording import Recording
-from hushcast.client.curious.view import Seat, View
+from hushcast.client.curious.view import Participation, View
 from hushcast.client.curious.wiretap import Wiretap
 from hushcast.client.download import Download
 from hushcast.client.receiving.receiver import Receiver
@@ -39,13 +39,15 @@ class _GrantKeeper(Observer):
     """Keeps a client's first grant, and starts the wiretap if it is given one."""
 
     def __init__(self, inner: Observer, wiretap: Wiretap | None) -> None:
-        self._inner, self._wiretap = inner, wiretap
+        self._inner = inner
+        self._wiretap = wiretap
         self.catalogue: Sequence[Entry] = ()
         self.grant: Grant | None = None
 
     def on_grant_received(self, catalogue: Sequence[Entry], grant: Grant) -> None:
         if self.grant is None:
-            self.catalogue, self.grant = catalogue, grant
+            self.catalogue = catalogue
+            self.grant = grant
             if self._wiretap:
                 self._wiretap.start(Recording(grant.datagram_bytes, grant.round))
         self._inner.on_grant_received(catalogue, grant)
@@ -74,14 +76,14 @@ async def attend(downloads: Sequence[Download], library: Path | None) -> tuple[V
         layout = Layout(grants[0].datagram_bytes, grants[0].stream_bytes)
         await wiretap.hear_out(layout)
         stream = wiretap.finish(layout)
-    catalogue, seats = by_id(keepers[0].catalogue), []
+    catalogue, participations = by_id(keepers[0].catalogue), []
     for download, delivery, grant in zip(downloads, deliveries, grants, strict=True):
         own = await _shelf(download.into)
         asked = {file.sha256 for file in delivery.files if file.status == "delivered"}
         wants = frozenset(file for file, entry in catalogue.items() if entry.sha256 in asked)
-        seats.append(Seat(wants, frozenset(_files(catalogue, own)) - wants, grant))
+        participations.append(Participation(wants, frozenset(_files(catalogue, own)) - wants, grant))
         public |= own
-    return View(catalogue, tuple(seats), stream, _files(catalogue, public)), deliveries
+    return View(catalogue, tuple(participations), stream, _files(catalogue, public)), deliveries
 
 
 async def lie(ticket: Ticket, names: Sequence[str], library: Path | None) -> View:
@@ -101,7 +103,7 @@ async def lie(ticket: Ticket, names: Sequence[str], library: Path | None) -> Vie
             layout = Layout(grant.datagram_bytes, grant.stream_bytes)
             await wiretap.hear_out(layout)
             stream = wiretap.finish(layout)
-    return View(catalogue, (Seat(wants, claims, grant),), stream, _files(catalogue, public))
+    return View(catalogue, (Participation(wants, claims, grant),), stream, _files(catalogue, public))
 
 
 async def overhear(

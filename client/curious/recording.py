@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hushcast.protocol.datagrams import HEARTBEAT, Tray
+from hushcast.protocol.datagrams import HEARTBEAT, DatagramBuffer
 from hushcast.protocol.layout import BLOCK_SYMBOLS, Layout
 from hushcast.protocol.messages import Row
 from hushcast.protocol.repair import recover
@@ -40,7 +40,8 @@ class Recording:
     """The symbols that were heard of one round. With no `round_id`, that is the first round to be heard."""
 
     def __init__(self, datagram_bytes: int, round_id: int | None) -> None:
-        self.datagram_bytes, self._round = datagram_bytes, round_id
+        self.datagram_bytes = datagram_bytes
+        self._round = round_id
         self._symbols: dict[int, dict[int, bytes]] = defaultdict(dict)  # by block, then by index
         self._bytes_left = KEPT_BYTES
         self.newest_number = 0  # of the last datagram heard
@@ -49,11 +50,12 @@ class Recording:
         """Takes a datagram a line, and returns how many were of the round."""
         if not len(received):
             return 0
-        tray = Tray.of_lines(received)
-        round_id = tray.claimed_round if self._round is None else self._round
-        batch = tray.parse(round_id)
+        buffer = DatagramBuffer.of_lines(received)
+        round_id = buffer.claimed_round if self._round is None else self._round
+        batch = buffer.parse(round_id)
         if len(batch.blocks):
-            self._round, self.newest_number = round_id, batch.numbers[-1]
+            self._round = round_id
+            self.newest_number = batch.numbers[-1]
         if self._bytes_left > 0:
             self._bytes_left -= sum(map(len, batch.payloads))
             for block, index, symbol in zip(batch.blocks, batch.symbols, batch.payloads, strict=True):

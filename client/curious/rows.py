@@ -28,7 +28,11 @@ def recover_rows(view: View, rules: Rules) -> tuple[list[Recovered], list[Row]]:
     A solved row is certain only if it has every file: one that it lacks could stand in for one of its own.
     """
     known = {each.row.position: each for each in _told(view)}
-    tables = {seat.grant.table.position for seat in view.seats if seat.grant.table}
+    tables = {
+        participation.grant.table.position
+        for participation in view.participations
+        if participation.grant.table
+    }
     left = {
         row.position: row for row in find_row_bounds(view.stream) if row.position not in known.keys() | tables
     }
@@ -51,9 +55,9 @@ def recover_rows(view: View, rules: Rules) -> tuple[list[Recovered], list[Row]]:
 
 def _told(view: View) -> Iterator[Recovered]:
     """The rows that the server itself has told the opponent."""
-    for seat in view.seats:
-        if seat.grant.table is None:
-            yield from (Recovered(row, "grant", True) for row in seat.grant.rows)
-        elif (table := view.stream.payload(seat.grant.table)).heard.all():
+    for participation in view.participations:
+        if participation.grant.table is None:
+            yield from (Recovered(row, "grant", True) for row in participation.grant.rows)
+        elif (table := view.stream.payload(participation.grant.table)).heard.all():
             with contextlib.suppress(ProtocolError):
                 yield from (Recovered(row, "headers", True) for row in read_table(table.data.tobytes()))

@@ -39,7 +39,8 @@ class Solver:
     """Explains payloads by the files at hand. With `decoys`, any file may stand where a wanted one does."""
 
     def __init__(self, files: Mapping[int, Source], decoys: bool) -> None:
-        self._files, self._decoys = files, decoys
+        self._files = files
+        self._decoys = decoys
         self._sizes = {file: source.stamp.size for file, source in files.items()}
         self._beginnings: Openings = tuple((file, 0) for file in files)
         self._openings = self._beginnings

@@ -10,7 +10,7 @@ from hushcast.protocol.catalogue import Entry
 from hushcast.protocol.messages import Grant
 
 
-class Seat(NamedTuple):
+class Participation(NamedTuple):
     """One ticket's part in the round: the files asked for, those said to be held, and the grant."""
 
     wants: frozenset[int]
@@ -20,10 +20,10 @@ class Seat(NamedTuple):
 
 @dataclass(frozen=True)
 class View:
-    """What an opponent has collected. A listener has no seat, a client one and a coalition several."""
+    """What an opponent has collected. A listener takes no part, a client one and a coalition several."""
 
     catalogue: Mapping[int, Entry]  # without empty files, which nobody asks for
-    seats: tuple[Seat, ...]
+    participations: tuple[Participation, ...]
     stream: Stream
     files: Mapping[int, Source]  # those whose bytes the opponent has
 

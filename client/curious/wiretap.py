@@ -26,7 +26,8 @@ class Wiretap:
         self._lock = threading.Lock()
 
     def start(self, recording: Recording) -> None:
-        self._recording, self._heard_at = recording, time.monotonic()
+        self._recording = recording
+        self._heard_at = time.monotonic()
         if self._receiver:
             self._thread = threading.Thread(target=self._record, args=[self._receiver], daemon=True)
             self._thread.start()

@@ -23,7 +23,8 @@ class AwaitedSlices:
         self._rows = {row.position: row for row in rows}
         self._check(grant)
         self.total_bytes = sum(row.length for row in rows)
-        self._positions, self._index = list(self._rows), RowIndex(self.layout, rows)
+        self._positions = list(self._rows)
+        self._index = RowIndex(self.layout, rows)
         self.blocks = self._index.blocks_of(range(len(rows)))
         # For a block of which only some slices are awaited: those, by their rows' positions.
         self._begun: dict[int, dict[int, Slice]] = {}
@@ -45,11 +46,13 @@ class AwaitedSlices:
         if part is None:  # its row has become void meanwhile
             return None
         if self._pieces_of != (piece.position, piece.block):  # or that of the pieces before
-            self._pieces_of, self._pieces = (piece.position, piece.block), bytearray()
+            self._pieces_of = (piece.position, piece.block)
+            self._pieces = bytearray()
         self._pieces += piece.data
         if len(self._pieces) < part.sealed_bytes:
             return None
-        data, self._pieces = self._pieces, bytearray()
+        data = self._pieces
+        self._pieces = bytearray()
         self._remove(piece.block, piece.position)
         return SealedSlice(self._rows[piece.position], part, memoryview(data))
 

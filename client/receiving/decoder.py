@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from hushcast.client.receiving.frames import OpenFrames, inflated_length
-from hushcast.client.storage.order import Workspace
+from hushcast.client.storage.download_job import Workspace
 from hushcast.content.sources import ChangedError
 from hushcast.content.spans import Span, Spans
 from hushcast.errors import ProtocolError
@@ -39,7 +39,8 @@ class _Sum:
     """
 
     def __init__(self, rows: Sequence[Row], wanted: Sequence[Extent], held: Sequence[Extent]) -> None:
-        self.wanted, self.held = ExtentIndex(wanted), ExtentIndex(held)
+        self.wanted = ExtentIndex(wanted)
+        self.held = ExtentIndex(held)
         self.first_row = rows[0].position  # held content is taken off as this row is added
         self.added = {row.position: Spans() for row in rows}
         self.written = Spans()  # where the partials hold a running total
@@ -59,7 +60,8 @@ class Decoder:
     """
 
     def __init__(self, grant: Grant, workspace: Workspace) -> None:
-        self.grant, self._workspace = grant, workspace
+        self.grant = grant
+        self._workspace = workspace
         self._sums_by_row: dict[int, list[_Sum]] | None = None  # by the row's position
         self._table_parts: dict[int, bytes] = {}  # by their start
         self._frame_rows = {

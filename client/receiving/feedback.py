@@ -1,9 +1,9 @@
 """Decides when a client reports, looks at its socket, widens it and joins again. It is handed the time."""
 
 from hushcast.client.receiving.reassembly import Reassembly
-from hushcast.protocol.messages import Report, largest_flight
+from hushcast.protocol.messages import Report, largest_send_window
 
-_REPORTS_PER_FLIGHT = 3  # so that the server never has to stop for one
+_REPORTS_PER_SEND_WINDOW = 3  # so that the server never has to stop for one
 _FEWEST_DATAGRAMS = 16  # are worth a report, unless the last was `_LONGEST_GAP_SECONDS` ago
 _LONGEST_GAP_SECONDS = 0.1
 _REJOIN_SECONDS = 0.5  # of silence
@@ -16,11 +16,14 @@ _SHORTEST_WINDOW_SECONDS = 0.01  # a window that lasts less leaves the link idle
 
 
 class Feedback:
-    """The timing of one client's part in a multicast. `window` is how many datagrams it has room for."""
+    """Times one client's reports and its reads of the socket. `window` is the datagrams it has room for."""
 
     def __init__(self, reassembly: Reassembly, window: int, report_ms: int, now: float) -> None:
-        self._reassembly, self.window, self._report_ms = reassembly, window, report_ms
-        self._report_seconds, self._reports = report_ms / 1000, 0
+        self._reassembly = reassembly
+        self.window = window
+        self._report_ms = report_ms
+        self._report_seconds = report_ms / 1000
+        self._reports = 0
         self._times_nearly_full = 0
         self._reported_at = self._silent_since = self._timed_since = now
         self._reported = self._read_when_empty = self._timed_from = 0  # datagrams
@@ -32,27 +35,31 @@ class Feedback:
 
     def due_report(self, arrival_micros: int, now: float) -> Report | None:
         """The report to send, if it is time for one. Call it after datagrams, with the last one's arrival."""
-        heard, elapsed = self._reassembly, now - self._reported_at
-        unreported = heard.received - self._reported
+        reassembly = self._reassembly
+        elapsed = now - self._reported_at
+        unreported = reassembly.received - self._reported
         if not unreported:
             return None
-        # The server's flight starts small and grows with what is reported, so early reports come sooner.
-        most_unreported = largest_flight(self.window, self._report_ms) // _REPORTS_PER_FLIGHT
-        flight_is_filling = unreported >= min(most_unreported, _FEWEST_DATAGRAMS + self._reported // 2)
+        # The server's send window starts small and grows with each report, so early reports come sooner.
+        most_unreported = largest_send_window(self.window, self._report_ms) // _REPORTS_PER_SEND_WINDOW
+        send_window_is_filling = unreported >= min(most_unreported, _FEWEST_DATAGRAMS + self._reported // 2)
         is_worth_telling = unreported >= _FEWEST_DATAGRAMS or elapsed >= _LONGEST_GAP_SECONDS
         is_routine = is_worth_telling and elapsed >= self._report_seconds
-        if not (heard.newest_is_heartbeat or flight_is_filling or is_routine):
+        if not (reassembly.newest_is_heartbeat or send_window_is_filling or is_routine):
             return None
         return self.report(arrival_micros, now)
 
     def report(self, arrival_micros: int, now: float) -> Report:
         """A report to send now, whether or not one is due."""
-        heard = self._reassembly
-        self._reported, self._reported_at = heard.received, now
+        reassembly = self._reassembly
+        self._reported = reassembly.received
+        self._reported_at = now
         self._reports += 1
         if self._reports == _EARLY_REPORTS:
             self._report_seconds = max(self._report_seconds, _SETTLED_REPORT_SECONDS)
-        return Report(heard.received, heard.newest, arrival_micros, self.window, heard.missing())
+        return Report(
+            reassembly.received, reassembly.newest, arrival_micros, self.window, reassembly.missing()
+        )
 
     def outgrows_window(self, now: float) -> bool:
         """Whether the window has just been found to hold the sender back. Call it after datagrams."""
@@ -63,13 +70,16 @@ class Feedback:
             return False
         is_brief = (now - self._timed_since) / windows < _SHORTEST_WINDOW_SECONDS
         is_often_full = self._times_nearly_full >= _TIMED_WINDOWS / 4
-        self._timed_from, self._timed_since, self._times_nearly_full = received, now, 0
+        self._timed_from = received
+        self._timed_since = now
+        self._times_nearly_full = 0
         return is_brief or is_often_full
 
     def on_socket_empty(self, now: float) -> bool:
         """Adapt `poll_seconds`. True if the group has been silent for long enough to join it again."""
         read = self._reassembly.received + self._reassembly.dropped  # another round's fill the socket too
-        new, self._read_when_empty = read - self._read_when_empty, read
+        new = read - self._read_when_empty
+        self._read_when_empty = read
         is_crowded = new > self.window * _CROWDED_SHARE
         wanted = self.poll_seconds / 2 if is_crowded else self.poll_seconds * _POLL_SLOWDOWN
         longest = min(self._report_seconds / 2, _LONGEST_POLL_SECONDS)

@@ -45,15 +45,20 @@ _IPV6 = _Family(
 
 
 class GroupSocket:
-    """It hears nothing until it joins. All methods but `leave` and `age_micros` may raise `OSError`."""
+    """Receives a multicast group's datagrams, once it has joined.
+
+    All methods but `leave` and `age_micros` may raise `OSError`.
+    """
 
     def __init__(self, group: str, port: int, interface: Interface, buffer_bytes: int) -> None:
         address: tuple[str, int] | tuple[str, int, int, int]
         if ":" in group:
-            self._ip, address = _IPV6, (group, port, 0, interface.number)
+            self._ip = _IPV6
+            address = (group, port, 0, interface.number)
             self._membership = socket.inet_pton(socket.AF_INET6, group) + struct.pack("I", interface.number)
         else:
-            self._ip, address = _IPV4, (group, port)
+            self._ip = _IPV4
+            address = (group, port)
             self._membership = interface.ipv4_request(group)
         self.socket = sock = socket.socket(self._ip.family, socket.SOCK_DGRAM)
         try:
@@ -83,8 +88,8 @@ class GroupSocket:
                 return max(0, time.time_ns() // 1000 - int(seconds * 1_000_000 + micros))
         return 0
 
-    def keep_only(self, turn: int, turns: int, run_bits: int) -> None:
-        """Have Linux drop a datagram unless `(number >> run_bits) % turns == turn`, for 2ⁿ turns."""
+    def keep_only(self, index: int, sockets: int, run_bits: int) -> None:
+        """Have Linux drop a datagram unless `(number >> run_bits) % sockets == index`, for 2ⁿ sockets."""
         low_byte = _UDP_HEADER_BYTES + NUMBER_AT
         steps = [
             (_LOAD_BYTE, 0, 0, low_byte + 1),
@@ -93,8 +98,8 @@ class GroupSocket:
             (_LOAD_BYTE, 0, 0, low_byte),
             (_ADD_SAVED, 0, 0, 0),
             (_SHIFT_RIGHT, 0, 0, run_bits),
-            (_AND, 0, 0, turns - 1),
-            (_IS_EQUAL, 0, 1, turn),
+            (_AND, 0, 0, sockets - 1),
+            (_IS_EQUAL, 0, 1, index),
             (_KEEP_BYTES, 0, 0, 2**32 - 1),
             (_KEEP_BYTES, 0, 0, 0),
         ]

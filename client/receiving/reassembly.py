@@ -6,7 +6,7 @@ from itertools import compress, groupby, islice, takewhile
 
 from hushcast.content.spans import Spans
 from hushcast.protocol import limits
-from hushcast.protocol.datagrams import HEARTBEAT, Tray
+from hushcast.protocol.datagrams import HEARTBEAT, DatagramBuffer
 from hushcast.protocol.layout import BLOCK_SYMBOLS, Layout
 
 _IN_ORDER = list(range(BLOCK_SYMBOLS))
@@ -19,7 +19,8 @@ class _OpenBlock:
     """The symbols of one block that have arrived. It is `whole` once they give all of it."""
 
     def __init__(self, symbols: int, symbol_bytes: int) -> None:
-        self._count, self._symbol_bytes = symbols, symbol_bytes
+        self._count = symbols
+        self._symbol_bytes = symbol_bytes
         self._source = io.BytesIO(bytes(symbols * symbol_bytes))  # takes many symbols in one call
         self._is_present = bytearray(symbols)
         self._repair: dict[int, bytes] = {}  # by index
@@ -74,7 +75,9 @@ class Reassembly:
 
     def __init__(self, round_id: int, layout: Layout, blocks: Iterable[int], table_blocks: int = 0) -> None:
         """The first `table_blocks` hold the table of a conventional round, so they are handed out first."""
-        self._round, self._layout, self._table_blocks = round_id, layout, table_blocks
+        self._round = round_id
+        self._layout = layout
+        self._table_blocks = table_blocks
         self._needed = Spans()
         for block in blocks:
             self._needed.add(block, block + 1)
@@ -105,18 +108,19 @@ class Reassembly:
         """
         self._has_seen_damage = True
 
-    def feed(self, tray: Tray) -> list[tuple[int, bytes]]:
+    def feed(self, buffer: DatagramBuffer) -> list[tuple[int, bytes]]:
         """Take in some datagrams. Returns the blocks that are now whole, each with its bytes."""
         is_early = self.received < _VERIFIED_DATAGRAMS
-        batch = tray.parse(self._round, verify=is_early or self._has_seen_damage)
+        batch = buffer.parse(self._round, verify=is_early or self._has_seen_damage)
         count = len(batch.numbers)
-        if is_early and count < tray.count and count < len(tray.parse(self._round, verify=False).numbers):
+        if is_early and count < buffer.count and count < len(buffer.parse(self._round, verify=False).numbers):
             self.on_damage()
-        self.dropped += tray.count - count
+        self.dropped += buffer.count - count
         if not count:
             return []
         self.received += count
-        self.newest, self.newest_is_heartbeat = batch.numbers[-1], batch.symbols[-1] == HEARTBEAT
+        self.newest = batch.numbers[-1]
+        self.newest_is_heartbeat = batch.symbols[-1] == HEARTBEAT
         start = 0
         for block, run in groupby(batch.blocks):
             end = start + len(list(run))

@@ -4,7 +4,7 @@ The socket is polled, not watched: waking for each datagram would cost more than
 may bring many datagrams (`UDP_GRO`), and since all have one size they land as the lines of a matrix.
 
 Many systems allow a socket only 2 ms' worth of a fast link. A receiver can then `widen` to several sockets,
-which take runs of datagrams by turns.
+which take runs of datagrams in rotation.
 """
 
 import contextlib
@@ -15,7 +15,7 @@ from functools import partial
 
 from hushcast.client.receiving.group_socket import GroupSocket
 from hushcast.interfaces import LINUX, Interface
-from hushcast.protocol.datagrams import Tray
+from hushcast.protocol.datagrams import DatagramBuffer
 
 BUFFER_BYTES = 8 << 20  # asked for; the system may grant less
 
@@ -31,25 +31,26 @@ class Receiver:
 
     def __init__(self, group: str, port: int, interface: Interface, buffer_bytes: int = BUFFER_BYTES) -> None:
         self._open = partial(GroupSocket, group, port, interface, buffer_bytes)
-        self._members = [first := self._open()]  # by turn
+        self._sockets = [first := self._open()]
         try:
             first.join()
         except OSError:
             self.close()
             raise
-        self._turn = 0  # of the socket that was read last
+        self._last_read = 0  # the index of a socket
         self._may_widen = LINUX and first.capacity < _AMPLE_WINDOW
         self.window = first.capacity  # how many datagrams in a row can wait to be read
         self.strays = 0  # reads of the wrong size
         self._buffer = memoryview(mmap.mmap(-1, _DRAIN_BYTES + _LARGEST_READ, mmap.MAP_PRIVATE))
-        self._tray: Tray | None = None
+        self._datagrams: DatagramBuffer | None = None
         self._arrival_micros = 0
 
-    def drain(self, datagram_bytes: int) -> tuple[Tray, bool]:
+    def drain(self, datagram_bytes: int) -> tuple[DatagramBuffer, bool]:
         """The datagrams that wait, valid until the next call, and whether more may be waiting."""
         view, filled, most_strays, more_wait = self._buffer, 0, self.strays + _MOST_STRAYS, False
-        for turn in self._turns_to_read():
-            self._turn, receive = turn, self._members[turn].socket.recv_into
+        for index in self._sockets_to_read():
+            self._last_read = index
+            receive = self._sockets[index].socket.recv_into
             try:
                 while filled < _DRAIN_BYTES and self.strays < most_strays:
                     size = receive(view[filled:])
@@ -61,27 +62,28 @@ class Receiver:
                 continue
             more_wait = True
             break
-        if self._tray is None or self._tray.datagram_bytes != datagram_bytes:
-            self._tray = Tray(view, datagram_bytes)
-        self._tray.count = filled // datagram_bytes
-        return self._tray, more_wait
+        if self._datagrams is None or self._datagrams.datagram_bytes != datagram_bytes:
+            self._datagrams = DatagramBuffer(view, datagram_bytes)
+        self._datagrams.count = filled // datagram_bytes
+        return self._datagrams, more_wait
 
     def widen(self) -> None:
         """Make a small `window` several times as large, if the system allows that."""
         if not self._may_widen:
             return
-        self._may_widen, first = False, self._members[0]
+        self._may_widen = False
+        first = self._sockets[0]
         run_bits = max(1, int(first.capacity * _RUN_SHARE)).bit_length() - 1
         try:
-            for turn in range(1, _WIDE_SOCKETS):
-                self._members.append(member := self._open())
-                member.keep_only(turn, _WIDE_SOCKETS, run_bits)
-            for member in self._members[1:]:
-                member.join()
+            for index in range(1, _WIDE_SOCKETS):
+                self._sockets.append(each := self._open())
+                each.keep_only(index, _WIDE_SOCKETS, run_bits)
+            for each in self._sockets[1:]:
+                each.join()
             first.keep_only(0, _WIDE_SOCKETS, run_bits)
         except OSError:
-            while len(self._members) > 1:
-                self._members.pop().socket.close()
+            while len(self._sockets) > 1:
+                self._sockets.pop().socket.close()
             return
         # No socket may hold parts of two runs, wherever in a run or an offload batch the window begins.
         self.window = (_WIDE_SOCKETS - 2) << run_bits
@@ -91,32 +93,32 @@ class Receiver:
 
         Our own lateness must not look like a queue, so the kernel's stamp is used.
         """
-        age_micros = self._members[self._turn].age_micros()
+        age_micros = self._sockets[self._last_read].age_micros()
         self._arrival_micros = max(self._arrival_micros, time.monotonic_ns() // 1000 - age_micros)
         return self._arrival_micros
 
     def rejoin(self) -> None:
         """Tell the switches again that we want the group. The system does that only for its first member."""
-        for member in self._members:
-            member.leave()
-        for member in self._members:
+        for each in self._sockets:
+            each.leave()
+        for each in self._sockets:
             with contextlib.suppress(OSError):
-                member.join()
+                each.join()
 
     def close(self) -> None:
-        for member in self._members:
-            member.socket.close()
+        for each in self._sockets:
+            each.socket.close()
 
-    def _turns_to_read(self) -> list[int]:
+    def _sockets_to_read(self) -> list[int]:
         """From the socket that was read last to the furthest that has something, with none left out."""
-        count = len(self._members)
+        count = len(self._sockets)
         if count == 1:
             return [0]
         poll = select.poll()
-        for member in self._members:
-            poll.register(member.socket, select.POLLIN)
+        for each in self._sockets:
+            poll.register(each.socket, select.POLLIN)
         readable = {descriptor for descriptor, _ in poll.poll(0)}
-        turns = [(self._turn + step) % count for step in range(count)]
-        while turns and self._members[turns[-1]].socket.fileno() not in readable:
-            turns.pop()
-        return turns
+        indices = [(self._last_read + step) % count for step in range(count)]
+        while indices and self._sockets[indices[-1]].socket.fileno() not in readable:
+            indices.pop()
+        return indices

@@ -28,7 +28,7 @@ from hushcast.concurrency import supervise
 from hushcast.errors import ProtocolError, printable
 from hushcast.observer import Observer
 from hushcast.protocol.channel import Channel, unexpected
-from hushcast.protocol.datagrams import Tray
+from hushcast.protocol.datagrams import DatagramBuffer
 from hushcast.protocol.messages import Fallback, Fetch, Leave, Piece, Probe, Void
 
 log = logging.getLogger("hushcast")
@@ -40,7 +40,7 @@ _AWAY_SILENCE_SECONDS = 0.3  # before it does; one that has just woken up is abo
 OnProgress = Callable[[int, int], None]  # is given the bytes that are done, and their total
 
 
-class Tally(Struct):
+class TransferStats(Struct):
     """The counts that `Delivery` reports, summed over all the transfers of a download."""
 
     rows_read: int = 0
@@ -89,8 +89,13 @@ class _Arrival(NamedTuple):
 class Transfer:
     """Gets every slice of a grant to its decoder, and tells the server what is still missing."""
 
-    def __init__(self, channel: Channel, decoder: Decoder, tally: Tally, on_progress: OnProgress) -> None:
-        self._channel, self._decoder, self._tally, self._on_progress = channel, decoder, tally, on_progress
+    def __init__(
+        self, channel: Channel, decoder: Decoder, stats: TransferStats, on_progress: OnProgress
+    ) -> None:
+        self._channel = channel
+        self._decoder = decoder
+        self._stats = stats
+        self._on_progress = on_progress
         self._grant = grant = decoder.grant
         self._awaited = AwaitedSlices(grant)
         layout = self._awaited.layout
@@ -99,13 +104,13 @@ class Transfer:
         self._done_bytes = 0
         self._away_reason: str | None = None  # set while the client is out of the multicast, and may return
         self._fetched_while_away: list[int] = []  # blocks
-        self._heard_at = time.monotonic()
+        self._received_at = time.monotonic()
         self._backlog: deque[_Arrival] = deque()
         self._backlog_has_space = asyncio.Event()
         self._backlog_has_space.set()
         self._slices_settled = asyncio.Event()  # some have arrived, or will never come
-        tally.rows_read += len(grant.rows)
-        tally.max_rows_read = max([tally.max_rows_read, *map(len, grant.sums)])
+        stats.rows_read += len(grant.rows)
+        stats.max_rows_read = max([stats.max_rows_read, *map(len, grant.sums)])
 
     async def run(self, receiver: Receiver | None, observer: Observer | None) -> None:
         """Ends when every slice has been used, or its row is void. With no receiver, all are fetched."""
@@ -118,8 +123,8 @@ class Transfer:
             )
         finally:
             await asyncio.to_thread(disk.shutdown)
-            self._tally.compression_saved_bytes += self._decoder.compression_saved_bytes
-            self._tally.coding_saved_bytes += self._decoder.coding_saved_bytes
+            self._stats.compression_saved_bytes += self._decoder.compression_saved_bytes
+            self._stats.coding_saved_bytes += self._decoder.coding_saved_bytes
 
     async def _read_multicast(self, receiver: Receiver | None, observer: Observer | None) -> None:
         reassembly = self._reassembly
@@ -132,10 +137,10 @@ class Transfer:
         try:
             while not reassembly.done:
                 await self._backlog_has_space.wait()
-                tray, more_wait = receiver.drain(self._grant.datagram_bytes)
-                if tray.count and observer:
-                    tray = Tray.of_lines(observer.on_datagrams_received(tray.as_lines()))
-                if tray.count and self._on_datagrams(tray):
+                buffer, more_wait = receiver.drain(self._grant.datagram_bytes)
+                if buffer.count and observer:
+                    buffer = DatagramBuffer.of_lines(observer.on_datagrams_received(buffer.as_lines()))
+                if buffer.count and self._on_datagrams(buffer):
                     self._report(feedback, receiver)
                 elif self._away_reason is not None:
                     self._fetch_a_few(self._away_reason)
@@ -148,19 +153,19 @@ class Transfer:
                 await asyncio.sleep(0 if more_wait or reassembly.done else feedback.poll_seconds)
             self._channel.post(Leave())
         finally:
-            self._tally.dropped_datagrams += reassembly.dropped + receiver.strays
+            self._stats.dropped_datagrams += reassembly.dropped + receiver.strays
             receiver.close()
 
-    def _on_datagrams(self, tray: Tray) -> bool:
+    def _on_datagrams(self, buffer: DatagramBuffer) -> bool:
         """Whether any of them is of our round."""
         received_before = self._reassembly.received
-        for block, data in self._reassembly.feed(tray):
+        for block, data in self._reassembly.feed(buffer):
             slices = self._awaited.take_block(block, memoryview(data))
             self._add_to_backlog(_Arrival(slices, came_privately=False))
         return self._reassembly.received > received_before
 
     def _report(self, feedback: Feedback, receiver: Receiver) -> None:
-        self._heard_at = now = time.monotonic()
+        self._received_at = now = time.monotonic()
         arrival_micros = receiver.last_arrival_micros()
         if feedback.outgrows_window(now):
             receiver.widen()
@@ -173,8 +178,11 @@ class Transfer:
 
     def _fetch_a_few(self, reason: str) -> None:
         under_way = [block for block in self._fetched_while_away if block in self._awaited.blocks]
-        if len(under_way) <= _AWAY_BLOCKS // 2 and time.monotonic() - self._heard_at > _AWAY_SILENCE_SECONDS:
-            self._tally.on_fallback(reason)
+        if (
+            len(under_way) <= _AWAY_BLOCKS // 2
+            and time.monotonic() - self._received_at > _AWAY_SILENCE_SECONDS
+        ):
+            self._stats.on_fallback(reason)
             blocks = self._reassembly.needed(_AWAY_BLOCKS - len(under_way))
             self._fetched_while_away = under_way + blocks
             self._fetch(blocks)
@@ -192,7 +200,7 @@ class Transfer:
                     self._away_reason = reason
                 case Fallback(reason):
                     if not self._reassembly.done:
-                        self._tally.on_fallback(reason)
+                        self._stats.on_fallback(reason)
                         self._fetch(self._reassembly.needed())
                 case Void(position):
                     for block in self._awaited.give_up_row(position):
@@ -232,7 +240,7 @@ class Transfer:
     def _count_as_done(self, slices: Sequence[SealedSlice]) -> None:
         size = sum(each.part.end - each.part.start for each in slices)
         self._done_bytes += size
-        self._tally.received_bytes += size
+        self._stats.received_bytes += size
         self._on_progress(self._done_bytes, self._awaited.total_bytes)
 
     def _fetch(self, blocks: Sequence[int]) -> None:

@@ -1,4 +1,4 @@
-"""Content that is made of more than a round's rows: loans from an older version, and runs of zeros."""
+"""Content that is made of more than a round's rows: spans of a basis file, and runs of zeros."""
 
 import heapq
 import threading
@@ -10,13 +10,13 @@ from hushcast.content.spans import Span
 from hushcast.content.zeros import split_at_zeros
 
 if TYPE_CHECKING:
-    from hushcast.client.storage.loans import Loans
+    from hushcast.client.storage.reused_spans import ReusedSpans
 
 _STEP_BYTES = 1 << 20
 
 
-class Loan(NamedTuple):
-    """A span of the new file, and where it starts in the lender. With no offset, it is all zeros."""
+class ReusedSpan(NamedTuple):
+    """A span of the new file, and where it starts in the basis file. With no offset, it is all zeros."""
 
     start: int
     end: int
@@ -24,36 +24,37 @@ class Loan(NamedTuple):
 
 
 class Assembly:
-    """The bytes of some wanted content that the client has without asking: final ones, and those on loan.
+    """Supplies the bytes of some wanted content that the client has without asking: final or reused ones.
 
-    The client asks for the rest at once, and loans are copied while it waits and receives. They become final
-    only afterwards. Whatever reads the lender raises `ChangedError` if that has changed.
+    The client asks for the rest at once, and copies the reused spans while it waits and receives. They become
+    final only afterwards. A method that reads the basis file raises `ChangedError` if that has changed.
     """
 
-    def __init__(self, partial: Partial, loans: "Loans | None") -> None:
-        self._partial, self._loans = partial, loans
+    def __init__(self, partial: Partial, reused: "ReusedSpans | None") -> None:
+        self._partial = partial
+        self._reused = reused
         self._gaps = partial.final.gaps(0, partial.size)  # as they were before the round
         self._copied_to = 0
 
     def read(self, offset: int, into: memoryview) -> None:
-        """Fill a buffer with bytes that are final or on loan."""
+        """Fill a buffer with bytes that are final or reused."""
         end, final = offset + len(into), self._partial.final
         for low, high in final.within(offset, end):
             self._partial.read(low, into[low - offset : high - offset])
-        for loan in self._loans_within(final.gaps(offset, end)):
-            self._read_loan(loan, into[loan.start - offset : loan.end - offset])
+        for span in self._reused_within(final.gaps(offset, end)):
+            self._read_span(span, into[span.start - offset : span.end - offset])
 
     def copy_ahead(self, stop: threading.Event) -> None:
-        """Write loans into the partial until `stop` is set. Another thread may add rows to it meanwhile."""
-        for step in _in_steps(self._loans_within(self._gaps), stop):
+        """Write reused spans into the partial until `stop` is set. Another thread may add rows meanwhile."""
+        for step in _in_steps(self._reused_within(self._gaps), stop):
             self._copy(step)
             self._copied_to = step.end
 
     def fill_in(self, zeros: Sequence[Span], stop: threading.Event) -> int:
-        """Make the loans and these runs of zeros final, in order. Returns the bytes that were lent."""
-        runs = [Loan(start, end, None) for start, end in sorted(zeros)]
+        """Make the reused spans and these runs of zeros final, in order. Returns the bytes reused."""
+        runs = [ReusedSpan(start, end, None) for start, end in sorted(zeros)]
         filled_bytes = 0
-        for step in _in_steps(heapq.merge(self._loans_within(self._gaps), runs), stop):
+        for step in _in_steps(heapq.merge(self._reused_within(self._gaps), runs), stop):
             if step.end <= self._copied_to and step.offset is not None:
                 self._partial.finalise_span(step.start, step.end)
             else:
@@ -61,33 +62,33 @@ class Assembly:
             filled_bytes += step.end - step.start
         return filled_bytes - sum(end - start for start, end in zeros)
 
-    def _loans_within(self, spans: Iterable[Span]) -> Iterator[Loan]:
-        if self._loans:
+    def _reused_within(self, spans: Iterable[Span]) -> Iterator[ReusedSpan]:
+        if self._reused:
             for span in spans:
-                yield from self._loans.within(*span)
+                yield from self._reused.within(*span)
 
-    def _copy(self, loan: Loan) -> memoryview:
-        """Write a loan, with holes for its runs of zeros. Returns its bytes."""
-        data = memoryview(bytearray(loan.end - loan.start))
-        self._read_loan(loan, data)
+    def _copy(self, span: ReusedSpan) -> memoryview:
+        """Write a span, with holes for its runs of zeros. Returns its bytes."""
+        data = memoryview(bytearray(span.end - span.start))
+        self._read_span(span, data)
         for start, end, is_zero in split_at_zeros(data):
             if is_zero:
-                self._partial.write_zeros(loan.start + start, loan.start + end)
+                self._partial.write_zeros(span.start + start, span.start + end)
             else:
-                self._partial.write(loan.start + start, data[start:end])
+                self._partial.write(span.start + start, data[start:end])
         return data
 
-    def _read_loan(self, loan: Loan, into: memoryview) -> None:
-        if self._loans and loan.offset is not None:
-            self._loans.lender.read(loan.offset, into)
+    def _read_span(self, span: ReusedSpan, into: memoryview) -> None:
+        if self._reused and span.offset is not None:
+            self._reused.basis.read(span.offset, into)
         else:
             into[:] = bytes(len(into))
 
 
-def _in_steps(loans: Iterable[Loan], stop: threading.Event) -> Iterator[Loan]:
-    """The same loans in short pieces, until `stop` is set."""
-    for start, end, offset in loans:
+def _in_steps(spans: Iterable[ReusedSpan], stop: threading.Event) -> Iterator[ReusedSpan]:
+    """The same spans in short pieces, until `stop` is set."""
+    for start, end, offset in spans:
         for at in range(start, end, _STEP_BYTES):
             if stop.is_set():
                 return
-            yield Loan(at, min(end, at + _STEP_BYTES), None if offset is None else offset + at - start)
+            yield ReusedSpan(at, min(end, at + _STEP_BYTES), None if offset is None else offset + at - start)

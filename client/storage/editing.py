@@ -14,7 +14,7 @@ _NEW_FOLDER_MODE = 0o700  # until it is filled, and gets its own
 
 
 class Editor:
-    """Each method takes a name below the folder, or `.` for the folder itself, and may raise `OSError`."""
+    """Changes one name at a time, given below the folder or as `.`. Each method may raise `OSError`."""
 
     def __init__(self, folder: Folder) -> None:
         self._folder = folder

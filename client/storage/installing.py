@@ -26,7 +26,9 @@ class Installer:
     """Moves files from the staging folder to their places. With `sync`, each is flushed to the disk first."""
 
     def __init__(self, folder: Folder, *, overwrite: bool, sync: bool) -> None:
-        self._folder, self.overwrite, self._sync = folder, overwrite, sync
+        self._folder = folder
+        self.overwrite = overwrite
+        self._sync = sync
         self._installed: dict[str, Stamp] = {}  # by name
 
     def obstacle(self, name: str) -> str | None:

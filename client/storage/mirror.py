@@ -43,7 +43,9 @@ class Mirror(Installer):
 
     def __init__(self, folder: Folder, changes: dict[str, Change], *, delete: bool) -> None:
         super().__init__(folder, overwrite=True, sync=False)
-        self._editor, self._changes, self._delete = Editor(folder), changes, delete
+        self._editor = Editor(folder)
+        self._changes = changes
+        self._delete = delete
         self._target = Target({}, {}, ())
         self._differences: dict[str, Change] = {}
         self._extras: list[Change] = []
@@ -51,7 +53,8 @@ class Mirror(Installer):
         self._failures: dict[str, Change] = {}
 
     def prepare(self, target: Target, stop: threading.Event) -> None:
-        self._target, self._ready_folders = target, set()
+        self._target = target
+        self._ready_folders = set()
         self._differences, self._extras = plan_changes(target, scan(self._folder.path, stop), self._delete)
         self._failures = {name: change for name, change in self._differences.items() if change.error}
         if ROOT in self._failures:

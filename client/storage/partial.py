@@ -36,8 +36,11 @@ class Partial:
 
     def __init__(self, staging: int, sha256: str, size: int, *, resume: bool) -> None:
         """`staging` is a descriptor of the folder. With `resume`, takes up what an earlier run left."""
-        self.staging, self.sha256, self.size = staging, sha256, size
-        self.name, self._journal_name = f"{sha256}.part", f"{sha256}.spans"
+        self.staging = staging
+        self.sha256 = sha256
+        self.size = size
+        self.name = f"{sha256}.part"
+        self._journal_name = f"{sha256}.spans"
         self._has_journal: bool
         self._unjournaled: list[Span]
         self._start_empty()
@@ -97,7 +100,9 @@ class Partial:
         header = b"" if self._has_journal else _HEADER
         with self.opened(self._journal_name, os.O_WRONLY | os.O_CREAT | os.O_APPEND) as descriptor:
             os.write(descriptor, header + b"".join(_SPAN.pack(*span) for span in self._unjournaled))
-        self._has_journal, self._unjournaled, self._unjournaled_bytes = True, [], 0
+        self._has_journal = True
+        self._unjournaled = []
+        self._unjournaled_bytes = 0
 
     def verify(self) -> bool:
         """Whether the bytes have the SHA-256 that they should."""
@@ -132,8 +137,11 @@ class Partial:
 
     def _start_empty(self) -> None:
         self.final = Spans()
-        self._digest, self._hashed_bytes = hashlib.sha256(), 0
-        self._has_journal, self._unjournaled, self._unjournaled_bytes = False, [], 0
+        self._digest = hashlib.sha256()
+        self._hashed_bytes = 0
+        self._has_journal = False
+        self._unjournaled = []
+        self._unjournaled_bytes = 0
 
     def _hash_up_to(self, end: int) -> None:
         if self._hashed_bytes < end:

@@ -35,9 +35,9 @@ def find_shortfall(chosen: Sequence[Entry], hashes: Mapping[str, str], blocked: 
     return Shortfall(dict(lacking), usable)
 
 
-def missing_bytes(entry: Entry, staged: Spans, not_lent: Sequence[Span] | None = None) -> list[Want]:
-    """The ranges of some content to ask for: those that are neither `staged` nor lent."""
-    gaps = [(0, entry.size)] if not_lent is None else not_lent
+def missing_bytes(entry: Entry, staged: Spans, not_reused: Sequence[Span] | None = None) -> list[Want]:
+    """The ranges of some content to ask for: those that are neither `staged` nor reused."""
+    gaps = [(0, entry.size)] if not_reused is None else not_reused
     return [Want(entry.id, start, end) for gap in gaps for start, end in staged.gaps(*gap)]
 
 

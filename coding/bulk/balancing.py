@@ -72,7 +72,8 @@ class _Shares:
         np.maximum.at(largest, self._messages, self._bytes)
         least = np.minimum(largest, np.maximum(largest * share_of_largest, least_bytes))
         kept = self._bytes >= least[self._messages]
-        self._messages, self._lanes = self._messages[kept], self._lanes[kept]
+        self._messages = self._messages[kept]
+        self._lanes = self._lanes[kept]
         self._bytes = self._scaled_to_lengths(self._bytes[kept])
 
     def lanes_by_group(self) -> list[list[_Lane]]:

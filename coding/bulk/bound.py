@@ -21,7 +21,8 @@ class _Relation:
     """Which clients want, or know, which messages. It is kept packed, a bit for each pair."""
 
     def __init__(self, masks: Sequence[int], messages: Sequence[Message], clients: int) -> None:
-        self._clients, self._lengths = clients, np.array([message.length for message in messages], np.int64)
+        self._clients = clients
+        self._lengths = np.array([message.length for message in messages], np.int64)
         packed = b"".join(mask.to_bytes(clients // 8 + 1, "little") for mask in masks)
         self._bits = np.frombuffer(packed, np.uint8).reshape(len(masks), -1)
         self.all_bytes = self.bytes_by_client(np.arange(len(masks)))

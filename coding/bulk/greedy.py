@@ -17,7 +17,7 @@ from hushcast.coding.bulk.messages import Clique, Message, count_clients
 # other messages short. So it is built only once this share of them has ended, which keeps the work linear,
 _REBUILD_SHARE = 1 / 8  # at a quarter, some rounds of 32 clients no longer reached the bound
 # and once as many bytes have been sent as its further pieces will add to the readers' grants.
-_GRANT_BYTES_A_PIECE = 5
+_GRANT_BYTES_PER_PIECE = 5
 
 
 def cover_with_cliques(messages: Sequence[Message], is_overdue: Callable[[], bool]) -> list[Clique]:
@@ -44,7 +44,8 @@ class _Cover:
     """What is left to send of some messages, which are in rising order of difficulty."""
 
     def __init__(self, messages: Sequence[Message]) -> None:
-        self._messages, self._clients = messages, count_clients(messages)
+        self._messages = messages
+        self._clients = count_clients(messages)
         self.bytes_left = [message.length for message in messages]
         self.unfinished = (1 << len(messages)) - 1
         self._needs = wanted_bytes(messages, self._clients)
@@ -76,14 +77,16 @@ class _Cover:
         self._needs -= np.int64(length) * gf2.to_array([readers], self._clients)[0]
         self._bytes_since_rebuild += length
         if self._should_rebuild(readers):
-            self._running, self._ended_since_rebuild, self._bytes_since_rebuild = [], 0, 0
+            self._running = []
+            self._ended_since_rebuild = 0
+            self._bytes_since_rebuild = 0
         return Clique(length, tuple(members))
 
     def _should_rebuild(self, readers: int) -> bool:
         cut_short = len(self._running)
         return (
             self._ended_since_rebuild >= _REBUILD_SHARE * cut_short
-            and self._bytes_since_rebuild >= _GRANT_BYTES_A_PIECE * cut_short * readers.bit_count()
+            and self._bytes_since_rebuild >= _GRANT_BYTES_PER_PIECE * cut_short * readers.bit_count()
         )
 
     def _choose_members(self) -> list[int]:

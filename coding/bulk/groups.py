@@ -19,7 +19,8 @@ class GroupFinder:
     """
 
     def __init__(self, messages: Sequence[Message], most_fits: int, is_overdue: Callable[[], bool]) -> None:
-        self._most_fits, self._is_overdue = most_fits, is_overdue
+        self._most_fits = most_fits
+        self._is_overdue = is_overdue
         clients = count_clients(messages)
         self._everything = (1 << len(messages)) - 1
         self._wants = gf2.transpose([message.wanters for message in messages], clients)

@@ -17,7 +17,7 @@ _PART_MESSAGES = 1 << 15
 _PART_PAIRS = 1 << 24  # of a message and a client
 
 # What balancing gets through, in fits of a message to a lane.
-_FITS_A_SECOND, _FEWEST_FITS_A_MESSAGE, _MOST_FITS = 800_000, 32, 2_000_000
+_FITS_PER_SECOND, _FEWEST_FITS_PER_MESSAGE, _MOST_FITS = 800_000, 32, 2_000_000
 _BALANCING_SHARE = 0.8  # of the search time; the rest is for cycles
 _LEAST_BALANCING_GAIN = 0.005  # which pays for its further pieces
 _LEAST_CYCLE_SECONDS = 0.05
@@ -90,7 +90,9 @@ def _balanced(
             groups_in_use.add(readers)
             lengths.update(dict.fromkeys(clique.members, clique.length))
     freed = list(lengths)
-    most_fits = int(min(_MOST_FITS, max(_FEWEST_FITS_A_MESSAGE * len(freed), _FITS_A_SECOND * effort.left)))
+    most_fits = int(
+        min(_MOST_FITS, max(_FEWEST_FITS_PER_MESSAGE * len(freed), _FITS_PER_SECOND * effort.left))
+    )
     finder = GroupFinder([messages[index] for index in freed], most_fits, is_overdue)
     groups = finder.all_groups() or finder.groups_of(sorted(groups_in_use))
     if not groups:

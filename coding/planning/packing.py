@@ -60,7 +60,8 @@ class Packing:
     def __init__(self, part: Part, cliques: list[int], k: int, rng: Random) -> None:
         self._part = part
         self.k = k
-        self._random, self._shuffle = rng.random, rng.shuffle
+        self._random = rng.random
+        self._shuffle = rng.shuffle
         self._links: dict[int, tuple[int, int, int]] = {}
         self._clique = [0] * part.n  # by client
         self._web: list[Web] = [()] * part.n  # by client; stale for a free one

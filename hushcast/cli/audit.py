@@ -11,11 +11,12 @@ from typing import TypeVar, get_args
 import click
 from rich.console import Console
 
-from hushcast.cli import options, problems
-from hushcast.cli.audit_output import show_audit
-from hushcast.cli.progress import tracked
-from hushcast.cli.running import run
-from hushcast.cli.scheme_option import scheme_option
+from hushcast.cli.formats import problems
+from hushcast.cli.support import options
+from hushcast.cli.support.audit_output import show_audit
+from hushcast.cli.support.progress import tracked
+from hushcast.cli.support.running import run
+from hushcast.cli.support.scheme_option import scheme_option
 from hushcast.errors import InputError
 from hushcast.lab.audit import Line, mean, measure, strongest
 from hushcast.lab.experiment import MOST_CLIENTS, MOST_FILES, SMALLEST_FILE_BYTES, Experiment, Workload

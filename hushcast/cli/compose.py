@@ -8,10 +8,10 @@ import click
 from rich.console import Console
 from rich.text import Text
 
-from hushcast.cli import options
 from hushcast.cli.demo import show_outcome
-from hushcast.cli.running import log_to_stderr, run
-from hushcast.cli.scheme_option import scheme_option
+from hushcast.cli.support import options
+from hushcast.cli.support.running import log_to_stderr, run
+from hushcast.cli.support.scheme_option import scheme_option
 from hushcast.errors import HushcastError, describe, printable
 from hushcast.lab.compose.client import reach_desk, take_part
 from hushcast.lab.compose.desk import PORT

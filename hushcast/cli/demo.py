@@ -10,9 +10,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from hushcast.cli import options
-from hushcast.cli.running import counted, run, size
-from hushcast.cli.scheme_option import scheme_option
+from hushcast.cli.support import options
+from hushcast.cli.support.running import counted, run, size
+from hushcast.cli.support.scheme_option import scheme_option
 from hushcast.client.curious.findings import Findings
 from hushcast.errors import HushcastError, printable
 from hushcast.lab.demo import run_demo
@@ -20,7 +20,7 @@ from hushcast.lab.demo_round import MOST_CLIENTS, DemoClient, DemoOutcome
 from hushcast.lab.demo_workloads import WORKLOADS
 from hushcast.lab.scoring import Score
 from hushcast.protocol.messages import Mode
-from hushcast.server.report import RoundReport
+from hushcast.server.rounds.report import RoundReport
 from hushcast.server.settings import CohortSize, Settings
 
 _BAR_CHARACTERS = 36

@@ -5,23 +5,23 @@ import importlib
 import click
 
 from hushcast import __version__
-from hushcast.cli.process import FAILURES, failure_line, importing
+from hushcast.cli.support.process import FAILURES, failure_line, importing
 
-# command -> the module of this package that defines it
-_COMMANDS = {
-    "demo": "demo",
-    "invite": "tickets",
-    "revoke": "tickets",
-    "serve": "serve",
-    "ls": "fetch",
-    "get": "fetch",
-    "sync": "sync",
-    "status": "status",
-    "plan": "codes",
-    "limit": "codes",
-    "audit": "audit",
-    "reproduce": "reproduce",
-}
+# Each is defined in the module of this package that has its name.
+_COMMANDS = (
+    "demo",
+    "invite",
+    "revoke",
+    "serve",
+    "ls",
+    "get",
+    "sync",
+    "status",
+    "plan",
+    "limit",
+    "audit",
+    "reproduce",
+)
 
 
 class _Commands(click.Group):
@@ -34,7 +34,7 @@ class _Commands(click.Group):
         if cmd_name not in _COMMANDS:
             return None
         with importing():
-            module = importlib.import_module(f"{__package__}.{_COMMANDS[cmd_name]}")
+            module = importlib.import_module(f"{__package__}.{cmd_name}")
         command: click.Command = getattr(module, cmd_name)
         return command
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from hushcast.cli.progress import tracked
+from hushcast.cli.support.progress import tracked
 from hushcast.errors import HushcastError, printable
 
 _PAPER_TRIALS, _QUICK_TRIALS = 1000, 3

@@ -13,17 +13,17 @@ from typing import IO, TYPE_CHECKING, Any
 
 import click
 
-from hushcast.cli import options
-from hushcast.cli.process import importing
-from hushcast.cli.running import counted, log_to_stderr, run, savings, size
-from hushcast.cli.scheme_option import scheme_option
+from hushcast.cli.support import options
+from hushcast.cli.support.process import importing
+from hushcast.cli.support.running import counted, log_to_stderr, run, savings, size
+from hushcast.cli.support.scheme_option import scheme_option
 from hushcast.errors import InputError, describe
 from hushcast.protocol import limits
-from hushcast.server.listening import listen_on
+from hushcast.server.connections.listening import listen_on
 from hushcast.server.settings import PORT, Settings
 
 if TYPE_CHECKING:
-    from hushcast.server.report import RoundReport
+    from hushcast.server.rounds.report import RoundReport
     from hushcast.server.service import Service
 
 log = logging.getLogger("hushcast")

@@ -10,10 +10,10 @@ from typing import Any
 
 import click
 
-from hushcast.cli import options
-from hushcast.cli.running import counted, size
+from hushcast.cli.support import options
+from hushcast.cli.support.running import counted, size
 from hushcast.errors import HushcastError, UnreachableError, printable
-from hushcast.server.status_socket import ask
+from hushcast.server.fleet.status_socket import ask
 
 Json = dict[str, Any]
 

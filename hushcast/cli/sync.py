@@ -7,10 +7,10 @@ from pathlib import Path
 
 import click
 
-from hushcast.cli import client_options, options
-from hushcast.cli.client_io import progress_bar, read_ticket
-from hushcast.cli.hook import run_hook
-from hushcast.cli.running import log_savings, log_to_stderr, run
+from hushcast.cli.support import client_options, options
+from hushcast.cli.support.client_io import progress_bar, read_ticket
+from hushcast.cli.support.hook import run_hook
+from hushcast.cli.support.running import log_savings, log_to_stderr, run
 from hushcast.client import sync_api
 from hushcast.client.sync_results import SyncError, Update
 from hushcast.errors import HushcastError, printable

@@ -19,14 +19,14 @@ KEY = np.dtype("<u8")
 _LENGTH_BITS = 20
 _LENGTH_MASK = (1 << _LENGTH_BITS) - 1
 _LEAST_AVERAGE = 8192  # a list is then under a thousandth of its file
-_AVERAGES_A_FILE = 1 << 21  # a larger file gets longer chunks, so that its list stays near 16 MiB at most
+_AVERAGES_PER_FILE = 1 << 21  # a larger file gets longer chunks, so that its list stays near 16 MiB at most
 _SPREAD = 4  # a chunk is at most this many times shorter or longer than the average
 
 
 def average_for(size: int) -> int:
     """The average length of chunk for a library file of this size. Its older versions are cut alike."""
     average = _LEAST_AVERAGE
-    while size > average * _AVERAGES_A_FILE:
+    while size > average * _AVERAGES_PER_FILE:
         average *= 2
     return average
 

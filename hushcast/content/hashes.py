@@ -86,7 +86,8 @@ class HashCache:
     def save(self) -> None:
         if not self._unsaved:
             return
-        self._unsaved, known = False, self._known.copy()
+        self._unsaved = False
+        known = self._known.copy()
         lines = [(os.fsencode(name), stamp, bytes.fromhex(sha)) for name, (stamp, sha) in known.items()]
         try:
             write_private(self._path, msgspec.msgpack.encode((VERSION, lines)), durable=False)

@@ -57,7 +57,9 @@ class Codebook:
     """
 
     def __init__(self, ks: Sequence[int], seed: int, own_code: OwnCode | None = None) -> None:
-        self._ks, self.seed, self._own_code = ks, seed, own_code
+        self._ks = ks
+        self.seed = seed
+        self._own_code = own_code
         self._found: dict[Hashable, list[Stretch]] = {}
 
     def limited(self, settings: Settings, requests: Sequence[Request]) -> list[Stretch]:

@@ -26,7 +26,7 @@ from hushcast.lab.scoring import Score, score
 from hushcast.lab.stage import Stage, set_stage
 from hushcast.lab.workloads import Needs, make_library, stock
 from hushcast.protocol.catalogue import is_safe
-from hushcast.server.report import RoundReport
+from hushcast.server.rounds.report import RoundReport
 from hushcast.server.settings import Settings
 
 MOST_CLIENTS = 64

@@ -10,7 +10,8 @@ class Lossy(Observer):
     """Drops a share of the datagrams at random."""
 
     def __init__(self, loss: float, seed: int) -> None:
-        self._loss, self._rng = loss, np.random.default_rng(seed)
+        self._loss = loss
+        self._rng = np.random.default_rng(seed)
 
     def on_datagrams_received(self, datagrams: Bytes) -> Bytes:
         return datagrams[self._rng.random(len(datagrams)) >= self._loss] if self._loss else datagrams

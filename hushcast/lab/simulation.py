@@ -16,7 +16,7 @@ from hushcast.lab.experiment import SMALLEST_FILE_BYTES, Experiment, Workload
 from hushcast.lab.scoring import Score
 from hushcast.lab.snooping import Opponent
 from hushcast.protocol.messages import Mode
-from hushcast.server.report import RoundReport
+from hushcast.server.rounds.report import RoundReport
 from hushcast.server.settings import Settings
 
 _T = TypeVar("_T")

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple, get_args
 from hushcast.client.connection import connect
 from hushcast.client.curious.findings import Findings
 from hushcast.client.curious.greed import Attack, be_greedy, connections_for
-from hushcast.client.curious.greedy_inference import infer_from_haul
+from hushcast.client.curious.greedy_inference import infer_from_evidence
 from hushcast.client.curious.inference import infer
 from hushcast.client.curious.opponents import attend, lie, overhear
 from hushcast.client.curious.view import Rules, View
@@ -24,7 +24,7 @@ from hushcast.lab.stage import Stage, on_loopback, set_stage
 from hushcast.lab.workloads import Needs, stock_all
 from hushcast.protocol.tickets import Ticket, parse_ticket
 from hushcast.server.planning.defences import padded
-from hushcast.server.report import RoundReport
+from hushcast.server.rounds.report import RoundReport
 from hushcast.server.settings import Settings
 
 Kind = Literal["client", "listener", "coalition", "liar", "greedy"]
@@ -176,8 +176,8 @@ async def _attack(attack: Attack, downloads: Sequence[Download], known: Rules, g
         await run_all(*(each.run() for each in downloads[1:]))
         round_is_over.set()
 
-    haul = await run_both(be_greedy(downloads[0].ticket, attack, round_is_over), run_others())
-    return infer_from_haul(haul, known, guesses, random.Random(haul.grants[0].round))
+    evidence = await run_both(be_greedy(downloads[0].ticket, attack, round_is_over), run_others())
+    return infer_from_evidence(evidence, known, guesses, random.Random(evidence.grants[0].round))
 
 
 async def _listen(ticket: Ticket, public: Path | None, run_others: Callable[[], Awaitable[None]]) -> View:

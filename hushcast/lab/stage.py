@@ -12,14 +12,14 @@ from hushcast.lab.workloads import Needs
 from hushcast.observer import Observer
 from hushcast.protocol.catalogue import Entry
 from hushcast.protocol.messages import Row
-from hushcast.server.report import RoundReport
+from hushcast.server.access.tickets import invite
+from hushcast.server.rounds.report import RoundReport
 from hushcast.server.service import Service
 from hushcast.server.settings import Settings
-from hushcast.server.tickets import invite
 
 _AUDIBLE_RATE = 100e6  # bits a second; Linux's default socket buffer holds about 30 ms of it
 _LONGEST_ROUND_SECONDS = 10  # a larger round goes faster, and an opponent may miss some of it
-_GATHERING_SECONDS = 30  # and one more for each client
+_BATCHING_SECONDS = 30  # and one more for each client
 _NAME_PREFIX = "client "
 
 
@@ -33,7 +33,9 @@ class _PlanRecorder(Observer):
     def on_round_planned(
         self, catalogue: Sequence[Entry], rows: Sequence[Row], cohorts: Sequence[Collection[str]]
     ) -> None:
-        self.catalogue, self.rows, self.cohorts = catalogue, rows, cohorts
+        self.catalogue = catalogue
+        self.rows = rows
+        self.cohorts = cohorts
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,7 @@ async def set_stage(
     settings = dataclasses.replace(
         settings,
         min_clients=connections,
-        max_wait=_GATHERING_SECONDS + len(needs),
+        max_wait=_BATCHING_SECONDS + len(needs),
         rounds=1,
         rate=settings.rate or _audible_rate(library, needs),
     )

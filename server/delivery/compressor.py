@@ -22,7 +22,7 @@ from hushcast.protocol import limits
 from hushcast.protocol.compression import compress
 from hushcast.protocol.messages import Extent, Want
 from hushcast.server.delivery.spool import Spool
-from hushcast.server.planning.compression import Squeezed
+from hushcast.server.planning.compression import CompressedParts
 from hushcast.server.planning.demands import total_bytes
 
 log = logging.getLogger("hushcast")
@@ -44,10 +44,14 @@ class Compressor:
     def __init__(
         self, sources: Mapping[int, Source], folder: Path, rate: float, stop: threading.Event
     ) -> None:
-        self._sources, self._folder, self._rate, self._stop = sources, folder, rate, stop
+        self._sources = sources
+        self._folder = folder
+        self._rate = rate
+        self._stop = stop
         self._spool: Spool | None = None
         self._has_room = True
-        self._timed_bytes, self._timed_seconds = _FIRST_SPEED_WEIGHT, _FIRST_SPEED_WEIGHT / _FIRST_SPEED
+        self._timed_bytes = _FIRST_SPEED_WEIGHT
+        self._timed_seconds = _FIRST_SPEED_WEIGHT / _FIRST_SPEED
         self.seconds_spent = 0.0
 
     def estimate(self, parts: Sequence[Want]) -> float:
@@ -60,47 +64,47 @@ class Compressor:
             sampled = sum(map(len, samples))
             return sum(map(self._bytes_to_send, samples)) / sampled if sampled else 1
 
-    def squeeze(self, parts: Sequence[Want]) -> Squeezed:
+    def compress_parts(self, parts: Sequence[Want]) -> CompressedParts:
         """Take out the runs of zeros, and compress of the rest what pays."""
-        squeezed = Squeezed([], [], [])
-        frames_a_portion = 1 + total_bytes(parts) // (_MOST_PORTIONS * limits.FRAME_BYTES)
+        sorted_parts = CompressedParts([], [], [])
+        frames_per_portion = 1 + total_bytes(parts) // (_MOST_PORTIONS * limits.FRAME_BYTES)
         with self._counting_time():
-            for portion in _cut(parts, frames_a_portion * limits.FRAME_BYTES):
+            for portion in _cut(parts, frames_per_portion * limits.FRAME_BYTES):
                 if not self._shows_promise(portion):
-                    _extend(squeezed.raw, portion)
+                    _extend(sorted_parts.raw, portion)
                     continue
                 for frame_parts in _cut(portion, limits.FRAME_BYTES):
-                    self._squeeze_frame(frame_parts, squeezed)
-        return squeezed
+                    self._compress_frame(frame_parts, sorted_parts)
+        return sorted_parts
 
     def _shows_promise(self, portion: Sequence[Want]) -> bool:
         samples = self._samples(portion, _PORTION_SAMPLES, _PORTION_SAMPLE_BYTES)
         return any(self._bytes_to_send(sample) < len(sample) for sample in samples)
 
-    def _squeeze_frame(self, parts: Sequence[Want], squeezed: Squeezed) -> None:
+    def _compress_frame(self, parts: Sequence[Want], sorted_parts: CompressedParts) -> None:
         try:
             pieces = [(part, self._read(part)) for part in parts]
         except ChangedError:  # its row will be void, and its clients will ask again
-            _extend(squeezed.raw, parts)
+            _extend(sorted_parts.raw, parts)
             return
         filled, data = [], bytearray()
         for (content, offset, _), piece in pieces:
             for start, end, is_zero in split_at_zeros(piece):
                 part = Want(content, offset + start, offset + end)
                 if is_zero:
-                    _extend(squeezed.zeros, [part])
+                    _extend(sorted_parts.zeros, [part])
                 else:
                     filled.append(part)
                     data += piece[start:end]
         if self._has_room and (frame := self._frame_if_it_pays(memoryview(data))):
             try:
                 self._spool = self._spool or Spool(self._folder)
-                squeezed.frames.append((self._spool.append(frame), _end_to_end(filled)))
+                sorted_parts.frames.append((self._spool.append(frame), _end_to_end(filled)))
                 return
             except OSError as error:
                 self._has_room = False
                 log.warning("the rest of this round is not compressed: %s", describe(error))
-        _extend(squeezed.raw, filled)
+        _extend(sorted_parts.raw, filled)
 
     def _frame_if_it_pays(self, data: memoryview) -> bytes | None:
         if not data or self._break_even >= 1:

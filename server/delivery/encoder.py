@@ -23,7 +23,8 @@ class Encoder:
     """
 
     def __init__(self, broadcast: Broadcast, sources: Mapping[int, Source]) -> None:
-        self.broadcast, self._sources = broadcast, sources
+        self.broadcast = broadcast
+        self._sources = sources
         self.void_rows: set[int] = set()
         self._extents: dict[int, ExtentIndex] = {}  # by row
         # Each slice is in a later row or block than the one before, so the sum of the two tells it from all.

@@ -9,25 +9,25 @@ import os
 import time
 from collections.abc import Callable, Mapping
 
-from hushcast.concurrency import supervise
+from hushcast.concurrency import supervise, wait_for_event
 from hushcast.errors import describe
 from hushcast.protocol import datagrams, limits
 from hushcast.protocol.datagrams import HEARTBEAT
-from hushcast.protocol.messages import RETURNS, Fallback, Probe
+from hushcast.protocol.messages import Fallback, Probe
+from hushcast.server.delivery.active_grant import ActiveGrant
 from hushcast.server.delivery.encoder import Encoder
-from hushcast.server.delivery.floor import Floor
-from hushcast.server.delivery.listener import STOPPED_HEARING
+from hushcast.server.delivery.link_scheduler import LinkScheduler
 from hushcast.server.delivery.participant import Participant
-from hushcast.server.delivery.private import Share
 from hushcast.server.delivery.rate import SLOW_RATE
-from hushcast.server.delivery.schedule import FRAMING_BYTES, Burst, Schedule, Seat
+from hushcast.server.delivery.receiver_state import DropCause, ReceiverState
+from hushcast.server.delivery.schedule import FRAMING_BYTES, Burst, Schedule
 from hushcast.server.delivery.sender import Route, Sender
 from hushcast.server.delivery.symbols import Symbols
 from hushcast.server.settings import Settings
 
 log = logging.getLogger("hushcast")
 
-_YIELD_SECONDS = 0.002  # of sending, before other tasks get a turn
+_YIELD_SECONDS = 0.002  # of sending, before other tasks may run
 _START_POLL_SECONDS = 0.001
 _SLOW_SECONDS = 2.0  # that a multicast must have been slow for, and must have left, to be worth replacing
 _SLOW_CHECK_SECONDS = 0.25
@@ -46,19 +46,23 @@ class Multicast:
     def __init__(
         self, encoder: Encoder, clients: Mapping[Participant, int], report_ms: int, settings: Settings
     ) -> None:
-        """`clients` gives each participant's place in the broadcast, which clones share."""
-        self._encoder, self._broadcast, self._settings = encoder, encoder.broadcast, settings
-        self._participants = [each for each in clients if not each.finished.is_set()]  # by seat
-        self._shares = [Share(encoder, clients[each], each.channel) for each in self._participants]
-        seats = {
-            seat: Seat(share.reading, participant.name, RETURNS in participant.abilities)
-            for seat, (participant, share) in enumerate(zip(self._participants, self._shares, strict=True))
+        """`clients` gives each participant's place in the broadcast, which clones grant."""
+        self._encoder = encoder
+        self._broadcast = encoder.broadcast
+        self._settings = settings
+        self._participants = [
+            each for each in clients if not each.finished.is_set()
+        ]  # as the schedule numbers them
+        self._grants = [ActiveGrant(encoder, clients[each], each.channel) for each in self._participants]
+        states = {
+            client: ReceiverState(participant.name, grant.row_set, participant.features.returns)
+            for client, (participant, grant) in enumerate(zip(self._participants, self._grants, strict=True))
         }
         self.schedule = Schedule(
-            self._broadcast, seats, report_ms, settings.bytes_per_second, time.monotonic()
+            self._broadcast, states, report_ms, settings.bytes_per_second, time.monotonic()
         )
         self._senders: dict[Route, Sender] = {}
-        self._seats_when_routed = len(seats)
+        self._clients_when_routed = len(states)
         self._announced_void_rows: set[int] = set()
         self.first_pass_bytes = self.repair_bytes = 0
 
@@ -68,46 +72,52 @@ class Multicast:
         return self.schedule.mean_rate if self.first_pass_bytes >= _TELLING_BYTES else None
 
     async def run(
-        self, grants: Mapping[Participant, bytes], floor: Floor, next_round_at: Callable[[], float]
+        self,
+        encoded_grants: Mapping[Participant, bytes],
+        link: LinkScheduler,
+        next_round_at: Callable[[], float],
     ) -> None:
         """`next_round_at` tells since when another round has been waiting, so that this one can give way."""
-        for seat, (participant, share) in enumerate(zip(self._participants, self._shares, strict=True)):
-            share.schedule, share.seat = self.schedule, seat
-            participant.on_granted(participant, share, grants[participant])
+        for client, (participant, grant) in enumerate(zip(self._participants, self._grants, strict=True)):
+            grant.schedule = self.schedule
+            grant.receiver_id = client
+            participant.on_granted(participant, grant, encoded_grants[participant])
         with contextlib.closing(Symbols(self._encoder, self._broadcast.layout)) as symbols:
             try:
                 for route in {participant.route for participant in self._participants}:
                     self._open_sender(route)
                 await supervise(
-                    self._take_turns(symbols, floor, next_round_at), self._go_private_if_quicker()
+                    self._send_in_time_slices(symbols, link, next_round_at), self._go_private_if_quicker()
                 )
             finally:
                 for route in list(self._senders):
                     self._close_sender(route)
 
-    async def _take_turns(self, symbols: Symbols, floor: Floor, next_round_at: Callable[[], float]) -> None:
+    async def _send_in_time_slices(
+        self, symbols: Symbols, link: LinkScheduler, next_round_at: Callable[[], float]
+    ) -> None:
         schedule = self.schedule
         while not schedule.may_start(time.monotonic()):
             await asyncio.sleep(_START_POLL_SECONDS)
         while schedule.clients or schedule.away:
-            async with floor.turn(schedule):
+            async with link.time_slice(schedule):
                 schedule.on_resumed(time.monotonic())
-                await self._follow_schedule(symbols, floor, next_round_at)
+                await self._follow_schedule(symbols, link, next_round_at)
             symbols.release_old_blocks()
 
     async def _follow_schedule(
-        self, symbols: Symbols, floor: Floor, next_round_at: Callable[[], float]
+        self, symbols: Symbols, link: LinkScheduler, next_round_at: Callable[[], float]
     ) -> None:
-        """Send until the turn or the multicast is over."""
+        """Send until the time slice or the multicast is over."""
         schedule, yielded_at = self.schedule, 0.0
-        while not floor.is_turn_over(now := time.monotonic()):
-            for seat, fallback in schedule.remove_dropouts(now, next_round_at()).items():
-                self._tell(seat, fallback)
-            if not schedule.clients and (floor.is_contended or not schedule.away):
-                for seat in list(schedule.away):
-                    self._fall_back(seat, STOPPED_HEARING)
+        while not link.is_time_slice_over(now := time.monotonic()):
+            for client, fallback in schedule.remove_dropouts(now, next_round_at()).items():
+                self._tell(client, fallback)
+            if not schedule.clients and (link.is_contended or not schedule.away):
+                for client in list(schedule.away):
+                    self._fall_back(client, DropCause.STALLED.value)
                 return
-            self._close_unheard_routes()
+            self._close_unused_routes()
             step = schedule.next_step(now)
             if not isinstance(step, Burst):
                 await asyncio.sleep(step)
@@ -150,13 +160,13 @@ class Multicast:
         self._senders.pop(route).close()
         self._count_copies()
 
-    def _close_unheard_routes(self) -> None:
-        seats = len(self.schedule.clients) + len(self.schedule.away)
-        if seats < self._seats_when_routed and len(self._senders) > 1:
-            heard = {self._participants[seat].route for seat in self._seats()}
-            for route in self._senders.keys() - heard:
+    def _close_unused_routes(self) -> None:
+        count = len(self.schedule.clients) + len(self.schedule.away)
+        if count < self._clients_when_routed and len(self._senders) > 1:
+            used = {self._participants[client].route for client in self._clients()}
+            for route in self._senders.keys() - used:
                 self._close_sender(route)
-        self._seats_when_routed = seats
+        self._clients_when_routed = count
 
     def _count_copies(self) -> None:
         ipv6_extra = _IPV6_EXTRA_BYTES / (self._broadcast.layout.datagram_bytes + FRAMING_BYTES)
@@ -169,8 +179,8 @@ class Multicast:
         for row in self._encoder.void_rows.copy() - self._announced_void_rows:
             self._announced_void_rows.add(row)
             self.schedule.on_row_void(row)
-            for share in self._shares:
-                share.announce_void(row)
+            for grant in self._grants:
+                grant.announce_void(row)
 
     async def _go_private_if_quicker(self) -> None:
         """If the multicast stays slow, time one private channel: TCP to everyone may end much sooner."""
@@ -181,13 +191,15 @@ class Multicast:
         multicast_seconds = self._broadcast.layout.stream_bytes * share_left / schedule.rate
         if multicast_seconds < _SLOW_SECONDS or not schedule.clients:
             return
-        private_bytes = sum(self._shares[seat].reading.row_bytes for seat in schedule.clients) * share_left
-        probe_seconds = await _time_probe([self._participants[seat] for seat in schedule.clients])
+        private_bytes = (
+            sum(self._grants[client].row_set.row_bytes for client in schedule.clients) * share_left
+        )
+        probe_seconds = await _time_probe([self._participants[client] for client in schedule.clients])
         private_seconds = probe_seconds * private_bytes / _PROBE_BYTES
         if private_seconds * _PRIVATE_SPEEDUP < multicast_seconds:
             reason = f"multicast passes at only {schedule.rate * 8 / 1e6:.1f} Mbit/s"
-            for seat in self._seats():
-                self._fall_back(seat, reason)
+            for client in self._clients():
+                self._fall_back(client, reason)
 
     async def _wait_until_slow(self) -> None:
         slow_seconds = 0.0
@@ -195,21 +207,21 @@ class Multicast:
             await asyncio.sleep(_SLOW_CHECK_SECONDS)
             slow_seconds = slow_seconds + _SLOW_CHECK_SECONDS if self.schedule.rate < SLOW_RATE else 0.0
 
-    def _seats(self) -> list[int]:
-        """Of those that listen, or may again."""
+    def _clients(self) -> list[int]:
+        """Those that listen, or may again."""
         return [*self.schedule.clients, *self.schedule.away]
 
     def _give_up(self, route: Route | None, reason: str) -> None:
-        for seat in self._seats():
-            if self._participants[seat].route == route:
-                self._fall_back(seat, reason)
+        for client in self._clients():
+            if self._participants[client].route == route:
+                self._fall_back(client, reason)
 
-    def _fall_back(self, seat: int, reason: str) -> None:
-        self.schedule.on_client_left(seat)
-        self._tell(seat, Fallback(reason))
+    def _fall_back(self, client: int, reason: str) -> None:
+        self.schedule.on_client_left(client)
+        self._tell(client, Fallback(reason))
 
-    def _tell(self, seat: int, fallback: Fallback) -> None:
-        participant = self._participants[seat]
+    def _tell(self, client: int, fallback: Fallback) -> None:
+        participant = self._participants[client]
         log.warning("%s: %s; delivering over its private channel", participant.name, fallback.reason)
         participant.channel.post(fallback)
 
@@ -221,9 +233,7 @@ async def _time_probe(participants: list[Participant]) -> float:
         start = time.monotonic()
         participant.probe_answered.clear()
         participant.channel.post(Probe(os.urandom(_PROBE_BYTES)))
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(limits.PROBE_SECONDS):
-                await participant.probe_answered.wait()
+        if await wait_for_event(participant.probe_answered, limits.PROBE_SECONDS):
             return time.monotonic() - start
     return math.inf
 

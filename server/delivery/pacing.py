@@ -7,7 +7,8 @@ class Pacer:
     """Keeps a sender to a rate. It is a token bucket in which bytes are sent first and paid for after."""
 
     def __init__(self, burst_seconds: float = _BURST_SECONDS) -> None:
-        self._burst_seconds, self._free_at = burst_seconds, 0.0
+        self._burst_seconds = burst_seconds
+        self._free_at = 0.0
 
     def seconds_to_wait(self, now: float) -> float:
         """How long it is until more may be sent."""

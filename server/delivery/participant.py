@@ -6,11 +6,23 @@ from dataclasses import dataclass, field
 
 from hushcast.errors import HushcastError
 from hushcast.protocol.channel import Channel
-from hushcast.protocol.messages import Abilities
-from hushcast.server.delivery.private import Share
+from hushcast.protocol.features import ClientFeatures
+from hushcast.protocol.messages import Request
+from hushcast.server.access.quotas import Reservation
+from hushcast.server.access.scopes import Scope
+from hushcast.server.delivery.active_grant import ActiveGrant
 from hushcast.server.delivery.sender import Route
-from hushcast.server.intake import Application
-from hushcast.server.scopes import Scope
+
+
+@dataclass(frozen=True, eq=False)
+class ValidatedRequest:
+    """A sound request, cut down to the content that exists. Whoever keeps it enters `memory` meanwhile."""
+
+    request: Request
+    memory: Reservation
+    work_bytes: int  # how much it asks of the server, in bytes of multicast
+    content_bytes: int  # the sizes of the contents that it wants, all or part of
+    wants_stand_in: bool
 
 
 @dataclass(eq=False)
@@ -25,9 +37,9 @@ class Participant:
     scope: Scope | None  # likewise
     channel: Channel
     route: Route | None  # None if the server cannot multicast to it
-    abilities: Abilities
-    application: Application
-    on_granted: Callable[["Participant", Share, bytes], None]
+    features: ClientFeatures
+    validated: ValidatedRequest
+    on_granted: Callable[["Participant", ActiveGrant, bytes], None]
     end: Callable[[HushcastError], None]
     probe_answered: asyncio.Event = field(default_factory=asyncio.Event)
     finished: asyncio.Event = field(default_factory=asyncio.Event)  # it has confirmed, or gone

@@ -1,6 +1,6 @@
-"""Finds the link's rate from what a typical client hears.
+"""Finds the link's rate from what a typical client receives.
 
-We start by sending at three times the rate that is heard, until a queue builds or the rate heard stops
+We start by sending at three times the delivery rate, until a queue builds or the delivery rate stops
 following. Then we fall to just under what the link carried and creep up again, faster the longer
 nothing happens.
 
@@ -9,7 +9,7 @@ nothing happens.
 - Loss counts only above the link's own level of random loss. If loss with no queue outlasts a cut, we
   halve the rate for a moment, as a trial: loss that stays even then is random, and becomes the new level.
 
-The constants were chosen on the simulated links of `tests/server/test_rate.py`, and checked on real
+The constants were chosen on the simulated links of `tests/server/delivery/test_rate.py`, and checked on real
 sockets with `benchmarks/links.py`. Rates are in bytes a second.
 """
 
@@ -25,7 +25,7 @@ _KEEPING_UP = 0.8  # the link is not keeping up if it carries less than this sha
 _IDLE_SHARE = 1 / 3  # a sample had idle time in it if it was sent at less than this share of the rate
 
 # Starting
-_FAST_START, _CAREFUL_START = 3.0, 1.5  # the rate, as a multiple of the rate heard
+_FAST_START, _CAREFUL_START = 3.0, 1.5  # the rate, as a multiple of the delivery rate
 _FAST_START_DELAY = _QUEUE_SECONDS / 5  # above this the start is careful
 _START_SAMPLES = 16  # kept until a later one shows that the link was not full during them
 _START_EXCESS_LOSS = 0.15  # this much more than the random loss ends the start
@@ -57,7 +57,7 @@ class Sample(NamedTuple):
     datagrams: float
     loss: float
     sent_rate: float
-    heard_rate: float
+    delivery_rate: float
     delay: float
 
 
@@ -117,24 +117,23 @@ class RateControl:
 
     def _shows_queue(self, sample: Sample) -> bool:
         """One late datagram is no queue, unless the link is visibly not keeping up."""
-        was_late, self._last_delay = self._last_delay > _QUEUE_SECONDS, sample.delay
-        behind = sample.heard_rate < _KEEPING_UP * sample.sent_rate * (1 - sample.loss)
+        was_late = self._last_delay > _QUEUE_SECONDS
+        self._last_delay = sample.delay
+        behind = sample.delivery_rate < _KEEPING_UP * sample.sent_rate * (1 - sample.loss)
         return sample.delay > _QUEUE_SECONDS and (was_late or behind)
 
     def _continue_start(self, sample: Sample) -> bool:
         for earlier in self._start_samples:
-            if (
-                earlier.sent_rate < sample.heard_rate
-            ):  # the link has now carried more, so that loss was random
+            if earlier.sent_rate < sample.delivery_rate:  # the link can carry more, so that loss was random
                 self._random_loss.add(earlier)
         recent = self._start_samples[-_START_SAMPLES:]
-        self._start_samples = [each for each in recent if each.sent_rate >= sample.heard_rate] + [sample]
+        self._start_samples = [each for each in recent if each.sent_rate >= sample.delivery_rate] + [sample]
         overflowing = self._random_loss.datagrams and self._random_loss.excess(sample) > _START_EXCESS_LOSS
         if overflowing or sample.loss > _MOST_RANDOM_LOSS:
             self._cut(sample, _LOSS_CUT, lossy=True)
             return True
         growth = _FAST_START if sample.delay < _FAST_START_DELAY else _CAREFUL_START
-        self._set_rate(max(self.rate, growth * min(sample.heard_rate, sample.sent_rate)))
+        self._set_rate(max(self.rate, growth * min(sample.delivery_rate, sample.sent_rate)))
         return False
 
     def _continue_trial(self, sample: Sample, suspect: Sample, trial: _LossLevel) -> bool:
@@ -147,7 +146,7 @@ class RateControl:
             return True
         if trial.level - self._random_loss.level > suspect_loss * _STAYING_SHARE:
             self._random_loss = trial
-            self._link_rate = suspect.heard_rate / (1 - trial.level)
+            self._link_rate = suspect.delivery_rate / (1 - trial.level)
             self._set_rate(min(suspect.sent_rate, self._link_rate))
         else:
             self._set_rate(self.rate * _RECOVERY)
@@ -168,11 +167,12 @@ class RateControl:
         carried = self._carried(sample)
         self._link_rate = carried if lossy else max(carried, self._link_rate * _LINK_DECAY)
         self._set_rate(max(min(self.rate, carried * (1 - margin)), self._link_rate * _LEAST_LINK_SHARE))
-        self._starting, self._calm_samples = False, 0
+        self._starting = False
+        self._calm_samples = 0
 
     def _carried(self, sample: Sample) -> float:
         """What passed the bottleneck. A sample with idle time in it says too little to go far down on."""
-        carried = sample.heard_rate / (1 - min(sample.loss, self._random_loss.level))
+        carried = sample.delivery_rate / (1 - min(sample.loss, self._random_loss.level))
         was_idle = sample.sent_rate < self.rate * _IDLE_SHARE and carried > _KEEPING_UP * sample.sent_rate
         return max(carried, self.rate * (1 - _IDLE_CUT)) if was_idle else carried
 

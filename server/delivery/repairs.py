@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 
 from hushcast.protocol import limits
 from hushcast.protocol.layout import Layout
-from hushcast.server.delivery.audience import Audience
-from hushcast.server.delivery.listener import Listener
+from hushcast.server.delivery.receiver_set import ReceiverSet
+from hushcast.server.delivery.receiver_state import ReceiverState
 
 SPARE_SYMBOLS = 64  # on top of each limit, for tiny blocks
 _REMEMBERED_BLOCKS = 256  # besides those that are owed; an older one gets its first repair symbols again
@@ -34,58 +34,65 @@ class _BlockRepair:
 
 
 class Repairs:
-    """`prompt` and `last` are the repair symbols still to send, by block, in the order of asking."""
+    """Decides how much repair each block gets.
 
-    def __init__(self, layout: Layout, audience: Audience, allowances: Mapping[Listener, int]) -> None:
-        """`allowances` are the symbols that each listener may ask for in all."""
-        self._layout, self._audience, self._left = layout, audience, dict(allowances)
+    `prompt` and `last` are the repair symbols still to send, by block, in the order of asking.
+    """
+
+    def __init__(
+        self, layout: Layout, receivers: ReceiverSet, allowances: Mapping[ReceiverState, int]
+    ) -> None:
+        """`allowances` are the symbols that each client may ask for in all."""
+        self._layout = layout
+        self._receivers = receivers
+        self._left = dict(allowances)
         self.prompt: dict[int, int] = {}
         self.last: dict[int, int] = {}
         self._blocks: OrderedDict[int, _BlockRepair] = OrderedDict()  # the last asked for at the end
-        self._sent_promptly = Counter[Listener | str]()  # for each listener, and each ticket name
+        self._sent_promptly = Counter[ReceiverState | str]()  # for each client, and each ticket name
 
     def next_symbol(self, block: int) -> int:
         return self._blocks[block].next_symbol
 
-    def on_missing(self, listener: Listener, block: int, lacking: int, *, is_data_left: bool) -> bool:
+    def on_missing(self, state: ReceiverState, block: int, lacking: int, *, is_data_left: bool) -> bool:
         """See that a client will get the symbols that it lacks. False if that would be over a limit."""
         symbols, repair = self._layout.symbols(block), self._repair_of(block)
-        needed = min(lacking, symbols) - repair.sent_after(listener.latest.number)
+        needed = min(lacking, symbols) - repair.sent_after(state.last_ack.number)
         if needed <= self.prompt.get(block, 0):
             return True
-        with_spares = math.ceil(needed / (1 - min(listener.loss, _MOST_EXPECTED_LOSS)))
-        if self._charge_as_prompt(listener, with_spares - self.prompt.get(block, 0)):
+        with_spares = math.ceil(needed / (1 - min(state.loss, _MOST_EXPECTED_LOSS)))
+        if self._charge_as_prompt(state, with_spares - self.prompt.get(block, 0)):
             owed = self.prompt
         elif is_data_left or needed <= self.last.get(block, 0):  # it will ask again
             return True
         else:
             owed = self.last
-        self._left[listener] -= with_spares - owed.get(block, 0)
+        self._left[state] -= with_spares - owed.get(block, 0)
         most_symbols = (limits.REPAIR_FACTOR + 1) * symbols + SPARE_SYMBOLS
-        if self._left[listener] < 0 or repair.next_symbol + with_spares > most_symbols:
+        if self._left[state] < 0 or repair.next_symbol + with_spares > most_symbols:
             return False
         owed[block] = with_spares
         return True
 
     def on_sent(self, block: int, count: int) -> None:
-        """Call after the audience has been told."""
+        """Call after the `ReceiverSet` has been told."""
         self._blocks[block].next_symbol += count
-        self._blocks[block].bursts.append((self._audience.sent, count))
+        self._blocks[block].bursts.append((self._receivers.sent, count))
         for owed in (self.prompt, self.last):
             owed[block] = owed.get(block, 0) - count
             if owed[block] <= 0:
                 del owed[block]
 
-    def _charge_as_prompt(self, listener: Listener, symbols: int) -> bool:
-        audience = self._audience
-        if len(audience.listeners) == 1:
+    def _charge_as_prompt(self, state: ReceiverState, symbols: int) -> bool:
+        receivers = self._receivers
+        if len(receivers.states) == 1:
             return True
-        if listener.loss > audience.usual_loss + _STRAGGLER_EXTRA_LOSS or not listener.is_waited_for:
+        if state.loss > receivers.usual_loss + _STRAGGLER_EXTRA_LOSS or not state.is_waited_for:
             return False
-        most = audience.sent * (_PROMPT_LOSS_FACTOR * audience.usual_loss + _PROMPT_EXTRA_SHARE)
-        accounts: dict[Listener | str, float] = {listener: min(most, _PROMPT_LOSS_FACTOR * listener.lost)}
-        if len(audience.by_ticket) > 1:
-            accounts[listener.ticket] = most
+        most = receivers.sent * (_PROMPT_LOSS_FACTOR * receivers.usual_loss + _PROMPT_EXTRA_SHARE)
+        accounts: dict[ReceiverState | str, float] = {state: min(most, _PROMPT_LOSS_FACTOR * state.lost)}
+        if len(receivers.by_ticket) > 1:
+            accounts[state.ticket] = most
         if any(self._sent_promptly[each] + symbols > most + SPARE_SYMBOLS for each, most in accounts.items()):
             return False
         self._sent_promptly.update(dict.fromkeys(accounts, symbols))

@@ -3,7 +3,7 @@
 Prompt repair goes first, then the next block that someone still reads, then all other repair. With nothing to
 send, heartbeats tell clients that what they miss is lost and not merely late.
 
-A client that has stopped hearing is `away`, if it is able to return: it fetches privately, and any report
+A client that has stalled is `away`, if it is able to return: it fetches privately, and any report
 takes it back in. While all are away, only heartbeats are sent.
 """
 
@@ -16,23 +16,23 @@ from hushcast.protocol import limits
 from hushcast.protocol.datagrams import HEARTBEAT
 from hushcast.protocol.layout import BLOCK_SYMBOLS
 from hushcast.protocol.messages import Fallback, Report
-from hushcast.server.delivery.audience import Audience
-from hushcast.server.delivery.listener import STOPPED_HEARING, Listener
 from hushcast.server.delivery.pacing import Pacer
 from hushcast.server.delivery.rate import SLOW_RATE, RateControl
+from hushcast.server.delivery.receiver_set import ReceiverSet
+from hushcast.server.delivery.receiver_state import DropCause, ReceiverState
 from hushcast.server.delivery.repairs import SPARE_SYMBOLS, Repairs
-from hushcast.server.planning.broadcast import Broadcast, Reading
+from hushcast.server.planning.broadcast import Broadcast, RowSet
 
 FRAMING_BYTES = 42  # Ethernet, IPv4 and UDP: a rate counts them, as a link does
 
 _BURST_SECONDS, _MOST_BURST_DATAGRAMS = 0.002, 360
 _POLL_SECONDS = 0.002
 _BLOCKED_POLL_SECONDS = 0.0002  # so short that the event loop wakes us with the next report
-_SAMPLING_SECONDS_PER_CLIENT = 20e-6  # added to the time between samples, since each walks all listeners
+_SAMPLING_SECONDS_PER_CLIENT = 20e-6  # added to the time between samples, since each walks all clients
 _FIRST_HEARTBEAT_SECONDS, _SLOWEST_HEARTBEAT_SECONDS = 0.005, 0.1
 _LONGEST_START_SECONDS = 5.0  # to wait until half the clients listen
 _START_GRACE_SECONDS = 0.5  # to wait for the other half
-_NEXT_ROUND_WAIT_SECONDS = 2.0  # before a slow round, or one with one listener left, gives way
+_NEXT_ROUND_WAIT_SECONDS = 2.0  # before a slow round, or one with one client left, gives way
 _SLOW_SHARE, _SLOWNESS_MEMORY_SECONDS = 0.75, 1.0  # of the recent time, in which a slow round does little
 
 
@@ -44,46 +44,46 @@ class Burst(NamedTuple):
     size: int
 
 
-class Seat(NamedTuple):
-    """One connection in a multicast: what it reads, its ticket's name, and whether it is able to return."""
-
-    reading: Reading
-    ticket: str
-    can_return: bool = False
-
-
 class Schedule:
-    """The sending side of one multicast, as pure logic.
+    """Decides what one multicast sends next, and when.
 
     Its driver calls `next_step` in a loop, and tells it what happens with the `on_` methods.
     """
 
     def __init__(
-        self, broadcast: Broadcast, seats: Mapping[int, Seat], report_ms: int, rate: float | None, now: float
+        self,
+        broadcast: Broadcast,
+        states: Mapping[int, ReceiverState],
+        report_ms: int,
+        rate: float | None,
+        now: float,
     ) -> None:
-        """`seats` go by client. `rate` is in bytes a second; without one, the link's is found."""
-        self._layout, self._index, self._seats = broadcast.layout, broadcast.index, seats
+        """`states` go by client. `rate` is in bytes a second; without one, the link's is found."""
+        self._layout = broadcast.layout
+        self._index = broadcast.index
         self._wire_bytes = self._layout.datagram_bytes + FRAMING_BYTES
-        listeners = {client: Listener(seat.ticket) for client, seat in seats.items()}
-        self._audience = Audience(listeners, report_ms, self._wire_bytes, now)
-        allowances = {listeners[client]: self._repair_limit(seat.reading) for client, seat in seats.items()}
-        self._repairs = Repairs(self._layout, self._audience, allowances)
+        self._receivers = ReceiverSet(states, report_ms, self._wire_bytes, now)
+        allowances = {state: self._repair_limit(state.row_set) for state in states.values()}
+        self._repairs = Repairs(self._layout, self._receivers, allowances)
         self._over_repair_limit: set[int] = set()
-        self._listeners_of = Counter(seat.reading for seat in seats.values())
-        self._readings_of = Counter(row for reading in self._listeners_of for row in reading.rows)
+        self._readers_of_set = Counter(state.row_set for state in states.values())
+        self._read_sets_of_row = Counter(row for row_set in self._readers_of_set for row in row_set.rows)
         self._void_rows: set[int] = set()
-        self.away: dict[int, Listener] = {}
-        self._times_away = Counter[int]()  # by client
-        self._fixed_rate, self._rate_control = rate, RateControl()
+        self.away: dict[int, ReceiverState] = {}
+        self._fixed_rate = rate
+        self._rate_control = RateControl()
         self.copies = 1.0  # of each datagram, one for each route; a fixed rate counts them all
         self.pacer = Pacer()
         self._started = False
         self._start_at = now + _LONGEST_START_SECONDS
         self._block = self._symbol = 0  # how far the first pass has come
-        self._heartbeat_at, self._heartbeat_gap = now, _FIRST_HEARTBEAT_SECONDS
+        self._heartbeat_at = now
+        self._heartbeat_gap = _FIRST_HEARTBEAT_SECONDS
         self._sampled_at = self._data_sent_at = self._stepped_at = now
         self._first_sent_at: float | None = None
-        self._does_little, self._slowness, self._slow_since = False, 0.0, math.inf
+        self._does_little = False
+        self._slowness = 0.0
+        self._slow_since = math.inf
 
     @property
     def rate(self) -> float:
@@ -95,7 +95,7 @@ class Schedule:
         """The bytes a second from the first datagram to the last with data, if those are apart."""
         if self._first_sent_at is None or self._data_sent_at <= self._first_sent_at:
             return None
-        return self._audience.sent * self._wire_bytes / (self._data_sent_at - self._first_sent_at)
+        return self._receivers.sent * self._wire_bytes / (self._data_sent_at - self._first_sent_at)
 
     @property
     def is_slow(self) -> bool:
@@ -105,17 +105,17 @@ class Schedule:
     @property
     def clients(self) -> Collection[int]:
         """The clients that listen. The multicast is over when there are none, and none is away."""
-        return self._audience.listeners.keys()
+        return self._receivers.states.keys()
 
     @property
     def tickets(self) -> Collection[str]:
         """The names of their tickets."""
-        return self._audience.by_ticket.keys()
+        return self._receivers.by_ticket.keys()
 
     @property
     def next_number(self) -> int:
         """The sequence number that the next datagram will carry."""
-        return self._audience.sent + 1
+        return self._receivers.sent + 1
 
     @property
     def progress(self) -> float:
@@ -125,24 +125,23 @@ class Schedule:
     def on_client_left(self, client: int) -> None:
         self.away.pop(client, None)
         if client in self.clients:
-            self._audience.remove(client)
-            self._count_reader(client, -1)
+            self._count_reader(self._receivers.remove(client).row_set, -1)
 
     def on_row_void(self, row: int) -> None:
         self._void_rows.add(row)
 
     def on_report(self, client: int, report: Report) -> int:
-        """Returns how many datagrams further the client has heard than before."""
+        """Returns how many datagrams further the client has received than before."""
         if client in self.away:
             self._take_back(client)
         if client not in self.clients:
             return 0
-        progress, listener = self._audience.on_report(client, report), self._audience.listeners[client]
+        progress, state = self._receivers.on_report(client, report), self._receivers.states[client]
         is_data_left = self._block < self._layout.blocks
         for block, lacking in report.missing:
             if block >= self._block or not self._is_read(block):
                 continue
-            if not self._repairs.on_missing(listener, block, lacking, is_data_left=is_data_left):
+            if not self._repairs.on_missing(state, block, lacking, is_data_left=is_data_left):
                 self._over_repair_limit.add(client)
                 break
         return progress
@@ -150,19 +149,21 @@ class Schedule:
     def on_sent(self, burst: Burst, now: float) -> None:
         if self._first_sent_at is None:
             self._first_sent_at = now
-        self._audience.on_sent(burst.size, now)
+        self._receivers.on_sent(burst.size, now)
         self.pacer.on_sent(burst.size * self._wire_bytes, self.rate, now)
         if burst.symbol == HEARTBEAT:
             self._heartbeat_gap = min(_SLOWEST_HEARTBEAT_SECONDS, 2 * self._heartbeat_gap)
         else:
-            self._heartbeat_gap, self._data_sent_at = _FIRST_HEARTBEAT_SECONDS, now
+            self._heartbeat_gap = _FIRST_HEARTBEAT_SECONDS
+            self._data_sent_at = now
             self._advance(burst)
         self._heartbeat_at = now + self._heartbeat_gap
 
     def on_resumed(self, now: float) -> None:
         """Another multicast has had the link since the last step. That time counts for nothing here."""
-        paused_seconds, self._stepped_at = now - self._stepped_at, now
-        self._audience.on_resumed(paused_seconds)
+        paused_seconds = now - self._stepped_at
+        self._stepped_at = now
+        self._receivers.on_resumed(paused_seconds)
         self._heartbeat_at += paused_seconds
         self._data_sent_at += paused_seconds
         if self._first_sent_at is not None:
@@ -174,12 +175,9 @@ class Schedule:
     def may_start(self, now: float) -> bool:
         """Whether enough clients have said that they listen, or have had the time to."""
         if not self._started:
-            ready = [
-                [listener.ready for listener in listeners] for listeners in self._audience.by_ticket.values()
-            ]
-            if 2 * sum(2 * sum(each) >= len(each) for each in ready) >= len(ready):
+            if self._receivers.is_half_ready:
                 self._start_at = min(self._start_at, now + _START_GRACE_SECONDS)
-            self._started = all(map(all, ready)) or now >= self._start_at
+            self._started = self._receivers.are_all_ready or now >= self._start_at
             self._does_little = True
             self._judge_pace(now)
         return self._started
@@ -189,20 +187,19 @@ class Schedule:
 
         `next_round_at` is since when another round has been waiting to start.
         """
-        reasons = self._audience.find_unserved(now) if self._started else {}
+        causes = self._receivers.find_unserved(now) if self._started else {}
         # For one client the private channel costs no more bytes, and it runs beside the next round.
         in_the_way_since = 0 if len(self.clients) == 1 else self._slow_since
         if now > max(next_round_at, in_the_way_since) + _NEXT_ROUND_WAIT_SECONDS:
-            reasons |= dict.fromkeys(self.clients, "the next round is waiting for the multicast")
+            causes |= dict.fromkeys(self.clients, DropCause.NEXT_ROUND)
         elif self._heartbeat_at - self._data_sent_at > limits.LINGER_SECONDS:
-            lingered = f"this client took no multicast for {limits.LINGER_SECONDS:g} s"
-            for client, listener in self._audience.listeners.items():
-                is_behind = listener.has_heard and listener.flight_end <= self._audience.sent
-                reasons[client] = STOPPED_HEARING if is_behind else lingered
+            for client, state in self._receivers.states.items():
+                is_behind = state.has_acked and state.send_limit <= self._receivers.sent
+                causes[client] = DropCause.STALLED if is_behind else DropCause.LINGERING
         for client in self._over_repair_limit.intersection(self.clients):
-            reasons[client] = f"this client asked for over {limits.REPAIR_FACTOR} times its rows in repair"
+            causes[client] = DropCause.TOO_MUCH_REPAIR
         self._over_repair_limit.clear()
-        return {client: self._send_away(client, reason) for client, reason in reasons.items()}
+        return {client: self._drop(client, cause) for client, cause in causes.items()}
 
     def next_step(self, now: float) -> Burst | float:
         """What to send now, or how many seconds to wait. A burst is offered until `on_sent` is called."""
@@ -213,7 +210,7 @@ class Schedule:
         if wait := self.pacer.seconds_to_wait(now):
             return min(wait, _SLOWEST_HEARTBEAT_SECONDS)
         paced = math.ceil(self.rate * _BURST_SECONDS / self._wire_bytes)
-        most = min(paced, _MOST_BURST_DATAGRAMS, self._audience.sendable_datagrams(now))
+        most = min(paced, _MOST_BURST_DATAGRAMS, self._receivers.sendable_datagrams(now))
         burst = self._next_data(most) if most and self.clients else None
         self._does_little = burst is None or (not self._fixed_rate and self.rate < SLOW_RATE)
         if burst:
@@ -224,7 +221,8 @@ class Schedule:
 
     def _next_data(self, most: int) -> Burst | None:
         while self._block < self._layout.blocks and not self._is_read(self._block):
-            self._block, self._symbol = self._block + 1, 0
+            self._block = self._block + 1
+            self._symbol = 0
         if self._block < self._layout.blocks and not self._repairs.prompt:
             left = self._layout.symbols(self._block) - self._symbol
             return Burst(self._block, self._symbol, min(most, left))
@@ -237,34 +235,34 @@ class Schedule:
         if self.is_repair(burst):
             self._repairs.on_sent(block, count)
         elif symbol + count == self._layout.symbols(block):
-            self._block, self._symbol = block + 1, 0
+            self._block = block + 1
+            self._symbol = 0
         else:
             self._symbol += count
 
-    def _send_away(self, client: int, reason: str) -> Fallback:
-        listener = self._audience.listeners[client]
+    def _drop(self, client: int, cause: DropCause) -> Fallback:
+        state = self._receivers.states[client]
         self.on_client_left(client)
-        self._times_away[client] += 1
-        can_return = self._seats[client].can_return and self._times_away[client] <= limits.RETURNS
-        if can_return and reason == STOPPED_HEARING:
-            self.away[client] = listener
+        if cause is DropCause.STALLED and state.returns_left:
+            state.returns_left -= 1
+            self.away[client] = state
+        reason = cause.value.format(loss=state.lasting_loss) if cause is DropCause.LOSSY else cause.value
         return Fallback(reason, may_return=client in self.away)
 
     def _take_back(self, client: int) -> None:
-        listener = self.away.pop(client)
-        listener.forgive()
+        state = self.away.pop(client)
+        state.forgive()
         if not self.clients:
             self._data_sent_at = self._heartbeat_at  # the time with nobody to send to was no lingering
-        self._audience.add(client, listener)
-        self._count_reader(client, +1)
+        self._receivers.add(client, state)
+        self._count_reader(state.row_set, +1)
 
-    def _count_reader(self, client: int, change: int) -> None:
-        """Rows are counted by readings, so that a crowd that reads the same costs no more than one client."""
-        reading = self._seats[client].reading
-        was_read = self._listeners_of[reading] > 0
-        self._listeners_of[reading] += change
-        if was_read != (self._listeners_of[reading] > 0):
-            self._readings_of.update(dict.fromkeys(reading.rows, change))
+    def _count_reader(self, row_set: RowSet, change: int) -> None:
+        """Rows are counted by row sets, so that a crowd that reads the same costs no more than one client."""
+        was_read = self._readers_of_set[row_set] > 0
+        self._readers_of_set[row_set] += change
+        if was_read != (self._readers_of_set[row_set] > 0):
+            self._read_sets_of_row.update(dict.fromkeys(row_set.rows, change))
 
     def _judge_pace(self, now: float) -> None:
         weight = min(1, (now - self._stepped_at) / _SLOWNESS_MEMORY_SECONDS)
@@ -277,16 +275,16 @@ class Schedule:
         if self._fixed_rate or now - self._sampled_at < interval:
             return
         self._sampled_at = now
-        sample = self._audience.take_sample(now)
+        sample = self._receivers.take_sample(now)
         if sample and self._rate_control.on_sample(sample):
-            self._audience.restart_samples()
+            self._receivers.restart_samples()
 
     def _is_read(self, block: int) -> bool:
         return any(
-            self._readings_of[row] and row not in self._void_rows for row in self._index.rows_in(block)
+            self._read_sets_of_row[row] and row not in self._void_rows for row in self._index.rows_in(block)
         )
 
-    def _repair_limit(self, reading: Reading) -> int:
-        """The repair symbols that a client with this reading may ask for in all."""
+    def _repair_limit(self, row_set: RowSet) -> int:
+        """The repair symbols that a client with these rows may ask for in all."""
         all_symbols = math.ceil(self._layout.stream_bytes / self._layout.symbol_bytes)
-        return limits.REPAIR_FACTOR * min(reading.blocks * BLOCK_SYMBOLS, all_symbols) + SPARE_SYMBOLS
+        return limits.REPAIR_FACTOR * min(row_set.blocks * BLOCK_SYMBOLS, all_symbols) + SPARE_SYMBOLS

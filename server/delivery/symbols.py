@@ -22,7 +22,8 @@ class Symbols:
     """Keeps the blocks around the one being sent, and cuts bursts of source or repair symbols from them."""
 
     def __init__(self, encoder: Encoder, layout: Layout) -> None:
-        self._encoder, self._layout = encoder, layout
+        self._encoder = encoder
+        self._layout = layout
         self._thread = ThreadPoolExecutor(1)
         self._blocks: OrderedDict[int, asyncio.Future[Bytes]] = OrderedDict()
         self._repairs: OrderedDict[int, RepairEncoder] = OrderedDict()

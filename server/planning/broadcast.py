@@ -16,8 +16,8 @@ _ROOM_FOR_ROWS = 0.99  # of the largest round; the rest is for tags
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
-    """What a client reads of a broadcast. Those that are granted the very same share one."""
+class RowSet:
+    """The rows that a client reads of a broadcast. Clients with the very same grant share one `RowSet`."""
 
     rows: frozenset[int]
     row_bytes: int
@@ -48,19 +48,19 @@ class Broadcast:
         return RowIndex(self.layout, self.rows)
 
     @cached_property
-    def readings(self) -> list[Reading]:
+    def row_sets(self) -> list[RowSet]:
         """By client. With many rows they take a while, so first ask for them in a thread."""
-        distinct: dict[tuple[object, ...], Reading] = {}
-        readings = []
+        distinct: dict[tuple[object, ...], RowSet] = {}
+        row_sets = []
         for client, (sums, zeros) in enumerate(zip(self.sums, self.zeros, strict=True)):
             key = tuple(sums), tuple(zeros)
             if key not in distinct:
                 rows = self.rows_of(client)
                 spans = self.index.blocks_of(rows).within(0, self.layout.blocks)
                 row_bytes = sum(self.rows[row].length for row in rows)
-                distinct[key] = Reading(frozenset(rows), row_bytes, sum(end - start for start, end in spans))
-            readings.append(distinct[key])
-        return readings
+                distinct[key] = RowSet(frozenset(rows), row_bytes, sum(end - start for start, end in spans))
+            row_sets.append(distinct[key])
+        return row_sets
 
     def rows_of(self, client: int) -> list[int]:
         """The rows that a client must receive, the table among them."""

@@ -13,7 +13,10 @@ _BASELINE_SEARCH_SECONDS, _BASELINE_DEADLINE_SECONDS = 0.25, 1.0
 
 
 class Budget(NamedTuple):
-    """Up to `search_seconds` go into better plans. Once it `is_overdue`, the rest is sent uncoded."""
+    """Limits the time for planning a round.
+
+    Up to `search_seconds` go into better plans. Once the budget `is_overdue`, the rest is sent uncoded.
+    """
 
     search_seconds: float
     clock: Callable[[], float]

@@ -28,7 +28,8 @@ class Coder:
     """Turns requests into stretches of code. An experiment may give the server a coder of its own."""
 
     def __init__(self, settings: Settings, rng: random.Random) -> None:
-        self._settings, self._rng = settings, rng
+        self._settings = settings
+        self._rng = rng
 
     def limited(self, requests: Sequence[Request], budget: Budget) -> list[Stretch]:
         """A short code in which at most k rows give each wanted byte.

@@ -17,7 +17,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 
-from hushcast.server.planning.applicants import Applicant
+from hushcast.server.planning.client_requests import ClientRequest
 from hushcast.server.planning.drafts import Saving
 
 _MOST_LINKS = 8  # from one cohort for one saving, so that a file which thousands want makes no million pairs
@@ -26,9 +26,9 @@ _MOST_LINKS = 8  # from one cohort for one saving, so that a file which thousand
 class _Cohort:
     """Clients that will be planned together, and what the rules need to know of them."""
 
-    def __init__(self, clients: Iterable[int], applicants: Sequence[Applicant]) -> None:
+    def __init__(self, clients: Iterable[int], client_requests: Sequence[ClientRequest]) -> None:
         self.clients = list(clients)
-        members = [applicants[client] for client in self.clients]
+        members = [client_requests[client] for client in self.clients]
         self.selections = {member.selection for member in members}
         self.wanted = {content for member in members for content in member.wanted}
         self.scopes = {member.scope for member in members if member.scope is not None}
@@ -50,11 +50,11 @@ class _Cohort:
 
 
 def form_cohorts(
-    applicants: Sequence[Applicant], limit: float, draft: Callable[[], Sequence[Saving]]
+    client_requests: Sequence[ClientRequest], limit: float, draft: Callable[[], Sequence[Saving]]
 ) -> list[list[int]]:
     """The clients of each cohort. `draft` codes the whole round, and is called only if there is a choice."""
-    cohorts = _by_ticket(applicants)
-    everyone = _Cohort(range(len(applicants)), applicants)
+    cohorts = _by_ticket(client_requests)
+    everyone = _Cohort(range(len(client_requests)), client_requests)
     if cohorts and len(everyone.selections) <= limit and everyone.fits_scopes(everyone):
         return [everyone.clients]
     cohorts = _join_equal_selections(cohorts, limit)
@@ -63,20 +63,20 @@ def form_cohorts(
     return [sorted(cohort.clients) for cohort in cohorts]
 
 
-def _by_ticket(applicants: Sequence[Applicant]) -> list[_Cohort]:
+def _by_ticket(client_requests: Sequence[ClientRequest]) -> list[_Cohort]:
     """A cohort for each ticket name.
 
     If one of a name's tickets may not see what another asks for, the name gets a cohort for each scope. Those
     take in nobody else, or the name would see more selections than the limit.
     """
     cohorts = []
-    for clients in _grouped(range(len(applicants)), lambda client: applicants[client].ticket):
-        whole = _Cohort(clients, applicants)
+    for clients in _grouped(range(len(client_requests)), lambda client: client_requests[client].ticket):
+        whole = _Cohort(clients, client_requests)
         if whole.fits_scopes(whole):
             cohorts.append(whole)
             continue
-        for same_scope in _grouped(clients, lambda client: applicants[client].scope):
-            cohorts.append(_Cohort(same_scope, applicants))
+        for same_scope in _grouped(clients, lambda client: client_requests[client].scope):
+            cohorts.append(_Cohort(same_scope, client_requests))
             cohorts[-1].is_closed = True
     return cohorts
 

@@ -16,7 +16,7 @@ from hushcast.server.planning.demands import Demand, find_demands, total_bytes
 from hushcast.server.planning.stretches import Frame, Stretch, payload_bytes
 
 
-class Squeezed(NamedTuple):
+class CompressedParts(NamedTuple):
     """Some bytes, sorted by how they are sent."""
 
     frames: list[tuple[Frame, list[Extent]]]  # each with what it inflates to
@@ -30,7 +30,7 @@ class Compressor(Protocol):
     def estimate(self, parts: Sequence[Want]) -> float:
         """The share of these bytes that compressing would leave, by samples; 1 if it would not pay."""
 
-    def squeeze(self, parts: Sequence[Want]) -> Squeezed:
+    def compress_parts(self, parts: Sequence[Want]) -> CompressedParts:
         """Take out the runs of zeros, and compress of the rest what pays."""
 
 
@@ -64,10 +64,13 @@ def compress_or_code(
 
     runs, zeros = [], []
     for demand in chosen:
-        squeezed = compressor.squeeze(demand.parts)
-        demand.parts, demand.length = deque(squeezed.raw), total_bytes(squeezed.raw)
-        runs.append([Stretch.of_frame(frame, extents, demand.wanters) for frame, extents in squeezed.frames])
-        zeros.append((demand.wanters, squeezed.zeros))
+        sorted_parts = compressor.compress_parts(demand.parts)
+        demand.parts = deque(sorted_parts.raw)
+        demand.length = total_bytes(sorted_parts.raw)
+        runs.append(
+            [Stretch.of_frame(frame, extents, demand.wanters) for frame, extents in sorted_parts.frames]
+        )
+        zeros.append((demand.wanters, sorted_parts.zeros))
     runs += [[stretch] for stretch in find_stretches([demand for demand in demands if demand.length])]
     rng.shuffle(runs)  # a demand's frames stay in order, so that a client can hash them as they come
     return CohortPlan([stretch for run in runs for stretch in run], zeros)

@@ -10,37 +10,39 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from hushcast.protocol.messages import Request
-from hushcast.server.planning.applicants import Applicant
+from hushcast.server.planning.client_requests import ClientRequest
 from hushcast.server.planning.demands import Sizes
 
 _FREE_CUTS = 4  # in each content
-_WANTED_BYTES_A_CUT = 2048  # in one request; chunks are 8 KiB or more on average, and a range makes two cuts
-_CONTENT_BYTES_A_CUT = 4096  # in all requests of a ticket name
+_WANTED_BYTES_PER_CUT = (
+    2048  # in one request; chunks are 8 KiB or more on average, and a range makes two cuts
+)
+_CONTENT_BYTES_PER_CUT = 4096  # in all requests of a ticket name
 _SPARE_CUTS = 64  # in all contents together
 _MOST_FURTHER_PIECES = 500_000  # that a ticket name's cuts make of its own requests' ranges
 
 _Cuts = dict[int, set[int]]  # by content, the offsets
 
 
-def find_cutters(applicants: Sequence[Applicant], sizes: Sizes) -> set[int]:
+def find_fragmenting(client_requests: Sequence[ClientRequest], sizes: Sizes) -> set[int]:
     """The clients, by index, whose ranges are too fine or too many."""
-    cutters: set[int] = set()
+    fragmenting: set[int] = set()
     by_ticket = defaultdict(list)
-    for client, applicant in enumerate(applicants):
-        by_ticket[applicant.ticket].append(client)
+    for client, client_request in enumerate(client_requests):
+        by_ticket[client_request.ticket].append(client)
     for clients in by_ticket.values():
         made: _Cuts = defaultdict(set)
         sharing = []
         for client in clients:
-            cuts = _cuts_of(applicants[client].request, sizes)
+            cuts = _cuts_of(client_requests[client].request, sizes)
             if cuts is None or not _add_if_allowed(cuts, made, sizes):
-                cutters.add(client)
+                fragmenting.add(client)
             elif cuts:
                 sharing.append(client)
-        requests = [applicants[client].request for client in clients if client not in cutters]
+        requests = [client_requests[client].request for client in clients if client not in fragmenting]
         if len(sharing) > 1 and _further_pieces(requests, made) > _MOST_FURTHER_PIECES:
-            cutters.update(sharing)
-    return cutters
+            fragmenting.update(sharing)
+    return fragmenting
 
 
 def _cuts_of(request: Request, sizes: Sizes) -> _Cuts | None:
@@ -51,14 +53,14 @@ def _cuts_of(request: Request, sizes: Sizes) -> _Cuts | None:
         if end - start < sizes.get(content, 0):
             cuts[content] |= {start, end} - {0, sizes[content]}
             wanted_bytes[content] += end - start
-    excess = sum(_excess(len(cuts[each]), wanted_bytes[each] // _WANTED_BYTES_A_CUT) for each in cuts)
+    excess = sum(_excess(len(cuts[each]), wanted_bytes[each] // _WANTED_BYTES_PER_CUT) for each in cuts)
     return cuts if excess <= _SPARE_CUTS else None
 
 
 def _add_if_allowed(cuts: _Cuts, made: _Cuts, sizes: Sizes) -> bool:
     new = {content: offsets - made[content] for content, offsets in cuts.items()}
     excess = sum(
-        _excess(len(made[content]) + len(offsets), sizes[content] // _CONTENT_BYTES_A_CUT)
+        _excess(len(made[content]) + len(offsets), sizes[content] // _CONTENT_BYTES_PER_CUT)
         for content, offsets in new.items()
         if offsets
     )

@@ -8,8 +8,8 @@ a clique is still one. A clique that is too large fills a cohort, and the rest o
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from hushcast.server.planning.applicants import Applicant
 from hushcast.server.planning.budget import Budget
+from hushcast.server.planning.client_requests import ClientRequest
 from hushcast.server.planning.coder import Coder
 from hushcast.server.planning.stretches import Stretch
 
@@ -24,10 +24,10 @@ class Saving(NamedTuple):
 
 
 def draft_savings(
-    applicants: Sequence[Applicant], limit: float, coder: Coder, budget: Budget
+    client_requests: Sequence[ClientRequest], limit: float, coder: Coder, budget: Budget
 ) -> list[Saving]:
-    requests = [applicant.request for applicant in applicants]
-    selections = [applicant.selection for applicant in applicants]
+    requests = [client_request.request for client_request in client_requests]
+    selections = [client_request.selection for client_request in client_requests]
 
     def needs_redraft(stretch: Stretch) -> bool:
         # A client with many wants is in many stretches, and no single one should decide its cohort.

@@ -1,25 +1,24 @@
 """Plans a round: from requests to cohorts, to stretches of code, to rows with places and keys."""
 
 import random
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate
 
 from hushcast.coding import gf2
-from hushcast.coding.bulk.bound import lower_bound
 from hushcast.protocol.messages import ROUND_ID_BITS, Request, Row, Want
 from hushcast.protocol.sealing import new_key
 from hushcast.protocol.table import write_table
 from hushcast.server.planning import defences
-from hushcast.server.planning.applicants import Applicant
 from hushcast.server.planning.broadcast import TABLE_ROW, Broadcast, place_rows, table_row
 from hushcast.server.planning.budget import Budget
+from hushcast.server.planning.client_requests import ClientRequest
 from hushcast.server.planning.coder import Coder
 from hushcast.server.planning.cohorts import form_cohorts
 from hushcast.server.planning.compression import CohortPlan, Compressor, compress_or_code
-from hushcast.server.planning.demands import Sizes, distinct_bytes, find_demands, total_bytes
+from hushcast.server.planning.cuts import find_fragmenting
+from hushcast.server.planning.demands import Sizes
 from hushcast.server.planning.drafts import draft_savings
 from hushcast.server.planning.stretches import Frame, Stretch
 from hushcast.server.settings import Settings
@@ -27,40 +26,14 @@ from hushcast.server.settings import Settings
 
 @dataclass(frozen=True)
 class RoundPlan:
-    """How each client of a round is served: in the multicast, or else by a broadcast of its own."""
+    """Says how each client of a round is served: in the multicast, or `alone` over its private channel."""
 
-    requests: list[Request]  # as far as their tickets allow them
-    copies: list[int]  # by client: the connections that it stands for
+    clients: list[ClientRequest]  # as far as their tickets allow them
     multicast: Broadcast
     listeners: list[int]  # the clients of the multicast, which knows each by its place here
-    direct: dict[int, Broadcast]  # by client, for its private channel
-    cohorts: list[list[int]]  # each connection that is served directly is one by itself
-    requested_bytes: int  # each counted for every client that wants it
-    wanted_bytes: int  # each counted once
-    duplicate_bytes: int  # each counted once more for every further cohort that wants it
-    lower_bound_bytes: int  # no code for these requests' raw bytes is shorter, even without cohorts
-    reused_bytes: int  # of the wanted contents, what each client had already
-
-    @property
-    def broadcasts(self) -> list[Broadcast]:
-        """All that are sent. A direct one is sent to each of its client's connections."""
-        direct = (own for client, own in self.direct.items() for _ in range(self.copies[client]))
-        return [self.multicast, *direct]
-
-    @property
-    def wants(self) -> int:
-        """The paper's n: each connection counts once for each stretch that it reads."""
-        sums = dict(zip(self.listeners, self.multicast.sums, strict=True))
-        sums |= {client: own.sums[0] for client, own in self.direct.items()}
-        return sum(self.copies[client] * len(each) for client, each in sums.items())
-
-    @property
-    def stretches(self) -> list[Stretch]:
-        return [stretch for each in self.broadcasts for stretch in each.stretches]
-
-    @property
-    def compression_saved_bytes(self) -> int:
-        return sum(each.compression_saved_bytes for each in self.broadcasts)
+    alone: list[int]  # the others, each of which needs a broadcast from `Planner.plan_alone`
+    fragmenting: set[int]  # those of them that are alone because they would cut up the others' rows
+    cohorts: list[list[int]]  # each connection that is served alone is one by itself
 
 
 class Planner:
@@ -70,58 +43,41 @@ class Planner:
     """
 
     def __init__(self, settings: Settings, rng: random.Random, coder: Coder | None = None) -> None:
-        self._settings, self._rng = settings, rng
+        self._settings = settings
+        self._rng = rng
         self.coder = coder or Coder(settings, rng)
 
     def plan_round(
         self,
-        applicants: Sequence[Applicant],
+        client_requests: Sequence[ClientRequest],
         sizes: Sizes,
         datagram_bytes: int,
-        start_budget: Callable[[], Budget],
+        start_budget: Callable[[Sequence[Request]], Budget],
         compressor: Compressor | None = None,
     ) -> RoundPlan:
         """Plan for all clients of a round. Choosing cohorts takes a budget of its own, before coding them."""
-        applicants = [applicant.within_scope(sizes) for applicant in applicants]
-        if self._settings.mode != "sealed":  # in the paper's modes, a client has a file whole or not at all
-            applicants = [applicant.without_rest() for applicant in applicants]
-        requests = [applicant.request for applicant in applicants]
-        apart = {client for client, applicant in enumerate(applicants) if self._needs_direct(applicant)}
-        listeners = [client for client in range(len(applicants)) if client not in apart]
-        shared = self._form_cohorts([applicants[client] for client in listeners], start_budget)
+        clients = [self._as_allowed(client, sizes) for client in client_requests]
+        fragmenting = find_fragmenting(clients, sizes) if len(clients) > 1 else set()
+        alone = [index for index, each in enumerate(clients) if index in fragmenting or self._is_alone(each)]
+        listeners = sorted(set(range(len(clients))) - set(alone))
+        requests = [clients[index].request for index in listeners]
+        shared = self._form_cohorts([clients[index] for index in listeners], partial(start_budget, requests))
+        multicast = self.plan(requests, sizes, datagram_bytes, start_budget(requests), shared, compressor)
+        cohorts = [[listeners[place] for place in cohort] for cohort in shared]
+        cohorts += [[index] for index in alone for _ in range(clients[index].copies)]
+        return RoundPlan(clients, multicast, listeners, alone, fragmenting, cohorts)
 
-        budget = start_budget()
-        multicast = self.plan(
-            [requests[client] for client in listeners], sizes, datagram_bytes, budget, shared, compressor
-        )
-        direct = {
-            client: self.plan([requests[client]], sizes, datagram_bytes, budget, compressor=compressor)
-            for client in apart
-        }
-        cohorts = [[listeners[place] for place in cohort] for cohort in shared] + [
-            [client] for client in apart for _ in range(applicants[client].copies)
-        ]
-        messages = [demand.as_message() for demand in find_demands(requests)]
-        wanted_bytes = sum(message.length for message in messages)
-        bytes_by_cohort = (
-            count * distinct_bytes([requests[client] for client in each])
-            for each, count in Counter(map(tuple, cohorts)).items()
-        )
-        requested_bytes = sum(each.copies * total_bytes(each.request.wants) for each in applicants)
-        return RoundPlan(
-            requests=requests,
-            copies=[each.copies for each in applicants],
-            multicast=multicast,
-            listeners=listeners,
-            direct=direct,
-            cohorts=cohorts,
-            requested_bytes=requested_bytes,
-            wanted_bytes=wanted_bytes,
-            duplicate_bytes=sum(bytes_by_cohort) - wanted_bytes,
-            lower_bound_bytes=lower_bound(messages),
-            reused_bytes=sum(each.copies * sizes[content] for each in applicants for content in each.wanted)
-            - requested_bytes,
-        )
+    def plan_alone(
+        self,
+        client: ClientRequest,
+        sizes: Sizes,
+        datagram_bytes: int,
+        budget: Budget,
+        compressor: Compressor | None = None,
+    ) -> Broadcast:
+        """A broadcast for one client, which shares no row with any other."""
+        request = self._as_allowed(client, sizes).request
+        return self.plan([request], sizes, datagram_bytes, budget, compressor=compressor)
 
     def plan(
         self,
@@ -172,16 +128,21 @@ class Planner:
             requests, compressor, partial(self.coder.limited_for_demands, budget=budget), self._rng
         )
 
-    def _needs_direct(self, applicant: Applicant) -> bool:
+    def _as_allowed(self, client: ClientRequest, sizes: Sizes) -> ClientRequest:
+        """In the paper's modes, a client has a file whole or not at all."""
+        client = client.within_scope(sizes)
+        return client if self._settings.mode == "sealed" else client.without_rest()
+
+    def _is_alone(self, client: ClientRequest) -> bool:
         """Unsealed rounds have no cohorts, so a ticket with a scope would be put into rows beyond it."""
-        return applicant.request.alone or (applicant.scope is not None and self._settings.mode != "sealed")
+        return client.request.alone or (client.scope is not None and self._settings.mode != "sealed")
 
     def _form_cohorts(
-        self, applicants: Sequence[Applicant], start_budget: Callable[[], Budget]
+        self, client_requests: Sequence[ClientRequest], start_budget: Callable[[], Budget]
     ) -> list[list[int]]:
         limit = self._settings.most_selections
         cohorts = form_cohorts(
-            applicants, limit, lambda: draft_savings(applicants, limit, self.coder, start_budget())
+            client_requests, limit, lambda: draft_savings(client_requests, limit, self.coder, start_budget())
         )
         self._rng.shuffle(cohorts)  # so that a cohort's place in the stream says nothing of who came first
         return cohorts

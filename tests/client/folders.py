@@ -5,9 +5,9 @@ import hashlib
 import threading
 
 from hushcast import Entry
+from hushcast.client.storage.download_job import DownloadJob
 from hushcast.client.storage.folder import Folder
 from hushcast.client.storage.installing import Installer
-from hushcast.client.storage.order import Order
 from hushcast.lab.workloads import mark_finished
 
 
@@ -35,7 +35,7 @@ def open_order(folder, overwrite=False):
     with (
         contextlib.closing(Folder(folder)) as opened,
         contextlib.closing(
-            Order(opened, folder.with_name("cache"), Installer(opened, overwrite=overwrite, sync=False))
+            DownloadJob(opened, folder.with_name("cache"), Installer(opened, overwrite=overwrite, sync=False))
         ) as order,
     ):
         assert opened.try_lock()

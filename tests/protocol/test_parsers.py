@@ -77,7 +77,7 @@ def test_a_flipped_bit_drops_that_datagram_alone(bit, seed):
     payloads = np.random.default_rng(seed).integers(0, 256, (3, 496), np.uint8)
     batch = datagrams.build(seed, 2**32 - 2, 2**24 - 1, 7, payloads)
     batch[1, bit // 8] ^= 1 << bit % 8
-    numbers, blocks, symbols, left = datagrams.Tray.of_lines(batch).parse(seed)
+    numbers, blocks, symbols, left = datagrams.DatagramBuffer.of_lines(batch).parse(seed)
     assert (numbers, blocks, symbols) == ([2**32 - 2, 0], [2**24 - 1] * 2, [7, 9])
     assert b"".join(left) == payloads[::2].tobytes()
 

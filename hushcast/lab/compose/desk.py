@@ -24,7 +24,8 @@ class DeskLink:
     """One end of a connection to the desk."""
 
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        self._reader, self._writer = reader, writer
+        self._reader = reader
+        self._writer = writer
 
     async def send(self, message: Kit | Result | bytes) -> None:
         self._writer.write(frame(pack(message)))

@@ -25,7 +25,8 @@ class Desk:
     """Hands each kit out once, to the address that it is for. Any other caller is hung up on."""
 
     def __init__(self, kits: Mapping[str, Kit], library: Path) -> None:
-        self._kits, self._library = dict(kits), library
+        self._kits = dict(kits)
+        self._library = library
         self._results = {host: Result(failure="it never came to the desk") for host in kits}
         self._visits: asyncio.Queue[tuple[str, Kit, DeskLink]] = asyncio.Queue()
 
@@ -83,7 +84,7 @@ async def host_round(
         log.info("client %d is at %s", number, host)
     settings = dataclasses.replace(settings, listen=format_address(desk[0], 0))
     async with set_up_demo(len(hosts), settings, loss, seed, kill=kill) as demo:
-        seconds = demo.stage.settings.gathering_seconds + _ROUND_SECONDS
+        seconds = demo.stage.settings.batching_seconds + _ROUND_SECONDS
         results = await Desk(dict(zip(hosts, demo.kits, strict=True)), demo.library).run(desk, seconds)
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(demo.stage.server.wait(), _REPORT_SECONDS)

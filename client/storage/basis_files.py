@@ -1,0 +1,90 @@
+"""Keeps track of a download's basis files: the older versions from which new files reuse chunks."""
+
+import contextlib
+import threading
+from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from hushcast.client.storage.versions import find_older_versions
+from hushcast.content.sources import LARGEST_CHUNKED_BYTES, ChangedError, Source, Stamp
+from hushcast.protocol import limits
+from hushcast.protocol.catalogue import Entry
+
+if TYPE_CHECKING:  # these need numpy, which is loaded only once there is an older version
+    from hushcast.client.storage.reused_spans import ReusedSpans
+    from hushcast.content.chunk_cache import ChunkCache
+    from hushcast.content.chunks import Keys
+
+_MOST_GAPS = limits.WANTS // 2  # that reused spans may leave in all files together
+
+
+class BasisFiles:
+    """Finds a basis file for each lacking file, the target, and works out which chunks the two share.
+
+    Content goes by its SHA-256. It touches the disk, so call it in a thread, and in only one at a time.
+    """
+
+    def __init__(self, cache_home: Path) -> None:
+        self._cache_home = cache_home
+        self._bases: dict[Entry, Source] = {}
+        self._basis_keys: dict[Entry, Keys] = {}
+        self._distrusted: set[str] = set()
+        self.reused: dict[str, ReusedSpans] = {}
+        self.may_be_up_to_date = False  # some basis file was not shown to differ from its target
+
+    @cached_property
+    def _cache(self) -> "ChunkCache":
+        from hushcast.content.chunk_cache import ChunkCache
+
+        return ChunkCache(self._cache_home / "chunks")
+
+    @property
+    def targets(self) -> list[Entry]:
+        """A file for each content that seems to have an older version."""
+        return list(self._bases)
+
+    def find(self, lacking: Sequence[Entry], files: Mapping[str, Source], current: Collection[str]) -> None:
+        """Start anew. Of the client's `files`, the `current` ones are as the library has them."""
+        stamps = {name: source.stamp for name, source in files.items()}
+        older = find_older_versions(lacking, stamps, current)
+        one_for_each = {entry.sha256: entry for entry in lacking if entry.name in older}
+        self._bases = {
+            entry: files[older[entry.name]]
+            for sha256, entry in one_for_each.items()
+            if sha256 not in self._distrusted
+            and max(entry.size, stamps[older[entry.name]].size) <= LARGEST_CHUNKED_BYTES
+        }
+        self._basis_keys = {}
+        self.reused = {}
+
+    def cut_into_chunks(self, stop: threading.Event) -> None:
+        for entry, basis in self._bases.items():
+            with contextlib.suppress(ChangedError):
+                self._basis_keys[entry] = self._cache.keys_of(basis, entry.size, stop)
+
+    def match(self, lists: Sequence["Keys"]) -> None:
+        """Work out the reused spans, from the server's chunk list for each of the targets."""
+        from hushcast.client.storage.reused_spans import ReusedSpans
+
+        self.may_be_up_to_date = False
+        all_bytes = sum(entry.size for entry in self._bases)
+        for (entry, basis), keys in zip(self._bases.items(), lists, strict=True):
+            basis_keys = self._basis_keys.pop(entry, None)
+            if basis_keys is None or not len(keys):
+                self.may_be_up_to_date = True
+            else:
+                self.may_be_up_to_date |= keys.tobytes() == basis_keys.tobytes()
+                most_gaps = max(1, _MOST_GAPS * entry.size // all_bytes)
+                self.reused[entry.sha256] = ReusedSpans(basis, basis_keys, keys, most_gaps)
+
+    def on_wrong_hash(self, sha256: str) -> None:
+        """Two chunks may have had the same key, so this content reuses nothing from now on."""
+        if self.reused.pop(sha256, None):
+            self._distrusted.add(sha256)
+
+    def on_installed(self, entry: Entry, stamp: Stamp) -> None:
+        """The file's own chunk list is known, so it need not be cut when it is the older version."""
+        if (reused := self.reused.get(entry.sha256)) is not None:
+            self._cache.remember(stamp, entry.size, reused.keys)

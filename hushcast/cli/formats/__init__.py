@@ -1,0 +1,1 @@
+"""Reads the instances and matrices that users give to commands. `problems` is the way in."""

@@ -1,0 +1,82 @@
+"""`hushcast get`."""
+
+import json
+import logging
+import sys
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+from hushcast.cli.support import client_options, options
+from hushcast.cli.support.client_io import progress_bar, read_ticket
+from hushcast.cli.support.running import counted, log_savings, log_to_stderr, run, size
+from hushcast.client import api
+from hushcast.client.receiving.receiver import BUFFER_BYTES
+from hushcast.client.results import Delivery, IncompleteError
+from hushcast.errors import printable
+
+log = logging.getLogger("hushcast")
+
+_LISTED = 20  # more files than this are only counted
+
+
+@click.command()
+@click.argument("names", nargs=-1, required=True, metavar="NAME...")
+@client_options.into
+@client_options.ticket_file
+@client_options.server
+@options.interface
+@click.option("--overwrite", is_flag=True, help="Replace a different file of the same name.")
+@click.option("--sync", is_flag=True, help="Flush each file to the disk before it gets its name.")
+@client_options.alone
+@client_options.retry
+@click.option(
+    "--receive-buffer",
+    default=BUFFER_BYTES,
+    type=click.IntRange(1 << 14, 1 << 30),
+    metavar="BYTES",
+    help="The socket buffer to ask the system for.",
+)
+@options.as_json
+def get(names: Sequence[str], ticket_file: str | None, as_json: bool, **choices: Any) -> None:
+    """Fetch files, folders or globs. Run it again to resume.
+
+    \b
+    Example:
+      hushcast get notes.pdf 'slides/*' --into course --ticket-file lab-1.ticket
+    """
+    log_to_stderr()
+    ticket = read_ticket(ticket_file)
+    try:
+        with progress_bar() as on_progress:
+            delivery = run(api.get(names, ticket=ticket, on_progress=on_progress, **choices))
+    except IncompleteError as error:
+        _show(error.delivery, as_json)
+        raise
+    _show(delivery, as_json)
+
+
+def _show(delivery: Delivery, as_json: bool) -> None:
+    _warn_of(delivery.left_out)
+    if as_json:
+        print(json.dumps(delivery.as_dict()), flush=True)
+        return
+    files = delivery.files
+    for file in files:
+        if file.error or len(files) <= _LISTED:
+            cause = f": {file.error}" if file.error and len(files) > 1 else ""
+            print(printable(f"{file.status:<9} {size(file.size):>9}  {file.name}{cause}"))
+    if len(files) != 1:
+        counts = Counter(file.status for file in files)
+        print(", ".join([counted(len(files), "file"), *(f"{n:,} {status}" for status, n in counts.items())]))
+    sys.stdout.flush()
+    log_savings(delivery.received_bytes, delivery.saved_bytes)
+
+
+def _warn_of(left_out: Sequence[str]) -> None:
+    for name in left_out[:_LISTED]:
+        log.warning("left out %s, which is a link or a special file", printable(name))
+    if len(left_out) > _LISTED:
+        log.warning("left out %d more such names, which --json lists", len(left_out) - _LISTED)

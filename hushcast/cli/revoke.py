@@ -1,0 +1,23 @@
+"""`hushcast revoke`."""
+
+from pathlib import Path
+
+import click
+
+from hushcast.cli.support import options
+from hushcast.cli.support.running import counted, log_to_stderr
+from hushcast.server.access import tickets
+
+
+@click.command()
+@click.argument("name")
+@options.state
+def revoke(name: str, state: Path) -> None:
+    """End all tickets of NAME, on a running server too.
+
+    \b
+    Example:
+      hushcast revoke lab-1 --state state
+    """
+    log_to_stderr()
+    click.echo(f"revoked {counted(tickets.revoke(name, state=state), 'ticket')} of {name}")

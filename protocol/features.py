@@ -1,0 +1,44 @@
+"""The optional parts of the protocol, which a peer lists as its `abilities` in `hello` or `welcome`.
+
+On the wire, a feature has the name of its field, with a space for each underscore. Version 0.1.0 lists none.
+"""
+
+from typing import Self
+
+from msgspec import Struct
+
+from hushcast.protocol.messages import Abilities
+
+
+class _Features(Struct, frozen=True):
+    """Converts between a peer's features and their names on the wire."""
+
+    @classmethod
+    def from_abilities(cls, abilities: Abilities) -> Self:
+        """Names that this version does not know are ignored."""
+        return cls(**{field: _wire_name(field) in abilities for field in cls.__struct_fields__})
+
+    def as_abilities(self) -> Abilities:
+        return tuple(_wire_name(field) for field in self.__struct_fields__ if getattr(self, field))
+
+
+class ServerFeatures(_Features, frozen=True):
+    """What a server can do. The defaults are those of this version."""
+
+    alone: bool = True  # it heeds `Request.alone`
+    sync: bool = True  # it sends trees, takes followers and reads `Request.deflated`
+    omissions: bool = True  # it heeds `Browse.omissions` and `Browse.settled`
+    check_in: bool = True  # it takes a `Confirm` from a client that lacks nothing
+    chunks: bool = True  # it answers `Compare`
+
+
+class ClientFeatures(_Features, frozen=True):
+    """What a client can do. The defaults are those of this version."""
+
+    compact_grants: bool = True  # it reads `Grant.packed`
+    notices: bool = True  # it reads `Notice` and `Refusal.busy`, and confirms even if it lacks nothing
+    returns: bool = True  # it heeds `Fallback.may_return`
+
+
+def _wire_name(field: str) -> str:
+    return field.replace("_", " ")

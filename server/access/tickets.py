@@ -1,0 +1,209 @@
+"""Who may connect: giving tickets, looking them up, and ending them.
+
+The state folder has a record for each ticket, under the SHA-256 of its secret. So `invite` and `revoke` can
+run beside a server, and beside each other, with no lock.
+
+    tickets/HASH.json           {"name": ...}, for a ticket with no limits
+    tickets/HASH.limited.json   {"version": 2, "name": ..., "only": [PATH, ...], "expires": UNIX TIME}
+
+The second has a file name of its own, so that a server of version 0.1.0 refuses the ticket. It would
+otherwise ignore the limits.
+"""
+
+import contextlib
+import datetime
+import hashlib
+import json
+import logging
+import math
+import os
+import re
+import time
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+import msgspec
+
+from hushcast.content.safe_writes import give_to_owner_of, write_private
+from hushcast.errors import InputError, RefusedError, describe, printable
+from hushcast.protocol.addresses import parse_address
+from hushcast.protocol.tickets import SECRET_BYTES, Ticket
+from hushcast.server.access.scopes import Scope
+from hushcast.server.access.state import StateFolder, read_field
+
+log = logging.getLogger("hushcast")
+
+_LIMITED = ".limited.json"
+_RECORDS = "tickets"
+_NAME_CHARACTERS = 100
+_DURATION = re.compile(r"([0-9]{1,9}(?:\.[0-9]{1,9})?) ?([smhdw])")
+_UNIT_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 7 * 86_400}
+
+
+class _LimitedRecord(msgspec.Struct, forbid_unknown_fields=True):
+    """The record of a ticket with limits. A limit that this version does not know must not be ignored."""
+
+    version: Literal[2]
+    name: str
+    only: list[str] | None
+    expires: float | None
+
+
+class TicketRecord(NamedTuple):
+    """What the state folder says about one ticket: whose it is, and what limits it has."""
+
+    name: str  # fit for a log
+    path: Path
+    scope: Scope | None = None  # None is the whole library
+    expires: float | None = None  # in seconds since 1970
+
+    def check_still_valid(self) -> None:
+        if not self.path.exists():
+            raise RefusedError("the ticket was revoked; ask the operator for a new one")
+        if self.expires is not None and time.time() >= self.expires:
+            raise RefusedError("the ticket has expired; ask the operator for a new one")
+
+
+def invite(
+    name: str,
+    *,
+    state: str | os.PathLike[str],
+    address: str,
+    only: str | os.PathLike[str] | Iterable[str | os.PathLike[str]] | None = None,
+    expires: str | float | datetime.timedelta | None = None,
+) -> str:
+    """Make a ticket that lets a client list and fetch the library. The name's earlier tickets stay valid.
+
+    Args:
+        name: What the client is called in the log and by `revoke`. Clients that share a name share a cohort.
+        state: The server's state folder, which is made at first use.
+        address: The `HOST:PORT` at which the client will find the server.
+        only: One or more files or folders of the library. The ticket then sees nothing else.
+        expires: How long the ticket lasts: seconds, or text such as `45m`, `12h`, `30d` or `2w`.
+
+    Returns:
+        The ticket: one line of text, to be kept as secret as a password.
+
+    Raises:
+        InputError: An argument is not usable, or the state folder is damaged.
+        OSError: The state folder cannot be written.
+    """
+    if not (name.strip() and name.isprintable() and len(name) <= _NAME_CHARACTERS):
+        raise InputError(f"a client's name needs 1 to {_NAME_CHARACTERS} printable characters")
+    host, port = parse_address(address)
+    if host in ("0.0.0.0", "::"):
+        raise InputError(f"clients cannot connect to {host}; give the address that they know the server by")
+    paths = (
+        None
+        if only is None
+        else sorted(Scope.of([only] if isinstance(only, str | os.PathLike) else only).paths)
+    )
+    expires_at = None if expires is None else time.time() + _seconds(expires)
+
+    folder = StateFolder(state)
+    ticket = Ticket(host, port, folder.pin(), os.urandom(SECRET_BYTES))
+    plain, limited = _record_paths(folder, ticket.secret)
+    _make_records_folder(folder)
+    if paths is None and expires_at is None:
+        write_private(plain, json.dumps({"name": name}).encode())
+    else:
+        record = msgspec.structs.asdict(_LimitedRecord(2, name, paths, expires_at))
+        write_private(limited, json.dumps(record).encode())
+    return ticket.line()
+
+
+def revoke(name: str, *, state: str | os.PathLike[str]) -> int:
+    """End all tickets of a name, and their open connections to a running server.
+
+    Args:
+        name: The name that was given to `invite`.
+        state: The server's state folder.
+
+    Returns:
+        How many tickets there were, with those that had expired.
+
+    Raises:
+        InputError: The name holds no ticket there. A record that cannot be read is logged and passed over.
+    """
+    records = [path for path in Path(state, _RECORDS).glob("*.json") if _name_in(path) == name]
+    if not records:
+        raise InputError(f"nobody named {name!r} holds a ticket in {os.fspath(state)}; check name and folder")
+    for path in records:
+        path.unlink(missing_ok=True)
+    return len(records)
+
+
+def look_up(state: StateFolder, secret: bytes) -> TicketRecord:
+    """The valid ticket that has this secret. Raises `RefusedError` if there is none."""
+    plain, limited = _record_paths(state, secret)
+    try:
+        record = _read_record(limited if limited.exists() else plain)
+    except FileNotFoundError:
+        raise RefusedError(
+            "the ticket's secret is wrong or was revoked; ask the operator for a new ticket"
+        ) from None
+    except PermissionError as error:
+        log.error("cannot read a ticket's record (%s); give it to this user with chown", describe(error))
+        raise RefusedError("the server cannot read its record of this ticket; its log says why") from None
+    record.check_still_valid()
+    return record
+
+
+def valid_records(state: StateFolder) -> dict[str, TicketRecord]:
+    """The valid tickets, by the file names of their records."""
+    records = {}
+    for path in (state.path / _RECORDS).glob("*.json"):
+        with contextlib.suppress(OSError, InputError, RefusedError):
+            record = _read_record(path)
+            record.check_still_valid()
+            records[path.name] = record
+    return records
+
+
+def _make_records_folder(state: StateFolder) -> None:
+    (state.path / _RECORDS).mkdir(0o700, exist_ok=True)
+    with contextlib.suppress(NotADirectoryError):  # a link, whose target is not ours to give away
+        descriptor = os.open(state.path / _RECORDS, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
+        give_to_owner_of(state.path, descriptor)
+        os.close(descriptor)
+
+
+def _name_in(record: Path) -> object:
+    """None if the record cannot be read, which must not keep other tickets from being revoked."""
+    try:
+        return read_field(record, "name")
+    except (OSError, InputError) as error:
+        cause = describe(error) if isinstance(error, OSError) else str(error)
+        log.warning("passing over a ticket whose name cannot be read: %s", printable(cause))
+        return None
+
+
+def _read_record(path: Path) -> TicketRecord:
+    if not path.name.endswith(_LIMITED):
+        return TicketRecord(printable(str(read_field(path, "name"))), path)
+    try:
+        record = msgspec.convert(json.loads(path.read_bytes()), _LimitedRecord)
+    except (ValueError, RecursionError, msgspec.MsgspecError):
+        raise InputError(f"{path} is damaged or of a later format; upgrade hushcast, or delete it") from None
+    scope = None if record.only is None else Scope.of(record.only)
+    return TicketRecord(printable(record.name), path, scope, record.expires)
+
+
+def _record_paths(state: StateFolder, secret: bytes) -> tuple[Path, Path]:
+    """Where a ticket's record is, without limits and with. Looking up a hash tells a timer nothing."""
+    folder, digest = state.path / _RECORDS, hashlib.sha256(secret).hexdigest()
+    return folder / f"{digest}.json", folder / (digest + _LIMITED)
+
+
+def _seconds(duration: str | float | datetime.timedelta) -> float:
+    if isinstance(duration, str):
+        match = _DURATION.fullmatch(duration.strip())
+        seconds = float(match[1]) * _UNIT_SECONDS[match[2]] if match else math.nan
+    else:
+        seconds = duration.total_seconds() if isinstance(duration, datetime.timedelta) else duration
+    if not 0 < seconds < math.inf:
+        raise InputError(
+            f"{duration!r} is not a time that a ticket can last; write it like 45m, 12h, 30d or 2w"
+        )
+    return seconds

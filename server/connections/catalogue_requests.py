@@ -1,0 +1,105 @@
+"""Answers one client's questions about the library: its catalogue, its tree and its chunk lists."""
+
+import logging
+from collections.abc import Sequence
+
+from hushcast.errors import InputError, ProtocolError, RefusedError, UnreachableError, printable
+from hushcast.protocol import limits
+from hushcast.protocol.channel import Channel
+from hushcast.protocol.messages import Browse, Page, Tree
+from hushcast.server.access.quotas import Pool, Reservation
+from hushcast.server.access.tickets import TicketRecord
+from hushcast.server.connections import legacy
+from hushcast.server.library.chunk_lists import ChunkLists
+from hushcast.server.library.library import Library
+from hushcast.server.library.snapshot import Snapshot
+
+log = logging.getLogger("hushcast")
+
+_MEMORY_PER_NAME = 64  # of memory, in the pages that are made for one client
+_CONTENT_BYTES_PER_LIST_BYTE = 1000
+
+
+class CatalogueResponder:
+    """Answers one client's catalogue requests, within its ticket's scope."""
+
+    def __init__(
+        self, channel: Channel, ticket: TicketRecord, library: Library, chunk_lists: ChunkLists, memory: Pool
+    ) -> None:
+        self._channel = channel
+        self._ticket_name = ticket.name
+        self._scope = ticket.scope
+        self._library = library
+        self._chunk_lists = chunk_lists
+        self._memory = memory
+        self._questions = 0
+        self._sent_number: int | None = None  # of the snapshot whose tree was sent last
+        self._sent_unhashed = False  # files were being hashed when the last catalogue was made
+        self.sent_digest: str | None = None
+
+    def start_next_round(self) -> None:
+        self._questions = 0
+
+    async def send_catalogue(self, browse: Browse) -> None:
+        self._count_question("the catalogue was")
+        earlier = self._sent_number if browse.tree else None
+        # A client that has a tree asks again because it was told to, and so after a scan.
+        if earlier is None or browse.fresh or browse.settled:
+            settled = browse.settled or legacy.needs_stand_ins(browse)
+            snapshot = await self._rescan(settled=settled, fresh=browse.fresh)
+        else:
+            snapshot = self._library.snapshot
+        self._sent_unhashed = self._library.hashing.is_busy
+        visible = await snapshot.within(self._scope)
+        changed = None if earlier is None else self._library.history.changed_between(earlier, snapshot.number)
+        names = len(visible.entries) + len(visible.nodes) if changed is None else len(changed)
+        with await self._reserve(names * _MEMORY_PER_NAME):
+            await self._send_pages(browse, visible, changed)
+
+    async def _send_pages(self, browse: Browse, visible: Snapshot, changed: set[str] | None) -> None:
+        pages: Sequence[Page | Tree]
+        if legacy.needs_stand_ins(browse):
+            pages = await visible.pages_with_stand_ins()
+        elif changed is None:
+            nodes = await (visible.tree() if browse.tree else visible.omissions())
+            pages = [*await visible.pages_for(browse.cached), *nodes]
+        else:
+            pages = await visible.changes(
+                [name for name in changed if self._scope is None or name in self._scope]
+            )
+        if browse.tree:
+            self._sent_number = visible.number
+            self.sent_digest = await visible.digest()
+        for page in pages:
+            await self._channel.send(page)
+
+    async def on_stand_in_wanted(self) -> None:
+        """If its file may only have lacked a hash, the client must start again, and so joins a round."""
+        if self._sent_unhashed:
+            await self._rescan(settled=False, fresh=True)
+            raise UnreachableError("a file that was asked for has only now been hashed")
+
+    async def send_chunk_lists(self, contents: Sequence[int]) -> None:
+        self._count_question("chunk lists were")
+        if len(set(contents)) < len(contents):
+            raise ProtocolError("a chunk list was asked for twice at once")
+        visible = await self._library.snapshot.within(self._scope)
+        for content in contents:
+            with await self._reserve(visible.sizes.get(content, 0) // _CONTENT_BYTES_PER_LIST_BYTE):
+                for page in await self._chunk_lists.pages_of(content, visible.sources.get(content)):
+                    await self._channel.send(page)
+
+    async def _reserve(self, size: int) -> Reservation:
+        return await self._memory.reserve(self._ticket_name, min(size, limits.TICKET_OUTGOING_BYTES // 2))
+
+    async def _rescan(self, *, settled: bool, fresh: bool) -> Snapshot:
+        try:
+            return await self._library.rescan(settled=settled, fresh=fresh)
+        except (OSError, InputError) as error:
+            log.error("cannot scan the library: %s", printable(str(error)))
+            raise RefusedError("the server cannot read its library; its log says why") from None
+
+    def _count_question(self, subject: str) -> None:
+        self._questions += 1
+        if self._questions > limits.BROWSES:
+            raise ProtocolError(f"{subject} asked for over {limits.BROWSES} times for one round")

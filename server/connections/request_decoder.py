@@ -1,0 +1,92 @@
+"""Decodes requests, within each ticket name's share of memory.
+
+A request is decoded only once there is room for it and for its plan. Clones send the very same bytes, and
+then share one decoded request, which is planned once. That never reaches across ticket names, where the time
+that it saves would tell one client what another has asked for.
+"""
+
+import asyncio
+import contextlib
+import hashlib
+from collections import defaultdict
+from typing import cast
+
+import msgspec
+
+from hushcast.protocol import bitmaps, limits
+from hushcast.protocol.catalogue import STAND_IN_ID
+from hushcast.protocol.messages import Request, decode
+from hushcast.server.access.quotas import FREE_BYTES, Quotas, Reservation
+from hushcast.server.access.scopes import Scope
+from hushcast.server.delivery.participant import ValidatedRequest
+from hushcast.server.planning.demands import Sizes, check_request, total_bytes
+
+MEMORY_PER_WANT = 768  # of memory; `benchmarks/abuse.py` shows 550 to 750 at the peak of planning
+_SHORTEST_WANT_BYTES = 4  # on the wire
+_WORK_BYTES_PER_WANT = 600  # planning and sending a want takes about as long as so many bytes at 100 Mbit/s
+
+
+class RequestDecoder:
+    """Decodes and validates requests, once there is memory for them."""
+
+    def __init__(self, quotas: Quotas) -> None:
+        self._quotas = quotas
+        self._by_bytes: dict[tuple[str, Scope | None, bytes], ValidatedRequest] = {}
+        self._locks: dict[str, asyncio.Lock] = defaultdict(asyncio.Lock)  # by ticket name
+
+    async def decode(
+        self,
+        encoded: bytes,
+        ticket: str,
+        scope: Scope | None,
+        sizes: Sizes,
+        id_limit: int,
+        *,
+        is_shared: bool,
+    ) -> ValidatedRequest:
+        """Enter the result's `memory` at once. `sizes` and `id_limit` are those of the scope.
+
+        Raises `ProtocolError` for a request that no honest client sends.
+        """
+        key = ticket, scope, hashlib.sha256(encoded).digest()
+        most_bytes = _memory_for(min(limits.WANTS, len(encoded) // _SHORTEST_WANT_BYTES), id_limit)
+        is_small = most_bytes <= FREE_BYTES
+        if is_shared and key in self._by_bytes:
+            return self._by_bytes[key]
+        async with contextlib.nullcontext() if is_small else self._locks[ticket]:
+            if is_shared and key in self._by_bytes:  # its twin has been decoded while it waited
+                return self._by_bytes[key]
+            memory = await self._quotas.requests.reserve(ticket, most_bytes)
+            try:
+                if is_small:
+                    validated = _validate(encoded, sizes, id_limit, memory)
+                else:
+                    validated = await self._quotas.in_thread(
+                        ticket, lambda _: _validate(encoded, sizes, id_limit, memory)
+                    )
+            except BaseException:
+                memory.shrink_to(0)
+                raise
+        memory.shrink_to(_memory_for(len(validated.request.wants), id_limit))
+        if is_shared:
+            self._by_bytes[key] = validated
+            memory.on_ended = lambda: self._by_bytes.pop(key)
+        return validated
+
+
+def _memory_for(wants: int, id_limit: int) -> int:
+    return wants * MEMORY_PER_WANT + 2 * id_limit // 8
+
+
+def _validate(encoded: bytes, sizes: Sizes, id_limit: int, memory: Reservation) -> ValidatedRequest:
+    sent = bitmaps.with_plain_bitmaps(cast(Request, decode(encoded)))
+    check_request(sent, sizes)
+    wants = tuple(want for want in sent.wants if want.content in sizes)
+    has, selection = bitmaps.below(sent.has, id_limit), bitmaps.below(sent.selection, id_limit)
+    return ValidatedRequest(
+        msgspec.structs.replace(sent, wants=wants, has=has, selection=selection),
+        memory,
+        work_bytes=total_bytes(wants) + len(wants) * _WORK_BYTES_PER_WANT,
+        content_bytes=sum(sizes[content] for content in {want.content for want in wants}),
+        wants_stand_in=any(want.content == STAND_IN_ID for want in sent.wants),
+    )

@@ -1,0 +1,382 @@
+"""The server's side of one client's connection, from its ticket on.
+
+A connection is always in one of four states, and may go round them any number of times.
+
+    State       The client                   May send                      Which leads to
+    Idle        is in no round               request                       Waiting
+                                             confirm, if it lacks nothing
+                                             enrol, once
+                                             follow, once enrolled         Following
+    Following   waits for a change           nothing                       (being told leads to Idle)
+    Waiting     has asked for its rows       probe                         (the grant leads to Receiving)
+    Receiving   has a grant                  report, leave, probe, fetch
+                                             request, to try again         Receiving, with a direct grant
+                                             confirm                       Idle
+
+Unless it is following, it may also send `browse` and `compare`. Anything else is out of turn, and ends the
+connection.
+"""
+
+import asyncio
+import contextlib
+import itertools
+import logging
+import math
+import time
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from hushcast.concurrency import supervise
+from hushcast.errors import HushcastError, ProtocolError, UnreachableError, printable
+from hushcast.protocol import limits
+from hushcast.protocol.channel import Channel, unexpected
+from hushcast.protocol.features import ClientFeatures
+from hushcast.protocol.messages import (
+    Browse,
+    Changed,
+    Compare,
+    Confirm,
+    Enrol,
+    Fetch,
+    Follow,
+    Leave,
+    Message,
+    Notice,
+    Ping,
+    Probe,
+    Report,
+)
+from hushcast.server.access.quotas import Pool
+from hushcast.server.access.tickets import TicketRecord
+from hushcast.server.connections import legacy
+from hushcast.server.connections.catalogue_requests import CatalogueResponder
+from hushcast.server.connections.message_reader import EncodedRequest, MessageReader
+from hushcast.server.connections.request_decoder import RequestDecoder
+from hushcast.server.delivery.active_grant import ActiveGrant
+from hushcast.server.delivery.participant import Participant, ValidatedRequest
+from hushcast.server.delivery.private import PrivateDelivery
+from hushcast.server.delivery.sender import Route
+from hushcast.server.fleet.followers import Activity, Fleet
+from hushcast.server.library.chunk_lists import ChunkLists
+from hushcast.server.library.library import Library
+from hushcast.server.library.watcher import Watcher
+from hushcast.server.rounds.runner import RoundRunner
+from hushcast.server.rounds.wait_causes import WaitCause
+
+log = logging.getLogger("hushcast")
+
+_WATCH_SECONDS = 1.0  # between two looks at what the client is doing
+_FOLLOWING_WATCH_SECONDS = 10.0
+_NOTICE_SECONDS = 0.5  # so a wait is explained at its second look, and the usual batching is not
+_RETRY_SECONDS = 30.0  # before a follower whose update has failed is told to try again
+
+
+@dataclass(frozen=True)
+class Idle:
+    """The client is in no round."""
+
+
+@dataclass(frozen=True)
+class Following:
+    """The client waits to be told that the library has changed."""
+
+    retry_at: float
+
+
+@dataclass(frozen=True)
+class Waiting:
+    """The client has asked, and its round is being batched or planned."""
+
+    participant: Participant
+
+
+@dataclass(frozen=True)
+class Receiving:
+    """The client has a grant, and has not yet confirmed."""
+
+    participant: Participant
+    grant: ActiveGrant
+
+
+class ServerParts(NamedTuple):
+    """What all sessions of a server share."""
+
+    library: Library
+    chunk_lists: ChunkLists
+    reader: MessageReader
+    outgoing: Pool
+    decoder: RequestDecoder
+    rounds: RoundRunner
+    private: PrivateDelivery
+    fleet: Fleet
+    watcher: Watcher
+    log_requests: bool
+
+
+class Session:
+    """Answers one admitted client: sends it the catalogue, puts it into rounds, and serves its fetches."""
+
+    def __init__(
+        self,
+        ticket: TicketRecord,
+        features: ClientFeatures,
+        channel: Channel,
+        address: str,
+        route: Route | None,
+        parts: ServerParts,
+    ) -> None:
+        self.ticket = ticket
+        self.address = address
+        self._channel = channel
+        self._route = route
+        self._features = features
+        self._parts = parts
+        self._catalogue = CatalogueResponder(
+            channel, ticket, parts.library, parts.chunk_lists, parts.outgoing
+        )
+        self._state: Idle | Following | Waiting | Receiving = Idle()
+        self._has_enrolled = False
+        self._has_only_browsed = False  # since it connected, or last followed
+        self._memory = contextlib.ExitStack()  # of its requests in this round
+        self._fetches: asyncio.Queue[tuple[ActiveGrant, list[range]]] = asyncio.Queue()
+        self._retries = 0  # since the last round ended
+        self._bytes_reported = 0  # of the channel's, those that are in an earlier round's report
+        self._is_answering = self._is_fetching = False
+        self._delay: WaitCause | None = (
+            None  # why its last message is not answered yet, if that is worth telling
+        )
+        self._active_at = time.monotonic()
+        self._reasons_to_end: asyncio.Queue[HushcastError] = asyncio.Queue()
+
+    @property
+    def sent_digest(self) -> str | None:
+        return self._catalogue.sent_digest
+
+    def activity(self) -> tuple[Activity, float | None]:
+        match self._state:
+            case Receiving(participant, grant):
+                is_private = (participant.fetched_privately and not grant.is_listening) or not grant.schedule
+                return "private" if is_private else "multicast", round(grant.progress, 3)
+            case Waiting():
+                return "waiting", None
+            case Following():
+                return "idle", None
+            case Idle():
+                return "comparing", None
+
+    def announce_change(self) -> None:
+        if isinstance(self._state, Following):
+            self._state = Idle()
+            self._active_at = time.monotonic()
+            self._channel.post(Changed())
+
+    def end(self, reason: HushcastError) -> None:
+        """Make `run` raise this."""
+        self._reasons_to_end.put_nowait(reason)
+
+    async def run(self) -> None:
+        """Ends by raising: `UnreachableError` when the client goes, or the reason to refuse it."""
+        self._parts.fleet.on_connected(self)
+        try:
+            await supervise(self._answer_messages(), self._serve_fetches(), self._watch(), self._await_end())
+        except UnreachableError as error:
+            if isinstance(self._state, Waiting | Receiving):
+                name, cause = self.ticket.name, printable(str(error))
+                log.warning("client %s disconnected before confirming delivery: %s", name, cause)
+            elif self._has_only_browsed and legacy.leaves_without_confirming(self._features):
+                self._check_in(self._machine)
+            raise
+        finally:
+            self._leave_round()
+            self._parts.fleet.on_disconnected(self)
+
+    @property
+    def _machine(self) -> tuple[str, str]:
+        """So that an `ls` of version 0.1.0, and the `get` that follows it, do not count as two arrivals."""
+        return self.ticket.name, self.address
+
+    async def _await_end(self) -> None:
+        raise await self._reasons_to_end.get()
+
+    async def _answer_messages(self) -> None:
+        reader, name = self._parts.reader, self.ticket.name
+        while True:
+            length = await self._channel.next_length()
+            self._delay = WaitCause.MEMORY
+            with await reader.make_room(length, name, is_in_round=isinstance(self._state, Receiving)):
+                self._delay = None
+                new_datagrams = await self._take(await reader.read(self._channel, name))
+            await reader.on_answered(name, new_datagrams)
+
+    async def _take(self, message: Message | EncodedRequest) -> int:
+        """Returns the datagrams that the message is the first to report."""
+        match self._state, message:
+            case _, Ping():
+                pass
+            case Receiving(_, grant), Report() as report:
+                return grant.schedule.on_report(grant.receiver_id, report) if grant.schedule else 0
+            case Receiving(_, grant), Leave():
+                grant.leave_multicast()
+            case Waiting(participant) | Receiving(participant), Probe():
+                participant.probe_answered.set()
+            case Receiving(participant, grant), Fetch() as fetch:
+                participant.fetched_privately = True
+                self._fetches.put_nowait((grant, grant.accept_fetch(fetch)))
+            case _:  # each of the others may come only a few times in a round, so it counts as activity
+                self._is_answering = True
+                self._active_at = time.monotonic()
+                await self._answer(message)
+                self._is_answering = False
+                self._delay = None
+                self._active_at = time.monotonic()
+        return 0
+
+    async def _answer(self, message: Message | EncodedRequest) -> None:
+        match self._state, message:
+            case Idle(), EncodedRequest(data):
+                self._join_round(await self._accept_request(data))
+            case Receiving() as state, EncodedRequest(data):
+                await self._try_again(state, data)
+            case _, EncodedRequest():
+                raise ProtocolError("a request message came out of turn")
+            case Idle() | Waiting() | Receiving(), Browse() as browse:
+                self._delay = WaitCause.LIBRARY
+                await asyncio.to_thread(self.ticket.check_still_valid)
+                await self._catalogue.send_catalogue(browse)
+                self._has_only_browsed = isinstance(self._state, Idle)
+            case Idle() | Waiting() | Receiving(), Compare(contents):
+                await self._catalogue.send_chunk_lists(contents)
+            case Idle(), Enrol() as enrol if not self._has_enrolled:
+                self._has_enrolled = True
+                self._parts.fleet.on_enrolled(self, enrol)
+                self._parts.watcher.needed.set()
+            case Idle(), Follow(intact) if self._has_enrolled:
+                await self._follow(intact)
+            case Idle(), Confirm() if self._has_only_browsed and self._features.notices:
+                self._check_in(self)
+            case Receiving(participant), Confirm(intact):
+                participant.delivered = intact
+                self._leave_round()
+            case _, other if not isinstance(other, EncodedRequest):
+                raise unexpected(other)
+
+    def _check_in(self, machine: object) -> None:
+        self._has_only_browsed = False
+        self._parts.rounds.check_in(machine)
+
+    async def _follow(self, intact: bool) -> None:
+        parts = self._parts
+        self._state = Following(retry_at=math.inf if intact else time.monotonic() + _RETRY_SECONDS)
+        self._catalogue.start_next_round()
+        self._bytes_reported = self._channel.bytes_moved
+        parts.fleet.on_updated(self, intact)
+        if await parts.fleet.is_outdated(self) and parts.watcher.calm.is_set():
+            await parts.fleet.call_followers()
+
+    def _join_round(self, validated: ValidatedRequest) -> None:
+        name, scope = self.ticket.name, self.ticket.scope
+        participant = Participant(
+            name, scope, self._channel, self._route, self._features, validated, self._on_granted, self.end
+        )
+        self._state = Waiting(participant)
+        self._parts.rounds.join(participant, self, self._machine)
+
+    async def _try_again(self, state: Receiving, data: bytes) -> None:
+        """Some of what the client was granted has changed or was forged, so it is served anew, alone."""
+        self._retries += 1
+        if self._retries > limits.RETRIES:
+            raise ProtocolError(f"the client asked again over {limits.RETRIES} times in one round")
+        state.grant.close()
+        self._memory.close()
+        try:
+            # The memory may be held by the very round that waits for this client.
+            async with asyncio.timeout(limits.CONFIRM_SECONDS):
+                state.participant.validated = await self._accept_request(data)
+        except TimeoutError:
+            raise UnreachableError(WaitCause.MEMORY.value) from None
+        await self._parts.rounds.preparer.serve_alone([state.participant], self._parts.library.snapshot)
+
+    async def _accept_request(self, data: bytes) -> ValidatedRequest:
+        name, scope = self.ticket.name, self.ticket.scope
+        self._delay = WaitCause.MEMORY
+        self._has_only_browsed = False
+        snapshot = await self._parts.library.snapshot.within(scope)
+        validated = await self._parts.decoder.decode(
+            data, name, scope, snapshot.sizes, snapshot.id_limit, is_shared=isinstance(self._state, Idle)
+        )
+        self._memory.enter_context(validated.memory)
+        self._delay = None
+        if validated.wants_stand_in:
+            await self._catalogue.on_stand_in_wanted()
+        if self._parts.log_requests:
+            wanted = {want.content for want in validated.request.wants}
+            names = [printable(entry.name) for entry in snapshot.entries if entry.id in wanted]
+            log.info("%s wants %s", name, ", ".join(names))
+        return validated
+
+    def _on_granted(self, participant: Participant, grant: ActiveGrant, encoded: bytes) -> None:
+        self._state = Receiving(participant, grant)
+        self._active_at = time.monotonic()
+        self._channel.post_encoded(encoded)
+
+    def _leave_round(self) -> None:
+        state = self._state
+        self._state = Idle()
+        self._memory.close()
+        if isinstance(state, Idle | Following):
+            return
+        if isinstance(state, Receiving):
+            state.grant.close()
+        self._parts.rounds.leave(state.participant)
+        state.participant.private_bytes = self._channel.bytes_moved - self._bytes_reported
+        state.participant.finished.set()
+        self._bytes_reported = self._channel.bytes_moved
+        self._retries = 0
+        self._catalogue.start_next_round()
+
+    async def _serve_fetches(self) -> None:
+        while True:
+            await self._serve_fetch(*await self._fetches.get())
+
+    async def _serve_fetch(self, grant: ActiveGrant, runs: list[range]) -> None:
+        self._is_fetching = True
+        for block in itertools.chain(*runs):
+            if grant.is_open:
+                await self._parts.private.send_block(grant, block, self.ticket.name)
+        self._is_fetching = False
+        self._active_at = time.monotonic()
+
+    async def _watch(self) -> None:
+        """Tell the client why it waits, and end the connection if it keeps us waiting for too long."""
+        told, waiting_since = None, math.inf
+        while True:
+            is_following = isinstance(self._state, Following)
+            await asyncio.sleep(_FOLLOWING_WATCH_SECONDS if is_following else _WATCH_SECONDS)
+            now, cause = time.monotonic(), self._wait_cause()
+            waiting_since = min(waiting_since, now) if cause else math.inf
+            if cause is None or (cause is not told and now - waiting_since >= _NOTICE_SECONDS):
+                told = cause
+                if cause and self._features.notices:
+                    self._channel.post(Notice(self._parts.rounds.describe(cause)))
+            if isinstance(self._state, Following) and now >= self._state.retry_at:
+                self.announce_change()
+            self._check_deadline(now)
+
+    def _wait_cause(self) -> WaitCause | None:
+        if isinstance(self._state, Waiting):
+            return self._parts.rounds.wait_cause(self._state.participant)
+        return self._delay if isinstance(self._state, Idle) else None
+
+    def _check_deadline(self, now: float) -> None:
+        state = self._state
+        is_listening = isinstance(state, Receiving) and state.grant.is_listening
+        is_being_served = self._is_answering or self._is_fetching or self._delay or is_listening
+        if is_being_served or isinstance(state, Waiting | Following):
+            self._active_at = now
+        if isinstance(state, Receiving):
+            content_bytes = state.participant.validated.content_bytes
+            seconds = limits.CONFIRM_SECONDS + content_bytes / limits.CONFIRM_BYTES_PER_SECOND
+            if now - self._active_at > seconds:
+                raise UnreachableError(f"the client did not confirm within {seconds:.0f} s")
+        elif now - self._active_at > limits.STALL_SECONDS:
+            raise UnreachableError(f"the client did nothing for {limits.STALL_SECONDS:g} s")

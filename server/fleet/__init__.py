@@ -1,0 +1,1 @@
+"""Keeps track of the followers, and tells `hushcast status` about them."""

@@ -1,0 +1,167 @@
+"""The machines that the server knows: those that are connected, and those that follow the library.
+
+A follower is remembered while it is away, also across restarts, since it is then falling behind.
+`fleet.json` in the state folder is `{"version": 1, "followers": [...], "last_seen": {NAME: TIME}}`.
+"""
+
+import asyncio
+import contextlib
+import logging
+import time
+from pathlib import Path
+from typing import Literal, Protocol
+
+import msgspec
+
+from hushcast.content.safe_writes import write_private
+from hushcast.errors import describe, printable
+from hushcast.protocol import limits
+from hushcast.protocol.messages import Enrol
+from hushcast.server.access.tickets import TicketRecord
+from hushcast.server.library.library import Library
+from hushcast.server.rounds.runner import RoundRunner
+
+log = logging.getLogger("hushcast")
+
+_SAVE_SECONDS = 2.0  # at least, between two writes
+
+Activity = Literal["idle", "comparing", "waiting", "multicast", "private"]
+
+
+class Member(Protocol):
+    """A connection, as the fleet sees it."""
+
+    ticket: TicketRecord
+    address: str
+
+    @property
+    def sent_digest(self) -> str | None:
+        """That of the library as this client was last sent it."""
+
+    def activity(self) -> tuple[Activity, float | None]:
+        """What the client is doing, and in a round the share of it that is done."""
+
+    def announce_change(self) -> None:
+        """Tell the client, if it waits for that."""
+
+
+class Follower(msgspec.Struct, eq=False):
+    """One machine's folder. `digest` is that of the library when it last ended an update."""
+
+    record: str  # the file name of its ticket's record
+    machine: str
+    host: str
+    address: str
+    last_seen: float
+    digest: str | None = None
+    intact: bool = False
+
+
+class _Stored(msgspec.Struct):
+    """The file. Losing it costs only the knowledge of followers that are away."""
+
+    version: Literal[1]
+    followers: list[Follower]
+    last_seen: dict[str, float]
+
+
+class Fleet:
+    """Tells the followers when the library has changed, and has the next round wait for them."""
+
+    def __init__(self, path: Path, library: Library, rounds: RoundRunner) -> None:
+        self._path = path
+        self._library = library
+        self._rounds = rounds
+        self.members: dict[Member, Follower | None] = {}
+        self.followers: list[Follower] = []
+        self.last_seen: dict[str, float] = {}  # by ticket name
+        self.changed = asyncio.Event()
+        self._unsaved = asyncio.Event()
+        with contextlib.suppress(OSError, ValueError, RecursionError, msgspec.MsgspecError):
+            stored = msgspec.json.decode(path.read_bytes(), type=_Stored)
+            self.followers = stored.followers
+            self.last_seen = stored.last_seen
+
+    async def keep_saving(self) -> None:
+        while True:
+            await self._unsaved.wait()
+            await asyncio.sleep(_SAVE_SECONDS)
+            self.save()
+
+    def save(self) -> None:
+        if self._unsaved.is_set():
+            self._unsaved.clear()
+            try:
+                stored = msgspec.json.encode(_Stored(1, self.followers, self.last_seen))
+                write_private(self._path, stored, durable=False)
+            except OSError as error:
+                log.debug("the fleet is not saved: %s", describe(error))
+
+    def on_connected(self, member: Member) -> None:
+        self.members[member] = None
+
+    def on_disconnected(self, member: Member) -> None:
+        self.last_seen[member.ticket.name] = time.time()
+        if follower := self.members.pop(member):
+            follower.last_seen = time.time()
+        self._rounds.stop_expecting(member)
+        self._note_change()
+
+    def on_enrolled(self, member: Member, enrol: Enrol) -> None:
+        """Clones that give the same machine id are told apart by their addresses."""
+        record, machine = member.ticket.path.name, enrol.machine.hex()
+        connected = {follower: other for other, follower in self.members.items() if follower}
+        same = [each for each in self.followers if (each.record, each.machine) == (record, machine)]
+        at_address = [each for each in same if each.address == member.address]
+        follower = next(iter(at_address or [each for each in same if each not in connected]), None)
+        if follower is None:
+            follower = Follower(record, machine, "", "", 0)
+            self._make_room(record)
+            self.followers.append(follower)
+        elif follower in connected:  # over a connection that it has lost
+            self.members[connected[follower]] = None
+        follower.host = printable(enrol.host)
+        follower.address = member.address
+        follower.last_seen = time.time()
+        self.members[member] = follower
+        self._note_change()
+
+    def on_updated(self, member: Member, intact: bool) -> None:
+        if follower := self.members[member]:
+            follower.digest = member.sent_digest
+            follower.intact = intact
+            follower.last_seen = time.time()
+        self._rounds.stop_expecting(member)
+        self._note_change()
+
+    async def is_outdated(self, member: Member) -> bool:
+        visible = await self._library.snapshot.within(member.ticket.scope)
+        return member.sent_digest not in (None, await visible.digest())
+
+    async def call_followers(self) -> None:
+        """Expect all whose library has changed. One that is still busy is told when it has finished."""
+        outdated = [
+            each for each, follower in list(self.members.items()) if follower and await self.is_outdated(each)
+        ]
+        for member in outdated:
+            if member in self.members and member.activity()[0] != "waiting":
+                self._rounds.expect(member)
+                member.announce_change()
+
+    def forget(self, followers: list[Follower]) -> None:
+        """Of these, those that are away."""
+        gone = set(followers) - set(self.members.values())
+        if gone:
+            self.followers = [each for each in self.followers if each not in gone]
+            self._note_change()
+
+    def _make_room(self, record: str) -> None:
+        if len(self.followers) < limits.FOLLOWERS:
+            return
+        if away := set(self.followers) - set(self.members.values()):
+            # A ticket that makes up machines pushes out its own first.
+            self.forget([min(away, key=lambda each: (each.record != record, each.last_seen))])
+
+    def _note_change(self) -> None:
+        self.changed.set()
+        self._unsaved.set()

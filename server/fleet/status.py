@@ -1,0 +1,150 @@
+"""Works out what `hushcast status` shows. It holds no file's name, size or id."""
+
+import asyncio
+import contextlib
+import time
+from collections import Counter, defaultdict
+from typing import Any
+
+from hushcast.concurrency import wait_for_event
+from hushcast.errors import InputError
+from hushcast.server.access.state import StateFolder
+from hushcast.server.access.tickets import TicketRecord, valid_records
+from hushcast.server.fleet.followers import Fleet, Follower, Member
+from hushcast.server.library.library import Library
+from hushcast.server.library.watcher import Watcher
+from hushcast.server.rounds.report import RoundReport
+from hushcast.server.rounds.runner import RoundRunner
+
+Json = dict[str, Any]
+
+_LOOK_SECONDS = 0.05, 1.0  # the least and the most between two looks at the followers, while waiting
+_SCAN_SECONDS = 2.0  # enough for a file that has just been written to come to rest
+
+
+class Totals:
+    """What all rounds since the server's start have cost."""
+
+    def __init__(self) -> None:
+        self._counts = Counter[str]()
+
+    def add(self, report: RoundReport) -> None:
+        self._counts["rounds"] += 1
+        self._counts["sent_bytes"] += sum(report.measured_bytes.values())
+        self._counts["whole_bytes"] += report.baseline_bytes["unicast"] + report.saved_bytes["reused"]
+
+    def as_dict(self) -> Json:
+        sent_bytes = self._counts["sent_bytes"]
+        saved_bytes = max(0, self._counts["whole_bytes"] - sent_bytes)
+        return {"rounds": self._counts["rounds"], "sent_bytes": sent_bytes, "saved_bytes": saved_bytes}
+
+
+class Status:
+    """Answers an operator's questions about a running server."""
+
+    def __init__(
+        self,
+        state: StateFolder,
+        library: Library,
+        watcher: Watcher,
+        fleet: Fleet,
+        rounds: RoundRunner,
+        totals: Totals,
+    ) -> None:
+        self._state = state
+        self._library = library
+        self._watcher = watcher
+        self._fleet = fleet
+        self._rounds = rounds
+        self._totals = totals
+
+    async def answer(self, wait: float | None, forget: str | None) -> Json:
+        """The status. With `wait`, once all followers have the library as it is now, or after that long."""
+        if forget is not None:
+            await self._forget(forget)
+        if wait is None:
+            return await self._now(is_scanned=self._watcher.calm.is_set())
+        is_scanned = False
+        with contextlib.suppress(TimeoutError):
+            # Even `--wait 0` needs a scan, to know what the library is now.
+            async with asyncio.timeout(max(wait, _SCAN_SECONDS)):
+                await self._watcher.calm.wait()
+                await self._library.rescan(settled=True, fresh=True)
+                is_scanned = True
+                await self._watcher.calm.wait()
+                await self._fleet.call_followers()
+                return await self._once_in_step()
+        return await self._now(is_scanned=is_scanned)
+
+    async def _once_in_step(self) -> Json:
+        shortest, longest = _LOOK_SECONDS
+        while True:
+            self._fleet.changed.clear()
+            if (status := await self._now(is_scanned=True))["in_step"]:
+                return status
+            await asyncio.sleep(shortest)
+            await wait_for_event(self._fleet.changed, longest)
+
+    async def _forget(self, name: str) -> None:
+        records = await asyncio.to_thread(valid_records, self._state)
+        files = {file for file, record in records.items() if record.name == name}
+        meant = [
+            each
+            for each in self._fleet.followers
+            if each.record in files or name in (each.host, each.address)
+        ]
+        if not meant:
+            raise InputError(f"no follower has {name!r} as its ticket name, host name or address")
+        self._fleet.forget(meant)
+
+    async def _now(self, is_scanned: bool) -> Json:
+        records, fleet = await asyncio.to_thread(valid_records, self._state), self._fleet
+        connected = {follower: member for member, follower in fleet.members.items() if follower}
+        others = [member for member, follower in fleet.members.items() if not follower]
+        machines = defaultdict(list)
+        for follower in list(fleet.followers):
+            if record := records.get(follower.record):
+                state = await self._state_of(follower, record)
+                machines[record.name].append(_machine(follower, connected.get(follower), state))
+        for member in others:
+            machines[member.ticket.name].append(_machine(None, member, None))
+        states = {machine["state"] for each in machines.values() for machine in each}
+        names = sorted({record.name for record in records.values()})
+        return {
+            "in_step": is_scanned and states <= {None, "up to date"},
+            "tickets": [_ticket(name, machines[name], fleet.last_seen.get(name)) for name in names],
+            "round": self._rounds.running[0].as_dict() if self._rounds.running else None,
+            **self._totals.as_dict(),
+        }
+
+    async def _state_of(self, follower: Follower, record: TicketRecord) -> str:
+        visible = await self._library.snapshot.within(record.scope)
+        if follower.digest != await visible.digest():
+            return "behind"
+        return "up to date" if follower.intact else "failed"
+
+
+def _machine(follower: Follower | None, member: Member | None, state: str | None) -> Json:
+    activity, progress = member.activity() if member else (None, None)
+    return {
+        "host": follower and follower.host,
+        "address": member.address if member else follower and follower.address,
+        "id": follower and follower.machine,
+        "connected": member is not None,
+        "state": state,
+        "activity": activity,
+        "progress": progress,
+        "last_seen": follower.last_seen if follower and not member else time.time(),
+    }
+
+
+def _ticket(name: str, machines: list[Json], last_seen: float | None) -> Json:
+    times = [machine["last_seen"] for machine in machines] + ([last_seen] if last_seen else [])
+    return {
+        "name": name,
+        "connected": sum(machine["connected"] for machine in machines),
+        "up_to_date": sum(machine["state"] == "up to date" for machine in machines),
+        "behind": sum(machine["state"] in ("behind", "failed") for machine in machines),
+        "last_seen": max(times, default=None),
+        "machines": machines,
+    }

@@ -1,0 +1,1 @@
+"""The served folder: scanning, watching and hashing it, and the snapshots that result."""

@@ -1,0 +1,48 @@
+"""What the planner knows of a client: its request, and the limits of its ticket."""
+
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+
+from hushcast.protocol import bitmaps
+from hushcast.protocol.messages import Request
+from hushcast.server.planning import id_sets
+from hushcast.server.planning.demands import Sizes
+
+
+class ClientRequest(NamedTuple):
+    """The planner's input for one client: its request, its ticket's name, and what that ticket may see.
+
+    Clones that send the very same request are planned for as one client, with so many `copies`.
+    """
+
+    request: Request
+    ticket: str
+    scope: frozenset[int] | None = None  # None is the whole library
+    copies: int = 1
+
+    def within_scope(self, sizes: Sizes) -> "ClientRequest":
+        """The same, with no want or claim beyond what the ticket sees of the library as it is now."""
+        visible = sizes if self.scope is None else self.scope
+        wants = tuple(
+            want for want in self.request.wants if want.content in visible and want.end <= sizes[want.content]
+        )
+        has = self.request.has
+        if self.scope is not None:
+            ids = np.fromiter(self.scope, np.int64)
+            has = bitmaps.to_bitmap(ids[id_sets.contains(has, ids)].tolist())
+        return self._replace(request=msgspec.structs.replace(self.request, wants=wants, has=has))
+
+    def without_rest(self) -> "ClientRequest":
+        """The same, as if it had no part of the contents that it wants."""
+        return self._replace(request=msgspec.structs.replace(self.request, has_rest=False))
+
+    @property
+    def wanted(self) -> set[int]:
+        return {want.content for want in self.request.wants}
+
+    @property
+    def selection(self) -> bytes:
+        """The content that the client asked for, as a bitmap that is the same for the same content."""
+        return (self.request.selection or bitmaps.to_bitmap(self.wanted)).rstrip(b"\0")

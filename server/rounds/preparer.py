@@ -1,0 +1,143 @@
+"""Prepares what a round sends, in threads: from its participants to a plan and their encoded grants."""
+
+import threading
+import time
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import msgspec
+
+from hushcast.concurrency import in_thread
+from hushcast.protocol.layout import datagram_bytes
+from hushcast.protocol.messages import Request
+from hushcast.server.access.quotas import Quotas
+from hushcast.server.delivery.active_grant import ActiveGrant
+from hushcast.server.delivery.compressor import Compressor
+from hushcast.server.delivery.encoder import Encoder
+from hushcast.server.delivery.grants import write_grants
+from hushcast.server.delivery.participant import Participant
+from hushcast.server.delivery.receiver_set import report_ms_for
+from hushcast.server.delivery.sender import Route
+from hushcast.server.library.snapshot import Snapshot
+from hushcast.server.planning.broadcast import Broadcast
+from hushcast.server.planning.budget import ASSUMED_RATE, Budget, budget_for
+from hushcast.server.planning.client_requests import ClientRequest
+from hushcast.server.planning.planner import Planner, RoundPlan
+from hushcast.server.settings import Settings
+
+_SIDE_ROUTE_SHARE = 0.1  # of the round's longest request
+
+Clones = Sequence[Participant]  # connections that have sent the very same request, and are planned for as one
+
+
+class PreparedRound(NamedTuple):
+    """A round whose multicast is ready to start."""
+
+    plan: RoundPlan
+    listeners: dict[Participant, int]  # each with its client in the plan's multicast
+    report_ms: int
+    grants: dict[Participant, bytes]  # of the listeners
+
+
+class Preparer:
+    """Plans rounds, and serves single clients. Both raise `InputError` if the rows would be too long."""
+
+    def __init__(
+        self, settings: Settings, planner: Planner, quotas: Quotas, spool_folder: Path | None
+    ) -> None:
+        """Compressed rows are kept in `spool_folder`. Without one, nothing is compressed."""
+        self._settings = settings
+        self.planner = planner
+        self._quotas = quotas
+        self._spool_folder = spool_folder
+        self.link_rate = settings.bytes_per_second or ASSUMED_RATE
+
+    async def prepare_round(self, everyone: Sequence[Clones], snapshot: Snapshot) -> PreparedRound:
+        """The plan numbers its clients as `everyone` does."""
+        clients = [await _client_request(clones, snapshot) for clones in everyone]
+        for index in _on_side_routes(everyone):
+            alone = msgspec.structs.replace(clients[index].request, alone=True)
+            clients[index] = clients[index]._replace(request=alone)
+        size = _datagram_bytes_for([each for clones in everyone for each in clones])
+
+        def prepare(stop: threading.Event) -> PreparedRound:
+            compressor = self._compressor(snapshot, stop)
+            start_budget = partial(self._start_budget, compressor=compressor, stop=stop)
+            plan = self.planner.plan_round(clients, snapshot.sizes, size, start_budget, compressor)
+            listeners = {
+                each: place for place, index in enumerate(plan.listeners) for each in everyone[index]
+            }
+            report_ms = report_ms_for(len(listeners))
+            grants = write_grants(plan.multicast, listeners.items(), report_ms)
+            return PreparedRound(plan, listeners, report_ms, grants)
+
+        return await in_thread(prepare, self._quotas.threads)
+
+    async def serve_alone(self, clones: Clones, snapshot: Snapshot) -> Broadcast:
+        """Plan a broadcast for one request, and grant it over the private channel. It waits for nobody."""
+        client = await _client_request(clones, snapshot)
+        size = _datagram_bytes_for(clones)
+
+        def prepare(stop: threading.Event) -> tuple[Broadcast, dict[Participant, bytes]]:
+            compressor = self._compressor(snapshot, stop)
+            budget = self._start_budget([client.request], compressor, stop)
+            broadcast = self.planner.plan_alone(client, snapshot.sizes, size, budget, compressor)
+            return broadcast, write_grants(broadcast, [(each, 0) for each in clones], report_ms=None)
+
+        broadcast, grants = await self._quotas.in_thread(client.ticket, prepare)
+        encoder = Encoder(broadcast, snapshot.sources)
+        for participant in clones:
+            if not participant.finished.is_set():
+                grant = ActiveGrant(encoder, 0, participant.channel)
+                participant.on_granted(participant, grant, grants[participant])
+        return broadcast
+
+    def _compressor(self, snapshot: Snapshot, stop: threading.Event) -> Compressor | None:
+        if self._spool_folder is None:
+            return None
+        return Compressor(snapshot.sources, self._spool_folder, self.link_rate, stop)
+
+    def _start_budget(
+        self, requests: Sequence[Request], compressor: Compressor | None, stop: threading.Event
+    ) -> Budget:
+        def planning_clock() -> float:
+            return time.monotonic() - (compressor.seconds_spent if compressor else 0)
+
+        return budget_for(requests, self._settings.bytes_per_second, planning_clock, stop.is_set)
+
+
+def group_clones(participants: Sequence[Participant]) -> list[Clones]:
+    by_request = defaultdict(list)
+    for participant in participants:
+        by_request[participant.validated].append(participant)
+    return list(by_request.values())
+
+
+def _on_side_routes(everyone: Sequence[Clones]) -> list[int]:
+    """The clients whose route would get a copy of the whole multicast for the little that they all want."""
+    by_route = Counter[Route | None]()
+    for clones in everyone:
+        for participant in clones:
+            by_route[participant.route] += participant.validated.work_bytes
+    little = _SIDE_ROUTE_SHARE * max(clones[0].validated.work_bytes for clones in everyone)
+    return [
+        client
+        for client, clones in enumerate(everyone)
+        if all(by_route[each.route] < little for each in clones)
+    ]
+
+
+async def _client_request(clones: Clones, snapshot: Snapshot) -> ClientRequest:
+    first = clones[0]
+    visible = None if first.scope is None else (await snapshot.within(first.scope)).contents
+    return ClientRequest(first.validated.request, first.name, visible, len(clones))
+
+
+def _datagram_bytes_for(participants: Sequence[Participant]) -> int:
+    """The size of datagram that fits the link of every client, and each of ours that leads to one."""
+    routes = {each.route for each in participants if each.route}
+    mtus = [each.validated.request.mtu for each in participants] + [route.interface.mtu() for route in routes]
+    return datagram_bytes(min(mtus), ipv6=any(":" in route.group for route in routes))

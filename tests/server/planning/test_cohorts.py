@@ -1,0 +1,196 @@
+"""Cohorts bound what a grant can tell, whatever is asked for and claimed."""
+
+import random
+import time
+from collections import defaultdict
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from hushcast.protocol.bitmaps import to_bitmap
+from hushcast.protocol.messages import MODES, Request, Want
+from hushcast.server.planning.budget import Budget
+from hushcast.server.planning.client_requests import ClientRequest
+from hushcast.server.planning.costs import count_costs
+from hushcast.server.planning.planner import Planner
+from hushcast.server.settings import Settings
+
+
+def plan_round(client_requests, sizes, **options):
+    """The round's plan and costs in one, with the broadcasts of those that are alone in `direct`."""
+    planner, budget = Planner(Settings(**options), random.Random(0)), Budget(0, time.monotonic, lambda: False)
+    plan = planner.plan_round(client_requests, sizes, 1472, lambda _: budget)
+    direct = {index: planner.plan_alone(client_requests[index], sizes, 1472, budget) for index in plan.alone}
+    fields = count_costs(plan, direct, sizes)._asdict() | vars(plan)
+    return SimpleNamespace(**fields, direct=direct, requests=[client.request for client in plan.clients])
+
+
+def whole_files(wants, has, ticket, size=10, selection=()):
+    request = Request(
+        tuple(Want(each, 0, size) for each in wants), to_bitmap(has), 1500, to_bitmap(selection)
+    )
+    return ClientRequest(request, str(ticket))
+
+
+def grants(plan):
+    """Each client's grant, with what tells its broadcast from the others."""
+    found = {
+        client: (None, plan.multicast.grant(place, 15, False)) for place, client in enumerate(plan.listeners)
+    }
+    return found | {client: (client, each.grant(0, 1, True)) for client, each in plan.direct.items()}
+
+
+@st.composite
+def rounds(draw):
+    """Sizes, and each client's client_request, selection and claims. Ids beyond the library occur too."""
+    sizes = dict(enumerate(draw(st.lists(st.sampled_from([6, 6, 6, 9, 20]), min_size=2, max_size=10))))
+    ids = st.integers(0, len(sizes))
+    scopes = [
+        None,
+        None,
+        *draw(st.lists(st.frozensets(st.sampled_from(list(sizes))), min_size=2, max_size=2)),
+    ]
+    clients = []
+    for _ in range(draw(st.integers(1, 12))):
+        wanted = draw(st.sets(ids, min_size=1, max_size=draw(st.sampled_from([1, 1, 3, 11]))))
+        wants = []
+        for content in wanted:
+            size = sizes.get(content, 5)
+            start = draw(st.sampled_from([0, 0, 0, size - 1, 2]))
+            wants.append(Want(content, start, draw(st.sampled_from([size, size, start + 1]))))
+        claims = {content for content in range(len(sizes) + 1) if draw(st.integers(0, 3))} - wanted
+        selection = draw(st.none() | st.just(set(sizes)) | st.sets(ids))  # None is a client of version 1
+        bitmap = b"" if selection is None else to_bitmap(selection | wanted) + bytes(draw(st.integers(0, 1)))
+        request = Request(tuple(wants), to_bitmap(claims), 1500, bitmap, alone=not draw(st.integers(0, 9)))
+        client_request = ClientRequest(
+            request, draw(st.sampled_from("abcdefghij")), draw(st.sampled_from(scopes))
+        )
+        visible = sizes.keys() if client_request.scope is None else client_request.scope
+        clients.append(
+            (client_request, frozenset(wanted & visible if selection is None else selection | wanted), claims)
+        )
+    return sizes, clients
+
+
+@settings(max_examples=200)
+@given(
+    rounds(),
+    st.integers(1, 4),
+    st.integers(1, 3),
+    st.sampled_from([0, 0, 2]),
+    st.sampled_from([None, None, "scr"]),
+)
+def test_a_grant_is_made_of_its_own_cohorts_content_and_selections_are_bounded(
+    drawn, limit, k, decoys, scheme
+):
+    sizes, clients = drawn
+    client_requests, selections, claims = zip(*clients, strict=True)
+    plan = plan_round(client_requests, sizes, cohort=limit, k=k, decoys=decoys, scheme=scheme)
+    assert sorted(client for cohort in plan.cohorts for client in cohort) == list(range(len(clients)))
+
+    granted, cohort_of_row, cohort_of_key = grants(plan), {}, {}
+    seen_by_ticket = defaultdict(set)  # the clients that share a cohort with a ticket name
+    for number, cohort in enumerate(plan.cohorts):
+        tickets = {client_requests[client].ticket for client in cohort}
+        assert len(tickets) == 1 or len({selections[client] for client in cohort}) <= limit
+        assert len(cohort) == 1 or not any(client_requests[client].request.alone for client in cohort)
+        wanted = {
+            (want.content, at)
+            for client in cohort
+            for want in plan.requests[client].wants
+            for at in range(*want[1:])
+        }
+        for client in cohort:
+            seen_by_ticket[client_requests[client].ticket].update(cohort)
+            broadcast, grant = granted[client]
+            for row in grant.rows:
+                assert cohort_of_row.setdefault((broadcast, row.position), number) == number
+                assert cohort_of_key.setdefault(row.key, number) == number
+                for _, content, offset, length in row.extents:
+                    is_wanted = all((content, at) in wanted for at in range(offset, offset + length))
+                    assert is_wanted or (decoys and content in claims[client])
+                    assert client_requests[client].scope is None or content in client_requests[client].scope
+    for ticket, seen in seen_by_ticket.items():
+        own = {
+            selections[client]
+            for client in seen
+            if client_requests[client].ticket == ticket and not client_requests[client].request.alone
+        }
+        assert (
+            len({selections[client] for client in seen if client_requests[client].ticket != ticket} - own)
+            < limit
+        )
+
+
+@given(rounds(), st.integers(1, 4), st.sampled_from(MODES))
+def test_each_client_decodes_just_what_it_wants_within_its_scope(drawn, limit, mode):
+    sizes, clients = drawn
+    plan = plan_round([client_request for client_request, _, _ in clients], sizes, cohort=limit, mode=mode)
+    for client, (client_request, _, claims) in enumerate(clients):
+        visible = sizes.keys() if client_request.scope is None else client_request.scope
+        broadcast = plan.direct.get(client, plan.multicast)
+        place, decoded = 0 if client in plan.direct else plan.listeners.index(client), []
+        for read in broadcast.sums[place]:
+            terms = set()
+            for at, content, offset, length in (each for row in read for each in broadcast.rows[row].extents):
+                assert content in visible
+                terms ^= {(at + n, content, offset + n) for n in range(length) if content not in claims}
+            decoded += [term[1:] for term in terms]
+        wants = [want for want in client_request.request.wants if want.content in visible]
+        assert sorted(decoded) == sorted(
+            (content, at) for content, start, end in wants for at in range(start, end)
+        )
+        assert mode == "sealed" or client_request.scope is None or client in plan.direct
+    assert sum(stretch.code.T_k * stretch.length for stretch in plan.stretches) <= plan.requested_bytes
+
+
+def test_clients_that_are_coded_together_share_a_cohort_at_no_cost():
+    order = random.Random(0).sample(range(40), 40)
+    rings = [order[start : start + 5] for start in range(0, 40, 5)]
+    has = {client: [ring[(place + 1) % 5]] for ring in rings for place, client in enumerate(ring)}
+    plan = plan_round(
+        [whole_files([each], has[each], each) for each in range(40)], dict.fromkeys(range(40), 10)
+    )
+    assert sorted(plan.cohorts) == sorted(map(sorted, rings))
+    assert (len(plan.multicast.rows), plan.duplicate_bytes) == (32, 0)
+
+
+def test_a_clique_that_is_too_large_is_cut_into_few_cohorts():
+    client_requests = [whole_files([each], set(range(20)) - {each}, each) for each in range(20)]
+    plan = plan_round(client_requests, dict.fromkeys(range(20), 10))
+    assert (sorted(map(len, plan.cohorts)), len(plan.multicast.rows)) == ([4, 8, 8], 3)
+
+
+@pytest.mark.parametrize(
+    ("ticket", "selection"), [("shared", ()), (None, range(30))], ids=["one ticket", "one folder"]
+)
+def test_one_ticket_or_one_selection_makes_one_cohort(ticket, selection):
+    client_requests = [
+        whole_files([n], set(range(30)) - {n}, ticket or n, selection=selection) for n in range(30)
+    ]
+    plan = plan_round(client_requests, dict.fromkeys(range(30), 10), cohort=1)
+    assert (len(plan.cohorts), len(plan.multicast.rows)) == (1, 1)
+
+
+def test_a_file_that_two_cohorts_want_is_sent_twice_and_counted():
+    client_requests = [whole_files([0, 1], [], "a"), whole_files([0, 2], [], "b")]
+    apart, together = (
+        plan_round(client_requests, dict.fromkeys(range(3), 10), cohort=limit) for limit in (1, 2)
+    )
+    assert (len(apart.cohorts), apart.wanted_bytes, apart.duplicate_bytes) == (2, 30, 10)
+    assert (len(together.cohorts), together.wanted_bytes, together.duplicate_bytes) == (1, 30, 0)
+
+
+@pytest.mark.parametrize("mode", ["clear", "conventional"])
+def test_the_papers_modes_have_no_cohorts(mode):
+    client_requests = [whole_files([each], [], each) for each in range(12)]
+    assert len(plan_round(client_requests, dict.fromkeys(range(12), 10), mode=mode, cohort=1).cohorts) == 1
+
+
+def test_what_other_cohorts_have_does_not_shape_a_grant():
+    """Otherwise the rows of a client that asks for much would come grouped by the others' holdings."""
+    client_requests = [whole_files(range(8), [], "greedy"), *(whole_files([8 + n], [n], n) for n in range(8))]
+    _, grant = grants(plan_round(client_requests, dict.fromkeys(range(16), 10), cohort=1))[0]
+    assert [[extent.content for extent in row.extents] for row in grant.rows] == [list(range(8))]

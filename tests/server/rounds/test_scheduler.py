@@ -1,0 +1,172 @@
+"""When requests start, and with which others."""
+
+import math
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from hushcast.protocol import limits
+from hushcast.server.rounds.scheduler import RoundScheduler, RunningRound
+from hushcast.server.rounds.wait_causes import WaitCause
+from hushcast.server.settings import Settings
+
+BUSY, SLOW = RunningRound({"lab"}, is_slow=False), RunningRound({"lab"}, is_slow=True)
+RATE = 1000  # bytes a second
+
+
+def scheduler_with(**settings):
+    return RoundScheduler(Settings(**settings), most_clients=100)
+
+
+def run_until(scheduler, now, end):
+    """Call the scheduler only when it asks to be. Returns each round that starts, with its time."""
+    started = []
+    while now <= end:
+        started += [(now, clients) for clients in scheduler.start_rounds([], RATE, now)]
+        assert scheduler.next_decision_at(now) > now
+        now = scheduler.next_decision_at(now)
+    return started
+
+
+def test_a_batch_starts_when_its_first_request_has_waited():
+    scheduler = scheduler_with(max_wait=2)
+    scheduler.add("a", "lab", 1, 10)
+    scheduler.add("b", "lab", 1, 11)
+    assert scheduler.wait_cause("b") is WaitCause.BATCHING
+    assert run_until(scheduler, 11, 100) == [(12, ["a", "b"])]
+    assert (scheduler.wait_cause("b"), scheduler.next_decision_at(100)) == (None, math.inf)
+
+
+def test_a_request_that_is_withdrawn_sets_no_deadline():
+    scheduler = scheduler_with(max_wait=2)
+    scheduler.add("a", "lab", 1, 10)
+    scheduler.add("b", "lab", 1, 11)
+    scheduler.remove("a")
+    assert run_until(scheduler, 11, 100) == [(13, ["b"])]
+
+
+@pytest.mark.parametrize(
+    ("machine", "snapshot", "checked_in_at", "starts_at"),
+    [("other", 1, 90, 100), ("own", 1, 90, 130), ("other", 0, 90, 130), ("other", 1, 60, 130)],
+    ids=["counts", "is the same machine", "saw another library", "is too old"],
+)
+def test_a_client_that_lacks_nothing_counts_towards_min_clients(machine, snapshot, checked_in_at, starts_at):
+    scheduler = scheduler_with(min_clients=2)
+    scheduler.check_in(machine, snapshot, checked_in_at)
+    scheduler.add("a", "lab", 1, 100, machine="own", snapshot=1)
+    assert run_until(scheduler, 100, 200) == [(starts_at, ["a"])]
+
+
+def test_no_more_clients_are_waited_for_than_can_connect():
+    scheduler = RoundScheduler(Settings(min_clients=5), most_clients=1)
+    scheduler.add("a", "lab", 1, 0)
+    assert run_until(scheduler, 0, 100) == [(0, ["a"])]
+
+
+def with_a_slow_follower(**settings):
+    """Two followers are told of a change at 0 s. One asks at 40 s, and the other is still busy."""
+    scheduler = scheduler_with(**settings)
+    for follower in ("slow", "busy"):
+        scheduler.expect(follower, 0)
+    scheduler.add("slow", "lab", 1, 40, follower="slow")
+    return scheduler
+
+
+def test_followers_wait_for_a_straggler_but_not_for_good():
+    scheduler = with_a_slow_follower()
+    assert scheduler.wait_cause("slow") is WaitCause.FOLLOWERS
+    assert run_until(scheduler, 40, 200) == [(85, ["slow"])]
+    scheduler.add("busy", "lab", 1, 200, follower="busy")
+    assert run_until(scheduler, 200, 300) == [(201, ["busy"])]
+
+
+@pytest.mark.parametrize("asks", [True, False])
+def test_followers_start_as_soon_as_all_have_answered_and_take_others_along(asks):
+    scheduler = with_a_slow_follower(max_wait=20)
+    scheduler.add("get", "other", 1, 41)
+    if asks:
+        scheduler.add("busy", "lab", 1, 42, follower="busy")
+    else:
+        scheduler.stop_expecting("busy")
+    assert run_until(scheduler, 42, 200) == [(42, ["slow", "get", *["busy"] * asks])]
+
+
+@pytest.mark.parametrize("max_wait", [0, 3])
+def test_a_request_keeps_its_own_deadline_while_followers_wait_for_each_other(max_wait):
+    scheduler = with_a_slow_follower(max_wait=max_wait)
+    scheduler.add("get", "other", 1, 41)
+    assert run_until(scheduler, 41, 200) == [(41 + max_wait, ["get"]), (85, ["slow"])]
+
+
+@given(
+    st.lists(st.tuples(st.sampled_from(["get", "expect", "answer", "check in"]), st.integers(0, 20))),
+    st.integers(0, 10),
+    st.none() | st.integers(1, 5),
+)
+def test_on_an_idle_link_all_start_once_and_only_followers_pass_max_wait(events, max_wait, min_clients):
+    scheduler = scheduler_with(max_wait=max_wait, min_clients=min_clients)
+    now, expected, deadlines, started = 0, [], {}, []
+    for number, (event, gap) in enumerate(events):
+        started += run_until(scheduler, now, now + gap)
+        now += gap
+        if event == "get":
+            scheduler.add(number, "lab", 1, now)
+            deadlines[number] = now + max_wait
+        elif event == "expect":
+            scheduler.expect(number, now)
+            expected.append((number, now))
+        elif event == "answer" and expected:
+            follower, since = expected.pop()
+            scheduler.add(number, "lab", 1, now, follower=follower)
+            deadlines[number] = now + (now - since) + max(5, max_wait)
+        elif event == "check in":
+            scheduler.check_in(number, 0, now)
+    started += run_until(scheduler, now, 10**6)
+    assert sorted(client for _, clients in started for client in clients) == sorted(deadlines)
+    assert all(at <= deadlines[client] for at, clients in started for client in clients)
+
+
+@pytest.mark.parametrize(
+    ("requests", "running", "rounds"),
+    [
+        ([("lab", 100, 0), ("lab", 100, 0), ("other", 50, 0)], [], [[0, 1, 2]]),
+        ([("lab", 0.002, 0.1), ("lab", 100, 0.1)], [BUSY], [[0]]),
+        ([("lab", 2, 19)], [BUSY], []),
+        ([("lab", 2, 20), ("lab", 2, 1)], [BUSY], [[0, 1]]),
+        ([("lab", 100, 31)], [BUSY], []),
+        ([("other", 100, 31)], [BUSY], [[0]]),
+        ([("other", 100, 0)], [SLOW], [[0]]),
+        ([("lab", 0.002, 9), ("other", 0.002, 9)], [BUSY, BUSY], [[1]]),
+        ([("other", 100, 31), ("third", 0.002, 1)], [BUSY] * 3, [[1]]),
+        ([("other", 0.002, 9)], [BUSY] * 4, []),
+        ([("lab", 100, 0), ("lab", 0.002, 0), ("other", 100, 0)], [], [[1], [2]]),
+        ([("lab", 2, 0), *(("other", seconds, 0) for seconds in (9, 81, 700))], [], [[0], [1, 2, 3]]),
+    ],
+)
+def test_which_due_requests_start_beside_running_rounds(requests, running, rounds):
+    """Each request is its ticket's name, the seconds that it takes, and the seconds that it has been due."""
+    scheduler, now = scheduler_with(max_wait=0), 1000
+    for client, (ticket, seconds, waited) in enumerate(requests):
+        scheduler.add(client, ticket, seconds * RATE, now - waited)
+        assert scheduler.start_rounds([BUSY] * limits.ROUNDS, RATE, now - waited) == []
+        assert scheduler.wait_cause(client) is WaitCause.LINK_BUSY
+    assert scheduler.start_rounds(running, RATE, now) == rounds
+
+
+def test_a_round_that_starts_after_another_takes_along_the_batch():
+    scheduler = scheduler_with(max_wait=5)
+    scheduler.add("a", "lab", 100 * RATE, 0)
+    assert scheduler.start_rounds([BUSY], RATE, 5) == []
+    scheduler.add("b", "lab", 100 * RATE, 6)
+    assert scheduler.due_since == 5
+    assert scheduler.start_rounds([], RATE, 7) == [["a", "b"]]
+
+
+def test_the_last_round_takes_everyone():
+    scheduler = scheduler_with(max_wait=0, rounds=1)
+    scheduler.add(0, "a", 100 * RATE, 0)
+    scheduler.add(1, "b", 0.002 * RATE, 0)
+    assert scheduler.start_rounds([], RATE, 0) == [[0, 1]]
+    scheduler.add(2, "c", 1, 1)
+    assert (scheduler.start_rounds([], RATE, 1), scheduler.due_since) == ([], math.inf)
