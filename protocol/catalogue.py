@@ -29,7 +29,7 @@ class Entry(NamedTuple):
     """A file of the library, as `ls` lists it.
 
     Attributes:
-        id: The number of its content. Files with the same bytes share one, until the server restarts.
+        id: The number of its content. Files with the same bytes share one. It may differ on a later call.
         name: Its path below the library, with `/` between the parts.
         size: Its length in bytes.
         mtime_ns: When it was last modified, in nanoseconds since 1970.

@@ -40,6 +40,10 @@ class CatalogueResponder:
     def start_next_round(self) -> None:
         self._questions = 0
 
+    def release_ids(self) -> None:
+        """The client will not use the ids of any catalogue that it has been sent."""
+        self._library.ids.unpin(self)
+
     async def send_catalogue(self, browse: Browse) -> None:
         self._count_question("the catalogue was")
         earlier = self._sent_number if browse.tree else None
@@ -49,6 +53,7 @@ class CatalogueResponder:
             snapshot = await self._rescan(settled=settled, fresh=browse.fresh)
         else:
             snapshot = self._library.snapshot
+        self._library.ids.pin(self, snapshot.number)
         self._sent_unhashed = self._library.hashing.is_busy
         visible = await snapshot.within(self._scope)
         changed = None if earlier is None else self._library.history.changed_between(earlier, snapshot.number)

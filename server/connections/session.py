@@ -188,6 +188,7 @@ class Session:
             raise
         finally:
             self._leave_round()
+            self._catalogue.release_ids()
             self._parts.fleet.on_disconnected(self)
 
     @property
@@ -242,6 +243,8 @@ class Session:
             case Idle() | Waiting() | Receiving(), Browse() as browse:
                 self._delay = WaitCause.LIBRARY
                 await asyncio.to_thread(self.ticket.check_still_valid)
+                if isinstance(self._state, Idle):  # else its request still uses the earlier ids
+                    self._catalogue.release_ids()
                 await self._catalogue.send_catalogue(browse)
                 self._has_only_browsed = isinstance(self._state, Idle)
             case Idle() | Waiting() | Receiving(), Compare(contents):
@@ -268,6 +271,7 @@ class Session:
         parts = self._parts
         self._state = Following(retry_at=math.inf if intact else time.monotonic() + _RETRY_SECONDS)
         self._catalogue.start_next_round()
+        self._catalogue.release_ids()  # it browses again before it asks for anything
         self._bytes_reported = self._channel.bytes_moved
         parts.fleet.on_updated(self, intact)
         if await parts.fleet.is_outdated(self) and parts.watcher.calm.is_set():

@@ -18,6 +18,8 @@ _KEPT_BYTES = 32 << 20  # of lists that are ready to send
 _ENTRY_BYTES = 1000  # about what a kept list takes besides its keys
 _NO_KEYS = np.empty(0, np.uint64)
 
+_Key = tuple[int, Source]  # an id alone will not do, since it may be given to another content later
+
 
 class ChunkLists:
     """Supplies the pages of the library's chunk lists. Clients that ask for the same one share the work."""
@@ -26,20 +28,21 @@ class ChunkLists:
         self._cache = ChunkCache(folder)
         self._small_lock = asyncio.Lock()
         self._large_lock = asyncio.Lock()
-        self._making: dict[int, asyncio.Task[list[Chunks]]] = {}  # by content
-        self._kept: OrderedDict[int, list[Chunks]] = OrderedDict()  # likewise, the last used at the end
+        self._making: dict[_Key, asyncio.Task[list[Chunks]]] = {}
+        self._kept: OrderedDict[_Key, list[Chunks]] = OrderedDict()  # the last used at the end
         self._kept_bytes = 0
 
     async def pages_of(self, content: int, source: Source | None) -> list[Chunks]:
         """The list is empty if the content has no source, has changed, or is too large."""
         if source is None or source.stamp.size > LARGEST_CHUNKED_BYTES:
             return list(write_list(content, _NO_KEYS))
-        if content in self._kept:
-            self._kept.move_to_end(content)
-            return self._kept[content]
-        if content not in self._making:
-            self._making[content] = asyncio.create_task(self._make(content, source))
-        return await asyncio.shield(self._making[content])
+        key = content, source
+        if key in self._kept:
+            self._kept.move_to_end(key)
+            return self._kept[key]
+        if key not in self._making:
+            self._making[key] = asyncio.create_task(self._make(content, source))
+        return await asyncio.shield(self._making[key])
 
     async def close(self) -> None:
         await cancel_and_wait(list(self._making.values()))
@@ -53,8 +56,8 @@ class ChunkLists:
         except ChangedError:
             return list(write_list(content, _NO_KEYS))
         finally:
-            del self._making[content]
-        self._kept[content] = pages
+            del self._making[content, source]
+        self._kept[content, source] = pages
         self._kept_bytes += _memory_of(pages)
         while self._kept_bytes > _KEPT_BYTES:
             self._kept_bytes -= _memory_of(self._kept.popitem(last=False)[1])

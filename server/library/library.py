@@ -5,7 +5,6 @@ file that is still being written or hashed holds no scan up: it is in the snapsh
 """
 
 import asyncio
-import itertools
 import logging
 import os
 import threading
@@ -18,6 +17,7 @@ from hushcast.content.sources import Source
 from hushcast.errors import InputError, printable
 from hushcast.protocol import limits
 from hushcast.protocol.catalogue import Entry, is_safe
+from hushcast.server.library.content_ids import ContentIds
 from hushcast.server.library.hashing import Hashing
 from hushcast.server.library.history import History
 from hushcast.server.library.snapshot import Snapshot
@@ -41,8 +41,7 @@ class Library:
         self.history = History()
         self.hashing = Hashing(state / "hashes")
         self.listing_seconds = 0.0  # of processor time that the last scan took, without hashing
-        self._ids: dict[str, int] = {}  # by SHA-256
-        self._unused_ids = itertools.count()
+        self.ids = ContentIds()
         self._files: dict[str, Source] = {}  # those in the snapshot
         self._skipped: dict[str, str] = {}  # likewise, those left out
         self._next_scan: _ScanResult | None = None
@@ -134,16 +133,12 @@ class Library:
         return snapshot, snapshot.names_changed_since(earlier) if earlier.number else set()
 
     def _number_contents(self, hashes: dict[str, str], nodes: dict[str, Node]) -> Snapshot:
-        """Content keeps its id for as long as it stays in the library, and no id is given twice."""
-        ids: dict[str, int] = {}
+        ids = self.ids.assign([hashes[name] for name in self._files], self.snapshot.number)
         entries, sources = [], {}
         for name, source in self._files.items():
             sha256, stamp = hashes[name], source.stamp
-            if sha256 not in ids:
-                ids[sha256] = self._ids[sha256] if sha256 in self._ids else next(self._unused_ids)
             entries.append(Entry(ids[sha256], name, stamp.size, stamp.mtime_ns, stamp.executable, sha256))
             sources[ids[sha256]] = source
-        self._ids = ids
         return Snapshot(self.snapshot.number + 1, entries, nodes, sources)
 
     def _log_new_skips(self, skipped: dict[str, str]) -> None:
