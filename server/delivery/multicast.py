@@ -46,7 +46,7 @@ class Multicast:
     def __init__(
         self, encoder: Encoder, clients: Mapping[Participant, int], report_ms: int, settings: Settings
     ) -> None:
-        """`clients` gives each participant's place in the broadcast, which clones grant."""
+        """`clients` gives each participant's place in the broadcast, which clones share."""
         self._encoder = encoder
         self._broadcast = encoder.broadcast
         self._settings = settings
@@ -187,10 +187,9 @@ class Multicast:
         if self._settings.rate is not None:
             return
         await self._wait_until_slow()
-        schedule, share_left = self.schedule, 1 - self.schedule.progress
-        multicast_seconds = self._broadcast.layout.stream_bytes * share_left / schedule.rate
-        if multicast_seconds < _SLOW_SECONDS or not schedule.clients:
-            return
+        schedule = self.schedule
+        multicast_seconds = schedule.bytes_left / schedule.rate
+        share_left = min(1, schedule.bytes_left / self._broadcast.layout.stream_bytes)
         private_bytes = (
             sum(self._grants[client].row_set.row_bytes for client in schedule.clients) * share_left
         )
@@ -202,10 +201,13 @@ class Multicast:
                 self._fall_back(client, reason)
 
     async def _wait_until_slow(self) -> None:
-        slow_seconds = 0.0
-        while slow_seconds < _SLOW_SECONDS:
+        """Until the multicast has been slow for a while, and will go on for a while."""
+        schedule, slow_seconds = self.schedule, 0.0
+        while True:
             await asyncio.sleep(_SLOW_CHECK_SECONDS)
-            slow_seconds = slow_seconds + _SLOW_CHECK_SECONDS if self.schedule.rate < SLOW_RATE else 0.0
+            slow_seconds = slow_seconds + _SLOW_CHECK_SECONDS if schedule.rate < SLOW_RATE else 0.0
+            if schedule.clients and min(slow_seconds, schedule.bytes_left / schedule.rate) >= _SLOW_SECONDS:
+                return
 
     def _clients(self) -> list[int]:
         """Those that listen, or may again."""

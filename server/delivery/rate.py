@@ -38,8 +38,10 @@ _LEAST_LINK_SHARE = 0.3
 _LINK_DECAY = 0.9995  # at each cut for delay, so that a link that has become slower is noticed
 
 # Growing
-_GROWTH_PER_CALM_SAMPLE = 0.002
-_FAST_GROWTH = 1.2  # for each sample, once the rate is this many times what the link was known to carry
+_LONGEST_STEP_SECONDS = 0.1  # a sample is one step, or several if it is longer, as at a low rate
+_MOST_STEPS = 10
+_GROWTH_PER_CALM_STEP = 0.002
+_FAST_GROWTH = 1.2  # for each step, once the rate is this many times what the link was known to carry
 _MOST_OVER_SENT = 2.0  # the rate grows to at most this multiple of what was really sent
 
 # Telling random loss from congestion
@@ -55,6 +57,7 @@ class Sample(NamedTuple):
     """What became of a run of datagrams. `delay` is the seconds that queues added to the last of them."""
 
     datagrams: float
+    seconds: float  # that they took to send
     loss: float
     sent_rate: float
     delivery_rate: float
@@ -88,7 +91,7 @@ class RateControl:
         self._start_samples: list[Sample] = []  # those during which the link may have been full
         self._random_loss = _LossLevel()
         self._link_rate = 0.0  # the most that the link carried while full
-        self._calm_samples = 0  # since the last cut
+        self._calm_steps = 0.0  # since the last cut
         self._last_delay = 0.0
         self._suspect: Sample | None = None  # the first of a run of lossy samples with no queue
         self._trial: _LossLevel | None = None  # the loss at the halved rate
@@ -155,12 +158,13 @@ class RateControl:
     def _grow(self, sample: Sample) -> None:
         self._suspect = None
         self._random_loss.add(sample)
-        self._calm_samples += 1
+        steps = min(_MOST_STEPS, max(1, sample.seconds / _LONGEST_STEP_SECONDS))
+        self._calm_steps += steps
         if self.rate > _FAST_GROWTH * self._link_rate:
             growth = _FAST_GROWTH
         else:
-            growth = 1 + _GROWTH_PER_CALM_SAMPLE * self._calm_samples
-        self._set_rate(max(self.rate, min(self.rate * growth, _MOST_OVER_SENT * sample.sent_rate)))
+            growth = 1 + _GROWTH_PER_CALM_STEP * self._calm_steps
+        self._set_rate(max(self.rate, min(self.rate * growth**steps, _MOST_OVER_SENT * sample.sent_rate)))
 
     def _cut(self, sample: Sample, margin: float, lossy: bool) -> None:
         """Fall to `margin` below what the link carried."""
@@ -168,7 +172,7 @@ class RateControl:
         self._link_rate = carried if lossy else max(carried, self._link_rate * _LINK_DECAY)
         self._set_rate(max(min(self.rate, carried * (1 - margin)), self._link_rate * _LEAST_LINK_SHARE))
         self._starting = False
-        self._calm_samples = 0
+        self._calm_steps = 0
 
     def _carried(self, sample: Sample) -> float:
         """What passed the bottleneck. A sample with idle time in it says too little to go far down on."""

@@ -257,6 +257,6 @@ def _is_steady(state: ReceiverState, now: float) -> bool:
 
 
 def _median_sample(samples: Collection[Sample]) -> Sample:
-    counts, losses, sent_rates, delivery_rates, delays = zip(*samples, strict=True)
+    counts, seconds, losses, sent_rates, delivery_rates, delays = zip(*samples, strict=True)
     low, high = median_low, median_high
-    return Sample(low(counts), low(losses), high(sent_rates), high(delivery_rates), low(delays))
+    return Sample(low(counts), low(seconds), low(losses), high(sent_rates), high(delivery_rates), low(delays))

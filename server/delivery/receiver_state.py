@@ -18,6 +18,7 @@ _CAUGHT_UP_EXTRA_LOSS = 0.1  # a client that misses no more than this beyond the
 _CLOCK_STEP_SECONDS = 2.0  # no queue changes by this much at once
 _LOSS_MEMORY = 500  # datagrams that recent loss is averaged over
 _SAMPLE_DATAGRAMS, _SAMPLE_SECONDS = 32, 0.012  # the least that a sample spans
+_SLOW_SAMPLE_DATAGRAMS, _SLOW_SAMPLE_SECONDS = 4, 1.0  # or these, so that a low rate is soon corrected
 _VERDICT_CHECKS = 4  # a client is sent to its private channel if it receives badly for this many checks,
 _VERDICT_DATAGRAMS = 100  # over at least this many datagrams,
 _TOLERATED_EXTRA_LOSS, _TOLERATED_LOSS = 0.25, 0.5  # missing this much more than most do, or this much
@@ -106,9 +107,12 @@ class ReceiverState:
     def on_progress(self, ack: Ack) -> None:
         """The client has received a later datagram than before."""
         count = ack.number - self.last_ack.number
-        # Beyond its window a client was not waited for, and its socket's overflow is no fault of the link.
         if count <= self.send_window:
             self.loss += (ack.loss_since(self.last_ack) - self.loss) * min(1, count / _LOSS_MEMORY)
+        else:
+            # The client was not waited for, or was asleep. Its socket has overflowed, and that says nothing
+            # of the link. A sample across the gap would show a link that carries next to nothing.
+            self.sample_start = None
         if abs(ack.delay - self.last_ack.delay) > _CLOCK_STEP_SECONDS:  # version 0.1.0 reports wall time
             self._least_delay = self._earlier_least_delay = math.inf
             self.sample_start = None
@@ -128,12 +132,13 @@ class ReceiverState:
         if start is None:
             return None
         count, sending_seconds = end.number - start.number, end.sent_at - start.sent_at
-        if count < _SAMPLE_DATAGRAMS or sending_seconds < _SAMPLE_SECONDS:
+        fewest = _SAMPLE_DATAGRAMS if sending_seconds < _SLOW_SAMPLE_SECONDS else _SLOW_SAMPLE_DATAGRAMS
+        if count < fewest or sending_seconds < _SAMPLE_SECONDS:
             return None
         loss, size = end.loss_since(start), count * wire_bytes
         delivery_rate = size * (1 - loss) / max(end.received_at - start.received_at, _SAMPLE_SECONDS / 2)
         queue_seconds = end.delay - min(self._least_delay, self._earlier_least_delay)
-        return Sample(count, loss, size / sending_seconds, delivery_rate, queue_seconds)
+        return Sample(count, sending_seconds, loss, size / sending_seconds, delivery_rate, queue_seconds)
 
     def on_check(self, sent_by_last_check: int, usual_loss: float) -> None:
         """Call every `CHECK_SECONDS`."""

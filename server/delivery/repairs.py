@@ -51,6 +51,12 @@ class Repairs:
         self._blocks: OrderedDict[int, _BlockRepair] = OrderedDict()  # the last asked for at the end
         self._sent_promptly = Counter[ReceiverState | str]()  # for each client, and each ticket name
 
+    @property
+    def owed_symbols(self) -> int:
+        return sum(
+            max(self.prompt.get(block, 0), self.last.get(block, 0)) for block in self.prompt | self.last
+        )
+
     def next_symbol(self, block: int) -> int:
         return self._blocks[block].next_symbol
 

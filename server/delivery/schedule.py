@@ -122,6 +122,12 @@ class Schedule:
         """The share of the stream that has been sent once."""
         return self._block / max(1, self._layout.blocks)
 
+    @property
+    def bytes_left(self) -> float:
+        """About how much is still to be sent: the rest of the first pass, and the repair that is owed."""
+        unsent = self._layout.stream_bytes * (1 - self.progress)
+        return unsent + self._repairs.owed_symbols * self._layout.symbol_bytes
+
     def on_client_left(self, client: int) -> None:
         self.away.pop(client, None)
         if client in self.clients:
