@@ -2,10 +2,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+PYTEST := $(BIN)/python tests/isolate.py $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 # The demo and the tests start many processes, each of which would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo compose-demo test lint bench clean
+.PHONY: demo compose-demo test test-slow lint bench clean
 
 demo: .venv/.product
 	@$(BIN)/python tests/isolate.py $(BIN)/hushcast demo $(ARGS)
@@ -15,7 +16,10 @@ compose-demo:
 	@docker/demo
 
 test: .venv/.tools
-	$(BIN)/python tests/isolate.py $(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: .venv/.tools
+	$(PYTEST) -m slow $(ARGS)
 
 lint: .venv/.tools
 	$(BIN)/ruff check

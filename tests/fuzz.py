@@ -43,7 +43,7 @@ with atheris.instrument_imports(include=["hushcast"]) if __name__ == "__main__" 
     )
     from hushcast.protocol.layout import Layout
     from hushcast.protocol.raptor import codec
-    from hushcast.server import tickets as records
+    from hushcast.server.access import tickets as records
     from hushcast.server.access.scopes import Scope
     from hushcast.server.connections import request_decoder
     from hushcast.server.fleet import status_socket

@@ -1,6 +1,6 @@
-"""Makes a folder like the library, around an order that brings the files' bytes.
+"""Makes a folder like the library, around a download job that brings the files' bytes.
 
-`prepare` compares the two. The order then installs files through the mirror, which clears their way only once
+`prepare` compares the two. The job then installs files through the mirror, which clears their way only once
 they are verified. `complete` makes the folders and links, sets modes and times, and deletes last of all.
 """
 
@@ -86,7 +86,7 @@ class Mirror(Installer):
         return stamp  # `complete` sets the whole mode
 
     def complete(self, outcomes: Iterable[Outcome], stop: threading.Event) -> list[Change]:
-        """Do all that is left once the order has ended. Returns the failures."""
+        """Do all that is left once the job has ended. Returns the failures."""
         self._failures |= {
             each.name: Change(each.name, "file", "failed", each.error) for each in outcomes if each.error
         }

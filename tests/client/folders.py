@@ -31,38 +31,38 @@ def write_files(folder, files):
 
 
 @contextlib.contextmanager
-def open_order(folder, overwrite=False):
+def open_job(folder, overwrite=False):
     with (
         contextlib.closing(Folder(folder)) as opened,
         contextlib.closing(
             DownloadJob(opened, folder.with_name("cache"), Installer(opened, overwrite=overwrite, sync=False))
-        ) as order,
+        ) as job,
     ):
         assert opened.try_lock()
-        yield order
+        yield job
 
 
-def review(order, library, names):
-    """The byte ranges that the order asks for, and the ids that it says it has. Keeps the workspace."""
+def review(job, library, names):
+    """The byte ranges that the job asks for, and the ids that it says it has. Keeps the workspace."""
     catalogue = catalogue_of(library)
     chosen = [entry for entry in catalogue if entry.name in names]
-    order.workspace = order.review(catalogue, chosen, threading.Event())
-    return order.workspace.wants, sorted(order.workspace.held)
+    job.workspace = job.review(catalogue, chosen, threading.Event())
+    return job.workspace.wants, sorted(job.workspace.held)
 
 
-def receive(order, content, offset, data):
-    """Hand the order some bytes, as the decoder does."""
-    partial = order.workspace.partials[content]
+def receive(job, content, offset, data):
+    """Hand the job some bytes, as the decoder does."""
+    partial = job.workspace.partials[content]
     partial.write(offset, memoryview(data))
     partial.finalise(offset, memoryview(data))
     if partial.complete:
-        order.workspace.on_complete(partial)
-        order.finish((), threading.Event())
+        job.workspace.on_complete(partial)
+        job.finish((), threading.Event())
 
 
-def statuses(order):
-    return {outcome.name: outcome.status for outcome in order.outcomes()}
+def statuses(job):
+    return {outcome.name: outcome.status for outcome in job.outcomes()}
 
 
-def errors(order):
-    return {outcome.name: outcome.error for outcome in order.outcomes() if outcome.error}
+def errors(job):
+    return {outcome.name: outcome.error for outcome in job.outcomes() if outcome.error}

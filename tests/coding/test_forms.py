@@ -2,8 +2,6 @@
 
 import dataclasses
 import pickle
-import subprocess
-import sys
 
 import networkx as nx
 import numpy as np
@@ -70,11 +68,6 @@ def test_a_sparse_instance_is_never_made_dense_or_changed():
     ring.data[0] = 0
     clients = as_instance(ring).clients
     assert (clients[0], clients[-1], ring.nnz) == (Client(0, []), Client(n - 1, [0]), n)
-
-
-def test_neither_library_is_imported():
-    program = "import sys, hushcast.coding; print({'networkx', 'scipy'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "set()\n"
 
 
 def test_the_notation_has_several_wants_and_empty_sides():

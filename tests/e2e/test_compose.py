@@ -82,6 +82,7 @@ async def test_the_rest_finish_when_one_is_killed_and_the_report_says_so(address
     assert lines[-2:] == ["client 3 did not finish: it was killed or cut off", "2/3 clients decoded"]
 
 
+@pytest.mark.slow
 async def test_delivery_without_multicast_is_a_fault(address):
     outcome, lines = await run(address, loss=1.0)
     assert lines[-1] == "3/3 clients decoded"

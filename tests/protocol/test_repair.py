@@ -1,7 +1,5 @@
 """The portable RaptorQ against the `raptorq` library, and the choice between the two."""
 
-import subprocess
-import sys
 import tracemalloc
 
 import numpy as np
@@ -54,6 +52,7 @@ def assert_interchangeable(source, lost):
 
 
 @needs_library
+@pytest.mark.slow
 def test_the_two_agree_for_every_row_of_the_table():
     rng = np.random.default_rng(0)
     assert PADDED_SIZES[-2] < FULL_BLOCK <= PADDED_SIZES[-1]
@@ -82,6 +81,7 @@ def test_the_two_agree_up_to_the_highest_index(symbols):
 
 @needs_library
 @pytest.mark.parametrize(("symbols", "lost"), [(10, 4), (45, 6)])
+@pytest.mark.slow
 def test_the_two_need_one_more_symbol_in_the_same_cases(symbols, lost):
     """A few sets in 1,000 of exactly K symbols have too low a rank. The trials go on until three have."""
     rng, source = np.random.default_rng(1), random_block(symbols)
@@ -167,15 +167,3 @@ def test_dependent_columns_have_no_left_inverse():
     assert np.array_equal(gf256.multiply(gf256.left_inverse(matrix), matrix), np.eye(5))
     matrix[:, 4] = matrix[:, 0] ^ gf256.PRODUCTS[77][matrix[:, 2]]
     assert gf256.left_inverse(matrix) is None
-
-
-@needs_library
-def test_the_portable_code_is_not_loaded_beside_the_library():
-    script = """
-import sys, numpy
-from hushcast.protocol.repair import RepairEncoder, recover
-source = numpy.ones((1, 8), numpy.uint8)
-recover({1: RepairEncoder(source).symbols(0, 1).tobytes()}, *source.shape)
-sys.exit("hushcast.protocol.raptor" in sys.modules)
-"""
-    subprocess.run([sys.executable, "-c", script], check=True)

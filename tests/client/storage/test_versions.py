@@ -72,11 +72,11 @@ CHUNKS = st.lists(st.integers(1, 12), min_size=1, max_size=30)
 
 
 @given(CHUNKS, CHUNKS, st.integers(1, 40), st.data())
-def test_loans_and_gaps_make_the_new_file(old_numbers, new_numbers, most_gaps, draw):
+def test_reused_spans_and_gaps_make_the_new_file(old_numbers, new_numbers, most_gaps, draw):
     (old_keys, old), (new_keys, new) = keys_for(old_numbers), keys_for(new_numbers)
     reused, middle = ReusedSpans(None, old_keys, new_keys, most_gaps), draw.draw(st.integers(0, len(new)))
-    reused = [*reused.within(0, middle), *reused.within(middle, len(new))]
-    parts = [(start, old[offset : offset + end - start]) for start, end, offset in reused]
+    spans = [*reused.within(0, middle), *reused.within(middle, len(new))]
+    parts = [(start, old[offset : offset + end - start]) for start, end, offset in spans]
     parts += [(start, new[start:end]) for start, end in reused.gaps()]
     assert b"".join(data for _, data in sorted(parts)) == new
     assert len(reused.gaps()) <= most_gaps
@@ -86,7 +86,7 @@ def test_loans_and_gaps_make_the_new_file(old_numbers, new_numbers, most_gaps, d
         )
 
 
-def test_neighbouring_chunks_are_one_loan_and_zeros_need_no_lender():
+def test_neighbouring_chunks_are_one_span_and_zeros_need_no_basis():
     zero = chunks.zero_key(8192)
     reused = ReusedSpans(
         None, np.array([9, 1, 2, 3], np.uint64), np.array([1, 2, 3, zero, zero, 7], np.uint64), 10

@@ -98,6 +98,7 @@ def test_every_help_has_an_example():
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
+@pytest.mark.slow
 def test_a_client_resumes_after_a_signal(commands, library, tmp_path, number):
     _, address = commands.serve(library, "--max-wait", 0, "--rate", "30mbit")
     arguments, ticket = ["get", "large", "--into", "into", "--json"], invite(tmp_path, address)
@@ -115,6 +116,7 @@ def test_a_client_resumes_after_a_signal(commands, library, tmp_path, number):
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
+@pytest.mark.slow
 def test_a_client_outlives_its_server_and_fetches_nothing_twice(commands, library, tmp_path, number):
     server, address = commands.serve(library, "--max-wait", 0, "--rate", "30mbit")
     client = commands.start("get", "large", "--into", "into", "--json", ticket=invite(tmp_path, address))
@@ -129,6 +131,7 @@ def test_a_client_outlives_its_server_and_fetches_nothing_twice(commands, librar
     assert_holds(tmp_path / "into", library, ["large"])
 
 
+@pytest.mark.slow
 def test_frozen_and_dead_clients_hold_nobody_up(commands, library, tmp_path):
     server, address = commands.serve(library, "--min-clients", 3, "--rate", "30mbit", "--rounds", 1)
     ticket = invite(tmp_path, address)

@@ -10,6 +10,8 @@ from hushcast.lab.workloads import make_library, stock
 from hushcast.protocol.addresses import format_address
 from tests.support import MB, assert_holds, finish, journaled, wait_until
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def swap(lan, commands, tmp_path):

@@ -58,6 +58,7 @@ async def test_a_mixed_library_arrives_in_one_round_with_times_and_modes(library
         assert (ours.st_mtime_ns, ours.st_mode & 0o100) == (theirs.st_mtime_ns, theirs.st_mode & 0o100)
 
 
+@pytest.mark.slow
 async def test_a_catalogue_of_several_pages_and_thousands_of_wants(tmp_path):
     sizes = {f"{number % 2}/{number % 50}/{number}": 20 + number % 90 for number in range(4200)}
     library = make_library(tmp_path / "library", sizes)

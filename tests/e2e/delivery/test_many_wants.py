@@ -8,6 +8,8 @@ import pytest
 from hushcast.lab.workloads import catch_up_needs, make_library, mixed_sizes, shuffle_needs
 from tests.support import assert_holds, run_round
 
+pytestmark = pytest.mark.slow
+
 
 async def deliver(tmp_path, make_needs, **options):
     rng = random.Random(0)

@@ -11,6 +11,7 @@ from tests.support import assert_holds, run_round
 @pytest.mark.parametrize("loss", [0, 0.05, 0.2])
 @pytest.mark.parametrize("k", [1, 2, 3])
 @pytest.mark.parametrize("mode", MODES)
+@pytest.mark.slow
 async def test_every_client_gets_its_bytes(tmp_path, mode, k, loss):
     sizes = {f"f{i}": 240_000 + 7001 * i for i in range(9)}
     library = make_library(tmp_path / "library", sizes)

@@ -9,6 +9,8 @@ from benchmarks.lan import SERVER, address
 from hushcast.lab.workloads import make_library
 from tests.support import MB, assert_holds, finish
 
+pytestmark = pytest.mark.slow
+
 LOSS = 0.05
 
 # Found before the real `raptorq`. It leaves a file to show which process tried to import it.

@@ -56,6 +56,7 @@ async def attacked(address, state, how, connections):
         assert await cancel_and_wait([task]) == []
 
 
+@pytest.mark.slow
 async def test_fine_ranges_never_cut_up_the_rows_of_others(library, tmp_path):
     async with (
         local_server(library, tmp_path / "state", min_clients=2, rounds=1) as local,
@@ -80,6 +81,7 @@ async def test_only_bytes_that_exist_count_for_the_time_to_plan(library, tmp_pat
     assert {budget.search_seconds for budget in budgets} == {0.05}
 
 
+@pytest.mark.slow
 async def test_a_round_that_trickles_gives_way(library, tmp_path):
     async with (
         local_server(library, tmp_path / "state", max_wait=0.2, rate="4mbit") as local,
@@ -124,6 +126,7 @@ async def test_a_round_that_fails_ends_only_itself_and_its_clients_try_again(lib
     assert_holds(tmp_path / "into", library, ["wanted"])
 
 
+@pytest.mark.slow
 async def test_the_largest_requests_from_many_connections_fit_in_a_gibibyte(commands, library, tmp_path):
     capped = ["prlimit", f"--as={1 << 30}"]
     server, address = commands.serve(library, "--ttl", 0, "--decoys", 1, "--max-wait", 0.2, prefix=capped)
@@ -144,6 +147,7 @@ async def test_the_largest_requests_from_many_connections_fit_in_a_gibibyte(comm
     assert done.returncode == 0 and "out of memory" not in done.stderr
 
 
+@pytest.mark.slow
 async def test_200_clones_on_one_ticket_finish_one_round(commands, library, tmp_path):
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 4096)), hard))

@@ -97,6 +97,7 @@ async def test_a_client_that_is_up_to_date_counts_as_arrived(
     assert local.reports[0].clients == 2
 
 
+@pytest.mark.slow
 def test_clients_that_all_stop_for_a_while_stay_in_the_multicast(commands, library, tmp_path):
     server, address = commands.serve(library, "--min-clients", 3, "--rounds", 1, "--rate", "60mbit")
     ticket = hushcast.invite("lab", state=tmp_path / "state", address=address)
@@ -113,6 +114,7 @@ def test_clients_that_all_stop_for_a_while_stay_in_the_multicast(commands, libra
     assert sum(report.measured_bytes.values()) < 1.4 * 8 * MB
 
 
+@pytest.mark.slow
 async def test_a_client_that_hears_again_returns_to_the_multicast(tmp_path, caplog):
     library = make_library(tmp_path / "library", {"a": 25 * MB})
 
@@ -134,6 +136,7 @@ async def test_a_client_that_hears_again_returns_to_the_multicast(tmp_path, capl
     assert_holds(folder, library, "a")
 
 
+@pytest.mark.slow
 def test_the_rate_counts_each_route_and_a_route_ends_with_its_last_listener(lan, commands, library, tmp_path):
     for host in (lans.SERVER, 2):
         lan.ip(host, f"address add {lans.address(host, ipv6=True)}/64 dev {lans.INTERFACE} nodad")
@@ -160,6 +163,7 @@ def test_the_rate_counts_each_route_and_a_route_ends_with_its_last_listener(lan,
     assert bytes_and_seconds("little", "small")[0] < 8.5 * MB
 
 
+@pytest.mark.slow
 async def test_clients_beyond_the_limit_on_descriptors_queue(commands, library, tmp_path):
     def limit():
         resource.setrlimit(resource.RLIMIT_NOFILE, (64, 64))

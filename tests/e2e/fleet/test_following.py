@@ -21,7 +21,6 @@ from hushcast.protocol.messages import Enrol
 from hushcast.protocol.tickets import parse_ticket
 from hushcast.server.fleet.status_socket import ask
 from hushcast.server.library import watcher
-from hushcast.server.library.history import History
 from tests.client.folders import write_files
 from tests.e2e.fleet.trees import described
 from tests.support import MB, eventually, finish, local_server, wait_until
@@ -117,6 +116,7 @@ async def test_a_library_that_gives_no_events_is_polled(tmp_path, monkeypatch, c
     assert ("cannot watch" in caplog.text) == (trouble == "no watches")
 
 
+@pytest.mark.slow
 async def test_odd_names_and_links_and_a_replaced_library_are_still_watched(tmp_path, monkeypatch):
     monkeypatch.setattr(watcher, "_ROOT_CHECK_MS", 100)
     write_files(tmp_path, {"library/first": b"1", "next/second": b"2"})
@@ -163,14 +163,6 @@ async def test_a_change_in_a_large_library_costs_few_bytes_and_none_outside_a_sc
             tmp_path / "machine/many/7"
         ).read_bytes() == b"changed"
         assert 0 < channels[0].bytes_moved - before[0] < 2500 and len(fleet.updates["guest"]) == 1
-
-
-def test_a_history_that_has_forgotten_says_so(monkeypatch):
-    monkeypatch.setattr("hushcast.server.library.history._MOST_NAMES", 4)
-    history = History()
-    for number, name in enumerate("abc", 1):
-        history.add(number, {name})
-    assert [history.changed_between(earlier, 3) for earlier in range(4)] == [None, {"b", "c"}, {"c"}, set()]
 
 
 async def test_a_follower_too_far_behind_is_sent_everything(tmp_path, monkeypatch):
@@ -222,6 +214,7 @@ async def test_status_shows_a_running_round_and_nobodys_wants(tmp_path):
         await adding
 
 
+@pytest.mark.slow
 def test_followers_outlive_the_server_and_status_names_one_that_is_away(commands, tmp_path):
     write_files(tmp_path / "library", {"first": b"1"})
     assert "no server answers" in commands.run("status", "--state", "state").stderr

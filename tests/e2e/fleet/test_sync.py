@@ -209,6 +209,7 @@ class Killed(BaseException):
 
 @settings(max_examples=25)
 @given(st.integers(0, 2**32))
+@pytest.mark.slow
 def test_random_edits_and_kills_end_in_a_faithful_copy(tmp_path_factory, seed):
     rng = random.Random(seed)
 

@@ -10,20 +10,18 @@ from pathlib import Path
 
 import joblib
 import pytest
-from click.testing import CliRunner
 
-from hushcast.cli.group import cli
-from hushcast.lab import measured_figures, paper_figures
 from hushcast.lab.audit import mean
-from hushcast.lab.experiment import Workload
 from hushcast.lab.scoring import Score
 from hushcast.lab.trials import Trials
 from hushcast.lab.workloads import make_library
+from tests.support import finish
 
 PAPER = {"messages": 5, "clients": [{"wants": w, "has": [h]} for w, h in ((3, 2), (2, 3), (0, 1), (1, 0))]}
 
 
 @pytest.mark.parametrize("mode", ["sealed", "clear", "conventional"])
+@pytest.mark.slow
 def test_the_demo_reports_what_it_learned(commands, tmp_path, mode):
     library = make_library(tmp_path / "library", {f"file-{index}": 9000 for index in range(8)})
     done = commands.run("demo", "--clients", 4, "--library", library, "--mode", mode, "--seed", 1, "--json")
@@ -53,6 +51,7 @@ def test_an_audit_of_the_papers_example(commands, tmp_path):
     assert [key for key in (*lines[0], *Score._fields) if f"`{key}`" not in page] == []
 
 
+@pytest.mark.slow
 def test_the_audits_table_fits_a_terminal(commands):
     done = commands.run("audit", "--clients", 2, "--files", 3, "--k", 2, "--trials", 2, "--posterior")
     assert len(re.findall(r"^ *(?:sealed|clear|conventional) +2 .* kB .*%? *$", done.stdout, re.M)) == 3
@@ -99,17 +98,10 @@ def test_trials_give_the_same_in_several_processes():
     assert apart == trials.run("", operator.mul, counts) and len(set(apart[2])) == 3
 
 
-def test_reproduce_writes_every_figure(tmp_path, monkeypatch):
-    """With fewer points, and smaller rounds, than a real run has."""
-    monkeypatch.setattr(paper_figures, "_SHORT_RUN_KS", (1,))
-    monkeypatch.setattr(paper_figures, "_SHORT_RUN_NS", (20,))
-    monkeypatch.setattr(paper_figures, "_SMALL_SECONDS", {"branch-search": 0.02, "best": 0.02})
-    monkeypatch.setattr(measured_figures, "_SPARSE", Workload(clients=10, files=16, has=0.2, size=5000))
-    monkeypatch.setattr(measured_figures, "_MANY_WANTS", Workload(clients=12, files=36, wants=3, size=5000))
-    monkeypatch.setattr(measured_figures, "_PLANTED_BYTES", 20_000)
-    monkeypatch.setattr(measured_figures, "_OVERHEAD_SIZES", (1000, 200_000))
-    done = CliRunner().invoke(cli, ["reproduce", "--trials", "1", "--jobs", "1", "--out", tmp_path / "out"])
-    assert done.exit_code == 0, done.exception
+@pytest.mark.slow
+@pytest.mark.timeout(600)
+def test_reproduce_writes_every_figure(commands, tmp_path):
+    done = finish(commands.start("reproduce", "--trials", 1, "--jobs", 2, "--out", "out"), seconds=540)
     paths = [tmp_path / line for line in done.stdout.splitlines()]
     assert len(paths) == 28 and set(paths) == set((tmp_path / "out").iterdir())
     assert all(path.read_bytes().startswith(b"\x89PNG") for path in paths if path.suffix == ".png")
@@ -133,4 +125,4 @@ def test_reproduce_writes_every_figure(tmp_path, monkeypatch):
     exposed_by_cost = points("cohorts", "the greedy opponent")
     assert exposed_by_cost[max(exposed_by_cost)] == 0 and max(exposed_by_cost.values()) > 7 / 31
     wire = points("overhead", "counted at the sockets")
-    assert wire[1000] > 2 > wire[200_000] > 1
+    assert wire[1000] > 2 > wire[2_000_000] > 1

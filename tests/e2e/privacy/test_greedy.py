@@ -1,4 +1,4 @@
-"""One ticket that tries, against 15 or 31 clients on a ticket each, on real traffic."""
+"""One ticket that tries, against 31 clients on a ticket each, on real traffic."""
 
 import json
 import math
@@ -12,16 +12,18 @@ from hushcast.lab.experiment import Experiment, Workload
 from hushcast.lab.snooping import Opponent
 from hushcast.server.settings import Settings
 
+pytestmark = pytest.mark.slow
+
 # Each attack gets the workload that suits it. Watching blocks needs files that fill some.
 SMALL = {"clients": 32, "files": 64, "has": 0.6, "size": 2000}
-LARGE = {"clients": 16, "files": 20, "has": 0.02, "size": 750_000}
+LARGE = {"clients": 32, "files": 40, "has": 0.02, "size": 750_000}
 WORKLOADS = {"claims": SMALL, "bytes": SMALL, "everything": LARGE, "repair": LARGE | {"loss": 0.05}}
 
 
 async def attack_once(attack, cohort, seed=0, **changes):
     experiment = Experiment(Workload(**WORKLOADS[attack] | changes), [2], seed)
     watched = await experiment.run(Opponent("greedy", attack=attack), Settings(cohort=cohort, rate="300mbit"))
-    assert (watched.report.delivered, watched.score.false_claims) == (len(experiment.needs) - 1, 0)
+    assert (watched.report.delivered, watched.score.false_claims) == (31, 0)
     return watched
 
 
@@ -44,7 +46,7 @@ async def test_a_cohort_of_1_gives_away_nothing(attack):
 
 
 @pytest.mark.parametrize(
-    ("attack", "least"), [("claims", 10), ("bytes", 20), ("everything", 12), ("repair", 12)]
+    ("attack", "least"), [("claims", 10), ("bytes", 20), ("everything", 27), ("repair", 27)]
 )
 async def test_without_cohorts_the_same_attacks_expose_most_requests_but_none_that_is_alone(attack, least):
     watched = await attack_once(attack, "all", alone=1)

@@ -15,6 +15,8 @@ from hushcast.coding.schemes.choice import SCHEMES
 from hushcast.lab.workloads import Needs, make_library, planted_code
 from tests.support import assert_holds, eventually, fetch, local_server, run_round
 
+pytestmark = pytest.mark.slow
+
 RING = "(1|2),(2|3),(3|1)"
 RING_NEEDS = [Needs(("a",), ("b",)), Needs(("b",), ("c",)), Needs(("c",), ("a",))]
 

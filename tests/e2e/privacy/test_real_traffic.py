@@ -46,7 +46,7 @@ async def test_the_opponent_recovers_every_row_unless_they_are_sealed(tmp_path, 
     assert trial.report.delivered == 12 and trial.score.false_claims == 0
     assert all(heard.all() for _, heard in trial.view.stream.blocks.values())
     if mode == "sealed":
-        granted = [row.position for row in trial.view.seats[0].grant.rows]
+        granted = [row.position for row in trial.view.participations[0].grant.rows]
         assert [row.position for row in trial.findings.rows] == sorted(granted)
         assert 1 <= trial.score.rows_recovered == len(granted) <= k < trial.report.T_k
     else:
@@ -68,7 +68,7 @@ async def test_the_opponent_hears_out_a_round_that_goes_on_after_its_row(tmp_pat
 )
 async def test_a_listener_without_a_ticket(library, tmp_path, mode, public, rows):
     trial = await run_trial(library, PAIRS, tmp_path, Opponent("listener", public=public), mode=mode)
-    assert trial.view.stream.layout.stream_bytes >= 3 * SIZE and not trial.view.seats
+    assert trial.view.stream.layout.stream_bytes >= 3 * SIZE and not trial.view.participations
     assert (trial.score.rows_recovered, trial.score.requests_exposed) == (rows, 2 * rows)
     assert trial.score.false_claims == 0
 
@@ -117,6 +117,7 @@ async def test_the_opponent_runs_on_its_own_and_is_scored_from_json(library, tmp
     assert (result.rows_recovered, result.requests_exposed, result.files_ruled_out) == (2, 3, 3)
 
 
+@pytest.mark.slow
 async def test_the_wire_is_within_5_percent_of_the_formula():
     workload = Workload(clients=16, files=16, has=0.5, size=2_000_000)
     # The formula is for a link without loss. At this rate no socket overflows, even on a busy machine.

@@ -15,7 +15,7 @@ from tests.server.delivery.simulated_link import MBIT, Host, Link, simulate
         (100, 0.003, 0),
         (100, 0.05, 0.05),
         (100, 0.05, 0.2),
-        (400, 0.05, 0.01),
+        pytest.param(400, 0.05, 0.01, marks=pytest.mark.slow),
     ],
 )
 def test_the_link_is_filled_and_not_flooded(mbit, buffer_seconds, loss):

@@ -122,6 +122,7 @@ def test_when_most_stall_the_round_waits_for_them(stalled, rate):
     assert result.seconds < 4 + 10 * MB * IDEAL + 0.3
 
 
+@pytest.mark.slow
 def test_an_overloaded_machine_keeps_its_clients_in_the_multicast():
     def frozen(seed):
         awake = random.Random(seed).choices([True, False], [1, 2], k=1000)
@@ -168,9 +169,9 @@ def test_a_fixed_rate_counts_every_copy():
     assert schedule.rate == RATE / 2
 
 
-@pytest.mark.parametrize(("clients", "flight"), [(8, 184), (50, 184), (256, 184), (1000, 6000)])
-def test_the_flight_stays_within_a_default_buffer_up_to_the_stated_crowd(clients, flight):
-    assert largest_send_window(184, report_ms_for(clients)) == flight
+@pytest.mark.parametrize(("clients", "send_window"), [(8, 184), (50, 184), (256, 184), (1000, 6000)])
+def test_the_send_window_stays_within_a_default_buffer_up_to_the_stated_crowd(clients, send_window):
+    assert largest_send_window(184, report_ms_for(clients)) == send_window
 
 
 def false_times(now, report):

@@ -1,10 +1,8 @@
-"""Earlier releases, taken from the repository's history, run in real processes against today's code."""
+"""Clients and servers of different releases deliver files to each other."""
 
 import hashlib
 import json
-import subprocess
 import time
-from pathlib import Path
 
 import pytest
 
@@ -12,142 +10,10 @@ import hushcast
 from benchmarks import lan as lans
 from hushcast.lab.workloads import make_library, stock
 from tests.client.folders import write_files
-from tests.support import MB, assert_holds, cannot_run, content, finish, journaled, prose, wait_until
+from tests.e2e.releases.versions import SIZES, only, output_of
+from tests.support import MB, assert_holds, content, finish, journaled, prose, wait_until
 
-# The commit of every release that today's code must work with. Add a line for each new one.
-RELEASES = [
-    "753527b",  # 0.1.0
-]
-
-ROOT = Path(__file__).parents[2]
-SIZES = {"first": 1_500_000, "second": 1_500_000, "folder/notes.txt": 100, "empty": 0}
-
-# Python runs this as `sitecustomize` at the start of each process of a release.
-START_UP = '''
-import os
-import sys
-from importlib.machinery import PathFinder
-
-sys.modules["pysat"] = sys.modules["pysolvers"] = None  # delivery must not need python-sat
-
-
-class ImportLogger:
-    """Notes which file each module of hushcast comes from, in a log named after the process."""
-
-    @staticmethod
-    def find_spec(name, path=None, target=None):
-        if name.partition(".")[0] != "hushcast":
-            return None
-        spec = PathFinder.find_spec(name, path)
-        if spec is None:
-            raise ModuleNotFoundError(f"the release has no module {name}", name=name)
-        with open(os.path.join(os.environ["IMPORT_LOGS"], str(os.getpid())), "a") as log:
-            print(os.path.realpath(spec.origin), file=log)
-        return spec
-
-
-sys.meta_path.insert(0, ImportLogger)
-'''
-
-
-class Version:
-    """Runs the commands of one version of hushcast. `prefix` selects it; without one it is today's."""
-
-    def __init__(self, commands, prefix=()):
-        self._commands, self._prefix = commands, prefix
-        self.processes = []
-
-    def start(self, *arguments, ticket=None, host=()):
-        process = self._commands.start(*arguments, ticket=ticket, prefix=[*host, *self._prefix])
-        self.processes.append(process)
-        return process
-
-    def run(self, *arguments, ticket=None):
-        return output_of(self.start(*arguments, ticket=ticket))
-
-    def serve(self, library, *flags, listen="127.0.0.1:0", host=()):
-        ttl = 1 if host else 0
-        prefix = [*host, *self._prefix]
-        process, address = self._commands.serve(library, "--ttl", ttl, *flags, listen=listen, prefix=prefix)
-        self.processes.append(process)
-        return process, address
-
-    def invite(self, name, address):
-        return self.run("invite", name, "--state", "state", "--address", address).strip()
-
-
-def output_of(process):
-    done = finish(process)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
-
-
-@pytest.fixture(scope="module", params=RELEASES)
-def release_folder(request, tmp_path_factory):
-    """The files of a release. The links in its `hushcast` folder are relative, so they stay inside."""
-    commit = request.param
-    try:
-        archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
-    except FileNotFoundError:
-        cannot_run(f"git is not installed, so release {commit} cannot be taken from the history")
-    if archive.returncode:
-        cannot_run(f"release {commit} needs a clone with all its history: {archive.stderr.decode().strip()}")
-    folder = tmp_path_factory.mktemp(f"release-{commit}").resolve()
-    subprocess.run(["tar", "-x", "-f", "-", "-C", folder], input=archive.stdout, check=True)
-    (folder / "sitecustomize.py").write_text(START_UP)
-    return folder
-
-
-@pytest.fixture
-def old(release_folder, commands, tmp_path):
-    """The release. After the test, each of its processes must have loaded the release's modules alone."""
-    logs = tmp_path / "import-logs"
-    logs.mkdir()
-    version = Version(commands, ["env", f"PYTHONPATH={release_folder}", f"IMPORT_LOGS={logs}"])
-    yield version
-    for process in version.processes:
-        files = (logs / str(process.pid)).read_text().splitlines()
-        assert str(release_folder / "hushcast/cli/__init__.py") in files
-        assert [file for file in files if not Path(file).is_relative_to(release_folder)] == []
-
-
-@pytest.fixture
-def new(commands):
-    return Version(commands)
-
-
-@pytest.fixture(params=["old server", "new server"])
-def serving(request, old, new):
-    """The version that runs the server."""
-    return old if request.param == "old server" else new
-
-
-@pytest.fixture
-def library(tmp_path):
-    return make_library(tmp_path / "library", SIZES)
-
-
-@pytest.fixture
-def swap(old, new, library, tmp_path):
-    """An old and a new client each fetch the file that the other has. Returns the round's report."""
-
-    def run(server, address, hosts=((), ())):
-        ticket = hushcast.invite("both", state=tmp_path / "state", address=address)
-        old_folder = stock(library, tmp_path / "old", ["second"])
-        new_folder = stock(library, tmp_path / "new", ["first"])
-        clients = [
-            old.start("get", "first", "--into", old_folder, "--json", ticket=ticket, host=hosts[0]),
-            new.start("get", "second", "--into", new_folder, "--json", ticket=ticket, host=hosts[1]),
-        ]
-        assert [json.loads(output_of(client))["fallback"] for client in clients] == [None, None]
-        for folder in (old_folder, new_folder):
-            assert_holds(folder, library, ["first", "second"])
-        report = json.loads(output_of(server))
-        assert (report["clients"], report["delivered"], report["private_clients"]) == (2, 2, 0)
-        assert report["payload_bytes"] == SIZES["first"]  # one coded row served both
-        return report
-
-    return run
+pytestmark = pytest.mark.slow
 
 
 def test_a_client_lists_and_fetches_from_the_other_version(old, new, serving, library, tmp_path):
@@ -171,6 +37,7 @@ def test_an_old_and_a_new_client_are_coded_together(serving, swap, library, mode
     assert swap(server, address)["mode"] == mode
 
 
+@only("0.1.0")
 def test_an_old_client_gets_a_whole_file_beside_one_that_updates(old, new, serving, tmp_path):
     text = prose(900_000) + bytes(100_000)
     write_files(
@@ -230,6 +97,7 @@ def test_the_new_code_takes_over_tickets_state_and_half_a_download(old, new, tmp
     assert "revoked" in refused.stderr
 
 
+@only("0.1.0")
 def test_an_old_server_cannot_be_made_to_ignore_a_tickets_limits_or_alone(old, new, library, tmp_path):
     _, address = old.serve(library, "--max-wait", 0)
     limited = hushcast.invite("lab-1", state=tmp_path / "state", address=address, only="folder")

@@ -1,0 +1,106 @@
+"""Followers, tickets with limits, `fleet.json` and caches, which have been released since 0.2.0."""
+
+import json
+import random
+
+import pytest
+
+from hushcast.lab.workloads import make_library
+from tests.client.folders import write_files
+from tests.e2e.fleet.trees import described
+from tests.e2e.releases.versions import SIZES, output_of, since
+from tests.support import MB, assert_holds, finish, wait_until
+
+pytestmark = [pytest.mark.slow, since("0.2.0")]
+
+
+def machines(version, *flags):
+    status = json.loads(version.run("status", "--state", "state", "--json", *flags))
+    return [machine for ticket in status["tickets"] for machine in ticket["machines"]]
+
+
+def stop(*processes):
+    for process in processes:
+        process.terminate()
+    return [output_of(process) for process in processes]
+
+
+def test_an_old_and_a_new_follower_get_a_change_in_one_round(old, new, serving, library, tmp_path):
+    server, address = serving.serve(library, "--max-wait", 0)
+    ticket = serving.invite("lab", address)
+    for version, folder in ((old, "old"), (new, "new")):
+        version.start("sync", "--follow", "--delete", "--into", folder, ticket=ticket)
+    wait_until(lambda: [each["state"] for each in machines(serving)] == ["up to date"] * 2)
+
+    (library / "link").symlink_to("folder")
+    (library / "second").unlink()
+    make_library(library, {"folder/third": MB}, seed=1)
+    for version in (old, new):  # `status` of either release understands the server
+        assert [each["state"] for each in machines(version, "--wait", 30)] == ["up to date"] * 2
+    assert described(tmp_path / "old") == described(tmp_path / "new") == described(library)
+    (reports,) = stop(server)
+    last = json.loads(reports.splitlines()[-1])
+    assert (last["delivered"], last["payload_bytes"]) == (2, MB)
+
+
+def test_a_ticket_with_limits_holds_on_the_other_versions_server(old, new, serving, library, tmp_path):
+    other = new if serving is old else old
+    _, address = serving.serve(library, "--max-wait", 0)
+    ticket = other.invite("guest", address, "--only", "folder", "--expires", "1h")
+    other.run("sync", "--into", "into", ticket=ticket)
+    assert_holds(tmp_path / "into", library, ["folder/notes.txt"])
+    expired = other.invite("late", address, "--expires", "0.01s")
+    assert "has expired" in finish(other.start("ls", ticket=expired)).stderr
+
+
+def test_the_other_version_takes_over_the_fleet(old, new, serving, library):
+    other = new if serving is old else old
+    server, address = serving.serve(library, "--max-wait", 0)
+    ticket = serving.invite("lab", address)
+    follow = ["sync", "first", "folder", "--follow", "--into", "into"]
+    follower = serving.start(*follow, ticket=ticket)
+    wait_until(lambda: [each["state"] for each in machines(serving)] == ["up to date"])
+    (before,) = machines(serving)
+    stop(follower)
+    stop(server)
+
+    other.serve(library, "--max-wait", 0, listen=address)
+    (away,) = machines(other, "--wait", 10)
+    assert (away["id"], away["connected"], away["state"]) == (before["id"], False, "up to date")
+    write_files(library, {"folder/new": b"new"})
+    other.start(*follow, ticket=ticket)
+    (back,) = machines(other, "--wait", 30)
+    assert (back["id"], back["connected"], back["state"]) == (before["id"], True, "up to date")
+
+
+def test_the_new_code_uses_the_old_caches(old, new, library, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    image = random.Random(0).randbytes(5 * MB)
+    many = {f"many/{number}": b"%d" % number for number in range(120)}  # enough for a catalogue to be cached
+    write_files(library, many | {"image": image + b"newer"})
+    write_files(tmp_path, {"into/image": image, "behind/image": image})
+    server, address = old.serve(library, "--max-wait", 0)
+    ticket = old.invite("lab", address)
+    for _ in range(2):  # the second run leaves the caches as they are for a folder at rest
+        old.run("sync", "--into", "into", ticket=ticket)
+    stop(server)
+
+    def inodes():
+        """A cache that is made again is renamed into place, and so gets another inode."""
+        files = [*(tmp_path / "cache").rglob("*"), *(tmp_path / "state/chunks").iterdir()]
+        return {path: path.stat().st_ino for path in [*files, tmp_path / "state/hashes"] if path.is_file()}
+
+    before = inodes()
+    assert {path.parent.name for path in before} == {"hushcast", "chunks", "state"}
+    assert [path for path in before if path.suffix == ".catalogue"]
+    new.serve(library, "--max-wait", 0, listen=address)
+    assert json.loads(new.run("sync", "--into", "into", "--json", ticket=ticket))["changes"] == []
+    assert inodes() == before
+
+    # The server has the old chunk list of `image`, and the client that of its own copy.
+    behind = json.loads(new.run("get", "image", "--into", "behind", "--overwrite", "--json", ticket=ticket))
+    assert behind["received_bytes"] < 100_000
+    assert inodes().items() >= before.items()
+    write_files(library, {"image": image + b"newest"})
+    assert json.loads(new.run("sync", "--into", "into", "--json", ticket=ticket))["received_bytes"] < 100_000
+    assert_holds(tmp_path / "into", library, [*SIZES, *many, "image"])
