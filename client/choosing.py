@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from hushcast.client.catalogue_cache import CatalogueCache
 from hushcast.client.connection import Connection
-from hushcast.client.results import UNAVAILABLE_CAUSES, Outcome
+from hushcast.client.results import UNAVAILABLE, Outcome
 from hushcast.client.selection import Name, select
 from hushcast.client.storage.download_job import DownloadJob
 from hushcast.content.scanning import Node
@@ -18,7 +18,7 @@ _REMOVED = "it was removed from the library before it arrived"
 class Chooser:
     """Chooses a job's files, anew for each try, since the library may change meanwhile.
 
-    `left_out` are the links and special files among the names. They are no failure, as `get` copies files.
+    `left_out` are the links, special files and unsendable names among those asked for. They are no failure.
     """
 
     def __init__(self, names: Sequence[str], cache: CatalogueCache, job: DownloadJob) -> None:
@@ -31,7 +31,7 @@ class Chooser:
         """The catalogue, and the files in it that the names stand for. It waits for unready ones."""
         browse_waits = connection.browse_waits
         for wait in browse_waits:
-            catalogue, omissions = await connection.browse_with_omissions(self._cache, wait)
+            catalogue, omissions, unsendable = await connection.browse_with_omissions(self._cache, wait)
             try:
                 chosen, omitted = self._select(catalogue, omissions)
             except InputError:
@@ -41,6 +41,9 @@ class Chooser:
             if not any(node.kind == "unready" for node in omitted.values()):
                 break
         self._account_for(chosen, omitted)
+        self.left_out += tuple(
+            each.name for each in select(list(map(Name, unsendable)), self._names, must_match=False)
+        )
         return catalogue, chosen
 
     def _select(
@@ -51,7 +54,7 @@ class Chooser:
         is_first_try = not self._job.outcomes()
         matched = select(names, self._names, must_match=is_first_try) or select(names, self._names)
         omitted = {each.name: omissions[each.name] for each in matched if isinstance(each, Name)}
-        uncopied = {name for name, node in omitted.items() if node.kind not in UNAVAILABLE_CAUSES}
+        uncopied = {name for name, node in omitted.items() if node.kind not in UNAVAILABLE}
         if uncopied and is_first_try:
             self._check_each_name_has_a_file(matched, uncopied)
         return [each for each in matched if isinstance(each, Entry)], omitted
@@ -71,9 +74,9 @@ class Chooser:
     def _account_for(self, chosen: Sequence[Entry], omitted: Mapping[str, Node]) -> None:
         """Tell the job of what it is not to fetch, and should still report."""
         others = {
-            name: Outcome(name, 0, "", "failed", UNAVAILABLE_CAUSES[node.kind])
+            name: Outcome(name, 0, "", "failed", UNAVAILABLE[node.kind].message)
             for name, node in omitted.items()
-            if node.kind in UNAVAILABLE_CAUSES
+            if node.kind in UNAVAILABLE
         }
         self.left_out = tuple(sorted(omitted.keys() - others.keys()))
         names = {entry.name for entry in chosen}

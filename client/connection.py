@@ -13,6 +13,7 @@ import contextlib
 import enum
 import hmac
 import logging
+import os
 from collections.abc import AsyncIterator, Sequence
 from typing import TYPE_CHECKING, TypeVar
 
@@ -25,6 +26,7 @@ from hushcast.interfaces import Interface, interface_of
 from hushcast.protocol import limits
 from hushcast.protocol.addresses import is_group
 from hushcast.protocol.catalogue import Entry, read_page
+from hushcast.protocol.causes import Cause
 from hushcast.protocol.changes import Fingerprints
 from hushcast.protocol.channel import READ_BYTES, Channel, tls_context, unexpected
 from hushcast.protocol.features import ClientFeatures, ServerFeatures
@@ -106,27 +108,28 @@ class Connection:
 
     async def browse_with_omissions(
         self, cache: CatalogueCache | None, wait: BrowseWait
-    ) -> tuple[list[Entry], dict[str, Node]]:
-        """The catalogue, and by name what it leaves out, if the server can tell."""
+    ) -> tuple[list[Entry], dict[str, Node], list[str]]:
+        """The catalogue, and if the server can tell, the nodes and unsendable names that it lacks."""
         entries = await self._browse(cache, wait, tree=False)
         if not self.features.omissions:
-            return entries, {}
-        nodes, _ = await self._receive_nodes()
-        return entries, {name: node for name, node in nodes.items() if node}
+            return entries, {}, []
+        nodes, last = await self._receive_nodes()
+        unsendable = [os.fsdecode(name) for name in last.notes.unsendable] if last.notes else []
+        return entries, {name: node for name, node in nodes.items() if node}, unsendable
 
     async def browse_tree(self, cache: CatalogueCache, wait: BrowseWait = BrowseWait.NONE) -> Listing:
         """The catalogue and the tree. After the first time, the server sends only what has changed."""
         earlier = self._listing
         entries = await self._browse(None if earlier else cache, wait, tree=True)
-        nodes, is_whole = await self._receive_nodes()
-        self._listing = (EMPTY if is_whole or not earlier else earlier).changed(entries, nodes)
+        nodes, last = await self._receive_nodes()
+        self._listing = (EMPTY if last.whole or not earlier else earlier).changed(entries, nodes, last.notes)
         if earlier and self._listing.files != earlier.files:
             await asyncio.to_thread(cache.save, list(self._listing.files.values()))
         return self._listing
 
-    async def wait_for_change(self, *, intact: bool) -> None:
-        """Say whether the folder is like the last listing, and wait until there is a reason to browse."""
-        self.channel.post(Follow(intact))
+    async def wait_for_change(self, stuck_on: Cause | None) -> None:
+        """Say why the folder is not like the last listing, if it is not, and wait for a reason to browse."""
+        self.channel.post(Follow(intact=stuck_on is None, cause=stuck_on.value if stuck_on else ""))
         await self._await_answer(Changed)
 
     async def _browse(self, cache: CatalogueCache | None, wait: BrowseWait, tree: bool) -> list[Entry]:
@@ -155,8 +158,8 @@ class Connection:
             await asyncio.to_thread(cache.save, entries)
         return entries
 
-    async def _receive_nodes(self) -> tuple[dict[str, Node | None], bool]:
-        """The nodes that follow a catalogue, and whether they are all, and not only those that changed."""
+    async def _receive_nodes(self) -> tuple[dict[str, Node | None], Tree]:
+        """The nodes that follow a catalogue, and the last of their pages."""
         nodes: dict[str, Node | None] = {}
         while True:
             page = await self._await_answer(Tree)
@@ -164,7 +167,7 @@ class Connection:
             if len(nodes) > limits.FILES:
                 raise ProtocolError(f"the tree lists over {limits.FILES:,} names")
             if page.last:
-                return nodes, page.whole
+                return nodes, page
 
     async def compare(self, entries: Sequence[Entry]) -> list["Keys"]:
         """The chunk lists of these files. One is empty if the server cannot give it."""

@@ -19,13 +19,13 @@ from hushcast.client.receiving.decoder import Decoder
 from hushcast.client.receiving.receiver import BUFFER_BYTES, Receiver
 from hushcast.client.receiving.transfer import OnProgress, Transfer, TransferStats
 from hushcast.client.reconnecting import with_connection
-from hushcast.client.results import Delivery, IncompleteError
+from hushcast.client.results import Delivery, IncompleteError, StuckError
 from hushcast.client.storage.download_job import DownloadJob, Workspace
-from hushcast.client.storage.folder import Folder, explain
+from hushcast.client.storage.folder import Folder, failure_of
 from hushcast.client.storage.holdings import cache_home
 from hushcast.client.storage.installing import Installer
-from hushcast.concurrency import in_thread, run_both, supervise
-from hushcast.errors import InputError, describe
+from hushcast.concurrency import closing_in_thread, in_thread, run_both, supervise
+from hushcast.errors import describe
 from hushcast.interfaces import USUAL_MTU, Interface, interface_named
 from hushcast.observer import Observer
 from hushcast.protocol import limits
@@ -81,10 +81,14 @@ class Download(Struct, frozen=True):
         stats = TransferStats()
         async with locked_folder(self.into) as folder:
             installer = Installer(folder, overwrite=self.overwrite, sync=self.sync)
-            with contextlib.closing(DownloadJob(folder, self.cache, installer)) as job:
+            async with closing_in_thread(DownloadJob(folder, self.cache, installer)) as job:
                 chooser = Chooser(self.names, CatalogueCache(self.cache, self.ticket), job)
-                fill = partial(self.run_job, job, stats, chooser.choose)
-                await with_connection(self.ticket, self.retry, fill)
+
+                async def fetch(connection: Connection) -> None:
+                    await self.run_job(job, stats, chooser.choose, connection)
+                    connection.confirm(intact=not any(outcome.error for outcome in job.outcomes()))
+
+                await with_connection(self.ticket, self.retry, fetch)
         delivery = stats.as_delivery(job.outcomes(), chooser.left_out, job.resumed_bytes, job.reused_bytes)
         if any(file.error for file in delivery.files):
             raise IncompleteError(delivery)
@@ -99,6 +103,7 @@ class Download(Struct, frozen=True):
         for _ in range(1 + limits.RETRIES):
             catalogue, chosen = await choose_files(connection)
             workspace = await _find_what_is_lacking(job, connection, catalogue, chosen)
+            await asyncio.to_thread(job.check_room)
             zeros: Sequence[Want] = ()
             if workspace.wants:
                 receiving = self._receive(connection, catalogue, chosen, workspace, stats)
@@ -106,7 +111,6 @@ class Download(Struct, frozen=True):
             await in_thread(partial(job.finish, zeros))
             if not job.has_pending_files:
                 break
-        connection.confirm(intact=not any(outcome.error for outcome in job.outcomes()))
 
     async def _receive(
         self,
@@ -175,7 +179,7 @@ async def _find_what_is_lacking(
 
 @contextlib.asynccontextmanager
 async def locked_folder(path: Path) -> AsyncIterator[Folder]:
-    """The folder, for this process alone. An `OSError` meanwhile is raised as an `InputError`."""
+    """The folder, for this process alone. An `OSError` meanwhile is raised as a `StuckError`."""
     try:
         with contextlib.closing(Folder(path)) as folder:
             if not folder.try_lock():
@@ -184,5 +188,7 @@ async def locked_folder(path: Path) -> AsyncIterator[Folder]:
                     await asyncio.sleep(_LOCK_POLL_SECONDS)
             yield folder
     except OSError as error:
-        cause = "it is not a folder" if isinstance(error, FileExistsError) else explain(error)
-        raise InputError(f"cannot write to {path}: {cause}") from None
+        cause, message = failure_of(error)
+        if isinstance(error, FileExistsError):
+            message = "it is not a folder"
+        raise StuckError(cause, f"cannot write to {path}: {message}") from None

@@ -3,17 +3,37 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
-from hushcast.errors import HushcastError
+from hushcast.errors import HushcastError, InputError
+from hushcast.protocol.causes import Cause
 
 Status = Literal["delivered", "present", "copied", "failed"]
 
-# Why a name fails, by the kind of node that the server has sent for it.
-UNAVAILABLE_CAUSES = {
-    "unreadable": "the server cannot read it; its log says why",
-    "unready": "it is not ready, as it is still being written on the server; try again later",
+
+class Failure(NamedTuple):
+    """Why a name could not be made like the library's: for a program, and for a person with the cure."""
+
+    cause: Cause
+    message: str
+
+
+# By the kind of node that the server has sent for the name
+UNAVAILABLE = {
+    "unreadable": Failure(Cause.UNREADABLE_ON_SERVER, "the server cannot read it; its log says why"),
+    "unready": Failure(
+        Cause.NOT_READY, "it is not ready, as it is still being written on the server; try again later"
+    ),
 }
+UNSENDABLE = "whose name is too long or is reserved for hushcast"  # why a name is left out
+
+
+class StuckError(InputError):
+    """Nothing can be fetched into a folder, for a cause that a follower tells its server."""
+
+    def __init__(self, cause: Cause, message: str) -> None:
+        super().__init__(message)
+        self.cause = cause
 
 
 @dataclass(frozen=True)
@@ -49,7 +69,8 @@ class Delivery:
         fallback: Why the private channel stood in for the multicast, if it did.
         saved_bytes: What the client `reused` of files that it had, what `compression` took off its rows, and
             with `coding` how many bytes for other clients those rows carried besides.
-        left_out: The links and special files among the names, which `get` does not copy.
+        left_out: What `get` does not copy of the names: links, special files, and names that are too long
+            or reserved.
     """
 
     files: tuple[Outcome, ...]

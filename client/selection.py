@@ -4,10 +4,10 @@ import bisect
 import fnmatch
 import posixpath
 import re
-import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol, TypeVar
 
+from hushcast.content.names import composed
 from hushcast.errors import InputError
 
 _COMPARED = 1000  # names to either side of a misspelt one
@@ -16,7 +16,7 @@ _AFTER_SLASH = chr(ord("/") + 1)
 
 
 class _Named(Protocol):
-    """A file, or for `sync` also a folder or a link."""
+    """A file, or another name of the library."""
 
     @property
     def name(self) -> str: ...
@@ -31,46 +31,68 @@ class Name(NamedTuple):
 _T = TypeVar("_T", bound=_Named)
 
 
-def select(catalogue: Sequence[_T], patterns: Sequence[str], *, must_match: bool = True) -> list[_T]:
-    """The files that the patterns stand for.
+class NameIndex:
+    """Finds the names that a pattern stands for.
 
-    A pattern is taken as an exact name, else as a folder, else as a glob whose `*` also matches `/`. With
-    `must_match`, one that matches nothing raises `InputError`, with a hint.
+    A pattern is taken as an exact name, else as a folder, else as a glob whose `*` also matches `/`.
     """
-    keyed = sorted((_normal(entry.name), index) for index, entry in enumerate(catalogue))
-    names = [name for name, _ in keyed]
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self._names = names
+        keyed = sorted((composed(name), index) for index, name in enumerate(names))
+        self._keys = [key for key, _ in keyed]
+        self._indices = [index for _, index in keyed]
+
+    def has_literally(self, pattern: str) -> bool:
+        return bool(self._literal_places(tidy_pattern(pattern)))
+
+    def indices_matching(self, pattern: str, *, as_glob: bool | None = None) -> list[int]:
+        """`as_glob` says whether to try the pattern as a glob too. By default, if no name is just that."""
+        wanted = tidy_pattern(pattern)
+        places = self._literal_places(wanted)
+        if as_glob or (as_glob is None and not places):
+            places = sorted({*places, *self._glob_places(wanted)})
+        found = [self._indices[place] for place in places]
+        if as_glob is None and any(self._names[index] == pattern for index in found):
+            # Of two spellings of an accent, only the one that was typed is meant.
+            return [index for index in found if f"{self._names[index]}/".startswith(pattern + "/")]
+        return found
+
+    def names_matching(self, pattern: str, *, as_glob: bool | None = None) -> list[str]:
+        return [self._names[index] for index in self.indices_matching(pattern, as_glob=as_glob)]
+
+    def no_match_error(self, pattern: str) -> str:
+        return f"nothing in the library matches {pattern!r}{_hint(self._keys, tidy_pattern(pattern))}"
+
+    def _literal_places(self, wanted: str) -> Sequence[int]:
+        keys = self._keys
+        if wanted == ".":
+            return range(len(keys))
+        exact = range(bisect.bisect_left(keys, wanted), bisect.bisect_right(keys, wanted))
+        below = range(bisect.bisect_left(keys, wanted + "/"), bisect.bisect_left(keys, wanted + _AFTER_SLASH))
+        return [*exact, *below]
+
+    def _glob_places(self, wanted: str) -> list[int]:
+        globs = {wanted, wanted.replace("**/", "")}
+        glob = re.compile("|".join(fnmatch.translate(each + tail) for each in globs for tail in ("", "/*")))
+        return [place for place, key in enumerate(self._keys) if glob.match(key)]
+
+
+def tidy_pattern(pattern: str) -> str:
+    """An empty pattern becomes one that matches nothing."""
+    return composed(posixpath.normpath(pattern)) if pattern else "/"
+
+
+def select(catalogue: Sequence[_T], patterns: Sequence[str], *, must_match: bool = True) -> list[_T]:
+    """The files that the patterns stand for. With `must_match`, one that matches none raises `InputError`."""
+    names = NameIndex([entry.name for entry in catalogue])
     chosen: set[int] = set()
     for pattern in patterns:
-        wanted = _normal(posixpath.normpath(pattern)) if pattern else "/"
-        places = _matches(names, wanted)
-        if must_match and not places and wanted != ".":
-            raise InputError(f"nothing in the library matches {pattern!r}{_hint(names, wanted)}")
-        found = [keyed[place][1] for place in places]
-        is_spelt_as_typed = any(catalogue[index].name == pattern for index in found)
-        chosen.update(
-            index
-            for index in found
-            if not is_spelt_as_typed or f"{catalogue[index].name}/".startswith(pattern + "/")
-        )
+        found = names.indices_matching(pattern)
+        if must_match and not found and tidy_pattern(pattern) != ".":
+            raise InputError(names.no_match_error(pattern))
+        chosen.update(found)
     return [catalogue[index] for index in sorted(chosen)]
-
-
-def _normal(name: str) -> str:
-    """An accent may be one character or two, depending on the system that typed it."""
-    return unicodedata.normalize("NFC", name)
-
-
-def _matches(names: list[str], wanted: str) -> Sequence[int]:
-    """The places in the sorted names that one pattern matches."""
-    if wanted == ".":
-        return range(len(names))
-    exact = range(bisect.bisect_left(names, wanted), bisect.bisect_right(names, wanted))
-    below = range(bisect.bisect_left(names, wanted + "/"), bisect.bisect_left(names, wanted + _AFTER_SLASH))
-    if exact or below:
-        return [*exact, *below]
-    globs = {wanted, wanted.replace("**/", "")}
-    glob = re.compile("|".join(fnmatch.translate(each + tail) for each in globs for tail in ("", "/*")))
-    return [place for place, name in enumerate(names) if glob.match(name)]
 
 
 def _hint(names: list[str], wanted: str) -> str:

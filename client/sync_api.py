@@ -1,14 +1,16 @@
 """`hushcast.sync` and `hushcast.follow`. They are apart from `get`, which need not load them."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NoReturn
 
 from msgspec.structs import replace
 
 from hushcast.client.download import Download
+from hushcast.client.mirroring.options import MirrorOptions
 from hushcast.client.sync_results import Update
 from hushcast.client.syncing import OnUpdate, Syncer
+from hushcast.protocol.excludes import Excludes
 
 
 async def sync(
@@ -17,6 +19,11 @@ async def sync(
     into: str | os.PathLike[str],
     ticket: str,
     delete: bool = False,
+    delete_before: bool = False,
+    max_delete: int | None = None,
+    exclude: str | Iterable[str] = (),
+    exclude_from: str | os.PathLike[str] | None = None,
+    copy_links: bool = False,
     dry_run: bool = False,
     server: str | None = None,
     interface: str | None = None,
@@ -24,14 +31,19 @@ async def sync(
     retry: float | None = None,
     on_progress: Callable[[int, int], None] | None = None,
 ) -> Update:
-    """Make a folder like the library, with its links, modes, times and empty folders.
+    """Make a folder like the library, with its links, modes, times and empty folders, and flush it.
 
     Cancel it at any time, and call it again to resume. The arguments that are not listed are as for `get`.
 
     Args:
         names: Files, folders or globs of the library; by default all of it.
         into: The folder. Its files are replaced where they differ.
-        delete: Also remove what the library does not have, within the chosen folders.
+        delete: Also remove the selected names that the library does not have, once all else is in place.
+        delete_before: Remove them first, to make room. The old files are then gone before the new ones come.
+        max_delete: If more names than this would be removed, remove none, and fail.
+        exclude: One or more patterns, as in `.gitignore`, for names that are neither fetched nor removed.
+        exclude_from: A file of such patterns, one a line.
+        copy_links: Copy what a link points to, if that is a file or folder that the ticket may see.
         dry_run: Only find out what would change.
 
     Returns:
@@ -41,8 +53,15 @@ async def sync(
         SyncError: Something could not be made like the library. The rest is.
         InputError, UnreachableError, RefusedError, ProtocolError: As for `get`.
     """
+    options = MirrorOptions(
+        delete=delete,
+        delete_before=delete_before,
+        max_delete=max_delete,
+        copy_links=copy_links,
+        excludes=Excludes.from_options(exclude, exclude_from),
+    )
     download = Download.from_arguments(names, into, ticket, server, interface, alone)
-    syncer = Syncer(replace(download, retry=retry, on_progress=on_progress), delete=delete)
+    syncer = Syncer(replace(download, retry=retry, on_progress=on_progress), options)
     return await syncer.once(dry_run=dry_run)
 
 
@@ -52,6 +71,11 @@ async def follow(
     into: str | os.PathLike[str],
     ticket: str,
     delete: bool = False,
+    delete_before: bool = False,
+    max_delete: int | None = None,
+    exclude: str | Iterable[str] = (),
+    exclude_from: str | os.PathLike[str] | None = None,
+    copy_links: bool = False,
     server: str | None = None,
     interface: str | None = None,
     alone: bool = False,
@@ -66,8 +90,15 @@ async def follow(
         on_update: Is called with each complete `Update`, also one with no changes. It may be `async`.
 
     Raises:
-        InputError: The ticket or the interface is not usable.
+        InputError: The ticket, the interface or an option is not usable.
         RefusedError: The server has another key than the ticket names, refuses the ticket, or is too old.
     """
-    syncer = Syncer(Download.from_arguments(names, into, ticket, server, interface, alone), delete=delete)
+    options = MirrorOptions(
+        delete=delete,
+        delete_before=delete_before,
+        max_delete=max_delete,
+        copy_links=copy_links,
+        excludes=Excludes.from_options(exclude, exclude_from),
+    )
+    syncer = Syncer(Download.from_arguments(names, into, ticket, server, interface, alone), options)
     await syncer.follow(on_update or (lambda update: None))

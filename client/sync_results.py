@@ -36,12 +36,14 @@ class Update:
         received_bytes: As in `Delivery`.
         saved_bytes: Likewise.
         fallback: Likewise.
+        left_out: The selected names that are not copied, such as special files. They are no failure.
     """
 
     changes: tuple[Change, ...]
     received_bytes: int
     saved_bytes: dict[str, int]
     fallback: str | None
+    left_out: tuple[str, ...] = ()
 
     def as_dict(self) -> dict[str, Any]:
         """The result as `sync --json` prints it."""
@@ -51,6 +53,8 @@ class Update:
 class SyncError(HushcastError):
     """The folder is not quite like the library. `update` lists what was done, and what failed."""
 
-    def __init__(self, update: Update) -> None:
-        super().__init__(first_of([(change.name, change.error) for change in update.changes if change.error]))
+    def __init__(self, update: Update, first: str | None = None) -> None:
+        """The message names the failure of `first`, or by default the first by name."""
+        failures = [(change.name, change.error) for change in update.changes if change.error]
+        super().__init__(first_of(sorted(failures, key=lambda failure: failure[0] != first)))
         self.update = update

@@ -3,11 +3,19 @@
 import asyncio
 import contextlib
 import threading
-from collections.abc import Callable, Collection, Coroutine
+from collections.abc import AsyncIterator, Callable, Collection, Coroutine
 from concurrent.futures import Executor
-from typing import Any, TypeVar, cast
+from typing import Any, Protocol, TypeVar, cast
+
+
+class _HasClose(Protocol):
+    """Anything with a method `close`."""
+
+    def close(self) -> None: ...
+
 
 _T = TypeVar("_T")
+_Closable = TypeVar("_Closable", bound=_HasClose)
 
 
 async def in_thread(work: Callable[[threading.Event], _T], threads: Executor | None = None) -> _T:
@@ -24,6 +32,15 @@ async def in_thread(work: Callable[[threading.Event], _T], threads: Executor | N
         stop.set()
         if not result.done():
             await asyncio.gather(result, return_exceptions=True)
+
+
+@contextlib.asynccontextmanager
+async def closing_in_thread(thing: _Closable) -> AsyncIterator[_Closable]:
+    """As `contextlib.closing`, for something that may wait for a disk when it is closed."""
+    try:
+        yield thing
+    finally:
+        await in_thread(lambda _: thing.close())
 
 
 async def wait_for_event(event: asyncio.Event, seconds: float | None) -> bool:

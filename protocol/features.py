@@ -38,6 +38,7 @@ class ClientFeatures(_Features, frozen=True):
     compact_grants: bool = True  # it reads `Grant.packed`
     notices: bool = True  # it reads `Notice` and `Refusal.busy`, and confirms even if it lacks nothing
     returns: bool = True  # it heeds `Fallback.may_return`
+    tree_notes: bool = True  # it reads `Tree.notes`
 
 
 def _wire_name(field: str) -> str:

@@ -12,6 +12,8 @@ NESTING = 1024  # msgpack's own limit
 # The library and a request
 FILES = 1_000_000  # and as many nodes in the tree
 NAME_BYTES = 4096
+EXCLUDES = 10_000  # patterns
+UNSENDABLE_NAMES = 100  # that a client is shown
 BUCKETS = 1 << 16  # of a cached catalogue, with 8 bytes of digest each
 WANTS = 200_000  # files, or gaps of partly downloaded files
 ROUND_BYTES = 2**42  # the block number in a datagram has 24 bits

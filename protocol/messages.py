@@ -21,6 +21,7 @@ MODES: tuple[Mode, ...] = ("sealed", "clear", "conventional")
 
 Count = Annotated[int, Meta(ge=0, le=2**62)]
 Length = Annotated[int, Meta(ge=1, le=limits.ROUND_BYTES)]
+_Path = Annotated[bytes, Meta(max_length=limits.NAME_BYTES)]
 Text = Annotated[str, Meta(max_length=limits.TEXT_CHARACTERS)]
 
 Abilities = Annotated[tuple[Text, ...], Meta(max_length=limits.ABILITIES)]  # see `features.py`
@@ -126,25 +127,45 @@ class Page(_Tagged, frozen=True):
     kept_ids: bytes = b""
 
 
+class TreeNotes(Struct, frozen=True, omit_defaults=True):
+    """What a client needs besides the nodes, to know which names it may delete and which it lacks.
+
+    `scope` has the ticket's paths, if it has any, and `excludes` the server's patterns. `roots` are the
+    absolute paths by which links point into the library. `unsendable` has the beginnings of some names that
+    no catalogue may hold; they are for showing only.
+    """
+
+    scope: Annotated[tuple[_Path, ...], Meta(max_length=limits.FILES)] | None = None
+    excludes: Annotated[tuple[_Path, ...], Meta(max_length=limits.EXCLUDES)] = ()
+    roots: Annotated[tuple[_Path, ...], Meta(max_length=2)] = ()
+    unsendable: Annotated[tuple[_Path, ...], Meta(max_length=limits.UNSENDABLE_NAMES)] = ()
+
+
 class Tree(_Tagged, frozen=True):
     """A part of the tree; `tree.py` reads it. Unless `whole`, it and the catalogue are only changes."""
 
     nodes: bytes
     whole: bool
     last: bool
+    notes: TreeNotes | None = None  # on the last page
 
 
 class Enrol(_Tagged, frozen=True):
-    """The client will follow the library. `machine` tells its folder from others; `host` is for people."""
+    """The client will follow the library. `machine` tells its folder from others; `host` is for people.
+
+    `part` tells apart the followers that keep different selections in one folder.
+    """
 
     machine: Annotated[bytes, Meta(max_length=16)]
     host: Annotated[str, Meta(max_length=255)]
+    part: Annotated[bytes, Meta(max_length=16)] = b""
 
 
 class Follow(_Tagged, frozen=True):
     """The client waits for a change. With `intact`, it has all that it chose of the last tree."""
 
     intact: bool
+    cause: Text = ""  # if it is not; see `causes.py`
 
 
 class Changed(_Tagged, frozen=True):

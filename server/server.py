@@ -1,7 +1,7 @@
 """`hushcast.Server`: the flags of `hushcast serve` as a Python call."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Literal
 
 from hushcast.protocol.messages import Mode
@@ -34,6 +34,8 @@ class Server(Service):
         decoys: Add to each row up to this many files that all its readers have.
         pad: Round lengths up, to hide files' exact sizes.
         log_requests: Log who wants which files.
+        exclude: One or more patterns, as in `.gitignore`, for names that are neither sent nor deleted.
+        exclude_from: A file of such patterns, one a line.
 
     Raises:
         InputError: An argument is not usable, the state folder is damaged, or, on entering, the server
@@ -62,6 +64,8 @@ class Server(Service):
         decoys: int = 0,
         pad: bool = False,
         log_requests: bool = False,
+        exclude: str | Iterable[str] = (),
+        exclude_from: str | os.PathLike[str] | None = None,
     ) -> None:
         settings = Settings(
             listen=listen,
@@ -79,5 +83,7 @@ class Server(Service):
             decoys=decoys,
             pad=pad,
             log_requests=log_requests,
+            exclude=exclude,
+            exclude_from=exclude_from,
         )
         super().__init__(library, state, settings, on_report)

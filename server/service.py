@@ -25,6 +25,7 @@ from hushcast.observer import Observer
 from hushcast.protocol import limits
 from hushcast.protocol.addresses import Address, format_address, parse_address
 from hushcast.protocol.channel import Channel, unexpected
+from hushcast.protocol.excludes import Excludes
 from hushcast.protocol.features import ClientFeatures, ServerFeatures
 from hushcast.protocol.messages import (
     VERSION,
@@ -84,6 +85,7 @@ class Service:
         """`listening` is the socket for `settings.listen`, if the caller has opened it already."""
         if not os.path.isdir(library):
             raise InputError(f"the library {os.fspath(library)} is not a folder; name the folder to serve")
+        excludes = Excludes.from_options(settings.exclude, settings.exclude_from)
         self._settings = settings
         self._listening = listening
         self._interface = interface_named(settings.interface) if settings.interface else None
@@ -97,17 +99,20 @@ class Service:
         self._quotas = Quotas(self._capacity.request_bytes)
         self._log_limit = LogLimit(_LOGGED_REFUSALS)
 
-        served, planner = Library(Path(library), folder), Planner(settings, random.SystemRandom(), coder)
+        served, planner = (
+            Library(Path(library), folder, excludes),
+            Planner(settings, random.SystemRandom(), coder),
+        )
         preparer = Preparer(settings, planner, self._quotas, folder if compresses else None)
         rounds = RoundRunner(
             served, settings, self._capacity.clients, preparer, observer or Observer(), self._record_round
         )
-        fleet, watcher = Fleet(folder / "fleet.json", served, rounds), Watcher(served, folder)
+        fleet, watcher = Fleet(folder / "fleet.json", served, rounds), Watcher(served)
         self._parts = ServerParts(
             library=served,
             chunk_lists=ChunkLists(folder / "chunks"),
             reader=MessageReader(self._quotas.incoming),
-            outgoing=self._quotas.outgoing,
+            quotas=self._quotas,
             decoder=RequestDecoder(self._quotas),
             rounds=rounds,
             private=PrivateDelivery(settings.bytes_per_second, rounds.link, self._quotas),

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Literal
 from hushcast.errors import InputError
 from hushcast.protocol import limits
 from hushcast.protocol.addresses import is_group, parse_address
+from hushcast.protocol.excludes import PatternFile, Patterns
 from hushcast.protocol.messages import MODES, Mode
 
 if TYPE_CHECKING:  # `serve` checks its settings and listens before it loads numpy
@@ -56,6 +57,8 @@ class Settings:
     decoys: int = 0
     pad: bool = False
     log_requests: bool = False
+    exclude: Patterns = ()
+    exclude_from: PatternFile = None
 
     def __post_init__(self) -> None:
         parse_address(self.listen, listening=True)

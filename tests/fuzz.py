@@ -22,6 +22,7 @@ with atheris.instrument_imports(include=["hushcast"]) if __name__ == "__main__" 
     from hushcast.cli.formats import problems
     from hushcast.cli.support import client_io
     from hushcast.client.catalogue_cache import CatalogueCache
+    from hushcast.client.mirroring.hook import OwedHook
     from hushcast.client.receiving.awaited import AwaitedSlices
     from hushcast.client.receiving.reassembly import Reassembly
     from hushcast.content.chunk_cache import ChunkCache
@@ -41,10 +42,11 @@ with atheris.instrument_imports(include=["hushcast"]) if __name__ == "__main__" 
         tickets,
         tree,
     )
+    from hushcast.protocol.excludes import Excludes
     from hushcast.protocol.layout import Layout
     from hushcast.protocol.raptor import codec
+    from hushcast.protocol.scopes import Scope
     from hushcast.server.access import tickets as records
-    from hushcast.server.access.scopes import Scope
     from hushcast.server.connections import request_decoder
     from hushcast.server.fleet import status_socket
     from hushcast.server.fleet.followers import Fleet
@@ -67,9 +69,11 @@ MESSAGES = [
     messages.Browse(True, bytes(8)),
     _PAGE,
     messages.Request((messages.Want(0, 0, 9),), b"\x02", 1500, b"\x03", True, True, True),
-    messages.Tree(b"nodes", True, True),
-    messages.Enrol(bytes(8), "host"),
-    messages.Follow(True),
+    messages.Tree(
+        b"nodes", True, True, messages.TreeNotes((b"a",), (b"*.log",), (b"/srv",), (b".HushCast",))
+    ),
+    messages.Enrol(bytes(8), "host", bytes(8)),
+    messages.Follow(False, "disk full"),
     messages.Changed(),
     messages.Compare((0, 3)),
     messages.Chunks(0, b"keys", True),
@@ -207,6 +211,16 @@ TARGETS = {
         in_file("hashes", HashCache),
         (),
         [msgspec.msgpack.encode((1, [(b"a", _STAMP, bytes(32))]))],
+    ),
+    "owed hook": (
+        in_file("owed", lambda path: OwedHook(path, None)),
+        (),
+        [msgspec.msgpack.encode((1, [b"a"]))],
+    ),
+    "patterns": (
+        in_file("patterns", lambda path: Excludes.from_options((), path).matches("a/b.log", is_folder=False)),
+        InputError,
+        [b"# mine\r\n*.log\n!/a/**/[b-c]?/\n"],
     ),
     "cached catalogue": (
         in_file(

@@ -180,7 +180,8 @@ class Commands(contextlib.ExitStack):
         ttl = 1 if prefix else 0
         flags = ["--state", "state", "--listen", listen, "--ttl", ttl, "--report", "-", *flags]
         process = self.start("serve", library, *flags, prefix=prefix)
-        line = process.stderr.readline()
+        while " not serving " in (line := process.stderr.readline()):
+            pass
         assert " serving " in line, line
         return process, line.split(" on ")[1].split()[0]
 

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from hushcast.client.storage.partial import Partial
 from hushcast.content.spans import Span
-from hushcast.content.zeros import split_at_zeros
 
 if TYPE_CHECKING:
     from hushcast.client.storage.reused_spans import ReusedSpans
@@ -71,15 +70,11 @@ class Assembly:
         """Write a span, with holes for its runs of zeros. Returns its bytes."""
         data = memoryview(bytearray(span.end - span.start))
         self._read_span(span, data)
-        for start, end, is_zero in split_at_zeros(data):
-            if is_zero:
-                self._partial.write_zeros(span.start + start, span.start + end)
-            else:
-                self._partial.write(span.start + start, data[start:end])
+        self._partial.write_with_holes(span.start, data)
         return data
 
     def _read_span(self, span: ReusedSpan, into: memoryview) -> None:
-        if self._reused and span.offset is not None:
+        if self._reused and self._reused.basis and span.offset is not None:
             self._reused.basis.read(span.offset, into)
         else:
             into[:] = bytes(len(into))

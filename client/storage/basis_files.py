@@ -7,7 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hushcast.client.storage.versions import find_older_versions
+from hushcast.client.storage.versions import LEAST_BYTES, find_older_versions
 from hushcast.content.sources import LARGEST_CHUNKED_BYTES, ChangedError, Source, Stamp
 from hushcast.protocol import limits
 from hushcast.protocol.catalogue import Entry
@@ -28,7 +28,7 @@ class BasisFiles:
 
     def __init__(self, cache_home: Path) -> None:
         self._cache_home = cache_home
-        self._bases: dict[Entry, Source] = {}
+        self._bases: dict[Entry, Source | None] = {}
         self._basis_keys: dict[Entry, Keys] = {}
         self._distrusted: set[str] = set()
         self.reused: dict[str, ReusedSpans] = {}
@@ -59,10 +59,18 @@ class BasisFiles:
         self._basis_keys = {}
         self.reused = {}
 
+    def look_for_zeros(self, lacking: Sequence[Entry]) -> None:
+        """Make these files targets even with no basis file. Their chunk lists show how much is zeros."""
+        covered = {entry.sha256 for entry in self._bases} | self._distrusted
+        for entry in lacking:
+            if entry.sha256 not in covered and LEAST_BYTES <= entry.size <= LARGEST_CHUNKED_BYTES:
+                self._bases[entry] = None
+
     def cut_into_chunks(self, stop: threading.Event) -> None:
         for entry, basis in self._bases.items():
-            with contextlib.suppress(ChangedError):
-                self._basis_keys[entry] = self._cache.keys_of(basis, entry.size, stop)
+            if basis:
+                with contextlib.suppress(ChangedError):
+                    self._basis_keys[entry] = self._cache.keys_of(basis, entry.size, stop)
 
     def match(self, lists: Sequence["Keys"]) -> None:
         """Work out the reused spans, from the server's chunk list for each of the targets."""
@@ -71,9 +79,9 @@ class BasisFiles:
         self.may_be_up_to_date = False
         all_bytes = sum(entry.size for entry in self._bases)
         for (entry, basis), keys in zip(self._bases.items(), lists, strict=True):
-            basis_keys = self._basis_keys.pop(entry, None)
+            basis_keys = self._basis_keys.pop(entry, None) if basis else keys[:0]
             if basis_keys is None or not len(keys):
-                self.may_be_up_to_date = True
+                self.may_be_up_to_date |= basis is not None
             else:
                 self.may_be_up_to_date |= keys.tobytes() == basis_keys.tobytes()
                 most_gaps = max(1, _MOST_GAPS * entry.size // all_bytes)

@@ -4,23 +4,24 @@ import contextlib
 import logging
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from hushcast.client.results import Outcome, Status
+from hushcast.client.results import Outcome, Status, StuckError
 from hushcast.client.storage.assembly import Assembly
 from hushcast.client.storage.basis_files import BasisFiles
-from hushcast.client.storage.folder import Folder, explain
+from hushcast.client.storage.destination import Destination
+from hushcast.client.storage.folder import Folder, failure_of
 from hushcast.client.storage.holdings import cache_for, survey
-from hushcast.client.storage.installing import Installer
 from hushcast.client.storage.partial import Partial
 from hushcast.client.storage.shortfall import find_shortfall, is_in_place, missing_bytes, side_information
 from hushcast.client.storage.staging import Staging
-from hushcast.content.sources import ChangedError, Source
+from hushcast.content.sources import ChangedError, Source, Stamp
 from hushcast.errors import InputError, printable
 from hushcast.protocol import limits
 from hushcast.protocol.catalogue import Entry
+from hushcast.protocol.causes import Cause
 from hushcast.protocol.messages import Want
 
 if TYPE_CHECKING:
@@ -50,10 +51,10 @@ class DownloadJob:
     the disk, so call it in a thread, and in only one at a time.
     """
 
-    def __init__(self, folder: Folder, cache_home: Path, installer: Installer) -> None:
+    def __init__(self, folder: Folder, cache_home: Path, destination: Destination) -> None:
         self._folder = folder
         self._staging = Staging(folder)
-        self._installer = installer
+        self._destination = destination
         self._cache = cache_for(folder.path, cache_home)
         self._chosen: Sequence[Entry] = ()
         self._settled: dict[str, Outcome] = {}  # by name
@@ -87,29 +88,52 @@ class DownloadJob:
     ) -> Workspace:
         """Look at the folder, put in place what it can supply itself, and return what is left for a round.
 
-        With `will_compare`, large files that seem outdated are not hashed. If one `may_be_up_to_date`
-        after `reuse_chunks`, review again without. Raises `InputError` if what is left is too much for one
-        request, or for the disk.
+        With `will_compare`, large files that seem outdated are not hashed. If one `may_be_up_to_date` after
+        `reuse_chunks`, review again without. Raises `InputError` if too much is left for one request.
         """
-        suspects = chosen if will_compare and self._installer.overwrite else ()
-        hashes, sources = survey(self._folder.path, catalogue, self._cache, stop, suspects)
+        destination = self._destination
+        suspects = chosen if will_compare and destination.overwrite else ()
+        hashes, sources = survey(destination.list_files(stop), catalogue, self._cache, stop, suspects)
         if stop.is_set():
             return Workspace((), {}, {}, {}, self._on_complete)
-        blocked = self._settle_at_sight(chosen, hashes)
-        self._refresh_present_files(hashes, sources)
-        self._pending, usable = find_shortfall(chosen, hashes, blocked)
+        rewritten = self._keep_in_place(chosen, hashes, sources)
+        kept = {name: sha256 for name, sha256 in hashes.items() if name not in rewritten}
+        self._pending, usable = find_shortfall(chosen, kept, self._settle_at_sight(chosen, kept))
         for sha256 in self._partials.keys() - {entry.sha256 for entry in catalogue}:
             self._partials.pop(sha256).discard()
+        for name in destination.make_room({*self._pending, *self._partials}, stop):
+            hashes.pop(name, None)
+            sources.pop(name, None)
 
-        partials = self._supply_from_folder({sha256: sources[name] for name, sha256 in hashes.items()}, stop)
+        partials = self._supply_from_folder(hashes, sources, stop)
+        usable = {sha256: name for sha256, name in usable.items() if name in sources}
         held = {
             content: sources[name] for content, name in side_information(catalogue, usable, partials).items()
         }
         current = {entry.name for entry in catalogue if is_in_place(entry, hashes)}
         self.bases.find([each for twins in self._pending.values() for each in twins], sources, current)
         self._set_workspace(partials, held)
-        self._check_size(self._workspace.wants)
+        if len(self._workspace.wants) > limits.WANTS:
+            raise InputError(f"one request takes at most {limits.WANTS:,} files; fetch a folder at a time")
+        if self._shortage():
+            self.bases.look_for_zeros([entry for entry, *_ in self._pending.values()])
         return self._workspace
+
+    def check_room(self) -> None:
+        """Raises `StuckError` if the disk cannot hold what is left for a round."""
+        if shortage := self._shortage():
+            needed, free = shortage
+            raise StuckError(
+                Cause.DISK_FULL,
+                f"the disk of {self._folder.path} is too full: {needed:,} bytes are needed and "
+                f"{free:,} are free; free some space and run the same command",
+            )
+
+    def on_installed(self, files: Iterable[tuple[Entry, Stamp]]) -> None:
+        """These files have got their names, and have these stamps."""
+        for entry, stamp in files:
+            self._cache.remember(entry.name, stamp, entry.sha256)
+            self.bases.on_installed(entry, stamp)
 
     def reuse_chunks(self, lists: Sequence["Keys"]) -> Workspace:
         """What is left for a round, given the chunk lists of `bases.targets`."""
@@ -143,17 +167,22 @@ class DownloadJob:
         self._cache.save()
         self._staging.close()
 
-    def _supply_from_folder(self, sources: Mapping[str, Source], stop: threading.Event) -> dict[int, Partial]:
+    def _supply_from_folder(
+        self, hashes: Mapping[str, str], sources: Mapping[str, Source], stop: threading.Event
+    ) -> dict[int, Partial]:
         """Conclude what is staged already or can be copied. Returns the other partials, by content id.
 
         All is copied before anything is replaced, so that files which swap their names need no download.
         """
+        names = {sha256: name for name, sha256 in hashes.items()}
         opened = {entry.id: self._open_partial(entry) for entry, *_ in self._pending.values()}
-        copied = {
-            each
-            for each in opened.values()
-            if each.sha256 in sources and _copy(sources[each.sha256], each, stop)
-        }
+        copied = set()
+        for each in opened.values():
+            if each.sha256 in names and not each.complete and _copy(sources[names[each.sha256]], each, stop):
+                if each.verify():
+                    copied.add(each)
+                else:  # the file has changed and kept its stamp, as one does that is written through `mmap`
+                    self._cache.forget(names[each.sha256])
         return {
             content: partial
             for content, partial in opened.items()
@@ -180,29 +209,41 @@ class DownloadJob:
         if partial not in self._waits_for_finish:
             self._conclude(partial)
 
+    def _keep_in_place(
+        self, chosen: Sequence[Entry], hashes: Mapping[str, str], sources: dict[str, Source]
+    ) -> set[str]:
+        """Returns the files that have the right bytes and must still be written anew. Updates `sources`."""
+        rewritten = set()
+        for entry in chosen:
+            if is_in_place(entry, hashes):
+                source = sources[entry.name]
+                stamp = self._destination.keep_in_place(entry, source.stamp)
+                if stamp is None:
+                    rewritten.add(entry.name)
+                elif stamp != source.stamp:
+                    sources[entry.name] = source._replace(stamp=stamp)
+                    self._cache.remember(entry.name, stamp, entry.sha256)
+        return rewritten
+
     def _settle_at_sight(self, chosen: Sequence[Entry], hashes: Mapping[str, str]) -> set[str]:
-        """Settle the files that are there, and those that cannot be written. Returns the latter's names."""
-        earlier = self._settled
-        self._settled = {}
-        self._chosen = chosen
-        blocked = set()
+        """Settle the files that are there, cannot be written or are renamed. Returns the last two kinds."""
+        earlier, self._settled, self._chosen = self._settled, {}, chosen
+        blocked, missing = set(), []
         for entry in chosen:
             if is_in_place(entry, hashes):
                 before = earlier.get(entry.name)
                 self._settle(entry, before.status if before and not before.error else "present")
-            elif obstacle := self._installer.obstacle(entry.name):
+            elif obstacle := self._destination.obstacle(entry.name):
                 self._settle(entry, "failed", obstacle)
                 blocked.add(entry.name)
-        return blocked
-
-    def _refresh_present_files(self, hashes: Mapping[str, str], sources: dict[str, Source]) -> None:
-        """Give them the library's executable bit. That changes their stamps, in `sources` too."""
-        for entry in self._chosen:
-            if is_in_place(entry, hashes) and sources[entry.name].stamp.executable != entry.executable:
-                with contextlib.suppress(OSError):  # it is another's file, or this disk keeps no modes
-                    stamp = self._installer.refresh(entry, sources[entry.name].stamp)
-                    sources[entry.name] = sources[entry.name]._replace(stamp=stamp)
-                    self._cache.remember(entry.name, stamp, entry.sha256)
+            else:
+                missing.append(entry)
+        renamed = self._destination.take_renamed(missing, hashes)
+        for entry in missing:
+            if entry.name in renamed:
+                self._settle(entry, "copied")
+                self.reused_bytes += 0 if entry.name in earlier else entry.size
+        return blocked.union(renamed)
 
     def _open_partial(self, entry: Entry) -> Partial:
         if entry.sha256 not in self._partials:
@@ -218,40 +259,38 @@ class DownloadJob:
             partial.discard()
             self.bases.on_wrong_hash(partial.sha256)
             return False
-        *twins, last = self._pending.pop(partial.sha256)
-        for entry in twins:
-            self._install(partial, entry, status, as_copy=True)
-        if self._install(partial, last, status, as_copy=False):
+        entries, is_installed = self._pending.pop(partial.sha256), False
+        for entry in entries:  # the last takes the partial itself
+            is_installed = self._install(partial, entry, status, as_copy=entry is not entries[-1])
+        if is_installed:
             self._partials.pop(partial.sha256).discard()
-        else:
-            partial.write_journal()  # so that the next run need not fetch it
         return True
 
     def _install(self, partial: Partial, entry: Entry, status: Status, *, as_copy: bool) -> bool:
+        """Returns whether the file has its name by now."""
         try:
-            stamp = self._installer.install(partial, entry, as_copy=as_copy)
+            stamp = self._destination.install(partial, entry, as_copy=as_copy)
         except OSError as error:
-            self._settle(entry, "failed", explain(error))
+            self._settle(entry, "failed", failure_of(error).message)
             return False
-        self._cache.remember(entry.name, stamp, entry.sha256)
-        self.bases.on_installed(entry, stamp)
+        if stamp:
+            self.on_installed([(entry, stamp)])
         if status == "copied":
             self.reused_bytes += entry.size
         self._settle(entry, status)
-        return True
+        return stamp is not None
 
     def _settle(self, entry: Entry, status: Status, error: str | None = None) -> None:
         self._settled[entry.name] = _outcome(entry, status, error)
 
-    def _check_size(self, wants: Sequence[Want]) -> None:
-        if len(wants) > limits.WANTS:
-            raise InputError(f"one request takes at most {limits.WANTS:,} files; fetch a folder at a time")
-        needed, free = sum(want.end - want.start for want in wants), self._folder.free_bytes()
-        if free is not None and needed > free and needed > free + self._staging.used_bytes():
-            raise InputError(
-                f"the disk of {self._folder.path} is too full: {needed:,} bytes are needed and "
-                f"{free:,} are free; free some space and run the same command"
-            )
+    def _shortage(self) -> tuple[int, int] | None:
+        """The bytes that are needed and those that are free, if the disk is too full for the round."""
+        needed = sum(want.end - want.start for want in self._workspace.wants)
+        needed += sum(reused.copied_bytes for reused in self.bases.reused.values())
+        free = self._folder.free_bytes()
+        if free is None or needed <= free or needed <= free + self._staging.used_bytes():
+            return None
+        return needed, free
 
 
 def _outcome(entry: Entry, status: Status, error: str | None) -> Outcome:
@@ -267,8 +306,11 @@ def _copy(source: Source, partial: Partial, stop: threading.Event) -> bool:
                 return False
             data = buffer[: partial.size - offset]
             source.read(offset, data)
-            partial.write(offset, data)
+            partial.write_with_holes(offset, data)
             partial.finalise(offset, data)
     except ChangedError:
         return False
+    except OSError:
+        partial.discard()  # it can be copied again, and must not keep a full disk full
+        raise
     return partial.size > 0

@@ -7,10 +7,13 @@ import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from hushcast.client.results import Failure
 from hushcast.content.scanning import STAGING
+from hushcast.protocol.causes import Cause
 
 SUBFOLDER_FLAGS = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 FILE_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
+NO_FOLDER = Failure(Cause.IN_THE_WAY, "a file or a link stands where a folder is needed; move it away")
 
 
 class Folder:
@@ -79,16 +82,21 @@ def staging_within(parent: int) -> Iterator[int]:
             os.rmdir(STAGING, dir_fd=parent)
 
 
-def explain(error: OSError) -> str:
+def failure_of(error: OSError) -> Failure:
     """The cause of a failed write, and its cure."""
     match error.errno:
         case errno.EEXIST:
-            return "a different file has that name; move it away, or pass --overwrite"
+            return Failure(
+                Cause.IN_THE_WAY, "a different file has that name; move it away, or pass --overwrite"
+            )
         case errno.ENOTDIR | errno.ELOOP:
-            return "a file or a link stands where a folder is needed; move it away"
+            return NO_FOLDER
         case errno.ENOSPC | errno.EDQUOT:
-            return "the disk is full; free some space and run the same command to resume"
+            return Failure(
+                Cause.DISK_FULL, "the disk is full; free some space and run the same command to resume"
+            )
         case errno.EACCES | errno.EPERM | errno.EROFS:
-            return f"{error.strerror}; make the folder writable, or choose another with --into"
+            cure = "make the folder writable, or choose another with --into"
+            return Failure(Cause.NOT_WRITABLE, f"{error.strerror}; {cure}")
         case _:
-            return error.strerror or str(error)
+            return Failure(Cause.OTHER, error.strerror or str(error))

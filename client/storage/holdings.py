@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hushcast.content.hashes import HashCache
-from hushcast.content.scanning import scan
 from hushcast.content.sources import LARGEST_CHUNKED_BYTES, Source
 from hushcast.protocol.catalogue import Entry
 
@@ -29,24 +28,25 @@ def cache_home() -> Path:
 
 
 def cache_for(folder: Path, home: Path) -> HashCache:
-    return HashCache(
-        home / hashlib.sha256(os.fsencode(folder.resolve())).hexdigest()[:_CACHE_NAME_CHARACTERS]
-    )
+    return HashCache(cache_path(folder, home), flush_below=folder)
+
+
+def cache_path(folder: Path, home: Path) -> Path:
+    return home / hashlib.sha256(os.fsencode(folder.resolve())).hexdigest()[:_CACHE_NAME_CHARACTERS]
 
 
 def survey(
-    folder: Path,
+    files: dict[str, Source],
     catalogue: Sequence[Entry],
     cache: HashCache,
     stop: threading.Event,
     suspects: Sequence[Entry],
 ) -> Holdings:
-    """Hash the folder's files. One of a size that the catalogue lacks is not even read.
+    """Hash a folder's files. One of a size that the catalogue lacks is not even read.
 
     Nor is a large one with the name of one of the `suspects` and another time. A disk image keeps its size
     from version to version, and its chunks will show whether it differs.
     """
-    files = scan(folder, stop).files
     if not stop.is_set():
         cache.forget_all_but(files)
     sizes = {entry.size for entry in catalogue}

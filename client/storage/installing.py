@@ -8,12 +8,15 @@ import contextlib
 import errno
 import os
 import stat
+import threading
 import time
+from collections.abc import Collection, Mapping, Sequence
 
-from hushcast.client.storage.folder import FILE_FLAGS, Folder, explain, staging_within
+from hushcast.client.storage.folder import FILE_FLAGS, Folder, failure_of, staging_within
 from hushcast.client.storage.partial import Partial
-from hushcast.content.scanning import MODE_BITS
-from hushcast.content.sources import Stamp
+from hushcast.content.flushing import flush
+from hushcast.content.scanning import MODE_BITS, scan
+from hushcast.content.sources import Source, Stamp
 from hushcast.protocol.catalogue import Entry
 
 _READ_BITS = stat.S_IRUSR | stat.S_IRGRP | stat.S_IROTH
@@ -23,16 +26,27 @@ _NO_HARD_LINKS = (errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS)
 
 
 class Installer:
-    """Moves files from the staging folder to their places. With `sync`, each is flushed to the disk first."""
+    """The `Destination` of `get`, which gives each file its name as soon as the file is verified.
+
+    With `sync`, each file is flushed to the disk first.
+    """
 
     def __init__(self, folder: Folder, *, overwrite: bool, sync: bool) -> None:
         self._folder = folder
         self.overwrite = overwrite
         self._sync = sync
-        self._installed: dict[str, Stamp] = {}  # by name
+        self._replaceable: dict[str, Stamp] = {}  # by name: files that may go even without `overwrite`
+
+    def list_files(self, stop: threading.Event) -> dict[str, Source]:
+        return scan(self._folder.path, stop).files
+
+    def take_renamed(self, missing: Sequence[Entry], hashes: Mapping[str, str]) -> Collection[str]:
+        return ()  # `get` takes no name away
+
+    def make_room(self, lacking: Collection[str], stop: threading.Event) -> Collection[str]:
+        return ()
 
     def obstacle(self, name: str) -> str | None:
-        """Why a file cannot be given this name, as far as can be told before it is fetched."""
         *parts, leaf = name.split("/")
         try:
             with self._folder.open_subfolder(parts, create=False) as parent:
@@ -42,10 +56,12 @@ class Installer:
         except FileNotFoundError:
             return None
         except OSError as error:
-            return explain(error)
+            return failure_of(error).message
         if stat.S_ISDIR(status.st_mode):
             return "a folder has that name; move it away"
-        return None if self._may_replace(name, status) else explain(FileExistsError(errno.EEXIST, ""))
+        return (
+            None if self._may_replace(name, status) else failure_of(FileExistsError(errno.EEXIST, "")).message
+        )
 
     def install(self, partial: Partial, entry: Entry, *, as_copy: bool) -> Stamp:
         """Make a verified partial, or a copy of it, the entry's file. Returns the stamp that it then has."""
@@ -58,26 +74,33 @@ class Installer:
                 with staging_within(parent) as staging:  # of another disk, which is mounted there
                     stamp = self._install_from(staging, partial, entry, parent, as_copy=True)
             if self._sync:
-                os.fsync(parent)
-        self._installed[entry.name] = stamp
+                flush(parent)
+        self._replaceable[entry.name] = stamp
         return stamp
 
-    def refresh(self, entry: Entry, stamp: Stamp) -> Stamp:
-        """Give a file that has the right bytes the entry's executable bit. Returns its stamp after that."""
+    def keep_in_place(self, entry: Entry, stamp: Stamp) -> Stamp | None:
+        """Give the file the entry's executable bit. One that has other names must be replaced for that."""
+        if stamp.executable == entry.executable:
+            return stamp
         *parts, leaf = entry.name.split("/")
-        with self._folder.open_subfolder(parts, create=False) as parent:
-            descriptor = os.open(leaf, FILE_FLAGS, dir_fd=parent)
-        try:
-            status = os.fstat(descriptor)
-            if Stamp.of(status) != stamp:
-                return stamp
-            os.fchmod(descriptor, _with_executable_bit(stat.S_IMODE(status.st_mode), entry.executable))
-            return Stamp.of(os.fstat(descriptor))
-        finally:
-            os.close(descriptor)
+        with contextlib.suppress(OSError):  # it is another's file, or this disk keeps no modes
+            with self._folder.open_subfolder(parts, create=False) as parent:
+                descriptor = os.open(leaf, FILE_FLAGS, dir_fd=parent)
+            try:
+                status = os.fstat(descriptor)
+                if Stamp.of(status) != stamp:
+                    return stamp
+                if status.st_nlink > 1:
+                    self._replaceable[entry.name] = stamp
+                    return None
+                os.fchmod(descriptor, _with_executable_bit(stat.S_IMODE(status.st_mode), entry.executable))
+                return Stamp.of(os.fstat(descriptor))
+            finally:
+                os.close(descriptor)
+        return stamp
 
     def _may_replace(self, name: str, status: os.stat_result) -> bool:
-        return self.overwrite or self._installed.get(name) == Stamp.of(status)
+        return self.overwrite or self._replaceable.get(name) == Stamp.of(status)
 
     def _install_from(
         self, staging: int, partial: Partial, entry: Entry, parent: int, as_copy: bool
@@ -90,7 +113,7 @@ class Installer:
             with contextlib.suppress(PermissionError):
                 self._set_mode(descriptor, entry, replaced)
             if self._sync:
-                os.fsync(descriptor)
+                flush(descriptor)
             if self.overwrite or replaced:
                 os.rename(staged, leaf, src_dir_fd=staging, dst_dir_fd=parent)
             else:
@@ -99,7 +122,7 @@ class Installer:
 
     def _replaced_file(self, name: str, parent: int, leaf: str) -> os.stat_result | None:
         """The regular file that has this name, if it may be replaced."""
-        if self.overwrite or name in self._installed:
+        if self.overwrite or name in self._replaceable:
             with contextlib.suppress(FileNotFoundError):
                 status = os.stat(leaf, dir_fd=parent, follow_symlinks=False)
                 if stat.S_ISREG(status.st_mode) and self._may_replace(name, status):

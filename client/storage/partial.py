@@ -3,7 +3,8 @@
 The journal is the 16 bytes of `_HEADER`, which hold its version, and then pairs of 64-bit big-endian
 numbers: the start and end of a span that is final. A span is journaled after it is written, so a killed
 process loses nothing that was journaled. Spans are journaled in batches, so a small file needs no journal
-at all. After a power cut the journal may be wrong; the SHA-256 of the whole file catches that.
+at all: if it is whole, its hash shows that. After a power cut the journal may be wrong, and the SHA-256 of
+the whole file catches that.
 """
 
 import contextlib
@@ -16,6 +17,7 @@ from collections.abc import Iterator
 
 from hushcast.content.sources import READ_BYTES
 from hushcast.content.spans import Span, Spans
+from hushcast.content.zeros import split_at_zeros
 from hushcast.errors import InputError
 
 VERSION = 1
@@ -68,6 +70,14 @@ class Partial:
         with self.opened(self.name) as descriptor:
             _write_all(descriptor, offset, data)
 
+    def write_with_holes(self, offset: int, data: memoryview) -> None:
+        """As `write`, but long runs of zeros take no room."""
+        for start, end, is_zero in split_at_zeros(data):
+            if is_zero:
+                self.write_zeros(offset + start, offset + end)
+            else:
+                self.write(offset + start, data[start:end])
+
     def write_zeros(self, start: int, end: int) -> None:
         """Leave a hole, except where an earlier try has written something."""
         with self.opened(self.name) as descriptor:
@@ -104,6 +114,10 @@ class Partial:
         self._unjournaled = []
         self._unjournaled_bytes = 0
 
+    def forget_journal(self) -> None:
+        """Let `write_journal` do nothing, since the file is whole, or has been moved away."""
+        self._unjournaled = []
+
     def verify(self) -> bool:
         """Whether the bytes have the SHA-256 that they should."""
         self._hash_up_to(self.size)
@@ -122,7 +136,7 @@ class Partial:
             _remove(_COPY, folder)
             copy = os.open(_COPY, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666, dir_fd=folder)
             try:
-                _copy_with_holes(original, copy, self.size)
+                copy_with_holes(original, copy, self.size)
                 yield _COPY, copy
             finally:
                 os.close(copy)
@@ -154,22 +168,29 @@ class Partial:
         self._has_journal = True
         try:
             status = os.stat(self.name, dir_fd=self.staging, follow_symlinks=False)
-            journal = self._read_journal()
         except FileNotFoundError:
             self.discard()
             return
+        journal = self._read_journal()
         was_installed = status.st_nlink > 1  # so the bytes are the user's own file now
-        if was_installed or status.st_size > self.size or not journal.startswith(_HEADER):
+        if was_installed or status.st_size > self.size:
             self.discard()
             return
         if status.st_mode & _OWNER_BITS != _OWNER_BITS:  # it was about to become a read-only file
             os.chmod(self.name, stat.S_IMODE(status.st_mode) | _OWNER_BITS, dir_fd=self.staging)
-        for start, end in _SPAN.iter_unpack(journal[len(_HEADER) :]):
-            self.final.add(start, min(end, status.st_size))
+        if journal.startswith(_HEADER):
+            for start, end in _SPAN.iter_unpack(journal[len(_HEADER) :]):
+                self.final.add(start, min(end, status.st_size))
+        elif not journal and status.st_size == self.size and self.verify():
+            self._has_journal = False
+            self.final.add(0, self.size)
+        else:
+            self.discard()
 
     def _read_journal(self) -> bytes:
         """The journal's whole records. One that was cut short is taken off, so that more can be added."""
-        with self.opened(self._journal_name, os.O_RDWR) as descriptor:
+        journal = b""
+        with contextlib.suppress(FileNotFoundError), self.opened(self._journal_name, os.O_RDWR) as descriptor:
             length = os.fstat(descriptor).st_size // _SPAN.size * _SPAN.size
             journal = os.pread(descriptor, length, 0)
             if journal.startswith(_MAGIC) and not journal.startswith(_HEADER):
@@ -189,7 +210,7 @@ def _write_all(descriptor: int, offset: int, data: memoryview) -> None:
         offset, data = offset + written, data[written:]
 
 
-def _copy_with_holes(original: int, copy: int, size: int) -> None:
+def copy_with_holes(original: int, copy: int, size: int) -> None:
     os.ftruncate(copy, size)
     offset = _next_data(original, 0)
     while data := os.pread(original, READ_BYTES, offset):

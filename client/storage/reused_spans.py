@@ -18,8 +18,11 @@ _Counts = NDArray[np.int64]
 class ReusedSpans:
     """The spans that a new file can reuse, in its own order. There may be a million, so they are arrays."""
 
-    def __init__(self, basis: Source, basis_keys: Keys, keys: Keys, most_gaps: int) -> None:
-        """`keys` are the new file's. The shortest spans are left out, if there would be over `most_gaps`."""
+    def __init__(self, basis: Source | None, basis_keys: Keys, keys: Keys, most_gaps: int) -> None:
+        """`keys` are the new file's. The shortest spans are left out, if there would be over `most_gaps`.
+
+        A file with no basis reuses only its chunks of zeros.
+        """
         self.basis = basis
         self.keys = keys
         lengths = chunks.lengths_of(keys)
@@ -42,6 +45,11 @@ class ReusedSpans:
     def __bool__(self) -> bool:
         return len(self._starts) > 0
 
+    @property
+    def copied_bytes(self) -> int:
+        """Those that come from the basis file. The others are zeros, which take no room."""
+        return int((self._ends - self._starts)[self._shifts != _ZEROS].sum())
+
     def gaps(self) -> list[Span]:
         """The spans of the new file that are not reused."""
         starts, ends = np.append(0, self._ends), np.append(self._starts, self._size)
@@ -56,6 +64,8 @@ class ReusedSpans:
 
 def _find(keys: Keys, basis_keys: Keys) -> tuple[NDArray[np.bool_], _Counts]:
     """For each chunk, whether the basis has it, and if so where it ends there."""
+    if not len(basis_keys):
+        return np.zeros(len(keys), np.bool_), np.zeros(len(keys), np.int64)
     order = np.argsort(basis_keys, kind="stable")
     places = order[np.minimum(basis_keys[order].searchsorted(keys), len(order) - 1)]
     return basis_keys[places] == keys, np.cumsum(chunks.lengths_of(basis_keys))[places]

@@ -23,7 +23,7 @@ def is_in_place(entry: Entry, hashes: Mapping[str, str]) -> bool:
 def find_shortfall(chosen: Sequence[Entry], hashes: Mapping[str, str], blocked: Collection[str]) -> Shortfall:
     """Compare the chosen files with the client's, whose `hashes` go by name.
 
-    The `blocked` names cannot be written, so nothing is fetched for them.
+    Nothing is fetched for the `blocked` names: they cannot be written, or need no download.
     """
     missing = [entry for entry in chosen if not is_in_place(entry, hashes) and entry.name not in blocked]
     lacking = defaultdict(list)

@@ -2,9 +2,13 @@
 
 import contextlib
 import os
+import shutil
+from collections.abc import Callable
+from pathlib import Path
 
 from hushcast.client.storage.folder import SUBFOLDER_FLAGS, Folder
 from hushcast.client.storage.partial import Partial
+from hushcast.content.mounts import mounts_below
 from hushcast.content.scanning import STAGING
 
 _STAT_BLOCK_BYTES = 512  # the unit of `st_blocks`
@@ -30,13 +34,6 @@ class Staging:
         """The partial download of some content, with whatever an earlier run has left of it."""
         return Partial(self.descriptor(), sha256, size, resume=sha256 in self._left_by_earlier_runs)
 
-    def clear(self) -> None:
-        """Remove what earlier runs have left."""
-        with contextlib.suppress(OSError):
-            if os.path.lexists(self._folder.path / STAGING):
-                for name in os.listdir(self.descriptor()):
-                    os.unlink(name, dir_fd=self.descriptor())
-
     def used_bytes(self) -> int:
         """The space that partials have taken already, though not all their bytes may be final."""
         with os.scandir(self._folder.path / STAGING) as entries:
@@ -45,3 +42,20 @@ class Staging:
     def close(self) -> None:
         if self._descriptor is not None:
             os.close(self._descriptor)
+
+
+def clear_staging(folder: Path, keep: Callable[[str], bool]) -> None:
+    """Remove all from a folder's staging folder but the partial downloads to `keep`, by their SHA-256."""
+    staging = folder / STAGING
+    if staging.is_symlink() or not staging.is_dir():
+        return
+    mounts = {name.partition("/")[0] for name in mounts_below(staging)}
+    with contextlib.suppress(OSError):
+        for entry in list(os.scandir(staging)):
+            sha256, _, suffix = entry.name.partition(".")
+            if entry.name in mounts or (suffix in ("part", "spans") and keep(sha256)):
+                continue
+            if entry.is_dir(follow_symlinks=False):
+                shutil.rmtree(entry.path, ignore_errors=True)
+            else:
+                os.unlink(entry.path)

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 import sys
 from collections import Counter
 from collections.abc import Sequence
@@ -14,8 +15,9 @@ from hushcast.cli.support.client_io import progress_bar, read_ticket
 from hushcast.cli.support.running import counted, log_savings, log_to_stderr, run, size
 from hushcast.client import api
 from hushcast.client.receiving.receiver import BUFFER_BYTES
-from hushcast.client.results import Delivery, IncompleteError
+from hushcast.client.results import UNSENDABLE, Delivery, IncompleteError
 from hushcast.errors import printable
+from hushcast.protocol.catalogue import is_safe
 
 log = logging.getLogger("hushcast")
 
@@ -77,6 +79,7 @@ def _show(delivery: Delivery, as_json: bool) -> None:
 
 def _warn_of(left_out: Sequence[str]) -> None:
     for name in left_out[:_LISTED]:
-        log.warning("left out %s, which is a link or a special file", printable(name))
+        reason = "which is a link or a special file" if is_safe(os.fsencode(name)) else UNSENDABLE
+        log.warning("left out %s, %s", printable(name), reason)
     if len(left_out) > _LISTED:
         log.warning("left out %d more such names, which --json lists", len(left_out) - _LISTED)

@@ -37,6 +37,8 @@ _SWITCH_SECONDS = 0.0005
 @click.argument("library", type=click.Path(path_type=Path))
 @options.state
 @click.option("--listen", default=f":{PORT}", metavar="HOST:PORT", help="With no host, on all addresses.")
+@options.exclude
+@options.exclude_from
 @options.k
 @options.mode
 @scheme_option

@@ -20,6 +20,7 @@ Json = dict[str, Any]
 _WATCH_SECONDS, _RECONNECT_SECONDS = 1.0, 0.2
 _MOST_WAIT_SECONDS = 10**7
 _HEADINGS = ("ticket", "machines", "state", "doing", "last seen")
+_UNREADABLE_LIBRARY = "the server cannot read its library; check that the folder is there"
 _UNITS = (("d", 86_400), ("h", 3600), ("min", 60), ("s", 1))
 
 
@@ -33,10 +34,18 @@ _UNITS = (("d", 86_400), ("h", 3600), ("min", 60), ("s", 1))
     metavar="SECONDS",
     help="End with 0 once every follower has the library as it is now, or else with 1 after this long.",
 )
+@click.option(
+    "--expect",
+    type=click.IntRange(min=0),
+    metavar="N",
+    help="With --wait: at least N followers must have it.",
+)
 @click.option("--watch", is_flag=True, help="Keep the table live.")
 @click.option("--forget", metavar="NAME", help="Drop the absent followers with this ticket, host or address.")
 @options.as_json
-def status(state: Path, wait: float | None, watch: bool, forget: str | None, as_json: bool) -> None:
+def status(
+    state: Path, wait: float | None, expect: int | None, watch: bool, forget: str | None, as_json: bool
+) -> None:
     """Show the machines of a running server, and whether they are up to date.
 
     \b
@@ -45,6 +54,8 @@ def status(state: Path, wait: float | None, watch: bool, forget: str | None, as_
     """
     if wait is not None and math.isnan(wait):
         raise click.UsageError("--wait takes a number of seconds")
+    if wait is None and expect is not None:
+        raise click.UsageError("--expect is a condition for --wait; add --wait SECONDS, which may be 0")
     if wait is None:
         answer = ask(state, forget=forget)
         if watch:
@@ -56,31 +67,51 @@ def status(state: Path, wait: float | None, watch: bool, forget: str | None, as_
     if forget:
         ask(state, forget=forget)
     if watch:
-        _watch(state, as_json, deadline)
-    answer = _wait(state, deadline)
+        _watch(state, as_json, deadline, expect or 0)
+    answer = _wait(state, deadline, expect or 0)
     _show(answer, as_json)
     if not answer["in_step"]:
-        raise HushcastError(f"after {wait:g} s, {_not_in_step(answer)}")
+        raise HushcastError(f"after {wait:g} s, {_not_in_step(answer, expect or 0)}")
+    if expect is None and not _up_to_date(answer):
+        click.echo("Warning: the server has no follower; use --expect N to wait for some", err=True)
 
 
-def _wait(state: Path, deadline: float) -> Json:
+def _wait(state: Path, deadline: float, expect: int) -> Json:
     """The server may be starting, or restart meanwhile."""
     while True:
+        seconds_left = max(0.0, deadline - time.monotonic())
         try:
-            return ask(state, wait=max(0.0, deadline - time.monotonic()))
+            # Waiting makes the server scan its library, so that is put off until enough followers are known.
+            if not (seconds_left and expect) or _followers(ask(state)) >= expect:
+                answer = ask(state, wait=seconds_left)
+                answer["in_step"] &= _up_to_date(answer) >= expect
+                if answer["in_step"] or time.monotonic() >= deadline:
+                    return answer
         except UnreachableError:
             if time.monotonic() >= deadline:
                 raise
-            time.sleep(_RECONNECT_SECONDS)
+        time.sleep(_RECONNECT_SECONDS)
 
 
-def _watch(state: Path, as_json: bool, deadline: float | None) -> None:
+def _up_to_date(answer: Json) -> int:
+    return sum(ticket["up_to_date"] for ticket in answer["tickets"])
+
+
+def _followers(answer: Json) -> int:
+    return sum(ticket["up_to_date"] + ticket["behind"] for ticket in answer["tickets"])
+
+
+def _is_library_readable(answer: Json) -> bool:
+    return bool(answer.get("library_readable", True))  # a server of version 0.2.0 does not say
+
+
+def _watch(state: Path, as_json: bool, deadline: float | None, expect: int = 0) -> None:
     """For good, or with a deadline until then or until all are in step."""
     with contextlib.suppress(KeyboardInterrupt):
         while deadline is None or time.monotonic() < deadline:
             try:
                 answer = ask(state)
-                if deadline is not None and answer["in_step"]:
+                if deadline is not None and answer["in_step"] and _up_to_date(answer) >= expect:
                     return
                 if sys.stdout.isatty() and not as_json:
                     click.clear()
@@ -90,14 +121,20 @@ def _watch(state: Path, as_json: bool, deadline: float | None) -> None:
             time.sleep(_WATCH_SECONDS)
 
 
-def _not_in_step(answer: Json) -> str:
+def _not_in_step(answer: Json, expect: int) -> str:
     lagging = [
-        f"{ticket['name']} ({_label(machine)})"
+        f"{ticket['name']} ({', '.join(filter(None, (_label(machine), machine.get('cause'))))})"
         for ticket in answer["tickets"]
         for machine in ticket["machines"]
         if machine["state"] in ("behind", "failed")
     ]
-    return f"these are not up to date: {', '.join(lagging)}" if lagging else "the library is still changing"
+    if not _is_library_readable(answer):
+        return _UNREADABLE_LIBRARY
+    if lagging:
+        return f"these are not up to date: {', '.join(lagging)}"
+    if _up_to_date(answer) < expect:
+        return f"the server has only {_up_to_date(answer)} of the {expect} expected followers; start the rest"
+    return "the library is still changing"
 
 
 def _show(answer: Json, as_json: bool) -> None:
@@ -108,6 +145,8 @@ def _show(answer: Json, as_json: bool) -> None:
     widths = [max(len(line[column]) for line in lines) for column in range(len(_HEADINGS))]
     for line in lines:
         click.echo(printable("  ".join(map(str.ljust, line, widths)).rstrip()))
+    if not _is_library_readable(answer):
+        click.echo(f"\nWarning: {_UNREADABLE_LIBRARY}")
     running = answer["round"]
     if running:
         progress = "being planned" if running["progress"] is None else f"{running['progress']:.0%} sent"
@@ -133,10 +172,12 @@ def _lines_of(ticket: Json) -> list[tuple[str, ...]]:
         doing = machine["activity"] or "away"
         if machine["progress"] is not None:
             doing += f" {machine['progress']:.0%}"
-        lines.append(
-            ("", _label(machine), machine["state"] or "not following", doing, _ago(machine["last_seen"]))
-        )
+        lines.append(("", _label(machine), _state_of(machine), doing, _ago(machine["last_seen"])))
     return lines
+
+
+def _state_of(machine: Json) -> str:
+    return ": ".join(filter(None, (machine["state"] or "not following", machine.get("cause"))))
 
 
 def _label(machine: Json) -> str:

@@ -3,32 +3,44 @@
 import json
 import logging
 from collections import Counter
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import click
+from msgspec.structs import replace
 
 from hushcast.cli.support import client_options, options
 from hushcast.cli.support.client_io import progress_bar, read_ticket
 from hushcast.cli.support.hook import run_hook
 from hushcast.cli.support.running import log_savings, log_to_stderr, run
-from hushcast.client import sync_api
+from hushcast.client.download import Download
+from hushcast.client.mirroring.options import MirrorOptions
 from hushcast.client.sync_results import SyncError, Update
-from hushcast.errors import HushcastError, printable
+from hushcast.client.syncing import Syncer
+from hushcast.errors import HushcastError, InputError, printable
+from hushcast.protocol.excludes import Excludes
 
 log = logging.getLogger("hushcast")
 
-_LISTED = 20  # more changes than this are only counted, unless it is a dry run
+_LISTED = 20  # more changes than this are only counted, unless all are asked for
 
 
 @click.command()
 @click.argument("names", nargs=-1, metavar="[NAME]...")
 @client_options.into
-@click.option("--delete", is_flag=True, help="Remove what the library does not have, in the chosen folders.")
-@click.option("--dry-run", is_flag=True, help="Show what would change, and change nothing.")
-@click.option("--follow", is_flag=True, help="Stay connected, and update whenever the library changes.")
+@click.option("--delete", is_flag=True, help="Remove the selected names that the library does not have.")
+@click.option("--delete-before", is_flag=True, help="Remove them before fetching, for a tight disk.")
 @click.option(
-    "--exec", "command", metavar="COMMAND", help="Run this after each update that changed something."
+    "--max-delete", type=click.IntRange(min=0), metavar="N", help="If over N would go, remove none, and fail."
 )
+@options.exclude
+@options.exclude_from
+@click.option("--copy-links", is_flag=True, help="Copy what a link points to, if that is in the library.")
+@click.option("-n", "--dry-run", is_flag=True, help="Show what would change, and change nothing.")
+@click.option("-v", "--verbose", is_flag=True, help="List every change, however many there are.")
+@click.option("--follow", is_flag=True, help="Stay connected, and update whenever the library changes.")
+@click.option("--exec", "command", metavar="COMMAND", help="Run this after changes, until it has succeeded.")
 @client_options.ticket_file
 @client_options.server
 @options.interface
@@ -38,8 +50,10 @@ _LISTED = 20  # more changes than this are only counted, unless it is a dry run
 def sync(
     names: tuple[str, ...],
     into: Path,
-    delete: bool,
+    exclude: tuple[str, ...],
+    exclude_from: Path | None,
     dry_run: bool,
+    verbose: bool,
     follow: bool,
     command: str | None,
     ticket_file: str | None,
@@ -48,6 +62,7 @@ def sync(
     alone: bool,
     retry: float | None,
     as_json: bool,
+    **mirror_flags: Any,
 ) -> None:
     """Make a folder like the library, or like the named parts of it.
 
@@ -60,63 +75,44 @@ def sync(
             "--follow changes the folder and never gives up, so it takes no --dry-run or --retry"
         )
     log_to_stderr(timestamps=follow)
-    ticket = read_ticket(ticket_file)
-
-    async def conclude(update: Update) -> None:
-        _show(update, as_json, dry_run)
-        if command and update.changes and not dry_run:
-            await run_hook(command, update, into, keep_stdout_clean=as_json)
-
-    async def conclude_and_go_on(update: Update) -> None:
-        try:
-            await conclude(update)
-        except HushcastError as error:
-            log.error("%s", printable(str(error)))
-
+    download = Download.from_arguments(names, into, read_ticket(ticket_file), server, interface, alone)
+    mirror_options = MirrorOptions(
+        excludes=Excludes.from_options(exclude, exclude_from),
+        own_paths=() if ticket_file in (None, "-") else (Path(str(ticket_file)),),
+        **mirror_flags,
+    )
+    hook = (
+        partial(run_hook, command, into=into, keep_stdout_clean=as_json) if command and not dry_run else None
+    )
+    show = partial(_show, as_json=as_json, dry_run=dry_run, verbose=verbose)
     if follow:
-        following = sync_api.follow(
-            names,
-            into=into,
-            ticket=ticket,
-            delete=delete,
-            server=server,
-            interface=interface,
-            alone=alone,
-            on_update=conclude_and_go_on,
-        )
         try:
-            run(following)
+            run(Syncer(download, mirror_options, hook).follow(show))
         except KeyboardInterrupt:
             log.info("stopped")
         return
     try:
         with progress_bar() as on_progress:
-            update = run(
-                sync_api.sync(
-                    names,
-                    into=into,
-                    ticket=ticket,
-                    delete=delete,
-                    dry_run=dry_run,
-                    server=server,
-                    interface=interface,
-                    alone=alone,
-                    retry=retry,
-                    on_progress=on_progress,
-                )
-            )
-    except SyncError as error:
-        _show(error.update, as_json, dry_run)
+            syncer = Syncer(replace(download, retry=retry, on_progress=on_progress), mirror_options, hook)
+            update = run(syncer.once(dry_run=dry_run))
+    except (SyncError, InputError) as error:
+        if isinstance(error, SyncError):
+            show(error.update)
+        try:
+            run(syncer.run_hook())  # for what has changed all the same
+        except HushcastError as hook_error:
+            log.error("%s", printable(str(hook_error)))
         raise
-    run(conclude(update))
+    show(update)
+    run(syncer.run_hook())
 
 
-def _show(update: Update, as_json: bool, dry_run: bool) -> None:
+def _show(update: Update, *, as_json: bool, dry_run: bool, verbose: bool) -> None:
     if as_json:
         click.echo(json.dumps(update.as_dict()))
         return
     for change in update.changes:
-        if change.error or dry_run or len(update.changes) <= _LISTED:
+        if change.error or dry_run or verbose or len(update.changes) <= _LISTED:
             cause = f": {change.error}" if change.error else ""
             click.echo(printable(f"{change.action:<8} {change.kind:<7} {change.name}{cause}"))
     counts = Counter(change.action for change in update.changes)

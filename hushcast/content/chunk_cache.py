@@ -52,6 +52,11 @@ class ChunkCache:
         except OSError as error:
             log.debug("a chunk list is not cached: %s", describe(error))
 
+    def forget(self, stamp: Stamp) -> None:
+        """For a file that has changed, and kept its stamp."""
+        with contextlib.suppress(OSError):
+            self._path(stamp, chunks.average_for(stamp.size)).unlink()
+
     def _load(self, stamp: Stamp, average: int) -> Keys | None:
         if stamp.size < _LEAST_FILE_BYTES:
             return None

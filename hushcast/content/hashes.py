@@ -13,6 +13,7 @@ from pathlib import Path
 
 import msgspec
 
+from hushcast.content.flushing import flush_files
 from hushcast.content.safe_writes import write_private
 from hushcast.content.sources import ChangedError, Source, Stamp
 from hushcast.errors import describe
@@ -31,8 +32,14 @@ class HashCache:
     `hash_files` may run in other threads, beside any method.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, flush_below: Path | None = None) -> None:
+        """With `flush_below`, the folder of the files, no hash is saved before its file is on the disk.
+
+        After a power cut, a file may otherwise have its stamp, and zeros in place of its bytes.
+        """
         self._path = path
+        self._flush_below = flush_below
+        self._unflushed: set[str] = set()
         self._known: dict[str, tuple[Stamp, str]] = {}
         self._unsaved = False
         with contextlib.suppress(OSError, ValueError, msgspec.MsgspecError):
@@ -42,15 +49,23 @@ class HashCache:
 
     def remember(self, name: str, stamp: Stamp, sha256: str) -> None:
         self._known[name] = stamp, sha256
+        if self._flush_below:
+            self._unflushed.add(name)
         self._unsaved = True
 
     def knows(self, name: str, stamp: Stamp) -> bool:
-        return name in self._known and self._known[name][0] == stamp
+        return self.hash_of(name, stamp) is not None
+
+    def hash_of(self, name: str, stamp: Stamp) -> str | None:
+        known = self._known.get(name)
+        return known[1] if known and known[0] == stamp else None
+
+    def forget(self, name: str) -> None:
+        self._unsaved |= self._known.pop(name, None) is not None
 
     def forget_all_but(self, files: Mapping[str, Source]) -> None:
         for name in self._known.copy().keys() - files.keys():
-            del self._known[name]
-            self._unsaved = True
+            self.forget(name)
 
     def hashes_of(self, files: Mapping[str, Source]) -> dict[str, str]:
         """By name, the SHA-256 of those of the files for which it is known."""
@@ -90,6 +105,9 @@ class HashCache:
         known = self._known.copy()
         lines = [(os.fsencode(name), stamp, bytes.fromhex(sha)) for name, (stamp, sha) in known.items()]
         try:
+            if self._flush_below:
+                flush_files(self._flush_below, self._unflushed & known.keys())
+                self._unflushed = set()
             write_private(self._path, msgspec.msgpack.encode((VERSION, lines)), durable=False)
         except OSError as error:
             log.debug("hashes are not cached: %s", describe(error))

@@ -4,12 +4,15 @@ import contextlib
 import os
 from pathlib import Path
 
+from hushcast.content.flushing import flush, flush_path
+
 
 def write_private(path: Path, data: bytes, *, durable: bool = True, replace: bool = True) -> None:
     """Write a file that only its owner may read, and make its folder if need be.
 
-    With `durable`, the bytes are on the disk before the file has its name. Without `replace`, a file
-    that is already there wins, even against a concurrent writer. What root writes goes to the folder's owner.
+    With `durable`, the bytes are on the disk before the file has its name, and the name before this returns.
+    Without `replace`, a file that is already there wins, even against a concurrent writer. What root writes
+    goes to the folder's owner.
     """
     path.parent.mkdir(0o700, parents=True, exist_ok=True)
     temporary = path.with_name(f".{path.name}.{os.urandom(8).hex()}")
@@ -19,12 +22,14 @@ def write_private(path: Path, data: bytes, *, durable: bool = True, replace: boo
             file.write(data)
             file.flush()
             if durable:
-                os.fsync(file.fileno())
+                flush(file.fileno())
         if replace:
             temporary.replace(path)
         else:
             with contextlib.suppress(FileExistsError):
                 os.link(temporary, path)
+        if durable:
+            flush_path(path.parent)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:

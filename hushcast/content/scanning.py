@@ -3,6 +3,7 @@
 import os
 import stat
 import threading
+from collections.abc import Callable
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -11,7 +12,7 @@ from hushcast.content.sources import Source, Stamp, clamped, is_shortage
 STAGING = ".hushcast"  # a client's folder of partial downloads, which is never part of a file's name
 ROOT = "."  # the name of the scanned folder itself
 MODE_BITS = 0o1777  # all but the set-id bits
-_DISK_FOLDER = "lost+found"  # is part of a mounted disk, and only root may read it
+DISK_FOLDER = "lost+found"  # is part of a mounted disk, and only root may read it
 
 Kind = Literal["file", "folder", "link", "special", "unreadable", "unready"]
 
@@ -30,28 +31,31 @@ UNREADY = Node("unready")  # a library file that is still being written or hashe
 
 
 class Scan(NamedTuple):
-    """The regular files that were found, the reason for each thing that was skipped, and the nodes.
+    """What is below a folder, by name.
 
-    All go by name. A file has a node only if it lacks its `usual_mode`.
+    A regular file is in `files`, and has a node only if it lacks its `usual_mode`. `skipped` says why a name
+    cannot be read or copied. The `excluded` names are in none of these, and nothing below them is known.
     """
 
     files: dict[str, Source]
     skipped: dict[str, str]
     nodes: dict[str, Node]
+    excluded: set[str]
 
 
 def usual_mode(executable: bool) -> int:
     return 0o755 if executable else 0o644
 
 
-def scan(root: Path, stop: threading.Event, leave_out: Path | None = None) -> Scan:
+def scan(
+    root: Path, stop: threading.Event, is_excluded: Callable[[str, os.stat_result], bool] | None = None
+) -> Scan:
     """Find what is below `root`, under the names relative to it. Links are not followed.
 
-    The folder `leave_out` is not entered. Raises `OSError` only if `root` itself cannot be read, or the
-    process is out of descriptors or memory.
+    A staging folder is always excluded. Raises `OSError` only if `root` itself cannot be read, or the process
+    is out of descriptors or memory.
     """
-    found = Scan({}, {}, {ROOT: _folder_node(root.stat())})
-    left_out = leave_out.stat() if leave_out else None
+    found = Scan({}, {}, {ROOT: _folder_node(root.stat())}, set())
     folders = [""]
     while folders and not stop.is_set():
         prefix = folders.pop()
@@ -62,17 +66,20 @@ def scan(root: Path, stop: threading.Event, leave_out: Path | None = None) -> Sc
                 raise
             found.skipped[prefix] = f"cannot be read: {error.strerror}"
             name = prefix.removesuffix("/")
-            found.nodes[name] = Node("special") if os.path.basename(name) == _DISK_FOLDER else UNREADABLE
+            found.nodes[name] = Node("special") if os.path.basename(name) == DISK_FOLDER else UNREADABLE
             continue
         for entry in entries:
             name = prefix + entry.name
             try:
                 status = entry.stat(follow_symlinks=False)
-                if not stat.S_ISDIR(status.st_mode):
-                    _add(found, name, entry.path, status)
-                elif entry.name != STAGING and not (left_out and os.path.samestat(status, left_out)):
+                is_folder = stat.S_ISDIR(status.st_mode)
+                if (is_folder and entry.name == STAGING) or (is_excluded and is_excluded(name, status)):
+                    found.excluded.add(name)
+                elif is_folder:
                     found.nodes[name] = _folder_node(status)
                     folders.append(name + "/")
+                else:
+                    _add(found, name, entry.path, status)
             except FileNotFoundError:
                 pass  # it was removed after the folder was listed
             except OSError as error:

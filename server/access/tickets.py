@@ -25,11 +25,12 @@ from typing import Literal, NamedTuple
 
 import msgspec
 
+from hushcast.content.flushing import flush_path
 from hushcast.content.safe_writes import give_to_owner_of, write_private
 from hushcast.errors import InputError, RefusedError, describe, printable
 from hushcast.protocol.addresses import parse_address
+from hushcast.protocol.scopes import Scope
 from hushcast.protocol.tickets import SECRET_BYTES, Ticket
-from hushcast.server.access.scopes import Scope
 from hushcast.server.access.state import StateFolder, read_field
 
 log = logging.getLogger("hushcast")
@@ -58,10 +59,14 @@ class TicketRecord(NamedTuple):
     scope: Scope | None = None  # None is the whole library
     expires: float | None = None  # in seconds since 1970
 
+    @property
+    def has_expired(self) -> bool:
+        return self.expires is not None and time.time() >= self.expires
+
     def check_still_valid(self) -> None:
         if not self.path.exists():
             raise RefusedError("the ticket was revoked; ask the operator for a new one")
-        if self.expires is not None and time.time() >= self.expires:
+        if self.has_expired:
             raise RefusedError("the ticket has expired; ask the operator for a new one")
 
 
@@ -131,6 +136,7 @@ def revoke(name: str, *, state: str | os.PathLike[str]) -> int:
         raise InputError(f"nobody named {name!r} holds a ticket in {os.fspath(state)}; check name and folder")
     for path in records:
         path.unlink(missing_ok=True)
+    flush_path(Path(state, _RECORDS))  # or a power cut could bring the tickets back
     return len(records)
 
 
@@ -150,19 +156,22 @@ def look_up(state: StateFolder, secret: bytes) -> TicketRecord:
     return record
 
 
-def valid_records(state: StateFolder) -> dict[str, TicketRecord]:
-    """The valid tickets, by the file names of their records."""
-    records = {}
+def all_records(state: StateFolder) -> dict[str, TicketRecord | None]:
+    """The tickets that are not revoked, by the file names of their records. None if one cannot be read."""
+    records: dict[str, TicketRecord | None] = {}
     for path in (state.path / _RECORDS).glob("*.json"):
-        with contextlib.suppress(OSError, InputError, RefusedError):
-            record = _read_record(path)
-            record.check_still_valid()
-            records[path.name] = record
+        try:
+            records[path.name] = _read_record(path)
+        except FileNotFoundError:
+            pass  # it was revoked just now
+        except (OSError, InputError):
+            records[path.name] = None
     return records
 
 
 def _make_records_folder(state: StateFolder) -> None:
     (state.path / _RECORDS).mkdir(0o700, exist_ok=True)
+    flush_path(state.path)
     with contextlib.suppress(NotADirectoryError):  # a link, whose target is not ours to give away
         descriptor = os.open(state.path / _RECORDS, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
         give_to_owner_of(state.path, descriptor)

@@ -1,12 +1,17 @@
 """Answers one client's questions about the library: its catalogue, its tree and its chunk lists."""
 
+import asyncio
 import logging
+import os
 from collections.abc import Sequence
+
+from msgspec.structs import replace
 
 from hushcast.errors import InputError, ProtocolError, RefusedError, UnreachableError, printable
 from hushcast.protocol import limits
 from hushcast.protocol.channel import Channel
-from hushcast.protocol.messages import Browse, Page, Tree
+from hushcast.protocol.features import ClientFeatures
+from hushcast.protocol.messages import Browse, Page, Tree, TreeNotes
 from hushcast.server.access.quotas import Pool, Reservation
 from hushcast.server.access.tickets import TicketRecord
 from hushcast.server.connections import legacy
@@ -24,11 +29,18 @@ class CatalogueResponder:
     """Answers one client's catalogue requests, within its ticket's scope."""
 
     def __init__(
-        self, channel: Channel, ticket: TicketRecord, library: Library, chunk_lists: ChunkLists, memory: Pool
+        self,
+        channel: Channel,
+        ticket: TicketRecord,
+        features: ClientFeatures,
+        library: Library,
+        chunk_lists: ChunkLists,
+        memory: Pool,
     ) -> None:
         self._channel = channel
         self._ticket_name = ticket.name
         self._scope = ticket.scope
+        self._features = features
         self._library = library
         self._chunk_lists = chunk_lists
         self._memory = memory
@@ -62,21 +74,46 @@ class CatalogueResponder:
             await self._send_pages(browse, visible, changed)
 
     async def _send_pages(self, browse: Browse, visible: Snapshot, changed: set[str] | None) -> None:
-        pages: Sequence[Page | Tree]
+        tree: list[Tree] = []
         if legacy.needs_stand_ins(browse):
             pages = await visible.pages_with_stand_ins()
         elif changed is None:
-            nodes = await (visible.tree() if browse.tree else visible.omissions())
-            pages = [*await visible.pages_for(browse.cached), *nodes]
+            pages = await visible.pages_for(browse.cached)
+            tree = await (visible.tree() if browse.tree else visible.omissions())
         else:
-            pages = await visible.changes(
+            pages, tree = await visible.changes(
                 [name for name in changed if self._scope is None or name in self._scope]
             )
+        if tree and self._features.tree_notes:
+            notes = await asyncio.to_thread(self._notes, visible, is_for_sync=browse.tree)
+            tree = [*tree[:-1], replace(tree[-1], notes=notes)]
+        elif browse.tree:
+            tree = await asyncio.to_thread(legacy.with_excluded_names, tree, visible.excluded)
         if browse.tree:
             self._sent_number = visible.number
             self.sent_digest = await visible.digest()
-        for page in pages:
+        messages: list[Page | Tree] = [*pages, *tree]
+        for page in messages:
             await self._channel.send(page)
+
+    def _notes(self, visible: Snapshot, *, is_for_sync: bool) -> TreeNotes:
+        """They tell nothing of the names outside the scope, nor of paths that no visible link has."""
+        shown = sorted(visible.unsendable)[: limits.UNSENDABLE_NAMES]
+        unsendable = tuple(os.fsencode(name)[: limits.NAME_BYTES] for name in shown)
+        if not is_for_sync:
+            return TreeNotes(unsendable=unsendable)
+        paths = None if self._scope is None else sorted(self._scope.paths)
+        roots = {os.fsencode(form(self._library.root)) for form in (os.path.abspath, os.path.realpath)}
+        return TreeNotes(
+            scope=None if paths is None else tuple(map(os.fsencode, paths)),
+            excludes=tuple(map(os.fsencode, self._library.excludes.patterns_for(paths))),
+            roots=tuple(
+                root
+                for root in sorted(roots)
+                if any((target + b"/").startswith(root + b"/") for target in visible.absolute_links)
+            ),
+            unsendable=unsendable,
+        )
 
     async def on_stand_in_wanted(self) -> None:
         """If its file may only have lacked a hash, the client must start again, and so joins a round."""

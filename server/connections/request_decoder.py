@@ -16,8 +16,8 @@ import msgspec
 from hushcast.protocol import bitmaps, limits
 from hushcast.protocol.catalogue import STAND_IN_ID
 from hushcast.protocol.messages import Request, decode
+from hushcast.protocol.scopes import Scope
 from hushcast.server.access.quotas import FREE_BYTES, Quotas, Reservation
-from hushcast.server.access.scopes import Scope
 from hushcast.server.delivery.participant import ValidatedRequest
 from hushcast.server.planning.demands import Sizes, check_request, total_bytes
 

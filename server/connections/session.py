@@ -23,12 +23,15 @@ import itertools
 import logging
 import math
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 from hushcast.concurrency import supervise
-from hushcast.errors import HushcastError, ProtocolError, UnreachableError, printable
+from hushcast.errors import HushcastError, InputError, ProtocolError, UnreachableError, printable
 from hushcast.protocol import limits
+from hushcast.protocol.causes import Cause
 from hushcast.protocol.channel import Channel, unexpected
 from hushcast.protocol.features import ClientFeatures
 from hushcast.protocol.messages import (
@@ -45,8 +48,9 @@ from hushcast.protocol.messages import (
     Ping,
     Probe,
     Report,
+    Want,
 )
-from hushcast.server.access.quotas import Pool
+from hushcast.server.access.quotas import Quotas
 from hushcast.server.access.tickets import TicketRecord
 from hushcast.server.connections import legacy
 from hushcast.server.connections.catalogue_requests import CatalogueResponder
@@ -104,7 +108,7 @@ class ServerParts(NamedTuple):
     library: Library
     chunk_lists: ChunkLists
     reader: MessageReader
-    outgoing: Pool
+    quotas: Quotas
     decoder: RequestDecoder
     rounds: RoundRunner
     private: PrivateDelivery
@@ -132,7 +136,7 @@ class Session:
         self._features = features
         self._parts = parts
         self._catalogue = CatalogueResponder(
-            channel, ticket, parts.library, parts.chunk_lists, parts.outgoing
+            channel, ticket, features, parts.library, parts.chunk_lists, parts.quotas.outgoing
         )
         self._state: Idle | Following | Waiting | Receiving = Idle()
         self._has_enrolled = False
@@ -253,8 +257,8 @@ class Session:
                 self._has_enrolled = True
                 self._parts.fleet.on_enrolled(self, enrol)
                 self._parts.watcher.needed.set()
-            case Idle(), Follow(intact) if self._has_enrolled:
-                await self._follow(intact)
+            case Idle(), Follow(intact, cause) if self._has_enrolled:
+                await self._follow(None if intact else Cause.from_wire(cause))
             case Idle(), Confirm() if self._has_only_browsed and self._features.notices:
                 self._check_in(self)
             case Receiving(participant), Confirm(intact):
@@ -267,13 +271,13 @@ class Session:
         self._has_only_browsed = False
         self._parts.rounds.check_in(machine)
 
-    async def _follow(self, intact: bool) -> None:
+    async def _follow(self, stuck_on: Cause | None) -> None:
         parts = self._parts
-        self._state = Following(retry_at=math.inf if intact else time.monotonic() + _RETRY_SECONDS)
+        self._state = Following(retry_at=time.monotonic() + _RETRY_SECONDS if stuck_on else math.inf)
         self._catalogue.start_next_round()
         self._catalogue.release_ids()  # it browses again before it asks for anything
         self._bytes_reported = self._channel.bytes_moved
-        parts.fleet.on_updated(self, intact)
+        parts.fleet.on_updated(self, stuck_on)
         if await parts.fleet.is_outdated(self) and parts.watcher.calm.is_set():
             await parts.fleet.call_followers()
 
@@ -298,7 +302,22 @@ class Session:
                 state.participant.validated = await self._accept_request(data)
         except TimeoutError:
             raise UnreachableError(WaitCause.MEMORY.value) from None
+        await self._check_hashes(state.participant.validated.request.wants)
         await self._parts.rounds.preparer.serve_alone([state.participant], self._parts.library.snapshot)
+
+    async def _check_hashes(self, wants: Sequence[Want]) -> None:
+        """A client that asks again for all of a file may have found that its hash is wrong."""
+        parts, sizes = self._parts, self._parts.library.snapshot.sizes
+        whole = {content for content, start, end in wants if end - start == sizes.get(content)}
+        if not whole:
+            return
+        changed = await parts.quotas.in_thread(self.ticket.name, partial(parts.library.correct_hashes, whole))
+        if changed:
+            for source in changed:
+                parts.chunk_lists.forget(source)
+            parts.watcher.note_change()
+            with contextlib.suppress(OSError, InputError):  # the client is told when it next browses
+                await parts.library.rescan()
 
     async def _accept_request(self, data: bytes) -> ValidatedRequest:
         name, scope = self.ticket.name, self.ticket.scope

@@ -8,8 +8,8 @@ from hushcast.errors import HushcastError
 from hushcast.protocol.channel import Channel
 from hushcast.protocol.features import ClientFeatures
 from hushcast.protocol.messages import Request
+from hushcast.protocol.scopes import Scope
 from hushcast.server.access.quotas import Reservation
-from hushcast.server.access.scopes import Scope
 from hushcast.server.delivery.active_grant import ActiveGrant
 from hushcast.server.delivery.sender import Route
 

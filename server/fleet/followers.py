@@ -16,6 +16,7 @@ import msgspec
 from hushcast.content.safe_writes import write_private
 from hushcast.errors import describe, printable
 from hushcast.protocol import limits
+from hushcast.protocol.causes import Cause
 from hushcast.protocol.messages import Enrol
 from hushcast.server.access.tickets import TicketRecord
 from hushcast.server.library.library import Library
@@ -46,7 +47,7 @@ class Member(Protocol):
 
 
 class Follower(msgspec.Struct, eq=False):
-    """One machine's folder. `digest` is that of the library when it last ended an update."""
+    """One mirror of the library. `digest` is that of the library when the mirror last ended an update."""
 
     record: str  # the file name of its ticket's record
     machine: str
@@ -55,6 +56,8 @@ class Follower(msgspec.Struct, eq=False):
     last_seen: float
     digest: str | None = None
     intact: bool = False
+    cause: str = ""  # why that update did not leave it intact
+    part: str = ""  # tells it from other followers in the same folder; version 0.2.0 sends none
 
 
 class _Stored(msgspec.Struct):
@@ -104,32 +107,37 @@ class Fleet:
         self.last_seen[member.ticket.name] = time.time()
         if follower := self.members.pop(member):
             follower.last_seen = time.time()
+            if any(other and _are_twins(follower, other) for other in self.members.values()):
+                self.forget([follower])  # it has connected again, or another process does its work
         self._rounds.stop_expecting(member)
         self._note_change()
 
     def on_enrolled(self, member: Member, enrol: Enrol) -> None:
-        """Clones that give the same machine id are told apart by their addresses."""
-        record, machine = member.ticket.path.name, enrol.machine.hex()
-        connected = {follower: other for other, follower in self.members.items() if follower}
-        same = [each for each in self.followers if (each.record, each.machine) == (record, machine)]
-        at_address = [each for each in same if each.address == member.address]
-        follower = next(iter(at_address or [each for each in same if each not in connected]), None)
-        if follower is None:
-            follower = Follower(record, machine, "", "", 0)
-            self._make_room(record)
-            self.followers.append(follower)
-        elif follower in connected:  # over a connection that it has lost
-            self.members[connected[follower]] = None
-        follower.host = printable(enrol.host)
-        follower.address = member.address
-        follower.last_seen = time.time()
+        """Each connection is a follower of its own. It takes the place of the most alike one that is away."""
+        follower = Follower(
+            member.ticket.path.name,
+            enrol.machine.hex(),
+            printable(enrol.host),
+            member.address,
+            last_seen=time.time(),
+            part=enrol.part.hex(),
+        )
+        connected = set(self.members.values())
+        away = [each for each in self.followers if each not in connected and _may_be_same(each, follower)]
+        if away:
+            # Clones that give the same machine id are told apart by their addresses.
+            earlier = max(away, key=lambda each: (each.address == member.address, each.part == follower.part))
+            self.followers.remove(earlier)
+        self._make_room(follower.record)
+        self.followers.append(follower)
         self.members[member] = follower
         self._note_change()
 
-    def on_updated(self, member: Member, intact: bool) -> None:
+    def on_updated(self, member: Member, stuck_on: Cause | None) -> None:
         if follower := self.members[member]:
             follower.digest = member.sent_digest
-            follower.intact = intact
+            follower.intact = stuck_on is None
+            follower.cause = stuck_on.value if stuck_on else ""
             follower.last_seen = time.time()
         self._rounds.stop_expecting(member)
         self._note_change()
@@ -165,3 +173,12 @@ class Fleet:
     def _note_change(self) -> None:
         self.changed.set()
         self._unsaved.set()
+
+
+def _may_be_same(one: Follower, other: Follower) -> bool:
+    is_same_part = one.part == other.part or not (one.part and other.part)
+    return (one.record, one.machine) == (other.record, other.machine) and is_same_part
+
+
+def _are_twins(one: Follower, other: Follower) -> bool:
+    return _may_be_same(one, other) and (one.address, one.part) == (other.address, other.part)

@@ -2,14 +2,16 @@
 
 import asyncio
 import contextlib
+import enum
 import time
 from collections import Counter, defaultdict
 from typing import Any
 
 from hushcast.concurrency import wait_for_event
 from hushcast.errors import InputError
+from hushcast.protocol.causes import Cause
 from hushcast.server.access.state import StateFolder
-from hushcast.server.access.tickets import TicketRecord, valid_records
+from hushcast.server.access.tickets import TicketRecord, all_records
 from hushcast.server.fleet.followers import Fleet, Follower, Member
 from hushcast.server.library.library import Library
 from hushcast.server.library.watcher import Watcher
@@ -20,6 +22,15 @@ Json = dict[str, Any]
 
 _LOOK_SECONDS = 0.05, 1.0  # the least and the most between two looks at the followers, while waiting
 _SCAN_SECONDS = 2.0  # enough for a file that has just been written to come to rest
+_UNREADABLE_TICKET = "?"  # in place of its name
+
+
+class State(enum.StrEnum):
+    """How a follower's folder compares with the library. The value is what `status` shows."""
+
+    UP_TO_DATE = "up to date"
+    BEHIND = "behind"
+    FAILED = "failed"  # at its update to the library as it is now
 
 
 class Totals:
@@ -69,12 +80,19 @@ class Status:
             # Even `--wait 0` needs a scan, to know what the library is now.
             async with asyncio.timeout(max(wait, _SCAN_SECONDS)):
                 await self._watcher.calm.wait()
-                await self._library.rescan(settled=True, fresh=True)
+                await self._scan_once_readable()
                 is_scanned = True
                 await self._watcher.calm.wait()
                 await self._fleet.call_followers()
                 return await self._once_in_step()
         return await self._now(is_scanned=is_scanned)
+
+    async def _scan_once_readable(self) -> None:
+        while True:
+            with contextlib.suppress(OSError, InputError):  # the answer says that the library is unreadable
+                await self._library.rescan(settled=True, fresh=True)
+                return
+            await asyncio.sleep(max(_LOOK_SECONDS))
 
     async def _once_in_step(self) -> Json:
         shortest, longest = _LOOK_SECONDS
@@ -86,8 +104,8 @@ class Status:
             await wait_for_event(self._fleet.changed, longest)
 
     async def _forget(self, name: str) -> None:
-        records = await asyncio.to_thread(valid_records, self._state)
-        files = {file for file, record in records.items() if record.name == name}
+        records = await asyncio.to_thread(all_records, self._state)
+        files = {file for file, record in records.items() if _name_of(record) == name}
         meant = [
             each
             for each in self._fleet.followers
@@ -98,33 +116,55 @@ class Status:
         self._fleet.forget(meant)
 
     async def _now(self, is_scanned: bool) -> Json:
-        records, fleet = await asyncio.to_thread(valid_records, self._state), self._fleet
+        fleet = self._fleet
+        records = await asyncio.to_thread(all_records, self._state)
+        is_readable = await asyncio.to_thread(self._library.is_readable)
         connected = {follower: member for member, follower in fleet.members.items() if follower}
         others = [member for member, follower in fleet.members.items() if not follower]
         machines = defaultdict(list)
         for follower in list(fleet.followers):
-            if record := records.get(follower.record):
-                state = await self._state_of(follower, record)
-                machines[record.name].append(_machine(follower, connected.get(follower), state))
+            if follower.record in records:
+                record = records[follower.record]
+                state, cause = await self._state_of(follower, record, is_readable)
+                machines[_name_of(record)].append(_machine(follower, connected.get(follower), state, cause))
         for member in others:
-            machines[member.ticket.name].append(_machine(None, member, None))
+            machines[member.ticket.name].append(_machine(None, member))
         states = {machine["state"] for each in machines.values() for machine in each}
-        names = sorted({record.name for record in records.values()})
+        names = {record.name for record in records.values() if record and not record.has_expired}
         return {
-            "in_step": is_scanned and states <= {None, "up to date"},
-            "tickets": [_ticket(name, machines[name], fleet.last_seen.get(name)) for name in names],
+            "in_step": is_scanned and is_readable and states <= {None, State.UP_TO_DATE},
+            "library_readable": is_readable,
+            "tickets": [
+                _ticket(name, machines[name], fleet.last_seen.get(name))
+                for name in sorted({*names, *machines})
+            ],
             "round": self._rounds.running[0].as_dict() if self._rounds.running else None,
             **self._totals.as_dict(),
         }
 
-    async def _state_of(self, follower: Follower, record: TicketRecord) -> str:
+    async def _state_of(
+        self, follower: Follower, record: TicketRecord | None, is_library_readable: bool
+    ) -> tuple[State, Cause | None]:
+        if record is None:
+            return State.BEHIND, Cause.TICKET_UNREADABLE
+        if record.has_expired:
+            return State.BEHIND, Cause.TICKET_EXPIRED
+        if not is_library_readable:
+            return State.BEHIND, Cause.LIBRARY_UNREADABLE
+        cause = Cause.from_wire(follower.cause) if follower.cause else None
         visible = await self._library.snapshot.within(record.scope)
         if follower.digest != await visible.digest():
-            return "behind"
-        return "up to date" if follower.intact else "failed"
+            return State.BEHIND, cause
+        return (State.UP_TO_DATE, None) if follower.intact else (State.FAILED, cause)
 
 
-def _machine(follower: Follower | None, member: Member | None, state: str | None) -> Json:
+def _name_of(record: TicketRecord | None) -> str:
+    return record.name if record else _UNREADABLE_TICKET
+
+
+def _machine(
+    follower: Follower | None, member: Member | None, state: State | None = None, cause: Cause | None = None
+) -> Json:
     activity, progress = member.activity() if member else (None, None)
     return {
         "host": follower and follower.host,
@@ -132,6 +172,7 @@ def _machine(follower: Follower | None, member: Member | None, state: str | None
         "id": follower and follower.machine,
         "connected": member is not None,
         "state": state,
+        "cause": cause and cause.value,
         "activity": activity,
         "progress": progress,
         "last_seen": follower.last_seen if follower and not member else time.time(),
@@ -143,8 +184,8 @@ def _ticket(name: str, machines: list[Json], last_seen: float | None) -> Json:
     return {
         "name": name,
         "connected": sum(machine["connected"] for machine in machines),
-        "up_to_date": sum(machine["state"] == "up to date" for machine in machines),
-        "behind": sum(machine["state"] in ("behind", "failed") for machine in machines),
+        "up_to_date": sum(machine["state"] is State.UP_TO_DATE for machine in machines),
+        "behind": sum(machine["state"] in (State.BEHIND, State.FAILED) for machine in machines),
         "last_seen": max(times, default=None),
         "machines": machines,
     }

@@ -44,6 +44,10 @@ class ChunkLists:
             self._making[key] = asyncio.create_task(self._make(content, source))
         return await asyncio.shield(self._making[key])
 
+    def forget(self, source: Source) -> None:
+        """For a file that has changed and kept its stamp. Its new id keeps it from the lists in memory."""
+        self._cache.forget(source.stamp)
+
     async def close(self) -> None:
         await cancel_and_wait(list(self._making.values()))
 

@@ -5,18 +5,23 @@ file that is still being written or hashed holds no scan up: it is in the snapsh
 """
 
 import asyncio
+import contextlib
 import logging
 import os
+import posixpath
+import stat
 import threading
 import time
+from collections.abc import Collection
 from pathlib import Path
 
 from hushcast.concurrency import in_thread
-from hushcast.content.scanning import ROOT, UNREADABLE, UNREADY, Node, Scan, scan
-from hushcast.content.sources import Source
+from hushcast.content.scanning import ROOT, STAGING, UNREADABLE, UNREADY, Scan, scan
+from hushcast.content.sources import ChangedError, Source
 from hushcast.errors import InputError, printable
 from hushcast.protocol import limits
 from hushcast.protocol.catalogue import Entry, is_safe
+from hushcast.protocol.excludes import Excludes
 from hushcast.server.library.content_ids import ContentIds
 from hushcast.server.library.hashing import Hashing
 from hushcast.server.library.history import History
@@ -32,9 +37,10 @@ _ScanResult = asyncio.Future[OSError | InputError | None]
 class Library:
     """Keeps a `snapshot` of the served folder, in which each distinct content has an id."""
 
-    def __init__(self, root: Path, state: Path) -> None:
+    def __init__(self, root: Path, state: Path, excludes: Excludes) -> None:
         self.root = root
         self._state = state
+        self.excludes = excludes
         if root.resolve().is_relative_to(state.resolve()):
             raise InputError("the library would give away the state folder; keep the state somewhere else")
         self.snapshot = Snapshot()
@@ -44,6 +50,8 @@ class Library:
         self.ids = ContentIds()
         self._files: dict[str, Source] = {}  # those in the snapshot
         self._skipped: dict[str, str] = {}  # likewise, those left out
+        self._has_corrected_hashes = False  # since the last snapshot
+        self._last_scan_failed = False
         self._next_scan: _ScanResult | None = None
         self._scans_asked_for: asyncio.Queue[_ScanResult] = asyncio.Queue()
 
@@ -60,6 +68,7 @@ class Library:
                     result.set_result(error)
                 except MemoryError:
                     result.set_result(OSError("the server is out of memory"))
+                self._last_scan_failed = result.result() is not None
         finally:
             await self.hashing.close()
 
@@ -78,6 +87,28 @@ class Library:
             await self._await_scan()
         return self.snapshot
 
+    def is_readable(self) -> bool:
+        """Whether the folder is there, and its last scan succeeded. This touches the disk."""
+        return not self._last_scan_failed and os.access(os.path.join(self.root, ""), os.R_OK | os.X_OK)
+
+    def correct_hashes(self, contents: Collection[int], stop: threading.Event) -> list[Source]:
+        """Hash these contents again, in a thread. Returns the files that differ; the next scan has those.
+
+        A file that is written through `mmap` may keep its stamp, and so its cached hash.
+        """
+        snapshot, cache, corrected = self.snapshot, self.hashing.cache, []
+        for entry in snapshot.entries:
+            source = self._files.get(entry.name) if entry.id in contents else None
+            if source is None or cache.hash_of(entry.name, source.stamp) != entry.sha256:
+                continue
+            with contextlib.suppress(ChangedError):  # which a scan notices by itself
+                if (sha256 := source.sha256(stop)) != entry.sha256:
+                    log.warning("%s has changed though its times have not", printable(entry.name))
+                    cache.remember(entry.name, source.stamp, sha256)
+                    self._has_corrected_hashes = True
+                    corrected.append(source)
+        return corrected
+
     async def _await_scan(self) -> None:
         if self._next_scan is None:
             self._next_scan = asyncio.get_running_loop().create_future()
@@ -86,38 +117,56 @@ class Library:
             raise error
 
     async def _scan(self) -> None:
-        found = await in_thread(self._list)
-        if found is None:
+        has_corrected_hashes = self._has_corrected_hashes
+        found, unsendable = await in_thread(self._list)
+        if not has_corrected_hashes and await asyncio.to_thread(self._is_current, found, unsendable):
+            self._log_new_skips(found.skipped)
             return
         batch = await asyncio.to_thread(self.hashing.choose_batch, found.files)
         unreadable = await self.hashing.start_batch(batch)
-        snapshot, changed = await asyncio.to_thread(self._take_snapshot, found, unreadable)
+        snapshot, changed = await asyncio.to_thread(self._take_snapshot, found, unsendable, unreadable)
         if snapshot is not self.snapshot:
             self.history.add(snapshot.number, changed)
         self.snapshot = snapshot
 
-    def _list(self, stop: threading.Event) -> Scan | None:
-        """What the folder holds that can be served, or None if the snapshot still says so."""
-        started = time.thread_time()
-        found = files, skipped, nodes = scan(self.root, stop, leave_out=self._state)
-        if max(len(files), len(nodes)) > limits.FILES:
+    def _list(self, stop: threading.Event) -> tuple[Scan, frozenset[str]]:
+        """What the folder holds that can be served, and the names that clients would refuse."""
+        started, state, state_names = time.thread_time(), self._state.stat(), set()
+
+        def is_excluded(name: str, status: os.stat_result) -> bool:
+            if os.path.samestat(status, state):
+                state_names.add(name)
+            return name in state_names or self.excludes.matches(name, stat.S_ISDIR(status.st_mode))
+
+        found = files, skipped, nodes, excluded = scan(self.root, stop, is_excluded)
+        if max(len(files), len(nodes) + len(excluded)) > limits.FILES:
             raise InputError(f"the library holds over {limits.FILES:,} files or folders; serve a part of it")
-        for name in [name for name in {*files, *nodes} - {ROOT} if not is_safe(os.fsencode(name))]:
+        excluded -= {*state_names, STAGING}  # these are hushcast's own
+        unsafe = {name for name in {*files, *nodes, *excluded} - {ROOT} if not is_safe(os.fsencode(name))}
+        for name in unsafe:
             files.pop(name, None)
             nodes.pop(name, None)
-            skipped[name] = "has a name that clients would refuse"
+            excluded.discard(name)
+        unsendable = frozenset(name for name in unsafe if posixpath.dirname(name) not in unsafe)
+        skipped |= dict.fromkeys(unsendable, "has a name that clients would refuse")
         for name in [name for name, source in files.items() if source.stamp.size > limits.ROUND_BYTES]:
             del files[name]
             nodes[name], skipped[name] = UNREADABLE, f"is over {limits.ROUND_BYTES >> 40} TiB"
-        is_unchanged = files == self._files and nodes == self.snapshot.nodes
         self.listing_seconds = time.thread_time() - started
-        if is_unchanged:
-            self._log_new_skips(skipped)
-        return None if is_unchanged else found
+        return found, unsendable
 
-    def _take_snapshot(self, found: Scan, unreadable: dict[str, str]) -> tuple[Snapshot, set[str]]:
+    def _is_current(self, found: Scan, unsendable: frozenset[str]) -> bool:
+        """Whether the snapshot has just these files and names."""
+        snapshot = self.snapshot
+        ours = self._files, snapshot.nodes, snapshot.excluded, snapshot.unsendable
+        return ours == (found.files, found.nodes, frozenset(found.excluded), unsendable)
+
+    def _take_snapshot(
+        self, found: Scan, unsendable: frozenset[str], unreadable: dict[str, str]
+    ) -> tuple[Snapshot, set[str]]:
         """The library with the hashes that are known by now, and the names that have changed."""
         cache, earlier = self.hashing.cache, self.snapshot
+        has_corrected_hashes, self._has_corrected_hashes = self._has_corrected_hashes, False
         hashes = cache.hashes_of(found.files)
         cache.forget_all_but(found.files)
         cache.save()
@@ -126,20 +175,25 @@ class Library:
         nodes = found.nodes | {
             name: UNREADABLE if name in unreadable else UNREADY for name in found.files.keys() - hashes.keys()
         }
-        if files == self._files and nodes == earlier.nodes:
+        if not has_corrected_hashes and self._is_current(
+            found._replace(files=files, nodes=nodes), unsendable
+        ):
             return earlier, set()
         self._files = files
-        snapshot = self._number_contents(hashes, nodes)
+        entries, sources = self._number_contents(hashes)
+        snapshot = Snapshot(
+            earlier.number + 1, entries, nodes, sources, frozenset(found.excluded), unsendable
+        )
         return snapshot, snapshot.names_changed_since(earlier) if earlier.number else set()
 
-    def _number_contents(self, hashes: dict[str, str], nodes: dict[str, Node]) -> Snapshot:
+    def _number_contents(self, hashes: dict[str, str]) -> tuple[list[Entry], dict[int, Source]]:
         ids = self.ids.assign([hashes[name] for name in self._files], self.snapshot.number)
         entries, sources = [], {}
         for name, source in self._files.items():
             sha256, stamp = hashes[name], source.stamp
             entries.append(Entry(ids[sha256], name, stamp.size, stamp.mtime_ns, stamp.executable, sha256))
             sources[ids[sha256]] = source
-        return Snapshot(self.snapshot.number + 1, entries, nodes, sources)
+        return entries, sources
 
     def _log_new_skips(self, skipped: dict[str, str]) -> None:
         new = sorted(skipped.keys() - self._skipped.keys())

@@ -12,8 +12,8 @@ from hushcast.content.sources import Source
 from hushcast.protocol.catalogue import STAND_IN_ID, Entry, write_pages
 from hushcast.protocol.changes import Fingerprints
 from hushcast.protocol.messages import Page, Tree
+from hushcast.protocol.scopes import Scope
 from hushcast.protocol.tree import OMITTED, UNAVAILABLE, write_tree
-from hushcast.server.access.scopes import Scope
 
 _NO_SHA256 = "0" * 64
 
@@ -29,6 +29,8 @@ class Snapshot:
     entries: list[Entry] = field(default_factory=list)
     nodes: dict[str, Node] = field(default_factory=dict)  # by name
     sources: dict[int, Source] = field(default_factory=dict)  # by content id
+    excluded: frozenset[str] = frozenset()  # the names that the server's patterns leave out
+    unsendable: frozenset[str] = frozenset()  # those that clients would refuse
     _parts: dict[Scope, "Snapshot"] = field(default_factory=dict)
     _working: asyncio.Lock = field(default_factory=asyncio.Lock)
 
@@ -49,6 +51,11 @@ class Snapshot:
     def unready(self) -> frozenset[str]:
         """The names of the files that are still being written or hashed."""
         return frozenset(name for name, node in self.nodes.items() if node.kind == "unready")
+
+    @cached_property
+    def absolute_links(self) -> frozenset[bytes]:
+        """The targets of the links that have absolute ones."""
+        return frozenset(node.target for node in self.nodes.values() if node.target.startswith(b"/"))
 
     async def pages_for(self, cached: bytes) -> list[Page]:
         """The catalogue, for a client that has described its cached copy, or has none."""
@@ -71,16 +78,14 @@ class Snapshot:
         async with self._working:
             return await asyncio.to_thread(lambda: self._pages_with_stand_ins)
 
-    async def changes(self, names: Collection[str]) -> list[Page | Tree]:
-        """What these names are now, as pages of the catalogue and then of the tree."""
+    async def changes(self, names: Collection[str]) -> tuple[list[Page], list[Tree]]:
+        """What these names are now, as pages of the catalogue and of the tree."""
 
-        def write() -> list[Page | Tree]:
+        def write() -> tuple[list[Page], list[Tree]]:
             ordered = sorted(names)
             entries = [self._by_name[name] for name in ordered if name in self._by_name]
-            return [
-                *write_pages(entries),
-                *write_tree({name: self.nodes.get(name) for name in ordered}, whole=False),
-            ]
+            nodes = {name: self.nodes.get(name) for name in ordered}
+            return write_pages(entries), list(write_tree(nodes, whole=False))
 
         async with self._working:
             return await asyncio.to_thread(write)
@@ -107,7 +112,14 @@ class Snapshot:
     def _select(self, scope: Scope) -> "Snapshot":
         entries = [entry for entry in self.entries if entry.name in scope]
         nodes = {name: node for name, node in self.nodes.items() if name in scope}
-        return Snapshot(self.number, entries, nodes, {entry.id: self.sources[entry.id] for entry in entries})
+        return Snapshot(
+            self.number,
+            entries,
+            nodes,
+            sources={entry.id: self.sources[entry.id] for entry in entries},
+            excluded=frozenset(name for name in self.excluded if name in scope),
+            unsendable=frozenset(name for name in self.unsendable if name in scope),
+        )
 
     @cached_property
     def _pages(self) -> list[Page]:

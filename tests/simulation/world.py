@@ -13,6 +13,7 @@ from unittest import mock
 
 from hushcast import invite
 from hushcast.client.download import Download
+from hushcast.client.mirroring.options import MirrorOptions
 from hushcast.client.syncing import Syncer
 from hushcast.lab.workloads import make_library, stock
 from hushcast.protocol.addresses import format_address
@@ -92,7 +93,7 @@ def simulate(scenario, scratch, seconds):
     with (
         world.network.running(),
         mock.patch("random.SystemRandom", lambda: random.Random(scenario.seed)),
-        mock.patch("hushcast.server.library.watcher._has_remote_part", lambda _: True),  # so it is polled
+        mock.patch("hushcast.server.library.events._has_remote_part", lambda _: True),  # so it is polled
     ):
         try:
             world.start()
@@ -185,7 +186,7 @@ class _World:
             await download.run()
             self._note_finished(number)
         else:
-            await Syncer(download, delete=True).follow(
+            await Syncer(download, MirrorOptions(delete=True)).follow(
                 lambda _: (folder / RELEASE).exists() and self._note_finished(number)
             )
 

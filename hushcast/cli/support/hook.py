@@ -6,18 +6,18 @@ import os
 import signal
 import sys
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 
-from hushcast.client.sync_results import Update
 from hushcast.errors import HushcastError, describe
 
 
-async def run_hook(command: str, update: Update, into: Path, *, keep_stdout_clean: bool) -> None:
+async def run_hook(command: str, changed: Sequence[str], into: Path, *, keep_stdout_clean: bool) -> None:
     """Raises `HushcastError` if the command fails."""
     environment = {name: value for name, value in os.environ.items() if name != "HUSHCAST_TICKET"}
     try:
         with tempfile.TemporaryFile() as names:
-            names.write(b"".join(os.fsencode(_as_argument(change.name)) + b"\0" for change in update.changes))
+            names.write(b"".join(os.fsencode(_as_argument(name)) + b"\0" for name in changed))
             names.seek(0)
             process = await asyncio.create_subprocess_shell(
                 command,
@@ -33,7 +33,9 @@ async def run_hook(command: str, update: Update, into: Path, *, keep_stdout_clea
         with contextlib.suppress(ProcessLookupError):
             process.send_signal(signal.SIGTERM)  # if we are stopped first
     if status:
-        raise HushcastError(f"the folder is updated, but the command of --exec ended with status {status}")
+        raise HushcastError(
+            f"the command of --exec ended with status {status}; it is run again at the next try"
+        )
 
 
 def _as_argument(name: str) -> str:

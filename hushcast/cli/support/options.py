@@ -51,4 +51,13 @@ pad = click.option("--pad", is_flag=True, help="Round lengths up, to hide files'
 interface = click.option(
     "--interface", metavar="NAME", help="Multicast here.  [default: where the private connection runs]"
 )
+exclude = click.option(
+    "--exclude",
+    multiple=True,
+    metavar="PATTERN",
+    help="Neither send nor delete the names that match, as in .gitignore. Repeatable.",
+)
+exclude_from = click.option(
+    "--exclude-from", type=click.Path(path_type=Path), metavar="FILE", help="Read such patterns from a file."
+)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as one line of JSON.")

@@ -13,8 +13,8 @@ from hushcast.client.download import Download
 from hushcast.lab.workloads import make_library, stock
 from hushcast.protocol.bitmaps import to_bitmap
 from hushcast.protocol.messages import MODES, Request, Want
+from hushcast.protocol.scopes import Scope
 from hushcast.protocol.tickets import parse_ticket
-from hushcast.server.access.scopes import Scope
 from tests.support import Recorder, assert_holds, local_server
 
 NAMES = ["course/a", "course/deep/b", "course2/c", "exam", "notes"]

@@ -56,19 +56,9 @@ def root():
 
 
 @pytest.fixture
-def mount(root):
+def mount(root, mounts):
     """Mounts a tmpfs, which holds any time, until the end of the test."""
-    mounted = []
-
-    def mount_on(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-        subprocess.run(["mount", "-t", "tmpfs", "tmpfs", folder], check=True)
-        mounted.append(folder)
-        return folder
-
-    yield mount_on
-    for folder in mounted:
-        subprocess.run(["umount", "--lazy", folder], check=True)
+    return mounts.tmpfs
 
 
 def failures(error):
@@ -237,7 +227,7 @@ async def test_files_and_links_arrive_below_a_mount_point(local, library, into, 
     await fetch(local, ["."], into)
     assert sorted(os.listdir(disk)) == ["c"]
     make_library(library, {"folder/c": 5000, "folder/empty": 0}, seed=1)
-    await hushcast.sync(into=into, ticket=local.ticket)
+    await hushcast.sync([".", "folder"], into=into, ticket=local.ticket)  # a mount must be named
     assert content(into) == content(library)
     assert sorted(os.listdir(disk)) == ["c", "empty", "link"]
 
@@ -261,7 +251,8 @@ def test_an_unreadable_ticket_blocks_no_revocation(tmp_path, caplog):
 
 def test_a_commented_ticket_a_closed_stderr_and_a_hangup(commands, library, into):
     (library / "link").symlink_to("a")  # so that there is something to say on stderr
-    server, address = commands.serve(library, "--max-wait", 0)
+    not_under_nohup = ["env", "--default-signal=HUP"]
+    server, address = commands.serve(library, "--ttl", 0, "--max-wait", 0, prefix=not_under_nohup)
     ticket = hushcast.invite("a", state=commands.folder / "state", address=address)
     (commands.folder / "ticket").write_text(f"# Room 7, für PC 1\r\n{ticket}  # until June\r\n")
     get = [*HUSHCAST, "get", ".", "--into", str(into), "--ticket-file", "ticket"]

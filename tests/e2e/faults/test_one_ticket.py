@@ -259,6 +259,8 @@ def test_the_documented_limits_are_those_in_force():
         f"{limits.CLIENT_MESSAGE_BYTES >> 20} MiB from a client and {limits.SERVER_MESSAGE_BYTES >> 20} MiB",
         f"{limits.FILES:,} files",
         f"{limits.WANTS:,} wants",
+        f"{limits.EXCLUDES:,} patterns",
+        f"{limits.UNSENDABLE_NAMES} are named",
         f"{limits.HELLO_SECONDS:g} s to show a ticket; {limits.IDLE_SECONDS:g} s without a byte",
         f"{limits.CONFIRM_SECONDS:g} s, and 1 s more for each {limits.CONFIRM_BYTES_PER_SECOND / MB:g} MB",
         f"{limits.BROWSES} `browse` and `compare` messages, and {limits.RETRIES} more requests",

@@ -1,9 +1,7 @@
 """Followers, and what `status` says of them."""
 
 import asyncio
-import contextlib
 import json
-import os
 import random
 import shutil
 import signal
@@ -15,60 +13,13 @@ import pytest
 
 import hushcast
 from hushcast.client.connection import connect
-from hushcast.concurrency import cancel_and_wait
 from hushcast.protocol.channel import Channel
 from hushcast.protocol.messages import Enrol
 from hushcast.protocol.tickets import parse_ticket
-from hushcast.server.fleet.status_socket import ask
-from hushcast.server.library import watcher
 from tests.client.folders import write_files
+from tests.e2e.fleet.sites import fleet_in
 from tests.e2e.fleet.trees import described
-from tests.support import MB, eventually, finish, local_server, wait_until
-
-
-@pytest.fixture(autouse=True)
-def quick_to_settle(monkeypatch):
-    monkeypatch.setattr(watcher, "_QUIET_SECONDS", 0.25)
-
-
-class Fleet:
-    def __init__(self, top, local):
-        self.top, self.library, self.local = top, top / "library", local
-        self.tasks, self.updates = {}, {}
-
-    async def add(self, name, **options):
-        """Start a follower, and wait for its first update."""
-        self.updates[name] = []
-        options = {"ticket": self.local.ticket, "delete": True} | options
-        self.tasks[name] = asyncio.create_task(
-            hushcast.follow(into=self.top / name, on_update=self.updates[name].append, **options)
-        )
-        await eventually(
-            lambda: self.updates[name] or (self.tasks[name].done() and self.tasks[name].result())
-        )
-
-    async def status(self, **question):
-        return await asyncio.to_thread(ask, self.top / "state", **question)
-
-    async def have(self, name):
-        await eventually(
-            lambda: all(
-                any(change.name == name for update in each for change in update.changes)
-                for each in self.updates.values()
-            )
-        )
-
-
-@contextlib.asynccontextmanager
-async def fleet_in(top, **settings):
-    if not (top / "library").exists():
-        write_files(top / "library", {"docs/first": b"1"})
-    async with local_server(top / "library", top / "state", **{"max_wait": 0} | settings) as local:
-        fleet = Fleet(top, local)
-        try:
-            yield fleet
-        finally:
-            assert await cancel_and_wait(list(fleet.tasks.values())) == []
+from tests.support import MB, eventually, finish, wait_until
 
 
 async def test_a_burst_of_changes_reaches_all_followers_in_one_round(tmp_path):
@@ -97,41 +48,6 @@ async def test_a_follower_that_does_not_answer_holds_up_the_others_only_briefly(
         (ticket,) = (await fleet.status(wait=0.5))["tickets"]
         assert (ticket["connected"], ticket["up_to_date"], ticket["behind"]) == (2, 1, 1)
         assert ticket["machines"][0]["host"] == "bad\\x1b[2Jhost"
-
-
-@pytest.mark.parametrize("trouble", ["remote", "link out", "no watches"])
-async def test_a_library_that_gives_no_events_is_polled(tmp_path, monkeypatch, caplog, trouble):
-    def refuse(*_, **__):
-        raise OSError("OS file watch limit reached")
-
-    monkeypatch.setattr(watcher, "_POLL_SECONDS", 0.1)
-    monkeypatch.setattr(watcher, "_has_remote_part", lambda root: trouble == "remote")
-    monkeypatch.setattr("watchfiles.awatch", refuse)
-    write_files(tmp_path, {"library/first": b"1"})
-    (tmp_path / "library/link").symlink_to(tmp_path if trouble == "link out" else ".")
-    async with fleet_in(tmp_path) as fleet:
-        await fleet.add("machine")
-        write_files(fleet.library, {"new": b"2"})
-        await fleet.have("new")
-    assert ("cannot watch" in caplog.text) == (trouble == "no watches")
-
-
-@pytest.mark.slow
-async def test_odd_names_and_links_and_a_replaced_library_are_still_watched(tmp_path, monkeypatch):
-    monkeypatch.setattr(watcher, "_ROOT_CHECK_MS", 100)
-    write_files(tmp_path, {"library/first": b"1", "next/second": b"2"})
-    (tmp_path / "library/loop").symlink_to(".")
-    (tmp_path / "library/broken").symlink_to("nowhere")
-    async with fleet_in(tmp_path) as fleet:
-        await fleet.add("machine")
-        for name in ("plain", os.fsdecode(b"caf\xe9"), "after"):
-            write_files(fleet.library, {name: b"2"})
-            await fleet.have(name)
-        fleet.library.rename(tmp_path / "previous")
-        (tmp_path / "next").rename(fleet.library)
-        await fleet.have("second")
-        write_files(fleet.library, {"third": b"3"})
-        await fleet.have("third")
 
 
 async def test_a_change_in_a_large_library_costs_few_bytes_and_none_outside_a_scope(tmp_path, monkeypatch):

@@ -15,41 +15,14 @@ from hypothesis import strategies as st
 
 import hushcast
 from hushcast import ProtocolError, SyncError
-from hushcast.client.storage import editing, installing
+from hushcast.client.mirroring import editing
 from hushcast.content.scanning import Node
 from hushcast.protocol.tree import read_tree, write_tree
 from hushcast.server.library.snapshot import Snapshot
 from tests.client.folders import write_files
-from tests.e2e.fleet.trees import described, edit, remove
-from tests.support import content, local_server
-
-
-class Site:
-    def __init__(self, top, local):
-        self.top, self.library, self.into, self.local = top, top / "library", top / "into", local
-
-    async def sync(self, *names, ticket=None, **options):
-        return await hushcast.sync(names, into=self.into, ticket=ticket or self.local.ticket, **options)
-
-    def assert_alike(self):
-        assert described(self.into) == described(self.library)
-
-
-@contextlib.asynccontextmanager
-async def site_in(top):
-    write_files(top / "library", {"docs/a": b"a", "docs/old/b": b"b", "c": b"c"})
-    async with local_server(top / "library", top / "state", max_wait=0) as local:
-        yield Site(top, local)
-
-
-@pytest.fixture
-async def site(tmp_path):
-    async with site_in(tmp_path) as made:
-        yield made
-
-
-def actions(update):
-    return {change.name: change.action for change in update.changes}
+from tests.e2e.fleet.sites import actions, site_in
+from tests.e2e.fleet.trees import UNPRIVILEGED, described, edit, remove
+from tests.support import content
 
 
 async def test_links_modes_times_and_empty_folders_are_copied_but_no_set_id_bit(site):
@@ -106,7 +79,7 @@ async def test_without_delete_extras_stay_and_so_does_a_full_folder_in_the_way(s
     assert content(site.into).items() >= {"mine": b"1", "c/mine": b"2", "docs/a": b"a"}.items()
 
 
-@pytest.mark.parametrize("names", [["docs"], ["do*"], ["docs/", "c"], [".*", "docs"]])
+@pytest.mark.parametrize("names", [["docs"], ["d*s"], ["docs/", "c"], [".*", "docs"]])
 async def test_only_what_is_inside_the_selection_is_deleted(site, names):
     write_files(site.library, {".hidden": b"h"})
     write_files(site.into, {"mine": b"1", "docs2/mine": b"2", "docs/extra/file": b"3"})
@@ -175,7 +148,7 @@ async def test_an_empty_library_deletes_nothing_and_says_so(site, names):
     assert described(site.into) == before
 
 
-async def test_nothing_is_deleted_where_the_server_could_not_read(site, monkeypatch):
+async def test_nothing_is_deleted_while_the_server_cannot_read_something(site, monkeypatch):
     await site.sync()
     write_files(site.into, {"docs/old/extra": b"1", "docs/extra": b"2"})
     scandir = os.scandir
@@ -188,7 +161,7 @@ async def test_nothing_is_deleted_where_the_server_could_not_read(site, monkeypa
     monkeypatch.setattr(os, "scandir", refusing)
     with pytest.raises(SyncError, match="docs/old: the server cannot read it"):
         await site.sync(delete=True)
-    assert content(site.into).keys() == {"c", "docs/a", "docs/old/b", "docs/old/extra"}
+    assert content(site.into).keys() == {"c", "docs/a", "docs/extra", "docs/old/b", "docs/old/extra"}
 
 
 async def test_nothing_is_deleted_unless_all_new_files_are_in_place(site, monkeypatch):
@@ -197,7 +170,7 @@ async def test_nothing_is_deleted_unless_all_new_files_are_in_place(site, monkey
     def full(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(installing.Installer, "_replaced_file", full)
+    monkeypatch.setattr(editing.Editor, "rename", full)
     with pytest.raises(SyncError, match="the disk is full"):
         await site.sync(delete=True)
     assert (site.into / "extra").exists()
@@ -231,12 +204,14 @@ def test_random_edits_and_kills_end_in_a_faithful_copy(tmp_path_factory, seed):
                 edit(site.library, rng)
                 with pytest.MonkeyPatch.context() as patch, contextlib.suppress(Killed):
                     steps_left = [rng.randrange(25)]
-                    patch.setattr(
-                        installing.Installer,
-                        "_replaced_file",
-                        dying(installing.Installer._replaced_file, steps_left),
-                    )
-                    for step in ("make_folder", "make_link", "remove", "set_mode_and_time"):
+                    for step in (
+                        "make_folder",
+                        "make_link",
+                        "rename",
+                        "exchange",
+                        "remove",
+                        "set_mode_and_time",
+                    ):
                         patch.setattr(editing.Editor, step, dying(getattr(editing.Editor, step), steps_left))
                     await site.sync(delete=True)
                 if rng.random() < 0.5:
@@ -277,14 +252,13 @@ def test_read_only_folders_are_updated_without_privilege(commands, tmp_path):
     write_files(tmp_path / "library", {"locked/a": b"1", "locked/old/b": b"2"})
     _, address = commands.serve("library", "--max-wait", 0)
     ticket = hushcast.invite("client", state=tmp_path / "state", address=address)
-    prefix = [] if os.geteuid() else ["setpriv", "--bounding-set=-dac_override,-dac_read_search,-fowner"]
     for _ in range(2):
         folders = [
             path for path in (tmp_path / "library", *(tmp_path / "library").rglob("*")) if path.is_dir()
         ]
         for path in folders:
             path.chmod(0o555)
-        done = commands.run("sync", "--into", "into", "--delete", ticket=ticket, prefix=prefix)
+        done = commands.run("sync", "--into", "into", "--delete", ticket=ticket, prefix=UNPRIVILEGED)
         assert (done.returncode, described(tmp_path / "into")) == (0, described(tmp_path / "library"))
         for path in folders:
             path.chmod(0o755)

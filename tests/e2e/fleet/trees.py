@@ -7,10 +7,13 @@ from pathlib import Path
 
 from hushcast.lab.workloads import mark_finished
 from tests.client.folders import write_files
+from tests.support import content
 
 NAMES = ("a", "b", "c", "-x y\n$(z)")
 MODES = (0o644, 0o600, 0o755, 0o444, 0o700, 0o555)
 TARGETS = ("a", "../b", "/nowhere", ".", "..")
+# Runs a command without root's right to any file.
+UNPRIVILEGED = [] if os.geteuid() else ["setpriv", "--bounding-set=-dac_override,-dac_read_search,-fowner"]
 EDITS = ("file", "file", "folder", "link", "remove", "rename", "swap", "mode", "touch", "append")
 
 
@@ -23,6 +26,20 @@ def described(top):
             data = os.readlink(path) if path.is_symlink() else path.read_bytes() if path.is_file() else None
             found[str(path.relative_to(top))] = stat.filemode(status.st_mode), status.st_mtime_ns, data
     return found
+
+
+def installed(top):
+    """The files below a folder, without the downloads that wait in its staging folder."""
+    return {name: data for name, data in content(top).items() if not name.startswith(".hushcast/")}
+
+
+def relink(link, target):
+    remove(link)
+    link.symlink_to(target)
+
+
+def working_links(top):
+    return {name for name, (mode, _, _) in described(top).items() if mode[0] == "l" and (top / name).exists()}
 
 
 def remove(path):

@@ -9,7 +9,7 @@ from hushcast.lab.workloads import make_library
 from tests.client.folders import write_files
 from tests.e2e.fleet.trees import described
 from tests.e2e.releases.versions import SIZES, output_of, since
-from tests.support import MB, assert_holds, finish, wait_until
+from tests.support import MB, assert_holds, content, finish, wait_until
 
 pytestmark = [pytest.mark.slow, since("0.2.0")]
 
@@ -104,3 +104,33 @@ def test_the_new_code_uses_the_old_caches(old, new, library, tmp_path, monkeypat
     write_files(library, {"image": image + b"newest"})
     assert json.loads(new.run("sync", "--into", "into", "--json", ticket=ticket))["received_bytes"] < 100_000
     assert_holds(tmp_path / "into", library, [*SIZES, *many, "image"])
+
+
+def test_an_old_client_deletes_no_name_that_the_server_excludes(old, new, library, tmp_path):
+    write_files(library, {"folder/local.conf": b"the server's", "build/out": b"the server's"})
+    mine = {"folder/local.conf": b"mine", "build/mine": b"mine"}
+    write_files(tmp_path / "into", mine)
+    _, address = new.serve(library, "--max-wait", 0, "--exclude", "*.conf", "--exclude", "build/")
+    old.start("sync", "--follow", "--delete", "--into", "into", ticket=new.invite("lab", address))
+    for name in ("one", "two"):  # the second comes as a change
+        write_files(library, {name: b"new"})
+        machines(new, "--wait", 30, "--expect", 1)
+        assert content(tmp_path / "into").items() >= (mine | {name: b"new"}).items()
+
+
+def test_two_old_followers_share_one_folder(old, new, library, tmp_path):
+    _, address = new.serve(library, "--max-wait", 0)
+    ticket = new.invite("lab", address)
+    for name in ("first", "second"):
+        old.start("sync", name, "--follow", "--into", "into", ticket=ticket)
+    machines(new, "--wait", 30, "--expect", 2)
+    write_files(library, {"first": b"1", "second": b"2"})
+    machines(new, "--wait", 30, "--expect", 2)
+    assert content(tmp_path / "into") == {"first": b"1", "second": b"2"}
+
+
+def test_with_an_old_server_a_ticket_deletes_only_within_what_it_is_sent(old, new, library, tmp_path):
+    _, address = old.serve(library, "--max-wait", 0)
+    write_files(tmp_path / "into", {"mine": b"mine", "folder/extra": b"extra"})
+    new.run("sync", "--delete", "--into", "into", ticket=old.invite("guest", address, "--only", "folder"))
+    assert content(tmp_path / "into").keys() == {"mine", "folder/notes.txt"}

@@ -2,11 +2,11 @@
 
 import os
 import posixpath
-import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
 
+from hushcast.content.names import composed, nearest_in
 from hushcast.errors import InputError
 from hushcast.protocol.catalogue import is_safe
 
@@ -28,19 +28,11 @@ class Scope:
         return scope
 
     def __contains__(self, name: str) -> bool:
-        path = _composed(name)
-        while path and path not in self.paths:
-            path = posixpath.dirname(path)
-        return bool(path) or _WHOLE_LIBRARY in self.paths
+        return _WHOLE_LIBRARY in self.paths or nearest_in(composed(name), self.paths) is not None
 
 
 def _tidy(path: str) -> str:
     tidy = posixpath.normpath(path)
     if not path or ".." in path.split("/") or not (tidy == _WHOLE_LIBRARY or is_safe(os.fsencode(tidy))):
         raise InputError(f"{path!r} is not a path within the library; write it as `hushcast ls` lists it")
-    return _composed(tidy)
-
-
-def _composed(name: str) -> str:
-    """An accent may be one character or two, depending on the system that typed it."""
-    return unicodedata.normalize("NFC", name)
+    return composed(tidy)

@@ -1,0 +1,70 @@
+"""Remembers that a hook is owed, until it has succeeded.
+
+The record is msgpack: `[version, [name, ...]]`. Each folder and selection has one, in the cache folder.
+"""
+
+import logging
+import os
+from collections.abc import Awaitable, Callable, Collection, Sequence
+from pathlib import Path
+
+import msgspec
+
+from hushcast.content.safe_writes import write_private
+from hushcast.content.scanning import ROOT
+from hushcast.errors import describe, printable
+
+log = logging.getLogger("hushcast")
+
+VERSION = 1
+
+RunHook = Callable[[Sequence[str]], Awaitable[None]]  # is given the names, and raises `HushcastError`
+
+
+class OwedHook:
+    """Keeps the changed names for which a hook has not yet succeeded. Its methods touch the disk."""
+
+    def __init__(self, path: Path, run: RunHook) -> None:
+        self._path = path
+        self._run = run
+        self._owed = self._load()
+        self._saved = self._owed  # these may be more, while an update is under way
+
+    def before_changing(self, names: Collection[str]) -> None:
+        """Record these names first, so that they are owed even if the process is killed right after."""
+        self._save(self._saved.union(names))
+
+    def after_changing(self, changed: Collection[str]) -> None:
+        """Of the names that were about to be changed, only these were."""
+        self._owed = self._owed.union(changed)
+        self._save(self._owed)
+
+    async def run_if_owed(self) -> None:
+        if self._owed:
+            await self._run(sorted(self._owed))
+            self._owed = frozenset()
+            self._save(self._owed)
+
+    def _load(self) -> frozenset[str]:
+        try:
+            version, names = msgspec.msgpack.decode(self._path.read_bytes(), type=tuple[int, list[bytes]])
+        except (FileNotFoundError, NotADirectoryError):
+            return frozenset()
+        except (OSError, ValueError, RecursionError, msgspec.MsgspecError):
+            version, names = None, []
+        # A record that cannot be read still shows that the hook is owed for something in the folder.
+        return frozenset(map(os.fsdecode, names) if version == VERSION else [ROOT])
+
+    def _save(self, names: frozenset[str]) -> None:
+        if names == self._saved:
+            return
+        self._saved = names
+        try:
+            if names:
+                write_private(self._path, msgspec.msgpack.encode((VERSION, sorted(map(os.fsencode, names)))))
+            else:
+                self._path.unlink(missing_ok=True)
+        except OSError as error:
+            log.warning(
+                "cannot record whether --exec is owed, for a later run: %s", printable(describe(error))
+            )

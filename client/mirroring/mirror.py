@@ -1,0 +1,209 @@
+"""Runs one update of a folder around a download job, which brings the files' bytes."""
+
+import contextlib
+import os
+import posixpath
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+
+from hushcast.client.mirroring.applying import Applier, NewFile
+from hushcast.client.mirroring.editing import Editor
+from hushcast.client.mirroring.inspection import inspect
+from hushcast.client.mirroring.options import MirrorOptions
+from hushcast.client.mirroring.plan import LocalTree, Plan, Result, plan_changes
+from hushcast.client.mirroring.routes import follow
+from hushcast.client.mirroring.target import Target
+from hushcast.client.mirroring.unlocking import UnlockedFolders
+from hushcast.client.results import Failure, Outcome
+from hushcast.client.storage.folder import Folder
+from hushcast.client.storage.partial import Partial
+from hushcast.client.storage.staging import clear_staging
+from hushcast.client.sync_results import Change
+from hushcast.content.scanning import ROOT, STAGING
+from hushcast.content.sources import Source, Stamp
+from hushcast.protocol.catalogue import Entry
+from hushcast.protocol.causes import Cause
+
+
+class Mirror:
+    """One update of a folder. It touches the disk, so call it in a thread, and in only one at a time.
+
+    `prepare` makes the plan. The mirror is then the `Destination` of a download job, and only notes the files
+    that the job has verified. `apply` makes all the changes. If the library changes meanwhile, `prepare` is
+    called again.
+    """
+
+    overwrite = True
+
+    def __init__(
+        self, folder: Folder, options: MirrorOptions, before_changing: Callable[[Collection[str]], None]
+    ) -> None:
+        """`before_changing` is called with names before any of them is changed."""
+        self._folder = folder
+        self._options = options
+        self._before_changing = before_changing
+        self._editor = Editor(folder)
+        self._unlocked = UnlockedFolders(self._editor)
+        self._earlier_changes: dict[str, Change] = {}  # made for the plans before this one
+        self._new_files: dict[str, NewFile] = {}  # by name
+        self._downloads: set[Partial] = set()
+        self._applier: Applier | None = None
+
+    @property
+    def changes(self) -> dict[str, Change]:
+        """All that has been done, by name."""
+        return self._earlier_changes | (self._applier.done if self._applier else {})
+
+    def prepare(self, target: Target, stop: threading.Event) -> Plan:
+        self._earlier_changes, self._new_files = self.changes, {}
+        if self._applier is None:  # a hard link that a killed run has left would make a file look shared
+            clear_staging(self._folder.path, keep=lambda sha256: True)
+        local = inspect(self._folder.path, target, stop)
+        while not stop.is_set() and (self._unlock_unreadable(target, local) or self._respell(target, local)):
+            local = inspect(self._folder.path, target, stop)
+        for mount in local.named_mounts:
+            clear_staging(self._folder.path / mount, keep=lambda sha256: True)
+        self._plan = plan_changes(target, local, self._options)
+        self._applier = Applier(self._plan, self._folder.path, self._editor, self._unlocked)
+        return self._plan
+
+    def apply(self, outcomes: Iterable[Outcome], stop: threading.Event) -> Result:
+        """Make all the changes, once the job has ended."""
+        plan, applier = self._plan, self._current_applier
+        applier.failures |= {each.name: Failure(Cause.OTHER, each.error) for each in outcomes if each.error}
+        self._before_changing([*plan.changes, *self._new_files, *plan.deletions])
+
+        def clear_stagings() -> None:
+            missing = {entry.sha256 for entry in plan.target.files.values() if entry.name not in applier.done}
+            self._clear_staging(missing if applier.failures else ())
+            for mount in plan.local.named_mounts:
+                clear_staging(self._folder.path / mount, keep=lambda sha256: True)
+                with contextlib.suppress(OSError):
+                    self._editor.remove(f"{mount}/{STAGING}")
+            for download in self._downloads:
+                download.forget_journal()
+
+        applier.apply(self._new_files, clear_stagings, self._options.delete_before, stop)
+        result = plan.result(self.changes, applier.failures)
+        result.warnings.extend(
+            f"the link {name} leads nowhere on this machine" for name in self._stray_links()
+        )
+        if applier.is_inexact:
+            result.warnings.append(
+                "some modes or times cannot be set here, so those differ from the library's"
+            )
+        return result
+
+    def installed_files(self) -> Iterable[tuple[Entry, Stamp]]:
+        """The files that `apply` has made or changed, with the stamps that they have by now."""
+        applier = self._current_applier
+        for name, stamp in applier.stamps.items():
+            if name not in applier.failures and (status := self._editor.status_of(name)):
+                now = Stamp.of(status)
+                if now._replace(ctime_ns=stamp.ctime_ns) == stamp:  # renaming and unlinking move that time
+                    yield self._plan.target.files[name], now
+
+    def close(self) -> None:
+        """Give the folders their modes back, also if the update was cut short."""
+        self._folder.remove_empty_staging()
+        self._unlocked.restore()
+
+    # What a download job asks of its destination
+
+    def list_files(self, stop: threading.Event) -> dict[str, Source]:
+        deleted = self._current_applier.done
+        return {name: source for name, source in self._plan.local.scan.files.items() if name not in deleted}
+
+    def obstacle(self, name: str) -> str | None:
+        return None  # the plan has left out all files that have one
+
+    def keep_in_place(self, entry: Entry, stamp: Stamp) -> Stamp | None:
+        return None if entry.name in self._plan.changes and self._is_shared(entry.name) else stamp
+
+    def take_renamed(self, missing: Sequence[Entry], hashes: Mapping[str, str]) -> Collection[str]:
+        """A file whose name is about to go can be linked to its new name, which takes no room.
+
+        It must have its new mode and time already, since it keeps its old name until the end of the update.
+        """
+        plan, going = self._plan, defaultdict(list)
+        for name in sorted({*plan.deletions, *plan.switches, *(entry.name for entry in missing)}):
+            if name in hashes and not self._is_shared(name):
+                mtime_ns = plan.local.scan.files[name].stamp.mtime_ns
+                going[hashes[name], plan.local.mode_of(name), mtime_ns].append(name)
+        self._new_files = {
+            entry.name: NewFile(entry, sources.pop())
+            for entry in missing
+            if (sources := going.get((entry.sha256, plan.target.mode_of(entry), entry.mtime_ns)))
+        }
+        return set(self._new_files)
+
+    def make_room(self, lacking: Collection[str], stop: threading.Event) -> Collection[str]:
+        if lacking and ROOT in self._plan.target:
+            self._unlocked.unlock(ROOT)
+        self._clear_staging(lacking, remove_if_empty=False)
+        if self._options.delete_before and self._plan.deletions:
+            self._before_changing(self._plan.deletions)
+            self._current_applier.delete_early([each.source for each in self._new_files.values()], stop)
+        return self._current_applier.done.keys()
+
+    def install(self, partial: Partial, entry: Entry, *, as_copy: bool) -> None:
+        if not partial.size:
+            partial.write(0, memoryview(b""))  # which makes its file
+        self._new_files[entry.name] = NewFile(entry, f"{STAGING}/{partial.name}")
+        self._downloads.add(partial)
+
+    @property
+    def _current_applier(self) -> Applier:
+        assert self._applier, "`prepare` comes first"
+        return self._applier
+
+    def _stray_links(self) -> list[str]:
+        """The links that have just been made and are broken, unless the library shows them to be broken."""
+        target, stray = self._plan.target, []
+        for name, change in self._current_applier.done.items():
+            if change.kind == "link" and name in target and not os.path.exists(self._folder.path / name):
+                route = follow(name, target.in_library, target.roots)
+                if not (route.is_broken and route.end and target.is_visible(route.end)):
+                    stray.append(name)
+        return stray
+
+    def _is_shared(self, file: str) -> bool:
+        """Whether a file has other names, which a change of its mode or time would change too."""
+        status = self._editor.status_of(file)
+        return status is None or status.st_nlink > 1
+
+    def _clear_staging(self, needed: Collection[str], remove_if_empty: bool = True) -> None:
+        """Keep the partial downloads of this content, and those that another selection may resume."""
+        target = self._plan.target
+        others = {entry.sha256 for name, entry in target.library.files.items() if name not in target.files}
+        clear_staging(self._folder.path, keep=lambda sha256: sha256 in needed or sha256 in others)
+        if remove_if_empty and os.path.lexists(self._folder.path / STAGING):
+            if ROOT in target:
+                self._unlocked.unlock(ROOT)
+            self._folder.remove_empty_staging()
+
+    def _unlock_unreadable(self, target: Target, local: LocalTree) -> bool:
+        """Returns whether there is now more to be seen of the selected folders."""
+        unreadable = [name for name, node in local.scan.nodes.items() if node.kind == "unreadable"]
+        suspects = {*unreadable, *map(posixpath.dirname, unreadable)} - {""}
+        selected = {name for name in suspects if name in target}
+        if self._options.deletes:
+            selected |= target.select(name for name in suspects if not target.in_library(name))
+        return any([self._unlocked.unlock(name) for name in sorted(selected)])  # noqa: C419
+
+    def _respell(self, target: Target, local: LocalTree) -> bool:
+        """On a disk that ignores case, give names the library's spelling. Returns whether any has changed."""
+        has_changed = False
+        for name, ours in local.aliases.items():
+            if not local.may_respell(ours, target) or name in self._earlier_changes:
+                continue  # the plan reports the collision
+            self._before_changing([name])
+            with contextlib.suppress(OSError):
+                self._editor.rename(ours, name)
+                if self._editor.is_alias(name):  # to some disks that was no change at all
+                    self._editor.rename(ours, f"{ours}{STAGING}")
+                    self._editor.rename(f"{ours}{STAGING}", name)
+                self._earlier_changes[name] = Change(name, local.kind_of(ours), "updated")
+                has_changed = True
+        return has_changed

@@ -1,0 +1,30 @@
+"""Names below a folder, which have `/` between their parts."""
+
+import unicodedata
+from collections.abc import Container, Iterable, Iterator
+
+
+def parents(name: str) -> Iterator[str]:
+    """The folders that a name is in, from the nearest up, without the top folder."""
+    while name := name.rpartition("/")[0]:
+        yield name
+
+
+def all_parents(names: Iterable[str]) -> set[str]:
+    found: set[str] = set()
+    for name in names:
+        for parent in parents(name):
+            if parent in found:
+                break
+            found.add(parent)
+    return found
+
+
+def nearest_in(name: str, names: Container[str]) -> str | None:
+    """The name itself or the nearest folder above it that is among these names, if any is."""
+    return name if name in names else next((parent for parent in parents(name) if parent in names), None)
+
+
+def composed(name: str) -> str:
+    """An accent may be one character or two, depending on the system that typed it. This makes it one."""
+    return unicodedata.normalize("NFC", name)

@@ -1,0 +1,50 @@
+"""Mounts real file systems for a test. Where that is not possible, the test is skipped with the reason."""
+
+import contextlib
+import os
+import shutil
+import subprocess
+
+import pytest
+
+
+def _run_or_skip(*command):
+    if not shutil.which(command[0]):
+        pytest.skip(f"{command[0]} is not installed")
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True)
+    if done.returncode:
+        pytest.skip(f"cannot mount a file system here: {done.stderr.strip()}")
+    return done.stdout.strip()
+
+
+def make_image(path, megabytes, *mkfs):
+    path.touch()
+    os.truncate(path, megabytes << 20)
+    _run_or_skip(*mkfs, path)
+    return path
+
+
+class Mounts(contextlib.ExitStack):
+    """Each method returns its mount point. All are unmounted at the end."""
+
+    def tmpfs(self, folder, size="50%"):
+        return self._mount(folder, "mount", "-t", "tmpfs", "-o", f"size={size}", "tmpfs")
+
+    def bind(self, source, folder):
+        return self._mount(folder, "mount", "--bind", source)
+
+    def ext4(self, image, folder, options="defaults"):
+        return self._mount(folder, "mount", "-o", f"loop,{options}", image)
+
+    def exfat(self, folder):
+        image = make_image(folder.with_suffix(".img"), 16, "mkfs.exfat")
+        device = _run_or_skip("losetup", "--find", "--show", image)
+        self.callback(subprocess.run, ["losetup", "--detach", device], check=True)
+        return self._mount(folder, "mount.exfat-fuse", device)
+
+    def _mount(self, folder, *command):
+        if not folder.exists():
+            folder.mkdir(parents=True)
+        _run_or_skip(*command, folder)
+        self.callback(subprocess.run, ["umount", "--lazy", folder], check=True)
+        return folder
