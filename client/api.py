@@ -46,6 +46,7 @@ async def get(
     overwrite: bool = False,
     sync: bool = False,
     alone: bool = False,
+    leave_early: bool = False,
     retry: float | None = None,
     receive_buffer: int = BUFFER_BYTES,
     on_progress: Callable[[int, int], None] | None = None,
@@ -61,6 +62,8 @@ async def get(
         overwrite: Replace a different file of the same name. Otherwise that file fails.
         sync: Flush each file to the disk before it gets its name.
         alone: Share no row with any other client. The files come over the private channel.
+        leave_early: End as soon as the files are in place. A listener on the network can then often tell
+            which files they were.
         retry: Seconds to keep trying to reach the server: by default 2 at first, and 60 once it has answered.
         receive_buffer: The bytes of socket buffer to ask the system for.
         on_progress: Is called with the bytes of the client's rows that are done, and their total.
@@ -76,7 +79,7 @@ async def get(
         ProtocolError: The server sent something malformed.
     """
     download = replace(
-        Download.from_arguments(names, into, ticket, server, interface, alone),
+        Download.from_arguments(names, into, ticket, server, interface, alone, leave_early),
         overwrite=overwrite,
         sync=sync,
         retry=retry,

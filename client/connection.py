@@ -171,7 +171,7 @@ class Connection:
 
     async def compare(self, entries: Sequence[Entry]) -> list["Keys"]:
         """The chunk lists of these files. One is empty if the server cannot give it."""
-        self.channel.post(Compare(tuple(entry.id for entry in entries)))
+        self.channel.post_padded(Compare(tuple(entry.id for entry in entries)))
         from hushcast.protocol.chunk_lists import ListReader  # only an update pays for numpy
 
         lists = []
@@ -184,7 +184,7 @@ class Connection:
 
     async def request(self, request: Request) -> Grant:
         """Ask for some bytes, and wait for the rows that carry them."""
-        self.channel.post(legacy.shortest_readable_form(request, self.features))
+        self.channel.post_padded(legacy.shortest_readable_form(request, self.features))
         self.state = State.WAITING
         grant = expand(await self._await_answer(Grant))
         self.state = State.GRANTED

@@ -52,6 +52,7 @@ class Download(Struct, frozen=True):
     overwrite: bool = False
     sync: bool = False
     alone: bool = False
+    leave_early: bool = False
     retry: float | None = None
     receive_buffer: int = BUFFER_BYTES
     on_progress: OnProgress | None = None
@@ -67,6 +68,7 @@ class Download(Struct, frozen=True):
         server: str | None,
         interface: str | None,
         alone: bool,
+        leave_early: bool,
     ) -> Self:
         """From those that `get`, `sync` and `follow` all take. Raises `InputError` if one is not usable."""
         return cls(
@@ -75,6 +77,7 @@ class Download(Struct, frozen=True):
             parse_ticket(ticket).moved_to(server),
             interface=interface_named(interface) if interface else None,
             alone=alone,
+            leave_early=leave_early,
         )
 
     async def run(self) -> Delivery:
@@ -85,8 +88,9 @@ class Download(Struct, frozen=True):
                 chooser = Chooser(self.names, CatalogueCache(self.cache, self.ticket), job)
 
                 async def fetch(connection: Connection) -> None:
-                    await self.run_job(job, stats, chooser.choose, connection)
-                    connection.confirm(intact=not any(outcome.error for outcome in job.outcomes()))
+                    async with self.running_job(job, stats, chooser.choose, connection):
+                        is_intact = not any(outcome.error for outcome in job.outcomes())
+                    connection.confirm(intact=is_intact)
 
                 await with_connection(self.ticket, self.retry, fetch)
         delivery = stats.as_delivery(job.outcomes(), chooser.left_out, job.resumed_bytes, job.reused_bytes)
@@ -94,23 +98,30 @@ class Download(Struct, frozen=True):
             raise IncompleteError(delivery)
         return delivery
 
-    async def run_job(
+    @contextlib.asynccontextmanager
+    async def running_job(
         self, job: DownloadJob, stats: TransferStats, choose_files: ChooseFiles, connection: Connection
-    ) -> None:
-        """Take part in a round, and then ask again, privately, for whatever changed or was forged in it."""
+    ) -> AsyncIterator[None]:
+        """Take part in a round, and then ask again, privately, for whatever changed or was forged in it.
+
+        The `with` block is entered once the job is done. Its end waits until the client has left the group.
+        """
         if self.alone:
             legacy.require_alone(connection.features)
-        for _ in range(1 + limits.RETRIES):
-            catalogue, chosen = await choose_files(connection)
-            workspace = await _find_what_is_lacking(job, connection, catalogue, chosen)
-            await asyncio.to_thread(job.check_room)
-            zeros: Sequence[Want] = ()
-            if workspace.wants:
-                receiving = self._receive(connection, catalogue, chosen, workspace, stats)
-                zeros = await supervise(receiving, in_thread(job.copy_ahead))
-            await in_thread(partial(job.finish, zeros))
-            if not job.has_pending_files:
-                break
+        async with contextlib.AsyncExitStack() as listening:
+            for _ in range(1 + limits.RETRIES):
+                await listening.aclose()
+                catalogue, chosen = await choose_files(connection)
+                workspace = await _find_what_is_lacking(job, connection, catalogue, chosen)
+                await asyncio.to_thread(job.check_room)
+                zeros: Sequence[Want] = ()
+                if workspace.wants:
+                    receiving = self._receive(connection, catalogue, chosen, workspace, stats, listening)
+                    zeros = await supervise(receiving, in_thread(job.copy_ahead))
+                await in_thread(partial(job.finish, zeros))
+                if not job.has_pending_files:
+                    break
+            yield
 
     async def _receive(
         self,
@@ -119,32 +130,36 @@ class Download(Struct, frozen=True):
         chosen: Sequence[Entry],
         workspace: Workspace,
         stats: TransferStats,
+        listening: contextlib.AsyncExitStack,
     ) -> Sequence[Want]:
-        """Ask for what the workspace wants, and decode the rows into it. Returns what is all zeros."""
+        """Ask for what the workspace wants, and decode the rows into it. Returns what is all zeros.
+
+        The client may stay in the group until `listening` is closed.
+        """
         interface = self.interface or connection.interface()
         # Joining first means that datagrams which overtake the grant wait in the socket.
         expects_multicast = connection.state is State.IDLE and not self.alone
         receiver = self._join_group(connection, interface, stats) if expects_multicast else None
-        try:
-            request = Request(
-                wants=tuple(workspace.wants),
-                has=to_bitmap(workspace.held),
-                mtu=interface.mtu() if interface else USUAL_MTU,
-                selection=to_bitmap([entry.id for entry in chosen]),
-                alone=self.alone,
-                has_rest=True,
-                inflates=True,
-            )
-            grant = await connection.request(request)
-            if self.observer:
-                self.observer.on_grant_received(catalogue, grant)
-            on_progress = self.on_progress or (lambda done, total: None)
-            transfer = Transfer(connection.channel, Decoder(grant, workspace), stats, on_progress)
-            await transfer.run(None if grant.direct else receiver, self.observer)
-            return grant.zeros
-        finally:
-            if receiver:
-                receiver.close()
+        if receiver:
+            listening.callback(receiver.close)
+        request = Request(
+            wants=tuple(workspace.wants),
+            has=to_bitmap(workspace.held),
+            mtu=interface.mtu() if interface else USUAL_MTU,
+            selection=to_bitmap([entry.id for entry in chosen]),
+            alone=self.alone,
+            has_rest=True,
+            inflates=True,
+        )
+        grant = await connection.request(request)
+        if self.observer:
+            self.observer.on_grant_received(catalogue, grant)
+        decoder, on_progress = Decoder(grant, workspace), self.on_progress or (lambda done, total: None)
+        transfer = Transfer(connection.channel, decoder, stats, on_progress, leave_early=self.leave_early)
+        await listening.enter_async_context(
+            transfer.running(None if grant.direct else receiver, self.observer)
+        )
+        return grant.zeros
 
     def _join_group(
         self, connection: Connection, interface: Interface | None, stats: TransferStats

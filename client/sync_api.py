@@ -28,6 +28,7 @@ async def sync(
     server: str | None = None,
     interface: str | None = None,
     alone: bool = False,
+    leave_early: bool = False,
     retry: float | None = None,
     on_progress: Callable[[int, int], None] | None = None,
 ) -> Update:
@@ -60,7 +61,7 @@ async def sync(
         copy_links=copy_links,
         excludes=Excludes.from_options(exclude, exclude_from),
     )
-    download = Download.from_arguments(names, into, ticket, server, interface, alone)
+    download = Download.from_arguments(names, into, ticket, server, interface, alone, leave_early)
     syncer = Syncer(replace(download, retry=retry, on_progress=on_progress), options)
     return await syncer.once(dry_run=dry_run)
 
@@ -79,6 +80,7 @@ async def follow(
     server: str | None = None,
     interface: str | None = None,
     alone: bool = False,
+    leave_early: bool = False,
     on_update: OnUpdate | None = None,
 ) -> NoReturn:
     """Do `sync` now and whenever the library changes, until it is cancelled.
@@ -100,5 +102,7 @@ async def follow(
         copy_links=copy_links,
         excludes=Excludes.from_options(exclude, exclude_from),
     )
-    syncer = Syncer(Download.from_arguments(names, into, ticket, server, interface, alone), options)
+    syncer = Syncer(
+        Download.from_arguments(names, into, ticket, server, interface, alone, leave_early), options
+    )
     await syncer.follow(on_update or (lambda update: None))

@@ -135,8 +135,8 @@ class Syncer:
             plan = await in_thread(partial(mirror.prepare, target))
             return list(target.library.files.values()), plan.files
 
-        await self._download.run_job(job, self._stats, choose_files, connection)
-        result = await in_thread(partial(mirror.apply, job.outcomes()))
+        async with self._download.running_job(job, self._stats, choose_files, connection):
+            result = await in_thread(partial(mirror.apply, job.outcomes()))
         connection.confirm(intact=not result.failures)
         await asyncio.to_thread(job.on_installed, mirror.installed_files())
         return result

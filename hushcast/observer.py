@@ -30,3 +30,6 @@ class Observer:
         So an observer can stand for a bad link. The array is reused: copy what is to be kept.
         """
         return datagrams
+
+    def on_group_left(self) -> None:
+        """The client has left the multicast group. On a network, IGMP tells any listener so."""

@@ -16,6 +16,7 @@ from hushcast.errors import BusyError, ProtocolError, RefusedError, UnreachableE
 from hushcast.protocol import limits
 from hushcast.protocol.framing import PREFIX_BYTES, body_length, frame, prefix_for
 from hushcast.protocol.messages import Message, Ping, Refusal, decode, encode
+from hushcast.protocol.size_classes import LEAST_MESSAGE_BYTES, pad
 
 READ_BYTES = 1 << 18  # from the socket at once, by a client
 RECORD_BYTES = 1 << 14  # the most that one TLS record holds; a server reads no more at once
@@ -87,6 +88,10 @@ class Channel:
     def post(self, message: Message) -> None:
         """Queue a message without waiting. If the connection is gone, the receiving task finds out."""
         self.post_encoded(encode(message))
+
+    def post_padded(self, message: Message, least_bytes: int = LEAST_MESSAGE_BYTES) -> None:
+        """As `post`, for a client's message whose length would tell a listener what it wants."""
+        self.post_encoded(pad(encode(message), least_bytes, limits.CLIENT_MESSAGE_BYTES))
 
     def post_encoded(self, body: bytes) -> None:
         """As `post`. A long message is not copied, so that many channels can share it."""

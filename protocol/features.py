@@ -39,6 +39,7 @@ class ClientFeatures(_Features, frozen=True):
     notices: bool = True  # it reads `Notice` and `Refusal.busy`, and confirms even if it lacks nothing
     returns: bool = True  # it heeds `Fallback.may_return`
     tree_notes: bool = True  # it reads `Tree.notes`
+    stays: bool = True  # it reads `Grant.stay`
 
 
 def _wire_name(field: str) -> str:

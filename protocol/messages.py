@@ -214,6 +214,8 @@ class Grant(_Tagged, frozen=True):
     into `packed`.
 
     `compressed` is the bitmap of the rows that are frames. `zeros` are wanted bytes that are in no row.
+
+    With `stay`, the round is mixed. The client then hides where its rows lie, by receiving every block.
     """
 
     round: Annotated[int, Meta(ge=0, lt=2**ROUND_ID_BITS)]
@@ -229,6 +231,7 @@ class Grant(_Tagged, frozen=True):
     packed: bytes = b""
     compressed: bytes = b""
     zeros: tuple[Want, ...] = ()
+    stay: bool = False
 
 
 class Report(_Tagged, frozen=True):

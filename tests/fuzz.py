@@ -233,7 +233,7 @@ TARGETS = {
     "cached chunk list": (
         in_file(
             lambda top: ChunkCache(top)._path(_STAMP, 8192),
-            lambda path: ChunkCache(path.parent)._load(_STAMP, 8192),
+            lambda path: ChunkCache(path.parent).load(_STAMP, 8192),
         ),
         (),
         [b"hushcast-chunks\x01" + np.full(5, 10**6, "<u8").tobytes()],

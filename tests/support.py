@@ -40,7 +40,7 @@ def prose(size, seed=0):
 
 
 def source_of(path):
-    return Source(str(path), Stamp.of(path.stat()))
+    return Source(str(path.parent), path.name, Stamp.of(path.stat()))
 
 
 def content(folder):

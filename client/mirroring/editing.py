@@ -8,8 +8,9 @@ import stat
 import time
 from collections.abc import Iterator
 
-from hushcast.client.storage.folder import FILE_FLAGS, SUBFOLDER_FLAGS, Folder
+from hushcast.client.storage.folder import Folder
 from hushcast.client.storage.partial import copy_with_holes
+from hushcast.content.descriptors import FILE_FLAGS, FOLDER_FLAGS
 from hushcast.content.flushing import flush
 from hushcast.content.scanning import MODE_BITS
 
@@ -103,7 +104,7 @@ class Editor:
         self, name: str, mode: int, mtime_ns: int | None, *, is_folder: bool
     ) -> os.stat_result:
         """Returns what the name then has, since some disks cannot hold every mode or time."""
-        with self._opened(name, SUBFOLDER_FLAGS if is_folder else FILE_FLAGS) as descriptor:
+        with self._opened(name, FOLDER_FLAGS if is_folder else FILE_FLAGS) as descriptor:
             status = os.fstat(descriptor)
             if mtime_ns is not None and status.st_mtime_ns != mtime_ns:
                 with _unless_the_disk_cannot(status):

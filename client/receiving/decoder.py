@@ -78,7 +78,9 @@ class Decoder:
             self._wanted[content].add(start, end)
         if not self.grant.table:
             self._sums_by_row = self._index_sums(self.grant.rows)
-        if self.coding_saved_bytes:  # only coded rows need numpy, and loading it later would lose datagrams
+        # Only coded rows need numpy, and loading it later would lose datagrams. In a mixed round every client
+        # loads it, or the delay would show a listener whose rows are coded.
+        if self.coding_saved_bytes or self.grant.stay:
             importlib.import_module("hushcast.protocol.sums")
 
     def accept(self, slices: Sequence[SealedSlice]) -> bool:

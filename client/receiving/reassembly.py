@@ -91,9 +91,10 @@ class Reassembly:
     def done(self) -> bool:
         return not self._needed
 
-    def needed(self, most: int | None = None) -> list[int]:
-        """The blocks that are still being collected, the earliest first."""
-        return list(islice(self._needed, most))
+    def stop(self) -> None:
+        """Collect no more blocks."""
+        self._needed = Spans()
+        self._open.clear()
 
     def forget(self, block: int) -> None:
         """Stop collecting a block."""

@@ -6,14 +6,19 @@ loop. While the backlog is full the readers pause, and what the socket then drop
 
 A client that has stopped hearing may be told that it can return. It then fetches only a few blocks at a time,
 and goes back to the multicast with the first datagram that it hears.
+
+In a mixed round a client *stays*: it collects every block, and asks for repair of every block, whether or not
+its rows are in it. So its reports, and the time at which it leaves, do not show where its rows lie.
 """
 
 import asyncio
+import contextlib
 import logging
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
 from typing import NamedTuple
 
 from msgspec import Struct
@@ -24,18 +29,21 @@ from hushcast.client.receiving.feedback import Feedback
 from hushcast.client.receiving.reassembly import Reassembly
 from hushcast.client.receiving.receiver import Receiver
 from hushcast.client.results import Delivery, Outcome
-from hushcast.concurrency import supervise
-from hushcast.errors import ProtocolError, printable
+from hushcast.concurrency import cancel_and_wait, supervise, wait_for_event
+from hushcast.content.spans import Spans
+from hushcast.errors import ProtocolError, RefusedError, UnreachableError, printable
 from hushcast.observer import Observer
 from hushcast.protocol.channel import Channel, unexpected
 from hushcast.protocol.datagrams import DatagramBuffer
-from hushcast.protocol.messages import Fallback, Fetch, Leave, Piece, Probe, Void
+from hushcast.protocol.messages import Fallback, Fetch, Leave, Piece, Probe, Report, Void
+from hushcast.protocol.size_classes import LEAST_REPORT_BYTES
 
 log = logging.getLogger("hushcast")
 
 _FULL_BACKLOG = 8  # blocks that wait for the disk
 _AWAY_BLOCKS = 8  # that a client which may return asks for at once
 _AWAY_SILENCE_SECONDS = 0.3  # before it does; one that has just woken up is about to hear again
+_QUIET_STAY_SECONDS = 2.0  # a longer stay is explained to the user
 
 OnProgress = Callable[[int, int], None]  # is given the bytes that are done, and their total
 
@@ -90,7 +98,13 @@ class Transfer:
     """Gets every slice of a grant to its decoder, and tells the server what is still missing."""
 
     def __init__(
-        self, channel: Channel, decoder: Decoder, stats: TransferStats, on_progress: OnProgress
+        self,
+        channel: Channel,
+        decoder: Decoder,
+        stats: TransferStats,
+        on_progress: OnProgress,
+        *,
+        leave_early: bool,
     ) -> None:
         self._channel = channel
         self._decoder = decoder
@@ -100,7 +114,11 @@ class Transfer:
         self._awaited = AwaitedSlices(grant)
         layout = self._awaited.layout
         table_blocks = layout.blocks_of(grant.table).stop if grant.table else 0
-        self._reassembly = Reassembly(grant.round, layout, self._awaited.blocks, table_blocks)
+        self._stays = grant.stay and not leave_early
+        collected: Iterable[int] = range(layout.blocks) if self._stays else self._awaited.blocks
+        self._reassembly = Reassembly(grant.round, layout, collected, table_blocks)
+        self._has_left = asyncio.Event()
+        self._fetched = Spans()  # the blocks that have been asked for privately
         self._done_bytes = 0
         self._away_reason: str | None = None  # set while the client is out of the multicast, and may return
         self._fetched_while_away: list[int] = []  # blocks
@@ -112,25 +130,47 @@ class Transfer:
         stats.rows_read += len(grant.rows)
         stats.max_rows_read = max([stats.max_rows_read, *map(len, grant.sums)])
 
-    async def run(self, receiver: Receiver | None, observer: Observer | None) -> None:
-        """Ends when every slice has been used, or its row is void. With no receiver, all are fetched."""
+    @contextlib.asynccontextmanager
+    async def running(self, receiver: Receiver | None, observer: Observer | None) -> AsyncIterator[None]:
+        """Is entered once every slice has been used, or its row is void. With no receiver, all are fetched.
+
+        A client that stays goes on listening during the `with` block, whose end waits for that. Until then,
+        nothing else may read the channel.
+        """
         self._on_progress(0, self._awaited.total_bytes)
         await asyncio.to_thread(self._decoder.prepare)
-        disk = ThreadPoolExecutor(1)
+        decoded: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        work = asyncio.create_task(self._run(receiver, observer, decoded))
         try:
-            await supervise(
-                self._decode(disk), self._read_channel(), self._read_multicast(receiver, observer)
-            )
+            await asyncio.wait([work, decoded], return_when=asyncio.FIRST_COMPLETED)
+            if not decoded.done():
+                work.result()
+            yield
+            with contextlib.suppress(UnreachableError, RefusedError):  # it has all that it came for
+                await work
         finally:
-            await asyncio.to_thread(disk.shutdown)
-            self._stats.compression_saved_bytes += self._decoder.compression_saved_bytes
-            self._stats.coding_saved_bytes += self._decoder.coding_saved_bytes
+            await cancel_and_wait([work])
+
+    async def _run(
+        self, receiver: Receiver | None, observer: Observer | None, decoded: asyncio.Future[None]
+    ) -> None:
+        async def decode_and_stay() -> None:
+            await self._decode()
+            decoded.set_result(None)
+            if self._stays and not await wait_for_event(self._has_left, _QUIET_STAY_SECONDS):
+                log.info(
+                    "listening until the round ends, to hide which files were ours; --leave-early skips this"
+                )
+                await self._has_left.wait()
+
+        await supervise(decode_and_stay(), self._read_channel(), self._read_multicast(receiver, observer))
 
     async def _read_multicast(self, receiver: Receiver | None, observer: Observer | None) -> None:
         reassembly = self._reassembly
         if receiver is None:
             self._channel.post(Leave())
-            self._fetch(reassembly.needed())
+            self._has_left.set()
+            self._fall_back()
             return
         feedback = Feedback(reassembly, receiver.window, self._grant.report_ms, time.monotonic())
         has_said_ready = False
@@ -147,7 +187,7 @@ class Transfer:
                 if not more_wait:
                     if not has_said_ready:  # what an earlier round left in the socket is gone by now
                         has_said_ready = True
-                        self._channel.post(feedback.ready_report())
+                        self._post(feedback.ready_report())
                     if feedback.on_socket_empty(time.monotonic()):
                         receiver.rejoin()
                 await asyncio.sleep(0 if more_wait or reassembly.done else feedback.poll_seconds)
@@ -155,13 +195,16 @@ class Transfer:
         finally:
             self._stats.dropped_datagrams += reassembly.dropped + receiver.strays
             receiver.close()
+            self._has_left.set()
+            if observer:
+                observer.on_group_left()
 
     def _on_datagrams(self, buffer: DatagramBuffer) -> bool:
         """Whether any of them is of our round."""
         received_before = self._reassembly.received
         for block, data in self._reassembly.feed(buffer):
-            slices = self._awaited.take_block(block, memoryview(data))
-            self._add_to_backlog(_Arrival(slices, came_privately=False))
+            if slices := self._awaited.take_block(block, memoryview(data)):
+                self._add_to_backlog(_Arrival(slices, came_privately=False))
         return self._reassembly.received > received_before
 
     def _report(self, feedback: Feedback, receiver: Receiver) -> None:
@@ -172,18 +215,25 @@ class Transfer:
             feedback.window = receiver.window
         if self._away_reason is not None:
             self._away_reason = None
-            self._channel.post(feedback.report(arrival_micros, now))
+            self._post(feedback.report(arrival_micros, now))
         elif report := feedback.due_report(arrival_micros, now):
+            self._post(report)
+
+    def _post(self, report: Report) -> None:
+        if self._stays:
+            self._channel.post_padded(report, LEAST_REPORT_BYTES)
+        else:
             self._channel.post(report)
 
     def _fetch_a_few(self, reason: str) -> None:
         under_way = [block for block in self._fetched_while_away if block in self._awaited.blocks]
-        if (
-            len(under_way) <= _AWAY_BLOCKS // 2
-            and time.monotonic() - self._received_at > _AWAY_SILENCE_SECONDS
-        ):
+        if time.monotonic() - self._received_at <= _AWAY_SILENCE_SECONDS:
+            return
+        if not self._awaited.blocks:  # it was only staying
+            self._reassembly.stop()
+        elif len(under_way) <= _AWAY_BLOCKS // 2:
             self._stats.on_fallback(reason)
-            blocks = self._reassembly.needed(_AWAY_BLOCKS - len(under_way))
+            blocks = self._unfetched(_AWAY_BLOCKS - len(under_way))
             self._fetched_while_away = under_way + blocks
             self._fetch(blocks)
 
@@ -195,16 +245,15 @@ class Transfer:
                     if whole := self._awaited.take_piece(message):
                         self._add_to_backlog(_Arrival([whole], came_privately=True))
                         if message.block not in self._awaited.blocks:
-                            self._reassembly.forget(message.block)
+                            self._stop_collecting([message.block])
                 case Fallback(reason, may_return=True):
                     self._away_reason = reason
                 case Fallback(reason):
-                    if not self._reassembly.done:
+                    if self._unfetched(1):
                         self._stats.on_fallback(reason)
-                        self._fetch(self._reassembly.needed())
+                    self._fall_back()
                 case Void(position):
-                    for block in self._awaited.give_up_row(position):
-                        self._reassembly.forget(block)
+                    self._stop_collecting(self._awaited.give_up_row(position))
                     self._slices_settled.set()
                 case Probe():
                     self._channel.post(Probe())
@@ -217,7 +266,16 @@ class Transfer:
         if len(self._backlog) >= _FULL_BACKLOG:
             self._backlog_has_space.clear()
 
-    async def _decode(self, disk: ThreadPoolExecutor) -> None:
+    async def _decode(self) -> None:
+        disk = ThreadPoolExecutor(1)
+        try:
+            await self._decode_backlog(disk)
+        finally:
+            await asyncio.to_thread(disk.shutdown)
+            self._stats.compression_saved_bytes += self._decoder.compression_saved_bytes
+            self._stats.coding_saved_bytes += self._decoder.coding_saved_bytes
+
+    async def _decode_backlog(self, disk: ThreadPoolExecutor) -> None:
         loop = asyncio.get_running_loop()
         while self._awaited.blocks or self._backlog:
             if not self._backlog:
@@ -243,9 +301,25 @@ class Transfer:
         self._stats.received_bytes += size
         self._on_progress(self._done_bytes, self._awaited.total_bytes)
 
+    def _unfetched(self, most: int | None = None) -> list[int]:
+        """The awaited blocks that have not been asked for privately, the earliest first."""
+        return list(islice((block for block in self._awaited.blocks if block not in self._fetched), most))
+
+    def _fall_back(self) -> None:
+        self._fetch(self._unfetched())
+        self._reassembly.stop()
+
     def _fetch(self, blocks: Sequence[int]) -> None:
-        """Ask for these blocks privately, and stop collecting them from the multicast."""
-        for block in blocks:
-            self._reassembly.forget(block)
+        """Ask for these blocks privately."""
+        self._stop_collecting(blocks)
         if blocks:
-            self._channel.post(Fetch.of_blocks(blocks))
+            fetch = Fetch.of_blocks(blocks)
+            for run in fetch.runs:
+                self._fetched.add(*run)
+            self._channel.post(fetch)
+
+    def _stop_collecting(self, blocks: Iterable[int]) -> None:
+        """A client that stays goes on, or a listener would see which blocks it asks no repair for."""
+        if not self._stays:
+            for block in blocks:
+                self._reassembly.forget(block)

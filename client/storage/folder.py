@@ -8,11 +8,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from hushcast.client.results import Failure
+from hushcast.content.descriptors import FOLDER_FLAGS
 from hushcast.content.scanning import STAGING
 from hushcast.protocol.causes import Cause
 
-SUBFOLDER_FLAGS = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
-FILE_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
 NO_FOLDER = Failure(Cause.IN_THE_WAY, "a file or a link stands where a folder is needed; move it away")
 
 
@@ -60,7 +59,7 @@ class Folder:
                 if create:
                     with contextlib.suppress(FileExistsError):
                         os.mkdir(part, dir_fd=parent)
-                child = os.open(part, SUBFOLDER_FLAGS, dir_fd=parent)
+                child = os.open(part, FOLDER_FLAGS, dir_fd=parent)
                 os.close(parent)
                 parent = child
             yield parent
@@ -73,7 +72,7 @@ def staging_within(parent: int) -> Iterator[int]:
     """A staging folder for the moment, in a folder to which nothing can be renamed from the usual one."""
     with contextlib.suppress(FileExistsError):
         os.mkdir(STAGING, 0o700, dir_fd=parent)
-    descriptor = os.open(STAGING, SUBFOLDER_FLAGS, dir_fd=parent)
+    descriptor = os.open(STAGING, FOLDER_FLAGS, dir_fd=parent)
     try:
         yield descriptor
     finally:

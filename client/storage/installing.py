@@ -12,8 +12,9 @@ import threading
 import time
 from collections.abc import Collection, Mapping, Sequence
 
-from hushcast.client.storage.folder import FILE_FLAGS, Folder, failure_of, staging_within
+from hushcast.client.storage.folder import Folder, failure_of, staging_within
 from hushcast.client.storage.partial import Partial
+from hushcast.content.descriptors import FILE_FLAGS
 from hushcast.content.flushing import flush
 from hushcast.content.scanning import MODE_BITS, scan
 from hushcast.content.sources import Source, Stamp

@@ -6,8 +6,9 @@ import shutil
 from collections.abc import Callable
 from pathlib import Path
 
-from hushcast.client.storage.folder import SUBFOLDER_FLAGS, Folder
+from hushcast.client.storage.folder import Folder
 from hushcast.client.storage.partial import Partial
+from hushcast.content.descriptors import FOLDER_FLAGS
 from hushcast.content.mounts import mounts_below
 from hushcast.content.scanning import STAGING
 
@@ -26,7 +27,7 @@ class Staging:
         if self._descriptor is None:
             with contextlib.suppress(FileExistsError):
                 os.mkdir(STAGING, 0o700, dir_fd=self._folder.descriptor)
-            self._descriptor = os.open(STAGING, SUBFOLDER_FLAGS, dir_fd=self._folder.descriptor)
+            self._descriptor = os.open(STAGING, FOLDER_FLAGS, dir_fd=self._folder.descriptor)
             self._left_by_earlier_runs = {name.partition(".")[0] for name in os.listdir(self._descriptor)}
         return self._descriptor
 

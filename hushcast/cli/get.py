@@ -33,6 +33,7 @@ _LISTED = 20  # more files than this are only counted
 @click.option("--overwrite", is_flag=True, help="Replace a different file of the same name.")
 @click.option("--sync", is_flag=True, help="Flush each file to the disk before it gets its name.")
 @client_options.alone
+@client_options.leave_early
 @client_options.retry
 @click.option(
     "--receive-buffer",

@@ -45,6 +45,7 @@ _LISTED = 20  # more changes than this are only counted, unless all are asked fo
 @client_options.server
 @options.interface
 @client_options.alone
+@client_options.leave_early
 @client_options.retry
 @options.as_json
 def sync(
@@ -60,6 +61,7 @@ def sync(
     server: str | None,
     interface: str | None,
     alone: bool,
+    leave_early: bool,
     retry: float | None,
     as_json: bool,
     **mirror_flags: Any,
@@ -75,7 +77,9 @@ def sync(
             "--follow changes the folder and never gives up, so it takes no --dry-run or --retry"
         )
     log_to_stderr(timestamps=follow)
-    download = Download.from_arguments(names, into, read_ticket(ticket_file), server, interface, alone)
+    download = Download.from_arguments(
+        names, into, read_ticket(ticket_file), server, interface, alone, leave_early
+    )
     mirror_options = MirrorOptions(
         excludes=Excludes.from_options(exclude, exclude_from),
         own_paths=() if ticket_file in (None, "-") else (Path(str(ticket_file)),),

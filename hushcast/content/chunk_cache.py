@@ -33,17 +33,22 @@ class ChunkCache:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
 
+    @staticmethod
+    def keeps(stamp: Stamp) -> bool:
+        """Whether a file is large enough for its list to be worth keeping."""
+        return stamp.size >= _LEAST_FILE_BYTES
+
     def keys_of(self, source: Source, newest_size: int, stop: threading.Event) -> Keys:
         """The file's chunk list, cut like a version of that size. Raises `ChangedError` if it changes."""
         average = chunks.average_for(newest_size)
-        keys = self._load(source.stamp, average)
+        keys = self.load(source.stamp, average)
         if keys is None:
             keys = chunks.cut(source, average, stop)
             self.remember(source.stamp, newest_size, keys)
         return keys
 
     def remember(self, stamp: Stamp, newest_size: int, keys: Keys) -> None:
-        if stamp.size < _LEAST_FILE_BYTES:
+        if not self.keeps(stamp):
             return
         try:
             path = self._path(stamp, chunks.average_for(newest_size))
@@ -57,8 +62,8 @@ class ChunkCache:
         with contextlib.suppress(OSError):
             self._path(stamp, chunks.average_for(stamp.size)).unlink()
 
-    def _load(self, stamp: Stamp, average: int) -> Keys | None:
-        if stamp.size < _LEAST_FILE_BYTES:
+    def load(self, stamp: Stamp, average: int) -> Keys | None:
+        if not self.keeps(stamp):
             return None
         path = self._path(stamp, average)
         with contextlib.suppress(OSError, ValueError):

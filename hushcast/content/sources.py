@@ -1,7 +1,7 @@
 """Reads a file that others may change meanwhile, and notices when they do.
 
-A file is known by its stamp, and a read counts only if the file still has that stamp afterwards. That
-also catches a folder on its path being swapped for a link. A symbolic link is never followed.
+A file is known by its stamp, and a read counts only if the file still has that stamp afterwards.
+No symbolic link below the scanned folder is followed.
 """
 
 import errno
@@ -13,6 +13,7 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar, TypeVarTuple
 
+from hushcast.content.descriptors import FILE_FLAGS, open_below
 from hushcast.errors import HushcastError
 
 LARGEST_CHUNKED_BYTES = 1 << 38  # a larger file is never cut into chunks
@@ -59,9 +60,10 @@ class Stamp(NamedTuple):
 
 
 class Source(NamedTuple):
-    """Where some content can be read: a file, as it was when it was scanned."""
+    """Where some content can be read: a file below `root`, as it was when it was scanned."""
 
-    path: str
+    root: str
+    name: str
     stamp: Stamp
 
     def read(self, offset: int, into: memoryview) -> None:
@@ -87,7 +89,7 @@ class Source(NamedTuple):
     def while_unchanged(self, use: Callable[[int, *_Rest], _T], *rest: *_Rest) -> _T:
         """Call `use` with a descriptor of the file. A round may do this 100,000 times, so it is kept lean."""
         try:
-            descriptor = os.open(self.path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
+            descriptor = open_below(self.root, self.name, FILE_FLAGS)
             try:
                 result = use(descriptor, *rest)
                 stamp = Stamp.of(os.fstat(descriptor))

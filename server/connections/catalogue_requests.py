@@ -128,7 +128,8 @@ class CatalogueResponder:
         visible = await self._library.snapshot.within(self._scope)
         for content in contents:
             with await self._reserve(visible.sizes.get(content, 0) // _CONTENT_BYTES_PER_LIST_BYTE):
-                for page in await self._chunk_lists.pages_of(content, visible.sources.get(content)):
+                source = visible.sources.get(content)
+                for page in await self._chunk_lists.pages_of(self._ticket_name, content, source):
                     await self._channel.send(page)
 
     async def _reserve(self, size: int) -> Reservation:

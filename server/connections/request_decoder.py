@@ -49,7 +49,8 @@ class RequestDecoder:
         Raises `ProtocolError` for a request that no honest client sends.
         """
         key = ticket, scope, hashlib.sha256(encoded).digest()
-        most_bytes = _memory_for(min(limits.WANTS, len(encoded) // _SHORTEST_WANT_BYTES), id_limit)
+        unpadded_bytes = len(encoded.rstrip(b"\0"))
+        most_bytes = _memory_for(min(limits.WANTS, unpadded_bytes // _SHORTEST_WANT_BYTES), id_limit)
         is_small = most_bytes <= FREE_BYTES
         if is_shared and key in self._by_bytes:
             return self._by_bytes[key]

@@ -10,7 +10,7 @@ import numpy as np
 from hushcast.content.sources import ChangedError, Source
 from hushcast.protocol.extents import ExtentIndex
 from hushcast.protocol.layout import Slice
-from hushcast.protocol.sealing import TAG_BYTES, seal
+from hushcast.protocol.sealing import TAG_BYTES, new_key, seal
 from hushcast.protocol.sums import Bytes, sum_extents
 from hushcast.server.planning.broadcast import TABLE_ROW, Broadcast
 
@@ -30,8 +30,8 @@ class Encoder:
         # Each slice is in a later row or block than the one before, so the sum of the two tells it from all.
         self._first_tags = np.zeros((len(broadcast.rows) + broadcast.layout.blocks, TAG_BYTES), np.uint8)
         self._tags_lock = threading.Lock()
-        # The same at every use, or repair symbols would not fit a block as it was first sent.
-        self._filler = os.urandom(broadcast.layout.symbol_bytes)
+        # Noise must be the same at every use, or repair symbols would not fit a block as it was first sent.
+        self._noise_key = new_key()
 
     def slice(self, row: int, part: Slice) -> memoryview | None:
         """A sealed slice, the same each time, or None if its row is void."""
@@ -42,12 +42,13 @@ class Encoder:
         """A block's symbols. What no slice fills is noise, so the rows' ends do not show."""
         layout = self.broadcast.layout
         data = np.empty(layout.symbols(block) * layout.symbol_bytes, np.uint8)
-        end = 0
-        for row, part in self.broadcast.index.slices_in(block):
-            end = part.at + part.sealed_bytes
-            if not self._seal(row, part, data.data[part.at : end]):
-                data.data[part.at : end] = os.urandom(part.sealed_bytes)
-        data.data[end:] = self._filler[: len(data) - end]
+        slices = self.broadcast.index.slices_in(block)
+        if sum(part.sealed_bytes for _, part in slices) < len(data):
+            seal(self._noise_key, block, memoryview(bytes(len(data) - TAG_BYTES)), data.data)
+        for row, part in slices:
+            into = data.data[part.at : part.at + part.sealed_bytes]
+            if not self._seal(row, part, into):
+                into[:] = os.urandom(part.sealed_bytes)
         return data.reshape(-1, layout.symbol_bytes)
 
     def _seal(self, row: int, part: Slice, into: memoryview) -> bool:

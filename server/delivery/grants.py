@@ -2,12 +2,18 @@
 
 from collections.abc import Iterable
 
+from hushcast.protocol import limits
+from hushcast.protocol.features import ClientFeatures
 from hushcast.protocol.grants import compact
 from hushcast.protocol.messages import encode
+from hushcast.protocol.size_classes import LEAST_MESSAGE_BYTES, pad, padded_size
 from hushcast.server.delivery.participant import Participant
 from hushcast.server.planning.broadcast import Broadcast, RowSet
 
 _DIRECT_REPORT_MS = 1  # its client has no multicast to report on
+_MOST_COMMON_BYTES = 1 << 16  # to which a short grant is padded for the sake of a long one
+
+_GrantKey = tuple[RowSet, ClientFeatures]
 
 
 def write_grants(
@@ -17,13 +23,27 @@ def write_grants(
 
     Without `report_ms` they are direct. Machines often read the very same rows, and then share one grant.
     """
-    written: dict[tuple[bool, RowSet], bytes] = {}
-    grants = {}
+    keys: dict[Participant, _GrantKey] = {}
+    written: dict[_GrantKey, bytes] = {}
     for participant, client in clients:
-        is_compact = participant.features.compact_grants
-        key = is_compact, broadcast.row_sets[client]
+        features = participant.features
+        key = keys[participant] = broadcast.row_sets[client], features
         if key not in written:
-            grant = broadcast.grant(client, report_ms or _DIRECT_REPORT_MS, direct=report_ms is None)
-            written[key] = encode(compact(grant) if is_compact else grant)
-        grants[participant] = written[key]
-    return grants
+            grant = broadcast.grant(
+                client,
+                report_ms or _DIRECT_REPORT_MS,
+                direct=report_ms is None,
+                with_closing_row=broadcast.has_closing_row and not features.stays,
+            )
+            written[key] = encode(compact(grant) if features.compact_grants else grant)
+    if broadcast.is_mixed:
+        _pad_alike(written)
+    return {participant: written[key] for participant, key in keys.items()}
+
+
+def _pad_alike(written: dict[_GrantKey, bytes]) -> None:
+    """Give all grants one length, so that a listener cannot tell them apart. Very long ones show their class."""
+    longest = padded_size(max(map(len, written.values())))
+    least = max(LEAST_MESSAGE_BYTES, min(longest, _MOST_COMMON_BYTES))
+    for key, encoded in written.items():
+        written[key] = pad(encoded, least, limits.SERVER_MESSAGE_BYTES)

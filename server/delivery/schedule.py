@@ -3,6 +3,9 @@
 Prompt repair goes first, then the next block that someone still reads, then all other repair. With nothing to
 send, heartbeats tell clients that what they miss is lost and not merely late.
 
+In a mixed round every block counts as read. If one were skipped, or refused repair, that would show where
+the rows of a client that has left begin and end.
+
 A client that has stalled is `away`, if it is able to return: it fetches privately, and any report
 takes it back in. While all are away, only heartbeats are sent.
 """
@@ -61,6 +64,7 @@ class Schedule:
         """`states` go by client. `rate` is in bytes a second; without one, the link's is found."""
         self._layout = broadcast.layout
         self._index = broadcast.index
+        self._is_mixed = broadcast.is_mixed
         self._wire_bytes = self._layout.datagram_bytes + FRAMING_BYTES
         self._receivers = ReceiverSet(states, report_ms, self._wire_bytes, now)
         allowances = {state: self._repair_limit(state.row_set) for state in states.values()}
@@ -286,11 +290,12 @@ class Schedule:
             self._receivers.restart_samples()
 
     def _is_read(self, block: int) -> bool:
-        return any(
+        return self._is_mixed or any(
             self._read_sets_of_row[row] and row not in self._void_rows for row in self._index.rows_in(block)
         )
 
     def _repair_limit(self, row_set: RowSet) -> int:
         """The repair symbols that a client with these rows may ask for in all."""
         all_symbols = math.ceil(self._layout.stream_bytes / self._layout.symbol_bytes)
-        return limits.REPAIR_FACTOR * min(row_set.blocks * BLOCK_SYMBOLS, all_symbols) + SPARE_SYMBOLS
+        blocks = self._layout.blocks if self._is_mixed else row_set.blocks
+        return limits.REPAIR_FACTOR * min(blocks * BLOCK_SYMBOLS, all_symbols) + SPARE_SYMBOLS

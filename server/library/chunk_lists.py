@@ -1,71 +1,144 @@
-"""Makes the chunk lists that clients ask for, each once, and without holding up other clients."""
+"""Makes the chunk lists that clients ask for, without showing one ticket name what another has asked for.
+
+A list from a cache comes sooner than one that has to be made, so each name has caches of its own. Names do
+share the work of cutting a large file if they ask at about the same time, as a fleet does. But each then
+waits for as long as the cut took.
+"""
 
 import asyncio
-from collections import OrderedDict
+import hashlib
+import time
+from collections import OrderedDict, defaultdict
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
+from threading import Event
+from typing import NamedTuple
 
 import numpy as np
 
 from hushcast.concurrency import cancel_and_wait, in_thread
+from hushcast.content import chunks
 from hushcast.content.chunk_cache import ChunkCache
+from hushcast.content.chunks import Keys
 from hushcast.content.sources import LARGEST_CHUNKED_BYTES, ChangedError, Source
 from hushcast.protocol.chunk_lists import write_list
 from hushcast.protocol.messages import Chunks
 
-_LARGE_FILE_BYTES = 1 << 27  # such files are cut one at a time, beside the smaller ones
+_LARGE_FILE_BYTES = 1 << 27  # a name has such files cut one at a time, beside the smaller ones
+_SHARED_FILE_BYTES = 1 << 24  # a smaller file is cut too quickly for a timer to imitate
+_SHARED_SECONDS = 10.0  # for which a finished cut serves other names; later, the server's load may differ
+_THREADS = 4  # for large files, and as many for the others
 _KEPT_BYTES = 32 << 20  # of lists that are ready to send
 _ENTRY_BYTES = 1000  # about what a kept list takes besides its keys
+_FOLDER_NAME_CHARACTERS = 32
 _NO_KEYS = np.empty(0, np.uint64)
 
-_Key = tuple[int, Source]  # an id alone will not do, since it may be given to another content later
+
+class _Key(NamedTuple):
+    """One ticket name's list of some content. The id alone will not do, since ids are given out again."""
+
+    ticket: str
+    content: int
+    source: Source
+
+
+class _Cut(NamedTuple):
+    """A file's chunk list, and how long it took to make."""
+
+    keys: Keys
+    seconds: float
 
 
 class ChunkLists:
-    """Supplies the pages of the library's chunk lists. Clients that ask for the same one share the work."""
+    """Supplies the pages of the library's chunk lists."""
 
     def __init__(self, folder: Path) -> None:
-        self._cache = ChunkCache(folder)
-        self._small_lock = asyncio.Lock()
-        self._large_lock = asyncio.Lock()
+        """Each name's lists are stored in a subfolder. Those in `folder` itself are from version 0.2.0."""
+        self._folder = folder
+        self._locks: dict[tuple[str, bool], asyncio.Lock] = defaultdict(asyncio.Lock)  # by name and largeness
+        self._threads = {is_large: ThreadPoolExecutor(_THREADS) for is_large in (False, True)}
         self._making: dict[_Key, asyncio.Task[list[Chunks]]] = {}
+        self._shared_cuts: dict[Source, asyncio.Task[_Cut]] = {}
         self._kept: OrderedDict[_Key, list[Chunks]] = OrderedDict()  # the last used at the end
         self._kept_bytes = 0
 
-    async def pages_of(self, content: int, source: Source | None) -> list[Chunks]:
+    async def pages_of(self, ticket: str, content: int, source: Source | None) -> list[Chunks]:
         """The list is empty if the content has no source, has changed, or is too large."""
         if source is None or source.stamp.size > LARGEST_CHUNKED_BYTES:
             return list(write_list(content, _NO_KEYS))
-        key = content, source
+        key = _Key(ticket, content, source)
         if key in self._kept:
             self._kept.move_to_end(key)
             return self._kept[key]
         if key not in self._making:
-            self._making[key] = asyncio.create_task(self._make(content, source))
+            self._making[key] = asyncio.create_task(self._make(key))
         return await asyncio.shield(self._making[key])
 
     def forget(self, source: Source) -> None:
         """For a file that has changed and kept its stamp. Its new id keeps it from the lists in memory."""
-        self._cache.forget(source.stamp)
+        self._shared_cuts.pop(source, None)
+        for folder in (self._folder, *self._folder.glob("*/")):
+            ChunkCache(folder).forget(source.stamp)
 
     async def close(self) -> None:
-        await cancel_and_wait(list(self._making.values()))
+        await cancel_and_wait([*self._making.values(), *self._shared_cuts.values()])
+        for threads in self._threads.values():
+            threads.shutdown(wait=False)
 
-    async def _make(self, content: int, source: Source) -> list[Chunks]:
-        size = source.stamp.size
+    async def _make(self, key: _Key) -> list[Chunks]:
         try:
-            async with self._large_lock if size >= _LARGE_FILE_BYTES else self._small_lock:
-                keys = await in_thread(partial(self._cache.keys_of, source, size))
-                pages = await asyncio.to_thread(list, write_list(content, keys))
+            async with self._locks[key.ticket, _is_large(key.source)]:
+                keys = await self._load_or_cut(key.ticket, key.source)
+                pages = await asyncio.to_thread(list, write_list(key.content, keys))
         except ChangedError:
-            return list(write_list(content, _NO_KEYS))
+            return list(write_list(key.content, _NO_KEYS))
         finally:
-            del self._making[content, source]
-        self._kept[content, source] = pages
+            del self._making[key]
+        self._kept[key] = pages
         self._kept_bytes += _memory_of(pages)
         while self._kept_bytes > _KEPT_BYTES:
             self._kept_bytes -= _memory_of(self._kept.popitem(last=False)[1])
         return pages
+
+    async def _load_or_cut(self, ticket: str, source: Source) -> Keys:
+        stamp, average = source.stamp, chunks.average_for(source.stamp.size)
+        own = ChunkCache(self._folder / hashlib.sha256(ticket.encode()).hexdigest()[:_FOLDER_NAME_CHARACTERS])
+        if not ChunkCache.keeps(stamp):
+            return await self._cut(source)
+        for cache in (own, ChunkCache(self._folder)):
+            if (keys := await asyncio.to_thread(cache.load, stamp, average)) is not None:
+                return keys
+        keys = await self._cut(source)
+        await asyncio.to_thread(own.remember, stamp, stamp.size, keys)
+        return keys
+
+    async def _cut(self, source: Source) -> Keys:
+        """It takes as long whether or not another name has just had the file cut."""
+        cut = partial(in_thread, partial(_timed_cut, source), self._threads[_is_large(source)])
+        if source.stamp.size < _SHARED_FILE_BYTES:
+            return (await cut()).keys
+        asked_at = time.monotonic()
+        if source not in self._shared_cuts:
+            self._shared_cuts[source] = asyncio.create_task(cut())
+            self._shared_cuts[source].add_done_callback(partial(self._stop_sharing_soon, source))
+        keys, seconds = await asyncio.shield(self._shared_cuts[source])
+        await asyncio.sleep(asked_at + seconds - time.monotonic())
+        return keys
+
+    def _stop_sharing_soon(self, source: Source, cut: asyncio.Task[_Cut]) -> None:
+        has_failed = cut.cancelled() or cut.exception()
+        cut.get_loop().call_later(0 if has_failed else _SHARED_SECONDS, self._shared_cuts.pop, source, None)
+
+
+def _is_large(source: Source) -> bool:
+    return source.stamp.size >= _LARGE_FILE_BYTES
+
+
+def _timed_cut(source: Source, stop: Event) -> _Cut:
+    started_at = time.monotonic()
+    keys = chunks.cut(source, chunks.average_for(source.stamp.size), stop)
+    return _Cut(keys, time.monotonic() - started_at)
 
 
 def _memory_of(pages: list[Chunks]) -> int:

@@ -1,18 +1,17 @@
 """A planned round: its rows with their places and keys, and what each client is granted."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
-from hushcast.errors import InputError
-from hushcast.protocol import bitmaps, limits
+from hushcast.protocol import bitmaps
 from hushcast.protocol.layout import Layout, RowIndex
 from hushcast.protocol.messages import Grant, Row, Want
+from hushcast.protocol.sealing import new_key
 from hushcast.protocol.table import write_table
 from hushcast.server.planning.stretches import Frame, Stretch
 
 TABLE_ROW = 0  # in conventional mode, the index of the row that holds everyone's coefficients
-_ROOM_FOR_ROWS = 0.99  # of the largest round; the rest is for tags
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +25,10 @@ class RowSet:
 
 @dataclass(frozen=True)
 class Broadcast:
-    """One stream of rows, and who reads which. A row is known by its index in `rows`."""
+    """One stream of rows, and who reads which. A row is known by its index in `rows`.
+
+    It is *mixed* if its clients have several selections, and must not show which blocks each of them reads.
+    """
 
     round: int
     layout: Layout
@@ -37,11 +39,23 @@ class Broadcast:
     frames: dict[int, Frame]  # by row, for those that are compressed
     zeros: list[list[Want]]  # by client: what it wants that is in no row
     compression_saved_bytes: int  # runs of zeros included
+    is_mixed: bool = False
+    has_closing_row: bool = False
+
+    def with_closing_row(self) -> "Broadcast":
+        """The same, with one more row at the very end, which holds nothing.
+
+        A client of version 0.2.0 or earlier leaves the group after its last row. So it is granted this one.
+        """
+        row = Row(self.layout.stream_bytes, 1, new_key(), ())
+        layout = self.layout._replace(stream_bytes=self.layout.end(row))
+        return replace(self, rows=[*self.rows, row], layout=layout, has_closing_row=True)
 
     @property
     def coded_rows(self) -> list[Row]:
-        """All rows but a conventional round's table."""
-        return self.rows if self.table is None else self.rows[TABLE_ROW + 1 :]
+        """All rows but a conventional round's table and a closing row."""
+        first = 0 if self.table is None else TABLE_ROW + 1
+        return self.rows[first : len(self.rows) - self.has_closing_row]
 
     @cached_property
     def index(self) -> RowIndex:
@@ -63,16 +77,18 @@ class Broadcast:
         return row_sets
 
     def rows_of(self, client: int) -> list[int]:
-        """The rows that a client must receive, the table among them."""
-        summed = self._summed_rows(client)
-        return summed if self.table is None else [TABLE_ROW, *summed]
+        """The rows that a client may receive, a table or a closing row among them."""
+        table = [] if self.table is None else [TABLE_ROW]
+        return table + self._summed_rows(client) + ([len(self.rows) - 1] if self.has_closing_row else [])
 
-    def grant(self, client: int, report_ms: int, direct: bool) -> Grant:
+    def grant(self, client: int, report_ms: int, direct: bool, *, with_closing_row: bool = False) -> Grant:
         """The message that tells a client its rows, and nothing of any other."""
         summed = self._summed_rows(client)
         rows = [self.rows[index] for index in summed]
         if self.table is not None:
             rows = [row._replace(extents=()) for row in rows]
+        if with_closing_row:
+            rows.append(self.rows[-1])
         place_in_grant = {index: place for place, index in enumerate(summed)}
         return Grant(
             round=self.round,
@@ -87,6 +103,7 @@ class Broadcast:
                 [place for place, index in enumerate(summed) if index in self.frames]
             ),
             zeros=tuple(self.zeros[client]),
+            stay=self.is_mixed,
         )
 
     def _summed_rows(self, client: int) -> list[int]:
@@ -96,14 +113,3 @@ class Broadcast:
 def table_row(coded_rows: Sequence[Row]) -> Row:
     """The row that leads a conventional round. Its bytes can be written only once all rows have places."""
     return Row(0, len(write_table(coded_rows)), b"", ())
-
-
-def place_rows(rows: Sequence[Row], datagram_bytes: int) -> tuple[list[Row], Layout]:
-    """Lay the rows end to end. Returns them with their positions, and the layout of the stream."""
-    if sum(row.length for row in rows) > limits.ROUND_BYTES * _ROOM_FOR_ROWS:
-        raise InputError(f"the round would be over {limits.ROUND_BYTES >> 40} TiB; ask for less at once")
-    endless, position, placed = Layout(datagram_bytes), 0, []
-    for row in rows:
-        placed.append(row._replace(position=position))
-        position = endless.end(placed[-1])
-    return placed, Layout(datagram_bytes, position)

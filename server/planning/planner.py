@@ -11,7 +11,7 @@ from hushcast.protocol.messages import ROUND_ID_BITS, Request, Row, Want
 from hushcast.protocol.sealing import new_key
 from hushcast.protocol.table import write_table
 from hushcast.server.planning import defences
-from hushcast.server.planning.broadcast import TABLE_ROW, Broadcast, place_rows, table_row
+from hushcast.server.planning.broadcast import TABLE_ROW, Broadcast, table_row
 from hushcast.server.planning.budget import Budget
 from hushcast.server.planning.client_requests import ClientRequest
 from hushcast.server.planning.coder import Coder
@@ -20,6 +20,7 @@ from hushcast.server.planning.compression import CohortPlan, Compressor, compres
 from hushcast.server.planning.cuts import find_fragmenting
 from hushcast.server.planning.demands import Sizes
 from hushcast.server.planning.drafts import draft_savings
+from hushcast.server.planning.placement import Padding, place_rows, rotate
 from hushcast.server.planning.stretches import Frame, Stretch
 from hushcast.server.settings import Settings
 
@@ -62,7 +63,11 @@ class Planner:
         listeners = sorted(set(range(len(clients))) - set(alone))
         requests = [clients[index].request for index in listeners]
         shared = self._form_cohorts([clients[index] for index in listeners], partial(start_budget, requests))
-        multicast = self.plan(requests, sizes, datagram_bytes, start_budget(requests), shared, compressor)
+        is_mixed = (
+            self._settings.mode == "sealed" and len({clients[each].selection for each in listeners}) > 1
+        )
+        budget = start_budget(requests)
+        multicast = self.plan(requests, sizes, datagram_bytes, budget, shared, compressor, is_mixed=is_mixed)
         cohorts = [[listeners[place] for place in cohort] for cohort in shared]
         cohorts += [[index] for index in alone for _ in range(clients[index].copies)]
         return RoundPlan(clients, multicast, listeners, alone, fragmenting, cohorts)
@@ -87,6 +92,8 @@ class Planner:
         budget: Budget,
         cohorts: Sequence[Sequence[int]] | None = None,
         compressor: Compressor | None = None,
+        *,
+        is_mixed: bool = False,
     ) -> Broadcast:
         """One broadcast, with the rows of one cohort after another. By default all requests are in one."""
         has_table = self._settings.mode == "conventional"
@@ -102,9 +109,12 @@ class Planner:
                 for place in gf2.ones(wanters):
                     zeros[cohort[place]] += parts
 
+        padding = Padding()
+        if is_mixed and self._settings.pad:
+            stretches, padding = rotate(stretches, self._rng)
         coded_rows = [row for stretch in stretches for row in self._rows(stretch, requests, sizes)]
         leading_rows = [table_row(coded_rows)] if has_table else []
-        rows, layout = place_rows(leading_rows + coded_rows, datagram_bytes)
+        rows, layout = place_rows(leading_rows + coded_rows, datagram_bytes, padding)
         return Broadcast(
             round=self._rng.getrandbits(ROUND_ID_BITS),
             layout=layout,
@@ -115,6 +125,7 @@ class Planner:
             frames=_frames_by_row(stretches),
             zeros=zeros,
             compression_saved_bytes=saved_bytes,
+            is_mixed=is_mixed,
         )
 
     def _plan_cohort(

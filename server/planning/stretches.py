@@ -46,6 +46,21 @@ class Stretch(NamedTuple):
         """The same sums from as few rows as they have rank, of which a client may have to read all."""
         return self._replace(code=self.code.conventional())
 
+    def split(self, at: int) -> tuple["Stretch", "Stretch"]:
+        """The same code over the first `at` bytes of each message, and over the rest. It must have no frame."""
+        return self._between(0, at), self._between(at, self.length)
+
+    def _between(self, start: int, end: int) -> "Stretch":
+        messages = [
+            [
+                Extent(low - start, content, offset + low - at, high - low)
+                for at, content, offset, length in message
+                if (low := max(at, start)) < (high := min(at + length, end))
+            ]
+            for message in self.messages
+        ]
+        return self._replace(length=end - start, messages=messages)
+
     def renumbered(self, clients: Sequence[int]) -> "Stretch":
         """The same stretch, with `clients[i]` in the place of client i."""
         return self._replace(readers=[clients[reader] for reader in self.readers])

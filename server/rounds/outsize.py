@@ -10,7 +10,7 @@ _Client = TypeVar("_Client", bound=Hashable)
 
 
 class Job(NamedTuple):
-    """A request's ticket name, and the time that it would take alone. Equal requests have equal times."""
+    """A request's ticket name, and the time that its size class would take alone."""
 
     ticket: str
     seconds: float

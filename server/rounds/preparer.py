@@ -1,5 +1,6 @@
 """Prepares what a round sends, in threads: from its participants to a plan and their encoded grants."""
 
+import dataclasses
 import threading
 import time
 from collections import Counter, defaultdict
@@ -13,6 +14,7 @@ import msgspec
 from hushcast.concurrency import in_thread
 from hushcast.protocol.layout import datagram_bytes
 from hushcast.protocol.messages import Request
+from hushcast.protocol.size_classes import size_class
 from hushcast.server.access.quotas import Quotas
 from hushcast.server.delivery.active_grant import ActiveGrant
 from hushcast.server.delivery.compressor import Compressor
@@ -70,6 +72,8 @@ class Preparer:
             listeners = {
                 each: place for place, index in enumerate(plan.listeners) for each in everyone[index]
             }
+            if plan.multicast.is_mixed and not all(each.features.stays for each in listeners):
+                plan = dataclasses.replace(plan, multicast=plan.multicast.with_closing_row())
             report_ms = report_ms_for(len(listeners))
             grants = write_grants(plan.multicast, listeners.items(), report_ms)
             return PreparedRound(plan, listeners, report_ms, grants)
@@ -119,10 +123,11 @@ def group_clones(participants: Sequence[Participant]) -> list[Clones]:
 def _on_side_routes(everyone: Sequence[Clones]) -> list[int]:
     """The clients whose route would get a copy of the whole multicast for the little that they all want."""
     by_route = Counter[Route | None]()
-    for clones in everyone:
+    classes = [size_class(clones[0].validated.work_bytes) for clones in everyone]  # as in the scheduler
+    for clones, work_bytes in zip(everyone, classes, strict=True):
         for participant in clones:
-            by_route[participant.route] += participant.validated.work_bytes
-    little = _SIDE_ROUTE_SHARE * max(clones[0].validated.work_bytes for clones in everyone)
+            by_route[participant.route] += work_bytes
+    little = _SIDE_ROUTE_SHARE * max(classes)
     return [
         client
         for client, clones in enumerate(everyone)

@@ -13,6 +13,9 @@ A request passes through two stages.
 2. It is *due*, and starts as soon as no other round runs. Requests that wait for a running round make one
    round together, which again saves bytes. But a request never waits out of proportion to its size, and
    never for long because of other tickets. It then starts beside the running rounds, which share the link.
+
+A ticket can see when its own requests start, and so how they compare with those of others. The scheduler
+therefore keeps only the size class of each request.
 """
 
 import math
@@ -22,12 +25,13 @@ from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
 from hushcast.protocol import limits
+from hushcast.protocol.size_classes import size_class
 from hushcast.server.rounds.outsize import Job, split_off_outsize
 from hushcast.server.rounds.wait_causes import WaitCause
 from hushcast.server.settings import Settings
 
 _STRAGGLER_SECONDS = 5.0
-_WAIT_FACTOR = 10  # a due request waits this many times as long as it takes itself
+_WAIT_FACTOR = 10  # a due request waits at most this many times as long as it takes itself
 _LONGEST_WAIT_SECONDS = 30.0  # for a due request whose ticket name is in no running round
 _POLL_SECONDS = 0.1  # while a request is due, since a running round may become slow at any time
 
@@ -46,7 +50,7 @@ class _QueuedRequest:
     """A request that has not started. `since` is when it entered its present stage."""
 
     ticket: str
-    work_bytes: int
+    size_class: int  # of its work, in bytes
     since: float
     straggler_deadline: float | None = None  # if it is from a follower that was expected
 
@@ -114,7 +118,7 @@ class RoundScheduler(Generic[_Client]):
         """Take a request. `follower` is as for `expect`, and `machine` and `snapshot` as for `check_in`."""
         self._expire_check_ins(snapshot, now)
         self._check_ins.pop(machine, None)
-        request = self._batch[client] = _QueuedRequest(ticket, work_bytes, now)
+        request = self._batch[client] = _QueuedRequest(ticket, size_class(work_bytes), now)
         if follower in self._expected_since:
             took = now - self._expected_since.pop(follower)
             request.straggler_deadline = now + took + max(_STRAGGLER_SECONDS, self._batching_seconds)
@@ -188,7 +192,7 @@ class RoundScheduler(Generic[_Client]):
     ) -> dict[_Client, Job]:
         rounds_of = Counter(ticket for each in running for ticket in each.tickets)
         jobs = {
-            client: Job(request.ticket, request.work_bytes / rate)
+            client: Job(request.ticket, request.size_class / rate)
             for client, request in self._due.items()
             if rounds_of[request.ticket] < limits.TICKET_ROUNDS
         }

@@ -22,6 +22,11 @@ into = click.option(
     help="Put the files here. What it holds already is your side information.",
 )
 alone = click.option("--alone", is_flag=True, help="Share no row with any other client.")
+leave_early = click.option(
+    "--leave-early",
+    is_flag=True,
+    help="End before the round does. A listener can then tell what you fetched.",
+)
 retry = click.option(
     "--retry",
     type=click.FloatRange(min=0),

@@ -179,7 +179,7 @@ async def test_the_papers_modes_send_whole_files(tmp_path, mode):
 
 async def test_no_file_is_cut_twice_on_either_side(tmp_path, monkeypatch):
     cuts, cut = [], chunks.cut
-    monkeypatch.setattr(chunks, "cut", lambda source, *rest: cuts.append(source.path) or cut(source, *rest))
+    monkeypatch.setattr(chunks, "cut", lambda source, *rest: cuts.append(source) or cut(source, *rest))
     large = random.randbytes(5 * MB)
     await update(tmp_path, {"image": large + b"2"}, [{"image": large}] * 2)
     assert len(cuts) == 3
@@ -188,7 +188,7 @@ async def test_no_file_is_cut_twice_on_either_side(tmp_path, monkeypatch):
         async with local_server(tmp_path / "library", tmp_path / "state", max_wait=0) as local:
             delivery = await fetch(local, ["image"], tmp_path / f"client-{client}", overwrite=True)
         assert delivery.received_bytes < TWO_CHUNKS
-    assert cuts[3:] == [str(tmp_path / "library/image")]
+    assert cuts[3:] == [source_of(tmp_path / "library/image")]
 
 
 async def test_cutting_a_large_file_holds_up_nobody_else(tmp_path, monkeypatch):
@@ -196,7 +196,7 @@ async def test_cutting_a_large_file_holds_up_nobody_else(tmp_path, monkeypatch):
     cutting, cut = threading.Event(), chunks.cut
 
     def endless_for_the_large(source, average, stop):
-        if source.path.endswith("library/large"):
+        if source.root.endswith("library") and source.name == "large":
             cutting.set()
             stop.wait(60)
         return cut(source, average, stop)

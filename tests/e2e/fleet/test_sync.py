@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 import hushcast
 from hushcast import ProtocolError, SyncError
 from hushcast.client.mirroring import editing
+from hushcast.content.descriptors import open_below
 from hushcast.content.scanning import Node
 from hushcast.protocol.tree import read_tree, write_tree
 from hushcast.server.library.snapshot import Snapshot
@@ -151,14 +152,13 @@ async def test_an_empty_library_deletes_nothing_and_says_so(site, names):
 async def test_nothing_is_deleted_while_the_server_cannot_read_something(site, monkeypatch):
     await site.sync()
     write_files(site.into, {"docs/old/extra": b"1", "docs/extra": b"2"})
-    scandir = os.scandir
 
-    def refusing(path):
-        if str(path).startswith(str(site.library / "docs/old")):
+    def refusing(root, name, flags):
+        if (root, name) == (str(site.library), "docs/old"):
             raise PermissionError(13, "Permission denied")
-        return scandir(path)
+        return open_below(root, name, flags)
 
-    monkeypatch.setattr(os, "scandir", refusing)
+    monkeypatch.setattr("hushcast.content.scanning.open_below", refusing)
     with pytest.raises(SyncError, match="docs/old: the server cannot read it"):
         await site.sync(delete=True)
     assert content(site.into).keys() == {"c", "docs/a", "docs/extra", "docs/old/b", "docs/old/extra"}

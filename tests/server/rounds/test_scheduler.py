@@ -132,8 +132,8 @@ def test_on_an_idle_link_all_start_once_and_only_followers_pass_max_wait(events,
     [
         ([("lab", 100, 0), ("lab", 100, 0), ("other", 50, 0)], [], [[0, 1, 2]]),
         ([("lab", 0.002, 0.1), ("lab", 100, 0.1)], [BUSY], [[0]]),
-        ([("lab", 2, 19)], [BUSY], []),
-        ([("lab", 2, 20), ("lab", 2, 1)], [BUSY], [[0, 1]]),
+        ([("lab", 1.024, 10)], [BUSY], []),
+        ([("lab", 1.024, 10.3), ("lab", 4, 1), ("lab", 4.096, 1)], [BUSY], [[0, 1]]),
         ([("lab", 100, 31)], [BUSY], []),
         ([("other", 100, 31)], [BUSY], [[0]]),
         ([("other", 100, 0)], [SLOW], [[0]]),
@@ -148,10 +148,31 @@ def test_which_due_requests_start_beside_running_rounds(requests, running, round
     """Each request is its ticket's name, the seconds that it takes, and the seconds that it has been due."""
     scheduler, now = scheduler_with(max_wait=0), 1000
     for client, (ticket, seconds, waited) in enumerate(requests):
-        scheduler.add(client, ticket, seconds * RATE, now - waited)
+        scheduler.add(client, ticket, round(seconds * RATE), now - waited)
         assert scheduler.start_rounds([BUSY] * limits.ROUNDS, RATE, now - waited) == []
         assert scheduler.wait_cause(client) is WaitCause.LINK_BUSY
     assert scheduler.start_rounds(running, RATE, now) == rounds
+
+
+@given(
+    st.lists(
+        st.tuples(st.sampled_from("abc"), st.integers(0, 10), st.integers(0, 40)), min_size=2, max_size=8
+    ),
+    st.lists(st.sampled_from([BUSY, SLOW]), max_size=3),
+    st.randoms(),
+)
+def test_when_requests_start_shows_only_their_size_classes(requests, running, rng):
+    def starts():
+        """With each request of a random size within its class."""
+        scheduler, started = scheduler_with(max_wait=1), []
+        for now in range(80):
+            for client, (ticket, power, at) in enumerate(requests):
+                if at == now:
+                    scheduler.add(client, ticket, rng.randrange(4**power, 4 ** (power + 1)), now)
+            started.append(scheduler.start_rounds(running, RATE, now))
+        return started
+
+    assert starts() == starts()
 
 
 def test_a_round_that_starts_after_another_takes_along_the_batch():
@@ -166,7 +187,7 @@ def test_a_round_that_starts_after_another_takes_along_the_batch():
 def test_the_last_round_takes_everyone():
     scheduler = scheduler_with(max_wait=0, rounds=1)
     scheduler.add(0, "a", 100 * RATE, 0)
-    scheduler.add(1, "b", 0.002 * RATE, 0)
+    scheduler.add(1, "b", 2, 0)
     assert scheduler.start_rounds([], RATE, 0) == [[0, 1]]
     scheduler.add(2, "c", 1, 1)
     assert (scheduler.start_rounds([], RATE, 1), scheduler.due_since) == ([], math.inf)
