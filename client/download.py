@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import logging
 import os
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from functools import partial
@@ -33,10 +32,6 @@ from hushcast.protocol.bitmaps import to_bitmap
 from hushcast.protocol.catalogue import Entry
 from hushcast.protocol.messages import Request, Want
 from hushcast.protocol.tickets import Ticket, parse_ticket
-
-log = logging.getLogger("hushcast")
-
-_LOCK_POLL_SECONDS = 0.1
 
 # Gives the catalogue, and the files in it that are asked for.
 ChooseFiles = Callable[[Connection], Awaitable[tuple[list[Entry], list[Entry]]]]
@@ -197,10 +192,7 @@ async def locked_folder(path: Path) -> AsyncIterator[Folder]:
     """The folder, for this process alone. An `OSError` meanwhile is raised as a `StuckError`."""
     try:
         with contextlib.closing(Folder(path)) as folder:
-            if not folder.try_lock():
-                log.warning("waiting for another `hushcast get` or `sync` into the same folder to end")
-                while not folder.try_lock():
-                    await asyncio.sleep(_LOCK_POLL_SECONDS)
+            await folder.lock()
             yield folder
     except OSError as error:
         cause, message = failure_of(error)

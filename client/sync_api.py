@@ -10,7 +10,6 @@ from hushcast.client.download import Download
 from hushcast.client.mirroring.options import MirrorOptions
 from hushcast.client.sync_results import Update
 from hushcast.client.syncing import OnUpdate, Syncer
-from hushcast.protocol.excludes import Excludes
 
 
 async def sync(
@@ -54,12 +53,13 @@ async def sync(
         SyncError: Something could not be made like the library. The rest is.
         InputError, UnreachableError, RefusedError, ProtocolError: As for `get`.
     """
-    options = MirrorOptions(
+    options = MirrorOptions.from_arguments(
+        exclude,
+        exclude_from,
         delete=delete,
         delete_before=delete_before,
         max_delete=max_delete,
         copy_links=copy_links,
-        excludes=Excludes.from_options(exclude, exclude_from),
     )
     download = Download.from_arguments(names, into, ticket, server, interface, alone, leave_early)
     syncer = Syncer(replace(download, retry=retry, on_progress=on_progress), options)
@@ -95,12 +95,13 @@ async def follow(
         InputError: The ticket, the interface or an option is not usable.
         RefusedError: The server has another key than the ticket names, refuses the ticket, or is too old.
     """
-    options = MirrorOptions(
+    options = MirrorOptions.from_arguments(
+        exclude,
+        exclude_from,
         delete=delete,
         delete_before=delete_before,
         max_delete=max_delete,
         copy_links=copy_links,
-        excludes=Excludes.from_options(exclude, exclude_from),
     )
     syncer = Syncer(
         Download.from_arguments(names, into, ticket, server, interface, alone, leave_early), options

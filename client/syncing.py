@@ -25,13 +25,16 @@ from hushcast.client.mirroring.target import Target
 from hushcast.client.receiving.transfer import TransferStats
 from hushcast.client.reconnecting import with_connection
 from hushcast.client.results import StuckError
+from hushcast.client.selection import tidy_pattern
 from hushcast.client.storage.download_job import DownloadJob
 from hushcast.client.storage.holdings import cache_path
 from hushcast.client.sync_results import Change, SyncError, Update
 from hushcast.concurrency import closing_in_thread, in_thread
+from hushcast.content.scanning import ROOT
 from hushcast.errors import HushcastError, InputError, ProtocolError, RefusedError, printable
 from hushcast.protocol.catalogue import Entry
 from hushcast.protocol.causes import Cause
+from hushcast.protocol.excludes import Excludes
 from hushcast.protocol.messages import Enrol
 
 log = logging.getLogger("hushcast")
@@ -49,8 +52,7 @@ class Syncer:
     def __init__(self, download: Download, options: MirrorOptions, hook: RunHook | None = None) -> None:
         self._download = download
         self._options = options
-        selection = b"\0".join(sorted(map(os.fsencode, download.names)))
-        self._selection_id = hashlib.sha256(selection).digest()[:_ID_BYTES]
+        self._selection_id = _selection_id(download.names, options.excludes)
         record = cache_path(download.into, download.cache).with_suffix(f".{self._selection_id.hex()}.owed")
         self._hook = OwedHook(record, hook) if hook else None
         self._warnings: Collection[str] = ()  # of the last update, so that a follower gives each once
@@ -112,6 +114,8 @@ class Syncer:
 
     async def _update(self, connection: Connection) -> Update:
         legacy.require_sync(connection.features)
+        if self._hook:
+            await self._hook.begin()
         before_changing = self._hook.before_changing if self._hook else lambda names: None
         async with locked_folder(self._download.into) as folder:
             mirror = Mirror(folder, self._options, before_changing)
@@ -207,3 +211,9 @@ class Syncer:
         folder = os.fsencode(self._download.into.resolve())
         machine = hashlib.sha256((card if any(card) else host.encode()) + folder).digest()
         return Enrol(machine[:_ID_BYTES], host, part=self._selection_id)
+
+
+def _selection_id(names: Iterable[str], excludes: Excludes) -> bytes:
+    """Tells apart the mirrors in one folder, however their arguments are spelt."""
+    selection = sorted({tidy_pattern(name) for name in names} or {ROOT}), excludes.patterns_for(None)
+    return hashlib.sha256(ascii(selection).encode()).digest()[:_ID_BYTES]

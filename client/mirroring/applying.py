@@ -74,7 +74,12 @@ class Applier:
         self.is_inexact = False  # the disk could not hold some mode or time
 
     def delete_early(self, spared: Collection[str], stop: threading.Event) -> None:
-        """For `--delete-before`. The `spared` files are needed for new ones, and go at the usual time."""
+        """For `--delete-before`. The `spared` files are needed for new ones, and go at the usual time.
+
+        Nothing is deleted if the update is already known to fail.
+        """
+        if self.failures or order_switches(self._plan, ()).held:
+            return
         self._stop, later = stop, {*spared, *all_parents(spared)}
         with contextlib.suppress(_StoppedError):
             self._delete([name for name in self._plan.deletions if name not in later])

@@ -1,8 +1,11 @@
 """Remembers that a hook is owed, until it has succeeded.
 
-The record is msgpack: `[version, [name, ...]]`. Each folder and selection has one, in the cache folder.
+The record is msgpack: `[version, [name, ...]]`. Each folder and selection has one, in the cache folder. A run
+holds a lock from the start of an update to the end of its hook, so that runs which overlap lose no name.
 """
 
+import asyncio
+import contextlib
 import logging
 import os
 from collections.abc import Awaitable, Callable, Collection, Sequence
@@ -10,6 +13,7 @@ from pathlib import Path
 
 import msgspec
 
+from hushcast.client.storage.locks import wait_for_lock
 from hushcast.content.safe_writes import write_private
 from hushcast.content.scanning import ROOT
 from hushcast.errors import describe, printable
@@ -27,8 +31,22 @@ class OwedHook:
     def __init__(self, path: Path, run: RunHook) -> None:
         self._path = path
         self._run = run
-        self._owed = self._load()
+        self._owed: frozenset[str] = frozenset()
         self._saved = self._owed  # these may be more, while an update is under way
+        self._lock = contextlib.ExitStack()
+        self._has_begun = self._is_unrecorded = False
+
+    async def begin(self) -> None:
+        """Call before an update. It waits until any other run has ended its update and its hook."""
+        if self._has_begun:
+            return
+        with contextlib.suppress(OSError):  # then no record can be written either, which `_save` reports
+            self._path.parent.mkdir(0o700, parents=True, exist_ok=True)
+            lock = self._lock.enter_context(self._path.with_suffix(".lock").open("ab"))
+            await wait_for_lock(lock.fileno(), "another `hushcast sync` with the same arguments")
+        self._has_begun = True
+        self._saved = await asyncio.to_thread(self._load)
+        self._owed = self._saved | (self._owed if self._is_unrecorded else frozenset())
 
     def before_changing(self, names: Collection[str]) -> None:
         """Record these names first, so that they are owed even if the process is killed right after."""
@@ -40,10 +58,13 @@ class OwedHook:
         self._save(self._owed)
 
     async def run_if_owed(self) -> None:
-        if self._owed:
-            await self._run(sorted(self._owed))
-            self._owed = frozenset()
-            self._save(self._owed)
+        await self.begin()
+        with self._lock:
+            self._has_begun = False
+            if self._owed:
+                await self._run(sorted(self._owed))
+                self._owed = frozenset()
+                self._save(self._owed)
 
     def _load(self) -> frozenset[str]:
         try:
@@ -64,7 +85,9 @@ class OwedHook:
                 write_private(self._path, msgspec.msgpack.encode((VERSION, sorted(map(os.fsencode, names)))))
             else:
                 self._path.unlink(missing_ok=True)
+            self._is_unrecorded = False
         except OSError as error:
+            self._is_unrecorded = True
             log.warning(
                 "cannot record whether --exec is owed, for a later run: %s", printable(describe(error))
             )

@@ -1,5 +1,6 @@
 """Finds out what a folder holds, and what about its disk limits an update. It changes nothing."""
 
+import contextlib
 import os
 import stat
 import threading
@@ -7,10 +8,11 @@ from collections.abc import Collection, Iterable
 from pathlib import Path
 
 from hushcast.client.mirroring.plan import LocalTree
+from hushcast.client.mirroring.routes import FOLDER, follow
 from hushcast.client.mirroring.target import Target
 from hushcast.content.mounts import mounts_below
 from hushcast.content.names import all_parents, composed
-from hushcast.content.scanning import DISK_FOLDER, Scan, scan
+from hushcast.content.scanning import DISK_FOLDER, Node, Scan, scan
 
 
 def inspect(folder: Path, target: Target, stop: threading.Event) -> LocalTree:
@@ -40,10 +42,31 @@ def inspect(folder: Path, target: Target, stop: threading.Event) -> LocalTree:
 
 
 def names_within(folder: Path, paths: Iterable[Path]) -> set[str]:
-    """The names below a folder by which these paths are reached. A link counts, and so does its target."""
-    top = folder.resolve()
-    forms = {form for path in paths for form in (path.resolve(), path.parent.resolve() / path.name)}
-    return {str(form.relative_to(top)) for form in forms if top in form.parents}
+    """The names below a folder that these paths need: each one's end, and the links on the way there."""
+    top, places = folder.resolve(), set()
+    for path in paths:
+        passed = follow(str(path.absolute()), _lookup_from_root, roots=[""]).names
+        places |= {path.resolve(), *(Path("/", name) for name in passed if os.path.islink(f"/{name}"))}
+    return {_as_spelt_on_disk(top, place) for place in places if top in place.parents}
+
+
+def _lookup_from_root(name: str) -> Node:
+    try:
+        return Node("link", target=os.readlink(os.fsencode(f"/{name}")))
+    except OSError:
+        return FOLDER
+
+
+def _as_spelt_on_disk(top: Path, place: Path) -> str:
+    """A disk that ignores case also finds a name by another spelling than a scan gives."""
+    spelt: list[str] = []
+    for part in place.relative_to(top).parts:
+        parent = top.joinpath(*spelt)
+        with contextlib.suppress(OSError):
+            if os.path.lexists(parent / part) and part not in (present := os.listdir(parent)):
+                part = _by_folded_name(present).get(_folded(part), part)
+        spelt.append(part)
+    return "/".join(spelt)
 
 
 def _find_aliases(folder: Path, target: Target, found: Scan) -> dict[str, str]:

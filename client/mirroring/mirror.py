@@ -99,10 +99,11 @@ class Mirror:
         """The files that `apply` has made or changed, with the stamps that they have by now."""
         applier = self._current_applier
         for name, stamp in applier.stamps.items():
-            if name not in applier.failures and (status := self._editor.status_of(name)):
-                now = Stamp.of(status)
-                if now._replace(ctime_ns=stamp.ctime_ns) == stamp:  # renaming and unlinking move that time
-                    yield self._plan.target.files[name], now
+            with contextlib.suppress(PermissionError):  # its folder has the library's mode, and shuts us out
+                if name not in applier.failures and (status := self._editor.status_of(name)):
+                    now = Stamp.of(status)
+                    if now._replace(ctime_ns=stamp.ctime_ns) == stamp:  # a rename or unlink moves that time
+                        yield self._plan.target.files[name], now
 
     def close(self) -> None:
         """Give the folders their modes back, also if the update was cut short."""
@@ -196,7 +197,7 @@ class Mirror:
         """On a disk that ignores case, give names the library's spelling. Returns whether any has changed."""
         has_changed = False
         for name, ours in local.aliases.items():
-            if not local.may_respell(ours, target) or name in self._earlier_changes:
+            if not local.may_respell(name, target) or name in self._earlier_changes:
                 continue  # the plan reports the collision
             self._before_changing([name])
             with contextlib.suppress(OSError):

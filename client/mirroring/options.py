@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any, Self
 
 from hushcast.errors import InputError
-from hushcast.protocol.excludes import Excludes
+from hushcast.protocol.excludes import Excludes, PatternFile, Patterns
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,7 +17,15 @@ class MirrorOptions:
     max_delete: int | None = None
     copy_links: bool = False
     excludes: Excludes = field(default_factory=Excludes)
-    own_paths: tuple[Path, ...] = ()  # hushcast's own files, which may lie in the folder
+    own_paths: tuple[Path, ...] = ()  # files that the next run needs, and that may lie in the folder
+
+    @classmethod
+    def from_arguments(
+        cls, exclude: Patterns, exclude_from: PatternFile, ticket_file: str | None = None, **flags: Any
+    ) -> Self:
+        """Raises `InputError` if one is not usable."""
+        own_paths = tuple(Path(each) for each in (exclude_from, ticket_file) if each and each != "-")
+        return cls(excludes=Excludes.from_options(exclude, exclude_from), own_paths=own_paths, **flags)
 
     def __post_init__(self) -> None:
         if self.max_delete is not None and not (type(self.max_delete) is int and self.max_delete >= 0):

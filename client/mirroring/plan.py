@@ -47,9 +47,23 @@ class LocalTree(NamedTuple):
         node = self.lookup(name)
         return node.kind if node and (node.kind == "folder" or node.kind == "link") else "file"
 
-    def may_respell(self, name: str, target: Target) -> bool:
-        """Whether a name may get the spelling of its alias. Otherwise the two collide."""
-        return not target.in_library(name) and name not in self.scan.excluded
+    def may_respell(self, wanted: str, target: Target) -> bool:
+        """Whether the alias of a wanted name may get its spelling. Otherwise the two collide.
+
+        What is excluded below the alias must still be excluded afterwards.
+        """
+        ours = self.aliases[wanted]
+        kept = [name for name in self.scan.excluded if nearest_in(name, [ours])]
+        return not target.in_library(ours) and all(
+            name != ours
+            and target.is_excluded(wanted + name.removeprefix(ours), self._is_folder(name, target))
+            for name in kept
+        )
+
+    @staticmethod
+    def _is_folder(excluded: str, target: Target) -> bool:
+        """A scan does not tell, but a name that would not be excluded as a file must be a folder."""
+        return not target.is_excluded(excluded, is_folder=False)
 
     def mode_of(self, file: str) -> int:
         node = self.scan.nodes.get(file)

@@ -19,7 +19,7 @@ def preview(
 ) -> Result:
     """Only the hash cache is written."""
     local = inspect(folder, target, stop)
-    collisions = {name: ours for name, ours in local.aliases.items() if not local.may_respell(ours, target)}
+    collisions = {name: ours for name, ours in local.aliases.items() if not local.may_respell(name, target)}
     plan = plan_changes(target, local._replace(aliases=collisions), options)
     hashes = survey(local.scan.files, plan.files, cache_for(folder, cache), stop, suspects=()).hashes
     failures = order_switches(plan, plan.failures).held | plan.failures
@@ -31,6 +31,6 @@ def preview(
     changes = {
         name: each for name, each in (outdated | plan.changes).items() if not nearest_in(name, failures)
     }
-    if options.delete_before or not failures:
+    if not failures:
         changes |= {name: Change(name, local.kind_of(name), "deleted") for name in plan.deletions}
     return plan.result(changes, failures)

@@ -3,7 +3,7 @@
 import os
 import posixpath
 from collections.abc import Collection, Iterable, Sequence
-from functools import cache
+from functools import cache, partial
 
 from hushcast.client import legacy
 from hushcast.client.listing import Listing
@@ -12,7 +12,7 @@ from hushcast.client.mirroring.options import MirrorOptions
 from hushcast.client.mirroring.routes import FOLDER, node_in
 from hushcast.client.results import UNSENDABLE
 from hushcast.client.selection import NameIndex, tidy_pattern
-from hushcast.content.names import all_parents, composed, nearest_in
+from hushcast.content.names import all_parents, composed, nearest_in, parents
 from hushcast.content.scanning import DISK_FOLDER, ROOT, STAGING, Node, usual_mode
 from hushcast.errors import InputError, ProtocolError
 from hushcast.protocol.catalogue import Entry
@@ -38,7 +38,8 @@ class Target:
         self.roots = [os.fsdecode(root) for root in notes.roots]
         self._scope = None if notes.scope is None else Scope(frozenset(map(os.fsdecode, notes.scope)))
         self._excludes = options.excludes, _server_excludes(notes.excludes)
-        self._is_folder_excluded = cache(lambda name: self.is_excluded(name, is_folder=True))
+        is_excluded_itself = cache(partial(self.is_excluded_itself, is_folder=True))
+        self._is_folder_excluded = cache(lambda name: any(map(is_excluded_itself, [name, *parents(name)])))
         # A ticket is not sent the folders above its scope, but links lead through them.
         self._implied_folders = all_parents(self._scope.paths) if self._scope else set()
         self.library = listing

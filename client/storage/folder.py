@@ -2,12 +2,12 @@
 
 import contextlib
 import errno
-import fcntl
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from hushcast.client.results import Failure
+from hushcast.client.storage.locks import wait_for_lock
 from hushcast.content.descriptors import FOLDER_FLAGS
 from hushcast.content.scanning import STAGING
 from hushcast.protocol.causes import Cause
@@ -24,16 +24,9 @@ class Folder:
         self.descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
         self._locked = False
 
-    def try_lock(self) -> bool:
-        """False while another process is fetching into this folder."""
-        try:
-            fcntl.flock(self.descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            return False
-        except OSError:
-            pass  # this file system has no locks
+    async def lock(self) -> None:
+        await wait_for_lock(self.descriptor, "another `hushcast get` or `sync` into the same folder")
         self._locked = True
-        return True
 
     def close(self) -> None:
         if self._locked:

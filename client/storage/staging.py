@@ -2,15 +2,16 @@
 
 import contextlib
 import os
-import shutil
+import posixpath
+import threading
 from collections.abc import Callable
 from pathlib import Path
 
 from hushcast.client.storage.folder import Folder
 from hushcast.client.storage.partial import Partial
-from hushcast.content.descriptors import FOLDER_FLAGS
+from hushcast.content.descriptors import FOLDER_FLAGS, open_below
 from hushcast.content.mounts import mounts_below
-from hushcast.content.scanning import STAGING
+from hushcast.content.scanning import ROOT, STAGING, scan
 
 _STAT_BLOCK_BYTES = 512  # the unit of `st_blocks`
 
@@ -57,6 +58,20 @@ def clear_staging(folder: Path, keep: Callable[[str], bool]) -> None:
             if entry.name in mounts or (suffix in ("part", "spans") and keep(sha256)):
                 continue
             if entry.is_dir(follow_symlinks=False):
-                shutil.rmtree(entry.path, ignore_errors=True)
+                _remove_tree(staging, entry.name)
             else:
                 os.unlink(entry.path)
+
+
+def _remove_tree(staging: Path, top: str) -> None:
+    """As much of it as can be removed. `shutil.rmtree` would run out of stack in a very deep one."""
+    found = scan(staging, threading.Event(), lambda name, _: name.partition("/")[0] != top)
+    for name in sorted({*found.files, *found.nodes} - {ROOT}, reverse=True):
+        parent, leaf = posixpath.split(name)
+        with contextlib.suppress(OSError):
+            descriptor = open_below(str(staging), parent or ROOT, FOLDER_FLAGS)
+            try:
+                is_folder = name in found.nodes and found.nodes[name].kind in ("folder", "unreadable")
+                (os.rmdir if is_folder else os.unlink)(leaf, dir_fd=descriptor)
+            finally:
+                os.close(descriptor)

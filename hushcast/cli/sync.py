@@ -19,7 +19,6 @@ from hushcast.client.mirroring.options import MirrorOptions
 from hushcast.client.sync_results import SyncError, Update
 from hushcast.client.syncing import Syncer
 from hushcast.errors import HushcastError, InputError, printable
-from hushcast.protocol.excludes import Excludes
 
 log = logging.getLogger("hushcast")
 
@@ -80,11 +79,7 @@ def sync(
     download = Download.from_arguments(
         names, into, read_ticket(ticket_file), server, interface, alone, leave_early
     )
-    mirror_options = MirrorOptions(
-        excludes=Excludes.from_options(exclude, exclude_from),
-        own_paths=() if ticket_file in (None, "-") else (Path(str(ticket_file)),),
-        **mirror_flags,
-    )
+    mirror_options = MirrorOptions.from_arguments(exclude, exclude_from, ticket_file, **mirror_flags)
     hook = (
         partial(run_hook, command, into=into, keep_stdout_clean=as_json) if command and not dry_run else None
     )

@@ -249,7 +249,10 @@ class Session:
                 await asyncio.to_thread(self.ticket.check_still_valid)
                 if isinstance(self._state, Idle):  # else its request still uses the earlier ids
                     self._catalogue.release_ids()
-                await self._catalogue.send_catalogue(browse)
+                try:
+                    await self._catalogue.send_catalogue(browse)
+                finally:
+                    self._parts.fleet.on_browsed(self)
                 self._has_only_browsed = isinstance(self._state, Idle)
             case Idle() | Waiting() | Receiving(), Compare(contents):
                 await self._catalogue.send_chunk_lists(contents)

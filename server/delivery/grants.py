@@ -42,7 +42,7 @@ def write_grants(
 
 
 def _pad_alike(written: dict[_GrantKey, bytes]) -> None:
-    """Give all grants one length, so that a listener cannot tell them apart. Very long ones show their class."""
+    """Give the grants one length, so that a listener cannot tell them apart. Long ones show their class."""
     longest = padded_size(max(map(len, written.values())))
     least = max(LEAST_MESSAGE_BYTES, min(longest, _MOST_COMMON_BYTES))
     for key, encoded in written.items():

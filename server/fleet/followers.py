@@ -47,7 +47,10 @@ class Member(Protocol):
 
 
 class Follower(msgspec.Struct, eq=False):
-    """One mirror of the library. `digest` is that of the library when the mirror last ended an update."""
+    """One mirror of the library. `digest` is that of the library when the mirror last ended an update.
+
+    It is None from when the mirror begins an update to another state of the library.
+    """
 
     record: str  # the file name of its ticket's record
     machine: str
@@ -132,6 +135,12 @@ class Fleet:
         self.followers.append(follower)
         self.members[member] = follower
         self._note_change()
+
+    def on_browsed(self, member: Member) -> None:
+        """A follower that is sent another library begins to change, even if the first is then restored."""
+        if (follower := self.members[member]) and follower.digest not in (None, member.sent_digest):
+            follower.digest = None
+            self._note_change()
 
     def on_updated(self, member: Member, stuck_on: Cause | None) -> None:
         if follower := self.members[member]:

@@ -12,7 +12,7 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 
 from hushcast.concurrency import cancel_and_wait
-from hushcast.content.mounts import mount_points
+from hushcast.content.mounts import mount_points, mounts_below
 from hushcast.content.scanning import ROOT
 
 _STEP_MS, _ROOT_CHECK_MS = 100, 2000
@@ -96,12 +96,13 @@ def _is_utf_8(path: str) -> bool:
     return not any("\ud800" <= character <= "\udfff" for character in path)
 
 
-def _identity(folder: Path) -> tuple[int, int] | None:
+def _identity(folder: Path) -> tuple[int, int, set[str]] | None:
+    """It changes if the folder is replaced, or a disk is mounted on or below it. Neither causes an event."""
     try:
         status = folder.stat()
     except OSError:
         return None
-    return status.st_dev, status.st_ino
+    return status.st_dev, status.st_ino, mounts_below(folder)
 
 
 def _has_remote_part(root: Path) -> bool:

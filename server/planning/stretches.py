@@ -47,7 +47,7 @@ class Stretch(NamedTuple):
         return self._replace(code=self.code.conventional())
 
     def split(self, at: int) -> tuple["Stretch", "Stretch"]:
-        """The same code over the first `at` bytes of each message, and over the rest. It must have no frame."""
+        """The same code over the first `at` bytes of each message, and over the rest. Not for a frame."""
         return self._between(0, at), self._between(at, self.length)
 
     def _between(self, start: int, end: int) -> "Stretch":

@@ -1,5 +1,6 @@
 """A client's folder and a catalogue, for the tests that need no server."""
 
+import asyncio
 import contextlib
 import hashlib
 import threading
@@ -38,7 +39,7 @@ def open_job(folder, overwrite=False):
             DownloadJob(opened, folder.with_name("cache"), Installer(opened, overwrite=overwrite, sync=False))
         ) as job,
     ):
-        assert opened.try_lock()
+        asyncio.run(opened.lock())
         yield job
 
 

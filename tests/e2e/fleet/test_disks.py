@@ -1,10 +1,12 @@
 """Mirrors on disks that are small, that ignore case or that refuse, and libraries that hide a change."""
 
 import asyncio
+import contextlib
 import mmap
 import os
 import random
 import shutil
+import subprocess
 import time
 
 import pytest
@@ -232,3 +234,62 @@ async def test_an_interrupted_update_leaves_read_only_folders_read_only(site, mo
     with pytest.raises(asyncio.CancelledError):
         await syncing
     assert (site.into / "docs").stat().st_mode & 0o777 == 0o555
+
+
+@pytest.mark.parametrize(("pattern", "fails"), [("/Docs/local.conf", True), ("*.conf", False)])
+async def test_a_change_of_case_does_not_take_a_file_out_of_its_exclusion(site, exfat, pattern, fails):
+    write_files(exfat, {"Docs/local.conf": b"mine"})
+    with pytest.raises(hushcast.SyncError, match="ignores case") if fails else contextlib.nullcontext():
+        await site.sync(delete=True, exclude=pattern)
+    assert (exfat / "docs/local.conf").read_bytes() == b"mine"
+
+
+async def test_our_own_file_is_kept_under_another_spelling(site, exfat):
+    write_files(exfat, {"Own/Ignore": b"*.tmp"})
+    await site.sync(delete=True, exclude_from=exfat / "own/ignore")
+    assert (exfat / "Own/Ignore").exists()
+
+
+async def test_the_links_on_the_way_to_our_own_files_are_kept(site, monkeypatch):
+    write_files(site.top, {"into/real/ignore": b"*.tmp", "elsewhere/keep": b""})
+    for name, target in {"etc": "hop", "hop": "real", ".cache": "../elsewhere"}.items():
+        (site.into / name).symlink_to(target)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(site.into / ".cache"))
+    await site.sync(delete=True, exclude_from=site.into / "etc/ignore")
+    assert (site.into / "etc/ignore").exists() and (site.into / ".cache").is_symlink()
+
+
+@pytest.mark.parametrize("names", [["current"], ["current", "v1", "v2", "pipe"]])
+async def test_delete_before_deletes_nothing_for_an_update_that_is_known_to_fail(site, names):
+    write_files(site.library, {"current/app": b"1", "v1/app": b"1"})
+    await site.sync()
+    for name in ("current", "v1"):
+        shutil.rmtree(site.library / name)
+    write_files(site.library, {"v2/app": b"2", "pipe": b"3"})
+    (site.library / "current").symlink_to("v2")
+    write_files(site.into, {"pipe/kept.conf": b"in the way"})
+    assert await site.failures(*names, delete_before=True, exclude="*.conf")
+    assert content(site.into).keys() >= {"current/app", "v1/app"}
+
+
+@pytest.mark.slow
+async def test_a_tree_of_1100_levels_is_mirrored_and_replaced(site):
+    deep = "/".join("d" * 1100)
+    subprocess.run(["mkdir", "-p", deep], cwd=site.library, check=True)
+    try:
+        (site.library / deep / "file").write_bytes(b"deep")
+        await site.sync(delete=True)
+        assert (site.into / deep / "file").read_bytes() == b"deep"
+        subprocess.run(["rm", "-r", "d"], cwd=site.library, check=True)
+        write_files(site.library, {"d": b"now a file"})
+        await site.sync(delete=True)
+        site.assert_alike()
+    finally:
+        subprocess.run(["rm", "-rf", site.library, site.into], check=True)
+
+
+@pytest.mark.skipif(bool(os.geteuid()), reason="it takes root to serve a folder that shuts its owner out")
+def test_a_folder_that_shuts_its_owner_out_is_no_failure(unprivileged, tmp_path):
+    write_files(tmp_path / "library", {"shut/a": b"1"})
+    (tmp_path / "library/shut").chmod(0o600)
+    unprivileged()

@@ -2,16 +2,19 @@
 
 import asyncio
 import json
+import os
 import random
 import shutil
 import time
+from unittest import mock
 
 import pytest
 
 import hushcast
+from hushcast.client.connection import Connection
 from tests.client.folders import write_files
 from tests.e2e.fleet.sites import fleet_in
-from tests.support import MB, content, finish, wait_until
+from tests.support import MB, content, eventually, finish, wait_until
 
 HOOK = "test ! -e fail && xargs -0 echo >> ran"
 
@@ -168,3 +171,42 @@ async def test_status_says_why_a_machine_is_stuck_and_names_no_file(tmp_path, mo
         fleet.start("machine", *names, delete=cause != "name in the way", max_delete=0)
         await fleet.until_shown(("failed", cause))
         assert "telling" not in json.dumps(await fleet.status())
+
+
+def test_a_hook_is_owed_however_the_arguments_are_spelt(commands, served, tmp_path):
+    assert commands.run(
+        "sync", "./data", "data", "--into", "into", "--exec", "false", ticket=served
+    ).returncode
+    assert not commands.run("sync", "data", "--into", "into/", "--exec", HOOK, ticket=served).returncode
+    assert runs(tmp_path) == ["data"]
+
+
+async def test_a_follower_that_took_a_release_is_behind_once_that_is_rolled_back(tmp_path):
+    write_files(tmp_path, {"library/docs/app": b"good", "bad": b"bad"})
+    app = tmp_path / "library/docs/app"
+    async with fleet_in(tmp_path) as fleet:
+        await fleet.add("machine", "docs/app")
+        before, folder = app.read_bytes(), app.parent.stat()
+
+        def swap_in(name, keep_as):
+            app.rename(tmp_path / keep_as)
+            (tmp_path / name).rename(app)
+            os.utime(app.parent, ns=(folder.st_atime_ns, folder.st_mtime_ns))
+
+        with mock.patch.object(Connection, "wait_for_change", lambda *_: asyncio.Event().wait()):
+            await fleet.until_shown(("up to date", None))
+            swap_in("bad", "good")
+            await eventually(lambda: (tmp_path / "machine/docs/app").read_bytes() != before)
+            await eventually(lambda: len(fleet.updates["machine"]) == 2)
+            swap_in("good", "bad")
+            await hushcast.ls(ticket=fleet.local.ticket)  # which has the library scanned
+            assert [each["state"] for each in await fleet.machines()] == ["behind"]
+
+
+async def test_followers_that_differ_only_in_their_excludes_are_both_remembered(tmp_path):
+    async with fleet_in(tmp_path) as fleet:
+        for name in "ab":
+            await fleet.add(name, into=tmp_path / "into", exclude=name)
+        fleet.tasks["a"].cancel()
+        await asyncio.sleep(1.2)
+        assert len(await fleet.machines()) == 2

@@ -146,3 +146,14 @@ async def test_changes_to_excluded_names_wake_nobody(tmp_path):
         updates = len(fleet.updates["machine"])
         write_files(fleet.library, {"docs/build/new": b"2", "docs/server.log": b"2"})
         assert (await fleet.status(wait=20))["in_step"] and len(fleet.updates["machine"]) == updates
+
+
+@pytest.mark.slow
+async def test_a_disk_that_is_mounted_in_the_library_is_watched(tmp_path, no_polling, mounts):
+    (tmp_path / "library/disk").mkdir(parents=True)
+    async with fleet_in(tmp_path) as fleet:
+        await fleet.add("machine")
+        await arrives(fleet, "first")
+        mounts.tmpfs(fleet.library / "disk")
+        await arrives(fleet, "disk/second")
+        await arrives(fleet, "disk/third")
