@@ -5,7 +5,7 @@ _PAD_LENGTH_BYTES = 4
 LEAST_PADDING = len(_PAD_FIELD) + _PAD_LENGTH_BYTES
 
 LEAST_MESSAGE_BYTES = 1024  # of a padded request or grant
-LEAST_REPORT_BYTES = 256
+LEAST_REPORT_BYTES = 128
 
 
 def size_class(size: int) -> int:
@@ -23,7 +23,8 @@ def pad(encoded: bytes, least: int, most: int) -> bytes:
 
     The padding is one more field, which every version ignores.
     """
-    missing = min(most, max(least, padded_size(len(encoded)))) - len(encoded) - LEAST_PADDING
+    size = least if len(encoded) + LEAST_PADDING <= least else padded_size(len(encoded))
+    missing = min(size, most) - len(encoded) - LEAST_PADDING
     if missing < 0:
         return encoded
     fields = encoded[0] + 1  # a map of up to 15 fields has their number in its first byte

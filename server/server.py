@@ -32,7 +32,7 @@ class Server(Service):
         ttl: One more than the routers that the multicast may cross.
         rounds: Stop after this many rounds.
         decoys: Add to each row up to this many files that all its readers have.
-        pad: Round lengths up, to hide files' exact sizes.
+        pad: Round the lengths of files and rounds up, since exact lengths can tell which files were sent.
         log_requests: Log who wants which files.
         exclude: One or more patterns, as in `.gitignore`, for names that are neither sent nor deleted.
         exclude_from: A file of such patterns, one a line.

@@ -14,6 +14,7 @@ from typing import Literal, NamedTuple
 from hushcast.client.connection import Connection, connect
 from hushcast.client.curious.opponents import by_id, open_wiretap
 from hushcast.client.curious.recording import Recording
+from hushcast.client.curious.view import Rules
 from hushcast.concurrency import run_all
 from hushcast.protocol import limits
 from hushcast.protocol.bitmaps import to_bitmap
@@ -47,7 +48,7 @@ def connections_for(attack: Attack) -> int:
     return _BYTE_CONNECTIONS if attack == "bytes" else 1
 
 
-async def be_greedy(ticket: Ticket, attack: Attack, round_is_over: asyncio.Event) -> Evidence:
+async def be_greedy(ticket: Ticket, attack: Attack, rules: Rules, round_is_over: asyncio.Event) -> Evidence:
     """Make one attack on the next round, and listen until that round is over."""
     async with contextlib.AsyncExitStack() as stack:
         connections = [
@@ -66,6 +67,8 @@ async def be_greedy(ticket: Ticket, attack: Attack, round_is_over: asyncio.Event
         await round_is_over.wait()
     layout = Layout(grants[0].datagram_bytes, grants[0].stream_bytes)
     read_blocks = recording.repaired_blocks(layout) if attack == "repair" else recording.heard_blocks()
+    if grants[0].stay and not (attack == "repair" and rules.clients_leave_early):
+        read_blocks = frozenset()  # every block is sent, and those who stay ask for repair of every block
     return Evidence(catalogue, requests, grants, read_blocks)
 
 

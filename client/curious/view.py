@@ -29,9 +29,11 @@ class View:
 
 
 class Rules(NamedTuple):
-    """How the server is set up, which is no secret."""
+    """How the server and its clients are set up, which is no secret."""
 
     decoys: int = 0
     padded: Callable[[int], int] = int  # how it rounds a length up
+    is_rotated: bool = False  # it rounds the stream's length up too, and starts the rows at a random place
+    clients_leave_early: bool = False
     only_wanted: bool = True  # a row holds only wanted files, and decoys
     only_held: bool = True  # a file is added to another only if some client has it

@@ -44,6 +44,7 @@ _FULL_BACKLOG = 8  # blocks that wait for the disk
 _AWAY_BLOCKS = 8  # that a client which may return asks for at once
 _AWAY_SILENCE_SECONDS = 0.3  # before it does; one that has just woken up is about to hear again
 _QUIET_STAY_SECONDS = 2.0  # a longer stay is explained to the user
+_FINISHING_SECONDS = 0.05  # that all wait after leaving, so that the one with the last row is not the latest
 
 OnProgress = Callable[[int, int], None]  # is given the bytes that are done, and their total
 
@@ -118,6 +119,7 @@ class Transfer:
         collected: Iterable[int] = range(layout.blocks) if self._stays else self._awaited.blocks
         self._reassembly = Reassembly(grant.round, layout, collected, table_blocks)
         self._has_left = asyncio.Event()
+        self._left_at = 0.0
         self._fetched = Spans()  # the blocks that have been asked for privately
         self._done_bytes = 0
         self._away_reason: str | None = None  # set while the client is out of the multicast, and may return
@@ -157,13 +159,16 @@ class Transfer:
         async def decode_and_stay() -> None:
             await self._decode()
             decoded.set_result(None)
-            if self._stays and not await wait_for_event(self._has_left, _QUIET_STAY_SECONDS):
-                log.info(
-                    "listening until the round ends, to hide which files were ours; --leave-early skips this"
-                )
-                await self._has_left.wait()
+            if self._stays:
+                await self._stay()
 
         await supervise(decode_and_stay(), self._read_channel(), self._read_multicast(receiver, observer))
+
+    async def _stay(self) -> None:
+        if not await wait_for_event(self._has_left, _QUIET_STAY_SECONDS):
+            log.info("listening until the round ends, to hide which files are ours; --leave-early skips this")
+            await self._has_left.wait()
+        await asyncio.sleep(self._left_at + _FINISHING_SECONDS - time.monotonic())
 
     async def _read_multicast(self, receiver: Receiver | None, observer: Observer | None) -> None:
         reassembly = self._reassembly
@@ -195,6 +200,7 @@ class Transfer:
         finally:
             self._stats.dropped_datagrams += reassembly.dropped + receiver.strays
             receiver.close()
+            self._left_at = time.monotonic()
             self._has_left.set()
             if observer:
                 observer.on_group_left()

@@ -70,6 +70,7 @@ _FILE = click.Path(path_type=Path, allow_dash=True)
     metavar="N",
     help="The last N clients use `get --alone`.",
 )
+@click.option("--leave-early", is_flag=True, help="All clients use `get --leave-early`.")
 @click.option(
     "--opponent", "kind", default="client", type=click.Choice(get_args(Kind)), help="Who is curious."
 )
@@ -98,6 +99,7 @@ def audit(
     code: Path | None,
     cohort: CohortSize | None,
     alone: int,
+    leave_early: bool,
     kind: Kind,
     strength: int,
     public: bool,
@@ -125,6 +127,7 @@ def audit(
         spread=spread,
         loss=loss,
         alone=alone,
+        leave_early=leave_early,
         instance=_only_problem(file, problems.parse_instances) if file else None,
         code=_only_problem(code, problems.parse_matrices) if code else None,
     )

@@ -10,6 +10,7 @@ from hushcast.errors import InputError
 from hushcast.lab.experiment import Experiment
 from hushcast.lab.posteriors import model_for, observed
 from hushcast.lab.snooping import Opponent, WatchedRound
+from hushcast.lab.traffic_analysis import Analysis
 from hushcast.server.settings import Settings
 
 _FROM_REPORT = (
@@ -41,6 +42,8 @@ async def measure(
     line["outside"] = watched.outside_score._asdict()
     if opponent.kind == "greedy":
         line["attack"] = opponent.attack or "none"
+    if watched.analysis:
+        line["traffic"] = _traffic_score(experiment, watched, watched.analysis)
     if posterior:
         line["posterior"] = _posterior(experiment, watched)
     return line
@@ -65,6 +68,19 @@ def strongest(lines: Sequence[Line]) -> Line:
 
 def wire_bytes(line: Line) -> float:
     return float(sum(line["measured_bytes"].values()))
+
+
+def _traffic_score(experiment: Experiment, watched: WatchedRound, analysis: Analysis) -> Line:
+    """Lengths tell no client from another, so by them each is given one of the suspected files at random."""
+    suspected = analysis.from_lengths.suspected
+    wants = {client: experiment.needs[client].wants[0] for client in analysis.by_client}
+    return {
+        "right_from_lengths": watched._replace(findings=analysis.from_lengths).outside_score.right_guesses,
+        "clients": len(wants),
+        "clients_named": sum(analysis.by_client[client] == name for client, name in wants.items()),
+        "clients_named_from_lengths": sum(name in suspected for name in wants.values())
+        / max(1, len(suspected)),
+    }
 
 
 def _check_posterior(experiment: Experiment, opponent: Opponent, settings: Settings) -> None:

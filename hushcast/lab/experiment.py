@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from hushcast.client.curious import traffic_inference
 from hushcast.coding import Instance, verify
 from hushcast.coding.matrices import MatrixLike
 from hushcast.errors import InputError
@@ -36,6 +37,7 @@ class Workload:
     spread: float = 1.0
     loss: float = 0.0
     alone: int = 0  # the last so many clients use `--alone`
+    leave_early: bool = False  # all clients use `--leave-early`
     instance: Instance | None = None
     code: MatrixLike | None = None
 
@@ -96,11 +98,25 @@ class Experiment:
                 "a code of your own is for the whole instance as it stands; leave out --pad, --cohort, "
                 "--alone and opponents that lie"
             )
+        if opponent.analyses_traffic and (
+            len(self.sizes) > traffic_inference.MOST_FILES or any(len(each.wants) != 1 for each in self.needs)
+        ):
+            raise InputError(
+                f"--opponent {opponent.kind} is for up to {traffic_inference.MOST_FILES} files, "
+                "and for clients that want one each"
+            )
         known = rules(settings.decoys, settings.pad, stepwise=has_own_code or settings.scheme is not None)
-        known = known._replace(only_wanted=self._rows_hold_only_wanted)
+        known = known._replace(
+            is_rotated=settings.pad and settings.mode == "sealed",
+            clients_leave_early=self.workload.leave_early,
+            only_wanted=self._rows_hold_only_wanted,
+        )
         with tempfile.TemporaryDirectory(prefix="hushcast-audit-") as folder:
             library = make_library(Path(folder, "library"), self.sizes, self._library_seed)
-            scene = Scene(library, self.needs, Path(folder), self.workload.loss, self.workload.alone)
+            workload = self.workload
+            scene = Scene(
+                library, self.needs, Path(folder), workload.loss, workload.alone, workload.leave_early
+            )
             return await watch_round(scene, opponent, settings, self._codebook, known)
 
 

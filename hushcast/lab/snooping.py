@@ -21,13 +21,14 @@ from hushcast.lab.codebook import Codebook
 from hushcast.lab.lossy import Lossy
 from hushcast.lab.scoring import OutsideScore, Score, Truth, score, score_outside
 from hushcast.lab.stage import Stage, on_loopback, set_stage
+from hushcast.lab.traffic_analysis import Analysis, watch_leaves, watch_repairs
 from hushcast.lab.workloads import Needs, stock_all
 from hushcast.protocol.tickets import Ticket, parse_ticket
 from hushcast.server.planning.defences import padded
 from hushcast.server.rounds.report import RoundReport
 from hushcast.server.settings import Settings
 
-Kind = Literal["client", "listener", "coalition", "liar", "greedy"]
+Kind = Literal["client", "listener", "coalition", "liar", "greedy", "leaves", "repairs"]
 
 
 class Opponent(NamedTuple):
@@ -36,6 +37,9 @@ class Opponent(NamedTuple):
     A liar asks for up to `strength` files, first its want and then files that it has. A listener takes
     nobody's place. A greedy opponent makes one `attack` a round, or with None behaves like a client. With
     `public` the opponent has a copy of the library.
+
+    `leaves` is a listener that watches clients leave the group. `repairs` is a client that asks for repair of
+    the others' blocks.
     """
 
     kind: Kind = "client"
@@ -46,12 +50,16 @@ class Opponent(NamedTuple):
     @property
     def seats(self) -> int:
         """How many of the round's clients it stands in for."""
-        return {"listener": 0, "coalition": self.strength}.get(self.kind, 1)
+        return {"listener": 0, "leaves": 0, "coalition": self.strength}.get(self.kind, 1)
 
     @property
     def is_honest(self) -> bool:
         """Whether it asks for what the workload gives it, and claims only what it has."""
-        return self.kind != "liar" and self.attack is None
+        return self.kind not in ("liar", "repairs") and self.attack is None
+
+    @property
+    def analyses_traffic(self) -> bool:
+        return self.kind in ("leaves", "repairs")
 
     def moves(self) -> list["Opponent"]:
         """The opponent in each of the ways that it can play a round."""
@@ -67,12 +75,14 @@ class Scene(NamedTuple):
     scratch: Path
     loss: float = 0.0
     alone: int = 0
+    leave_early: bool = False
 
 
 class WatchedRound(NamedTuple):
     """A round that is over, with what the opponent concluded and what was true.
 
-    `view` is what it saw, unless it made a greedy attack. The other clients are in its cohort, or outside it.
+    `view` is what it saw, unless it made a greedy attack or an `analysis` of the traffic. The other clients
+    are in its cohort, or outside it.
     """
 
     report: RoundReport
@@ -81,6 +91,7 @@ class WatchedRound(NamedTuple):
     truth: Truth
     outsiders: Sequence[Needs]
     insiders: Sequence[Needs]
+    analysis: Analysis | None = None
 
     @property
     def score(self) -> Score:
@@ -118,9 +129,13 @@ async def watch_round(
         scene.library, needs, scene.scratch / "state", on_loopback(settings), codes, connections
     ) as stage:
         downloads = _downloads(scene, stage)
-        if opponent.attack:
+        view = analysis = None
+        if opponent.analyses_traffic:
+            analysis = await (watch_leaves if opponent.kind == "leaves" else watch_repairs)(downloads, known)
+            findings = analysis.findings
+        elif opponent.attack:
             others_wants = {name for each in needs[seats:] for name in each.wants}
-            view, findings = None, await _attack(opponent.attack, downloads, known, len(others_wants))
+            findings = await _attack(opponent.attack, downloads, known, len(others_wants))
         else:
             view = await _collect_view(opponent, scene, downloads)
             findings = infer(view, known)
@@ -134,6 +149,7 @@ async def watch_round(
         truth=stage.truth(needs[seats:]),
         outsiders=[needs[client] for client in others if client not in inside],
         insiders=[needs[client] for client in others if client in inside],
+        analysis=analysis,
     )
 
 
@@ -145,6 +161,7 @@ def _downloads(scene: Scene, stage: Stage) -> list[Download]:
             folder,
             parse_ticket(stage.invite(client)),
             alone=client >= len(folders) - scene.alone,
+            leave_early=scene.leave_early,
             observer=Lossy(scene.loss, seed=client),
             cache=scene.scratch / "cache",
         )
@@ -176,7 +193,7 @@ async def _attack(attack: Attack, downloads: Sequence[Download], known: Rules, g
         await run_all(*(each.run() for each in downloads[1:]))
         round_is_over.set()
 
-    evidence = await run_both(be_greedy(downloads[0].ticket, attack, round_is_over), run_others())
+    evidence = await run_both(be_greedy(downloads[0].ticket, attack, known, round_is_over), run_others())
     return infer_from_evidence(evidence, known, guesses, random.Random(evidence.grants[0].round))
 
 

@@ -5,6 +5,7 @@ import bisect
 import contextlib
 from collections import deque
 from types import SimpleNamespace
+from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
@@ -16,6 +17,15 @@ ADDRESS = "127.0.0.1", 7477
 _LATENCY_SECONDS = 0.0002
 _QUEUE_SECONDS = 0.05  # that the switch holds of the multicast
 _TCP_BUFFER_BYTES = 1 << 18
+
+
+class Event(NamedTuple):
+    """Something that a listener on the LAN can record."""
+
+    at: float
+    host: int | str  # the client's, also for what the server sends to it
+    kind: str
+    detail: object = None
 
 
 class NetworkHost(Host):
@@ -39,7 +49,12 @@ class Network(VirtualLoop):
         self.server = NetworkHost("server")
         self.listening = _ListeningSocket()
         self.members = []  # the sockets that have joined the group
+        self.record = None  # a list, if events are to be recorded
         self._link_free_at = 0.0
+
+    def note(self, host, kind, detail=None):
+        if self.record is not None:
+            self.record.append(Event(self.time() - self.started_at, host.name, kind, detail))
 
     @contextlib.contextmanager
     def running(self):
@@ -52,6 +67,11 @@ class Network(VirtualLoop):
             yield
 
     async def _multicast(self, datagrams):
+        self.note(
+            self.server,
+            "multicast",
+            (datagrams.shape, datagrams[0, :4].tobytes(), datagrams[0, 8:14].tobytes()),
+        )
         seconds_each = (datagrams.shape[1] + FRAMING_BYTES) / self.rate
         starts_at = max(self._link_free_at, self.time())
         room = max(0, int((self.time() + _QUEUE_SECONDS - starts_at) / seconds_each))
@@ -67,6 +87,7 @@ class Network(VirtualLoop):
         if sock is None:
             sock, accepted = _Stream(self, current_host.get()), _Stream(self, self.server)
             sock.peer, accepted.peer = accepted, sock
+            sock.seen_as, accepted.seen_as = (current_host.get(), "sends"), (current_host.get(), "is sent")
             self.schedule(
                 self.time() + _LATENCY_SECONDS, self.listening.offer, accepted, context=accepted.context
             )
@@ -129,6 +150,7 @@ class _Stream(asyncio.Transport):
 
     def write(self, data):
         network = self._network
+        network.note(*self.seen_as, len(data))
         self._free_at = max(self._free_at, network.time()) + len(data) / network.rate
         network.schedule(
             self._free_at + _LATENCY_SECONDS, self.peer._on_arrival, data, context=self.peer.context
@@ -211,10 +233,12 @@ class _GroupSocket:
         return round((self._network.time() - self._last_arrived_at) * 1e6)
 
     def join(self):
+        self._network.note(self._host, "joins")
         self._network.members.append(self)
 
     def leave(self):
         if self in self._network.members:
+            self._network.note(self._host, "leaves")
             self._network.members.remove(self)
 
     close = leave

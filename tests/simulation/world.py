@@ -7,6 +7,7 @@ import asyncio
 import enum
 import math
 import random
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 from unittest import mock
@@ -16,6 +17,7 @@ from hushcast.client.download import Download
 from hushcast.client.mirroring.options import MirrorOptions
 from hushcast.client.syncing import Syncer
 from hushcast.lab.workloads import make_library, stock
+from hushcast.observer import Observer
 from hushcast.protocol.addresses import format_address
 from hushcast.protocol.tickets import parse_ticket
 from hushcast.server.service import Service
@@ -37,6 +39,9 @@ class Client(NamedTuple):
     window: int = 3640  # datagrams
     socket_slack: float = 1.5  # how many its socket really holds, as a multiple of the window
     alone: bool = False
+    leave_early: bool = False
+    observer: Observer | None = None
+    plays: Callable | None = None  # is given the `Download`, and runs in its place
 
 
 class Kind(enum.Enum):
@@ -84,12 +89,14 @@ class Scenario:
         return [client for client in range(len(self.clients)) if client not in gone]
 
 
-def simulate(scenario, scratch, seconds):
+def simulate(scenario, scratch, seconds, record=None):
     """Returns when each live client finished, by client. One that has not after `seconds` is left out.
 
-    A client has finished when its files are in place, and they are checked against the library.
+    A client has finished when its files are in place, and they are checked against the library. All that
+    a listener could see is added to the list `record`.
     """
     world = _World(scenario, scratch)
+    world.network.record = record
     with (
         world.network.running(),
         mock.patch("random.SystemRandom", lambda: random.Random(scenario.seed)),
@@ -99,6 +106,7 @@ def simulate(scenario, scratch, seconds):
             world.start()
             world.run(seconds)
         finally:
+            world.network.record = None
             world.stop()
     world.check_files()
     return world.finished_at
@@ -149,6 +157,8 @@ class _World:
     def check_files(self):
         expected = content(self._library)
         for number in self.finished_at:
+            if self._scenario.clients[number].plays:
+                continue
             found = content(self._scratch / f"client-{number}")
             for name in self._scenario.clients[number].wants or [RELEASE]:
                 assert found[name] == expected[name], f"client {number} has a wrong {name}"
@@ -178,11 +188,16 @@ class _World:
             folder,
             parse_ticket(line),
             alone=client.alone,
+            leave_early=client.leave_early,
+            observer=client.observer,
             retry=math.inf,
             cache=self._scratch / f"cache-{number}",
         )
         await asyncio.sleep(client.starts_at)
-        if client.wants:
+        if client.plays:
+            await client.plays(download)
+            self._note_finished(number)
+        elif client.wants:
             await download.run()
             self._note_finished(number)
         else:

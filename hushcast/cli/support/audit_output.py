@@ -24,9 +24,12 @@ _HEADERS = (
 
 
 def show_audit(lines: Sequence[Line], opponent: Opponent, trials: int, console: Console) -> None:
-    who = {"coalition": f"coalition of {opponent.strength}", "greedy": "and greedy client"}.get(
-        opponent.kind, opponent.kind
-    )
+    who = {
+        "coalition": f"coalition of {opponent.strength}",
+        "greedy": "and greedy client",
+        "leaves": "listener that watches clients leave,",
+        "repairs": "client that asks for others' repair,",
+    }.get(opponent.kind, opponent.kind)
     library = "with" if opponent.public else "without"
     console.print(f"[bold]A curious {who}[/] {library} the library, {counted(trials, 'round')} a line")
     console.print(_table(lines))
@@ -45,10 +48,26 @@ def show_audit(lines: Sequence[Line], opponent: Opponent, trials: int, console: 
                 f"{line['mode']}, k = {line['k']}: best attack: {attack}; right guesses outside its cohort: "
                 f"{_count(outside['right_guesses'])}, by chance {_count(outside['right_by_chance'])}"
             )
+        if "traffic" in line:
+            console.print(f"{line['mode']}, k = {line['k']}: {_traffic_summary(line)}")
         if posterior := line.get("posterior"):
             chances = " ".join(f"{each:.2f}" for each in posterior["wanted"] or ()) or "not in its model"
             leak = f"{posterior['leakage_bits']:.2f} bits leak"
             console.print(f"{line['mode']}, k = {line['k']}: {leak}; chance of being wanted: {chances}")
+
+
+def _traffic_summary(line: Line) -> str:
+    count = {key: _count(value) for key, value in (line["outside"] | line["traffic"]).items()}
+    summary = (
+        f"right guesses outside its cohort: {count['right_guesses']} of {count['guesses']}, "
+        f"from lengths alone {count['right_from_lengths']}, by chance {count['right_by_chance']}"
+    )
+    if line["traffic"]["clients"]:
+        summary += (
+            f"; clients whose file it names: {count['clients_named']} of {count['clients']}, "
+            f"from lengths alone {count['clients_named_from_lengths']}"
+        )
+    return summary
 
 
 def _table(lines: Sequence[Line]) -> Table:

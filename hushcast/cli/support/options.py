@@ -47,7 +47,7 @@ decoys = click.option(
 loss = click.option(
     "--loss", default=0.0, type=click.FloatRange(0, 1), help="The share of datagrams each client drops."
 )
-pad = click.option("--pad", is_flag=True, help="Round lengths up, to hide files' exact sizes.")
+pad = click.option("--pad", is_flag=True, help="Round lengths up, since exact ones can name the files.")
 interface = click.option(
     "--interface", metavar="NAME", help="Multicast here.  [default: where the private connection runs]"
 )

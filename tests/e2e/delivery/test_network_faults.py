@@ -102,14 +102,14 @@ async def test_a_deaf_client_is_told_and_served_privately(library, tmp_path, cap
 
 
 async def test_datagrams_that_overtake_the_grant_are_not_lost(tmp_path, monkeypatch):
-    library, run, prompt = make_library(tmp_path / "library", {"a": 100_000}), Transfer.run, Recorder()
+    library, run, prompt = make_library(tmp_path / "library", {"a": 100_000}), Transfer._run, Recorder()
 
-    async def late(self, receiver, observer):
+    async def late(self, receiver, observer, decoded):
         if observer is not prompt:
             await eventually((tmp_path / "client-0" / "a").exists)
-        await run(self, receiver, observer)
+        await run(self, receiver, observer, decoded)
 
-    monkeypatch.setattr(Transfer, "run", late)
+    monkeypatch.setattr(Transfer, "_run", late)
     report, _, folders = await run_round(library, ONE * 2, tmp_path, {0: prompt})
     assert (report.measured_bytes["repair"], report.private_clients) == (0, 0)
     assert_holds(folders[1], library, "a")

@@ -129,7 +129,7 @@ async def test_a_large_file_with_another_time_is_hashed_only_if_its_chunks_are_t
 ):
     monkeypatch.setattr("hushcast.client.storage.holdings._LEAST_SUSPECT_BYTES", MB)
     hashed, sha256 = [], Source.sha256
-    monkeypatch.setattr(Source, "sha256", lambda self, stop: hashed.append(self.path) or sha256(self, stop))
+    monkeypatch.setattr(Source, "sha256", lambda self, stop: hashed.append(self.root) or sha256(self, stop))
     library = {"same": OLD[::-1], "differs": OLD[:-1] + b"x"}
     write_files(tmp_path / "library", library)
     async with local_server(tmp_path / "library", tmp_path / "state", max_wait=0) as local:
@@ -138,7 +138,7 @@ async def test_a_large_file_with_another_time_is_hashed_only_if_its_chunks_are_t
             os.utime(tmp_path / name / name, (0, 0))
             delivery = await fetch(local, [name], tmp_path / name, overwrite=True)
             assert (delivery.files[0].status, content(tmp_path / name)) == (status, {name: library[name]})
-            assert (str(tmp_path / name / name) in hashed) == (status == "present")
+            assert (str(tmp_path / name) in hashed) == (status == "present")
 
 
 @pytest.mark.parametrize(

@@ -268,7 +268,7 @@ def test_a_commented_ticket_a_closed_stderr_and_a_hangup(commands, library, into
 
 
 def test_running_out_of_descriptors_is_not_a_changed_file(library, monkeypatch):
-    def exhausted(*_):
+    def exhausted(*_, **__):
         raise OSError(errno.EMFILE, "Too many open files")
 
     source = source_of(library / "a")

@@ -7,6 +7,7 @@ import pytest
 
 import hushcast
 from hushcast import SyncError
+from hushcast.content.descriptors import open_below
 from hushcast.server.library.hashing import Hashing
 from tests.client.folders import write_files
 from tests.e2e.fleet.trees import described, relink, remove
@@ -25,18 +26,18 @@ async def released(site):
 @pytest.fixture(params=["unreadable", "still being written"])
 def spoil(request, monkeypatch):
     """Keeps the library's files of these names from being served."""
-    spoilt, real_open, choose_batch = set(), os.open, Hashing.choose_batch
+    spoilt, choose_batch = set(), Hashing.choose_batch
 
-    def refusing(path, *rest, **options):
-        if str(path).partition("/library/")[2] in spoilt:
+    def refusing(root, name, flags):
+        if root.endswith("/library") and name in spoilt:
             raise PermissionError(13, "Permission denied")
-        return real_open(path, *rest, **options)
+        return open_below(root, name, flags)
 
     def passing_over(self, files):
         return choose_batch(self, {name: each for name, each in files.items() if name not in spoilt})
 
     if request.param == "unreadable":
-        monkeypatch.setattr(os, "open", refusing)
+        monkeypatch.setattr("hushcast.content.sources.open_below", refusing)
     else:
         monkeypatch.setattr(Hashing, "choose_batch", passing_over)
     return spoilt

@@ -14,15 +14,23 @@ from hushcast.server.settings import Settings
 
 pytestmark = pytest.mark.slow
 
-# Each attack gets the workload that suits it. Watching blocks needs files that fill some.
+# Each attack gets the workload that suits it. Watching blocks needs files that fill some, and clients
+# that leave early.
 SMALL = {"clients": 32, "files": 64, "has": 0.6, "size": 2000}
 LARGE = {"clients": 32, "files": 40, "has": 0.02, "size": 750_000}
-WORKLOADS = {"claims": SMALL, "bytes": SMALL, "everything": LARGE, "repair": LARGE | {"loss": 0.05}}
+WORKLOADS = {
+    "claims": SMALL,
+    "bytes": SMALL,
+    "everything": LARGE,
+    "repair": LARGE | {"loss": 0.05, "leave_early": True},
+}
 
 
-async def attack_once(attack, cohort, seed=0, **changes):
+async def attack_once(attack, cohort, seed=0, mode="sealed", **changes):
     experiment = Experiment(Workload(**WORKLOADS[attack] | changes), [2], seed)
-    watched = await experiment.run(Opponent("greedy", attack=attack), Settings(cohort=cohort, rate="300mbit"))
+    watched = await experiment.run(
+        Opponent("greedy", attack=attack), Settings(mode=mode, cohort=cohort, rate="300mbit")
+    )
     assert (watched.report.delivered, watched.score.false_claims) == (31, 0)
     return watched
 
@@ -34,7 +42,7 @@ def wants(clients):
 @pytest.mark.parametrize("attack", get_args(Attack))
 async def test_the_default_cohort_gives_away_at_most_7_requests_and_none_that_is_alone(attack):
     watched = await attack_once(attack, Settings.cohort, alone=4)
-    assert 1 <= watched.score.requests_exposed <= len(watched.insiders) <= 7
+    assert (attack != "everything") <= watched.score.requests_exposed <= len(watched.insiders) <= 7
     assert set(watched.findings.wanted) <= wants(watched.insiders)
     assert wants(watched.truth.others[-4:]) <= wants(watched.outsiders)
 
@@ -49,9 +57,15 @@ async def test_a_cohort_of_1_gives_away_nothing(attack):
     ("attack", "least"), [("claims", 10), ("bytes", 20), ("everything", 27), ("repair", 27)]
 )
 async def test_without_cohorts_the_same_attacks_expose_most_requests_but_none_that_is_alone(attack, least):
-    watched = await attack_once(attack, "all", alone=1)
+    watched = await attack_once(attack, "all", alone=1, mode="clear" if attack == "everything" else "sealed")
     assert watched.score.requests_exposed >= least
     assert wants(watched.truth.others[-1:]).isdisjoint(watched.findings.wanted)
+
+
+@pytest.mark.parametrize("attack", ["everything", "repair"])
+async def test_watching_blocks_exposes_nothing_of_clients_that_stay_even_without_cohorts(attack):
+    watched = await attack_once(attack, "all", leave_early=False, loss=0.01)
+    assert watched.score.requests_exposed == 0
 
 
 @pytest.mark.parametrize(("attack", "has"), [("claims", 0.6), ("bytes", 0.6), ("everything", 0)])

@@ -62,7 +62,9 @@ def old(release_folder, commands, tmp_path):
     """The release. After the test, each of its processes must have loaded the release's modules alone."""
     logs = tmp_path / "import-logs"
     logs.mkdir()
-    version = Version(commands, ["env", f"PYTHONPATH={release_folder}", f"IMPORT_LOGS={logs}"])
+    version = Version(
+        commands, ["env", f"--chdir={tmp_path}", f"PYTHONPATH={release_folder}", f"IMPORT_LOGS={logs}"]
+    )
     yield version
     for process in version.processes:
         files = (logs / str(process.pid)).read_text().splitlines()

@@ -53,7 +53,7 @@ def test_an_old_client_gets_a_whole_file_beside_one_that_updates(old, new, servi
     by_old, by_new = (json.loads(output_of(client))["received_bytes"] for client in clients)
     assert_holds(tmp_path / "old", tmp_path / "texts", ["book"])
     assert_holds(tmp_path / "new", tmp_path / "texts", ["book", "notes"])
-    assert by_old == len(text) + 4
+    assert by_old == len(text) + 4 + (serving is new)  # a closing row has one byte
     assert by_new == by_old + 50_000 if serving is old else by_new < 100_000
     assert json.loads(output_of(server))["delivered"] == 2
 

@@ -101,6 +101,7 @@ def test_the_new_code_uses_the_old_caches(old, new, library, tmp_path, monkeypat
     behind = json.loads(new.run("get", "image", "--into", "behind", "--overwrite", "--json", ticket=ticket))
     assert behind["received_bytes"] < 100_000
     assert inodes().items() >= before.items()
+    assert len(list((tmp_path / "state/chunks").iterdir())) == 1
     write_files(library, {"image": image + b"newest"})
     assert json.loads(new.run("sync", "--into", "into", "--json", ticket=ticket))["received_bytes"] < 100_000
     assert_holds(tmp_path / "into", library, [*SIZES, *many, "image"])

@@ -26,11 +26,11 @@ class Version:
     """Runs the commands of one version of hushcast. `prefix` selects it; without one it is today's."""
 
     def __init__(self, commands, prefix=()):
-        self._commands, self._prefix = commands, prefix
+        self._commands, self.prefix = commands, prefix
         self.processes = []
 
     def start(self, *arguments, ticket=None, host=()):
-        process = self._commands.start(*arguments, ticket=ticket, prefix=[*host, *self._prefix])
+        process = self._commands.start(*arguments, ticket=ticket, prefix=[*host, *self.prefix])
         self.processes.append(process)
         return process
 
@@ -39,7 +39,7 @@ class Version:
 
     def serve(self, library, *flags, listen="127.0.0.1:0", host=()):
         ttl = 1 if host else 0
-        prefix = [*host, *self._prefix]
+        prefix = [*host, *self.prefix]
         process, address = self._commands.serve(library, "--ttl", ttl, *flags, listen=listen, prefix=prefix)
         self.processes.append(process)
         return process, address

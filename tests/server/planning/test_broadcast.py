@@ -81,18 +81,24 @@ def test_a_small_round_keeps_the_batches_code_where_that_is_shorter():
     assert sum(row.length for row in plan(whole_files(needs, sizes), sizes, k=4, seconds=60).rows) == 30
 
 
+def decoded_bytes(grant, has, k):
+    """The bytes that a client with these files gets from its grant, each as its file and its offset."""
+    assert {row for read in grant.sums for row in read} == set(range(len(grant.rows)))
+    decoded = []
+    for read in grant.sums:
+        assert len(read) <= k
+        terms = set()
+        for at, file, offset, length in (e for row in read for e in grant.rows[row].extents):
+            terms ^= {(at + n, file, offset + n) for n in range(length) if file not in has}
+        assert len({at for at, _, _ in terms}) == len(terms)
+        decoded += [term[1:] for term in terms]
+    return decoded
+
+
 def assert_decodes(broadcast, requests, holdings, k):
     all_wanted = set()
     for client, (request, has) in enumerate(zip(requests, holdings, strict=True)):
-        grant, decoded = broadcast.grant(client, 15, direct=False), []
-        assert {row for read in grant.sums for row in read} == set(range(len(grant.rows)))
-        for read in grant.sums:
-            assert len(read) <= k
-            terms = set()
-            for at, file, offset, length in (e for row in read for e in grant.rows[row].extents):
-                terms ^= {(at + n, file, offset + n) for n in range(length) if file not in has}
-            assert len({at for at, _, _ in terms}) == len(terms)
-            decoded += [term[1:] for term in terms]
+        decoded = decoded_bytes(broadcast.grant(client, 15, direct=False), has, k)
         wanted = [(file, n) for file, start, end in request.wants for n in range(start, end)]
         assert sorted(decoded) == sorted(wanted)
         all_wanted.update(wanted)
