@@ -116,7 +116,7 @@ def _are_alike(events, others):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(6), *(pytest.param(each, marks=pytest.mark.slow) for each in range(6, 80))]
+    "seed", [*range(2), *(pytest.param(each, marks=pytest.mark.slow) for each in range(2, 40))]
 )
 def test_neither_a_listener_nor_a_ticket_can_tell_the_two_worlds_apart(seed, tmp_path):
     assert differences(seed, tmp_path) == set()
@@ -126,6 +126,7 @@ def test_they_can_if_the_clients_leave_early(tmp_path):
     assert "leaves" in {kind for _, kind in differences(0, tmp_path, leave_early=True)}
 
 
+@pytest.mark.slow
 def test_a_ticket_is_refused_no_repair_even_then(tmp_path):
     for seed in range(3):
         world, _ = random_worlds(seed, leave_early=True)

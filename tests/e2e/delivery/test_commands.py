@@ -59,6 +59,7 @@ def test_invite_serve_ls_get_revoke(commands, library, tmp_path):
         assert not re.search("[\x00-\x09\x0b-\x1f]", text)
 
 
+@pytest.mark.slow
 def test_the_likeliest_mistakes_get_one_line_with_a_cure(commands, library, tmp_path):
     _, address = commands.serve(library)
     ticket = invite(tmp_path, address)

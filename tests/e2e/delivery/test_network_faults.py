@@ -47,6 +47,7 @@ async def test_a_stalled_disk_holds_nobody_up_and_catches_up(tmp_path, monkeypat
     assert_holds(tmp_path / "slow", library, "a")
 
 
+@pytest.mark.slow
 async def test_a_lone_slow_client_does_not_hold_up_the_next_round(tmp_path, monkeypatch):
     library = make_library(tmp_path / "library", {"a": 40 * MB, "b": 10 * MB})
     accept, hurry, slow = Decoder.accept, threading.Event(), Recorder()

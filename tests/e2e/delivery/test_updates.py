@@ -221,6 +221,7 @@ async def test_a_ticket_gets_no_chunk_list_from_outside_its_scope(tmp_path):
             assert [len(keys) > 0 for keys in await connection.compare(entries)] == [True, False]
 
 
+@pytest.mark.slow
 def test_an_update_resumes_after_a_kill_and_the_old_file_stays_until_then(commands, tmp_path):
     new = OLD[:MB] + random.randbytes(5 * MB) + OLD[MB:]
     write_files(tmp_path, {"library/image": new, "into/image": OLD})

@@ -277,6 +277,7 @@ def test_running_out_of_descriptors_is_not_a_changed_file(library, monkeypatch):
         source.read(0, memoryview(bytearray(1)))
 
 
+@pytest.mark.slow
 async def test_a_log_that_never_rests_keeps_no_follower_from_other_files(local, library, into):
     writer = asyncio.create_task(append(library / "log", 300, 0.1))
     follower = asyncio.create_task(hushcast.follow("folder", into=into, ticket=local.ticket))

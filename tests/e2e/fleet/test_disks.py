@@ -80,6 +80,7 @@ async def test_delete_before_makes_room(site, small_disk):
 
 
 @pytest.mark.parametrize("command", ["sync", "get"])
+@pytest.mark.slow
 async def test_a_sparse_image_fits_and_stays_sparse(site, small_disk, command):
     async def update():
         await (

@@ -37,6 +37,7 @@ async def test_a_burst_of_changes_reaches_all_followers_in_one_round(tmp_path):
         assert [described(tmp_path / name) for name in fleet.tasks] == [described(fleet.library)] * 4
 
 
+@pytest.mark.slow
 async def test_a_follower_that_does_not_answer_holds_up_the_others_only_briefly(tmp_path, monkeypatch):
     monkeypatch.setattr("hushcast.server.rounds.scheduler._STRAGGLER_SECONDS", 0.2)
     async with fleet_in(tmp_path) as fleet, connect(parse_ticket(fleet.local.ticket)) as frozen:
@@ -90,6 +91,7 @@ async def test_a_follower_too_far_behind_is_sent_everything(tmp_path, monkeypatc
         assert described(tmp_path / "machine") == described(fleet.library)
 
 
+@pytest.mark.slow
 async def test_a_failed_update_shows_and_is_tried_again(tmp_path, monkeypatch):
     monkeypatch.setattr("hushcast.server.connections.session._RETRY_SECONDS", 0)
     monkeypatch.setattr("hushcast.server.connections.session._FOLLOWING_WATCH_SECONDS", 0.2)

@@ -118,6 +118,7 @@ async def test_nothing_is_in_step_while_the_library_is_gone(tmp_path, has_follow
         assert (await fleet.status(wait=20))["in_step"]
 
 
+@pytest.mark.slow
 async def test_two_followers_share_one_folder(tmp_path):
     write_files(tmp_path / "library", {"a/old": b"a", "b/old": b"b"})
     async with fleet_in(tmp_path) as fleet:

@@ -70,6 +70,7 @@ async def test_a_listener_names_most_files_only_of_clients_that_leave_early():
     assert staying["clients_named"] <= 4 and leaving["clients_named"] > 8
 
 
+@pytest.mark.slow
 def test_the_audit_prints_what_the_new_opponents_find(commands):
     flags = [
         "audit",

@@ -60,6 +60,7 @@ def test_a_large_round_decodes_from_joined_rows(make_needs, mode):
         assert_decodes(broadcast, requests, [set(each.has) for each in needs], 2)
 
 
+@pytest.mark.slow
 def test_cycles_among_many_wants_decode():
     """Client i wants four files, and has those of client i + 1. There are too many for the batches."""
     clients, size = 140, 1024
