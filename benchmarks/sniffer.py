@@ -20,14 +20,14 @@ from typing import Any, NamedTuple
 import hushcast
 from benchmarks.lan import INTERFACE, SERVER, Lan, address
 from benchmarks.processes import HUSHCAST, Crew
+from hushcast.protocol.datagrams import HEARTBEAT
+from hushcast.server.settings import PORT
 
-_PORT = 7477
 _LONGEST_SECONDS = 120
 _ALL_PROTOCOLS, _IPV4, _SO_RCVBUFFORCE, _SO_TIMESTAMPNS = 3, 0x0800, 33, 35  # from Linux's headers
 _IGMP, _TCP, _UDP = 2, 6, 17
 _FIN = 1
 _TLS_HEADER_BYTES = 5
-_HEARTBEAT = 0xFFFF
 
 
 class Event(NamedTuple):
@@ -45,7 +45,7 @@ class Recording(list[Event]):
 
     def data(self) -> list[Event]:
         """The multicast, without its heartbeats."""
-        return [event for event in self.of(SERVER, "multicast") if event.detail[1] != _HEARTBEAT]
+        return [event for event in self.of(SERVER, "multicast") if event.detail[1] != HEARTBEAT]
 
     def left_at(self, host: int) -> float:
         """Its first leave once the data has begun. An earlier one was only for joining again."""
@@ -68,7 +68,7 @@ def record_round(
             time.sleep(0.01)
         state, gathering = Path(top, "state"), ["--min-clients", len(commands), "--rounds", 1]
         tickets = [
-            hushcast.invite(f"pc-{host}", state=state, address=f"{address(SERVER)}:{_PORT}")
+            hushcast.invite(f"pc-{host}", state=state, address=f"{address(SERVER)}:{PORT}")
             for host in lan.clients
         ]
         crew.start(

@@ -32,7 +32,7 @@ Attack = Literal["claims", "bytes", "everything", "repair"]
 
 _BYTE_CONNECTIONS = 2  # with 8, they are coded with each other, and expose fewer requests
 _REPORT_SECONDS = 0.01
-_ENDLESS_WINDOW = 1 << 30  # datagrams
+ENDLESS_WINDOW = 1 << 30  # datagrams
 
 
 class Evidence(NamedTuple):
@@ -105,5 +105,5 @@ async def _pretend_to_listen(
     """Keep the server sending our rows, and ask for no repair, so that all repair is for the others."""
     while not round_is_over.is_set():
         heard = recording.newest_number
-        connection.channel.post(Report(heard, heard, time.time_ns() // 1000, _ENDLESS_WINDOW, ()))
+        connection.channel.post(Report(heard, heard, time.time_ns() // 1000, ENDLESS_WINDOW, ()))
         await asyncio.sleep(_REPORT_SECONDS)

@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from hushcast.client.connection import Connection
+from hushcast.client.curious.greed import ENDLESS_WINDOW
 from hushcast.client.receiving.receiver import Receiver
 from hushcast.concurrency import supervise
 from hushcast.interfaces import USUAL_MTU
@@ -22,7 +23,6 @@ _POLL_SECONDS = 0.002
 _PROBE_SECONDS = 0.01
 _PROBE_LAG = 3  # blocks; a row's reader has left by the time that its last whole block is this far behind
 _CLAIMED_LOSS = 0.02  # which entitles it to prompt repair
-_ENDLESS_WINDOW = 1 << 30  # datagrams
 
 
 class Traffic(NamedTuple):
@@ -85,7 +85,7 @@ async def probe_repairs(connection: Connection, wanted: Entry, receiver: Receive
             missing = ((tap.block - _PROBE_LAG, 1),) if tap.block >= _PROBE_LAG else ()
             probed.update(block for block, _ in missing)
             received, micros = int(tap.newest_number * (1 - _CLAIMED_LOSS)), time.monotonic_ns() // 1000
-            connection.channel.post(Report(received, tap.newest_number, micros, _ENDLESS_WINDOW, missing))
+            connection.channel.post(Report(received, tap.newest_number, micros, ENDLESS_WINDOW, missing))
             await asyncio.sleep(_PROBE_SECONDS)
 
     await supervise(probe(), tap.run())

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 from hushcast.client.storage.folder import Folder
 from hushcast.client.storage.partial import copy_with_holes
-from hushcast.content.descriptors import FILE_FLAGS, FOLDER_FLAGS
+from hushcast.content.descriptors import FILE_FLAGS, FOLDER_FLAGS, closing_descriptor
 from hushcast.content.flushing import flush
 from hushcast.content.scanning import MODE_BITS
 
@@ -115,14 +115,9 @@ class Editor:
                     os.fchmod(descriptor, mode | (status.st_mode & stat.S_ISGID if is_folder else 0))
             return os.fstat(descriptor)
 
-    @contextlib.contextmanager
-    def _opened(self, name: str, flags: int) -> Iterator[int]:
+    def _opened(self, name: str, flags: int) -> contextlib.AbstractContextManager[int]:
         with self._beside(name) as (parent, leaf):
-            descriptor = os.open(leaf, flags, 0o600, dir_fd=parent)
-        try:
-            yield descriptor
-        finally:
-            os.close(descriptor)
+            return closing_descriptor(os.open(leaf, flags, 0o600, dir_fd=parent))
 
     @contextlib.contextmanager
     def _beside(self, name: str, create: bool = False) -> Iterator[tuple[int, str]]:

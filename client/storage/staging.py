@@ -9,7 +9,7 @@ from pathlib import Path
 
 from hushcast.client.storage.folder import Folder
 from hushcast.client.storage.partial import Partial
-from hushcast.content.descriptors import FOLDER_FLAGS, open_below
+from hushcast.content.descriptors import FOLDER_FLAGS, closing_descriptor, open_below
 from hushcast.content.mounts import mounts_below
 from hushcast.content.scanning import ROOT, STAGING, scan
 
@@ -68,10 +68,9 @@ def _remove_tree(staging: Path, top: str) -> None:
     found = scan(staging, threading.Event(), lambda name, _: name.partition("/")[0] != top)
     for name in sorted({*found.files, *found.nodes} - {ROOT}, reverse=True):
         parent, leaf = posixpath.split(name)
-        with contextlib.suppress(OSError):
-            descriptor = open_below(str(staging), parent or ROOT, FOLDER_FLAGS)
-            try:
-                is_folder = name in found.nodes and found.nodes[name].kind in ("folder", "unreadable")
-                (os.rmdir if is_folder else os.unlink)(leaf, dir_fd=descriptor)
-            finally:
-                os.close(descriptor)
+        is_folder = name in found.nodes and found.nodes[name].kind in ("folder", "unreadable")
+        with (
+            contextlib.suppress(OSError),
+            closing_descriptor(open_below(str(staging), parent or ROOT, FOLDER_FLAGS)) as descriptor,
+        ):
+            (os.rmdir if is_folder else os.unlink)(leaf, dir_fd=descriptor)

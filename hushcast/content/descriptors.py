@@ -4,11 +4,22 @@ Checking a path first and opening it afterwards would not do. Whoever may write 
 for a link in between, and so make us read a file outside the folder.
 """
 
+import contextlib
 import os
+from collections.abc import Iterator
 
 FOLDER_FLAGS = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 FILE_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
 _PASSING_FLAGS = FOLDER_FLAGS | getattr(os, "O_PATH", 0)  # for a folder that is only passed through
+
+
+@contextlib.contextmanager
+def closing_descriptor(descriptor: int) -> Iterator[int]:
+    """As `contextlib.closing`, for a descriptor."""
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)
 
 
 def open_below(root: str, name: str, flags: int) -> int:

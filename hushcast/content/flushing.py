@@ -8,6 +8,8 @@ import sys
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
+from hushcast.content.descriptors import closing_descriptor
+
 CAN_FLUSH_DISKS = sys.platform == "linux"  # elsewhere each file must be flushed by itself
 _MOST_SINGLE_FILES = 32  # for more, flushing the whole disk is quicker
 _UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.ENOTTY, errno.EROFS)
@@ -55,13 +57,8 @@ def flush_files(root: Path, names: Collection[str]) -> None:
         flush_disk(folder)
 
 
-@contextlib.contextmanager
-def _opened(path: Path) -> Iterator[int]:
-    descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
-    try:
-        yield descriptor
-    finally:
-        os.close(descriptor)
+def _opened(path: Path) -> contextlib.AbstractContextManager[int]:
+    return closing_descriptor(os.open(path, os.O_RDONLY | os.O_NONBLOCK))
 
 
 @contextlib.contextmanager

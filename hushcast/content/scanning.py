@@ -1,15 +1,14 @@
 """Lists what is below a folder: the server's library, or what a client has."""
 
-import contextlib
 import errno
 import os
 import stat
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from hushcast.content.descriptors import FOLDER_FLAGS, open_below
+from hushcast.content.descriptors import FOLDER_FLAGS, closing_descriptor, open_below
 from hushcast.content.sources import Source, Stamp, clamped, is_shortage
 
 STAGING = ".hushcast"  # a client's folder of partial downloads, which is never part of a file's name
@@ -63,7 +62,7 @@ def scan(root: Path, stop: threading.Event, is_excluded: IsExcluded | None = Non
     while folders and not stop.is_set():
         folder = folders.pop()
         try:
-            with _opened(top, folder) as descriptor:
+            with closing_descriptor(_open_folder(top, folder)) as descriptor:
                 folders += _add_entries(found, top, folder, descriptor, is_excluded)
         except OSError as error:
             if folder == ROOT or is_shortage(error):
@@ -73,15 +72,10 @@ def scan(root: Path, stop: threading.Event, is_excluded: IsExcluded | None = Non
     return found
 
 
-@contextlib.contextmanager
-def _opened(root: str, folder: str) -> Iterator[int]:
+def _open_folder(root: str, folder: str) -> int:
     if len(folder) > _LONGEST_FOLDER_NAME:
         raise OSError(errno.ENAMETOOLONG, os.strerror(errno.ENAMETOOLONG))
-    descriptor = open_below(root, folder, FOLDER_FLAGS)
-    try:
-        yield descriptor
-    finally:
-        os.close(descriptor)
+    return open_below(root, folder, FOLDER_FLAGS)
 
 
 def _add_entries(

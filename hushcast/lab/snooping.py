@@ -21,7 +21,7 @@ from hushcast.lab.codebook import Codebook
 from hushcast.lab.lossy import Lossy
 from hushcast.lab.scoring import OutsideScore, Score, Truth, score, score_outside
 from hushcast.lab.stage import Stage, on_loopback, set_stage
-from hushcast.lab.traffic_analysis import Analysis, watch_leaves, watch_repairs
+from hushcast.lab.traffic_analysis import Analysis, listening_interface, watch_leaves, watch_repairs
 from hushcast.lab.workloads import Needs, stock_all
 from hushcast.protocol.tickets import Ticket, parse_ticket
 from hushcast.server.planning.defences import padded
@@ -200,7 +200,5 @@ async def _attack(attack: Attack, downloads: Sequence[Download], known: Rules, g
 async def _listen(ticket: Ticket, public: Path | None, run_others: Callable[[], Awaitable[None]]) -> View:
     """The ticket only tells us where to put the listener: the group is no secret on a network."""
     async with connect(ticket) as connection:
-        welcome, interface = connection.welcome, connection.interface()
-    if interface is None:
-        raise InputError("the loopback interface cannot multicast here")
+        welcome, interface = connection.welcome, listening_interface(connection)
     return await overhear(welcome.group, welcome.port, interface, public, run_others)

@@ -17,7 +17,7 @@ from hushcast.client.download import Download
 from hushcast.client.receiving.receiver import Receiver
 from hushcast.concurrency import run_all, run_both, supervise
 from hushcast.errors import InputError
-from hushcast.interfaces import USUAL_MTU
+from hushcast.interfaces import USUAL_MTU, Interface
 from hushcast.observer import Observer
 from hushcast.protocol.layout import datagram_bytes
 from hushcast.protocol.sums import Bytes
@@ -31,7 +31,6 @@ class Analysis(NamedTuple):
 
     findings: Findings
     from_lengths: Findings
-    traffic: Traffic
     by_client: Mapping[int, str]
 
 
@@ -84,10 +83,15 @@ async def watch_repairs(downloads: Sequence[Download], rules: Rules) -> Analysis
     return _analyse(traffic, {name: entry.size for name, entry in entries.items()}, own, rows, rules, [])
 
 
-def _join(connection: Connection) -> Receiver:
+def listening_interface(connection: Connection) -> Interface:
+    """Where to put a listener, so that it hears the multicast of this connection's server."""
     if (interface := connection.interface()) is None:
         raise InputError("the loopback interface cannot multicast here")
-    return Receiver(connection.welcome.group, connection.welcome.port, interface)
+    return interface
+
+
+def _join(connection: Connection) -> Receiver:
+    return Receiver(connection.welcome.group, connection.welcome.port, listening_interface(connection))
 
 
 def _analyse(
@@ -109,6 +113,5 @@ def _analyse(
     return Analysis(
         most_likely(found.from_lengths + found.by_row.sum(axis=0)),
         most_likely(found.from_lengths),
-        traffic,
         {client: names[chances.argmax()] for client, chances in zip(readers, found.by_row, strict=False)},
     )
