@@ -116,7 +116,7 @@ def _are_alike(events, others):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(2), *(pytest.param(each, marks=pytest.mark.slow) for each in range(2, 40))]
+    "seed", [*range(2), *(pytest.param(each, marks=pytest.mark.slow) for each in range(2, 80))]
 )
 def test_neither_a_listener_nor_a_ticket_can_tell_the_two_worlds_apart(seed, tmp_path):
     assert differences(seed, tmp_path) == set()

@@ -6,7 +6,7 @@ from tests.simulation.recovery import deadline, find_late_clients, random_scenar
 from tests.simulation.world import RELEASE, Client, Fault, Kind, Scenario, simulate
 from tests.support import MB
 
-QUICK_SEEDS, SLOW_SEEDS = range(36), range(36, 100)
+QUICK_SEEDS, SLOW_SEEDS = range(36), range(36, 250)
 
 
 @pytest.mark.parametrize(

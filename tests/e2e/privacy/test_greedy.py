@@ -64,7 +64,7 @@ async def test_without_cohorts_the_same_attacks_expose_most_requests_but_none_th
 
 @pytest.mark.parametrize("attack", ["everything", "repair"])
 async def test_watching_blocks_exposes_nothing_of_clients_that_stay_even_without_cohorts(attack):
-    watched = await attack_once(attack, "all", leave_early=False, loss=0.01 * (attack == "repair"))
+    watched = await attack_once(attack, "all", leave_early=False, loss=0.01)
     assert watched.score.requests_exposed == 0
 
 
