@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 from hushcast.coding import gf2
 from hushcast.coding.arguments import duration, shown, whole
 from hushcast.coding.bounds import MAX_RANK, lower_bound
-from hushcast.coding.effort import EXACT_SECONDS, Effort
+from hushcast.coding.effort import EXACT_SECONDS, REAL_TIME, Clock, Effort
 from hushcast.coding.matrices import Matrix, MatrixLike, matrix
 from hushcast.coding.plans import Plan, without_unread
 from hushcast.coding.schemes import universal
@@ -69,17 +69,35 @@ def limit(
     >>> code.rows[4], code.reads[4:]
     ((0, 1, 2, 3), ((0, 1), (3, 4)))
     """
+    return limit_by_clock(
+        REAL_TIME, G, k, scheme=scheme, seconds=seconds, seed=seed, keep_unused=keep_unused, A=A
+    )
+
+
+def limit_by_clock(
+    clock: Clock,
+    G: MatrixLike,
+    k: int,
+    *,
+    scheme: str | OwnScheme,
+    seconds: float | None,
+    seed: int,
+    keep_unused: bool = False,
+    A: MatrixLike | None = None,
+) -> Plan:
+    """`limit`, with its `seconds` measured on a given clock."""
     k = whole(k, "k", 1)
     seed = whole(seed, "seed")
     _check_scheme(scheme, keep_unused)
     given = matrix(G, "G")
     distinct = Matrix([g for g in dict.fromkeys(given.rows) if g], given.width)
-    effort = Effort.start(duration(seconds, _default_seconds(scheme, len(distinct.rows))), seed)
+    effort = Effort.start(duration(seconds, _default_seconds(scheme, len(distinct.rows))), seed, clock)
     factors = _factor(distinct, A)
+    A_rows = Matrix(factors.A, given.width).columns()
     if not callable(scheme) and scheme not in universal.LAYOUTS:
         factors = _without_spare_rows(distinct, factors)
     if not distinct.rows and not keep_unused:
-        return Plan((), ((),) * len(given.rows), 0, k, 0, given.width)
+        return Plan((), ((),) * len(given.rows), 0, k, 0, given.width, A_rows)
 
     T = len(factors.A)
     task = Task(list(factors.d_of.values()), T, min(k, max(T, 1)))
@@ -101,7 +119,7 @@ def limit(
     else:
         sent_rows, sent_reads = without_unread(A_k.columns(), reads)
     bound = max(proven_bound, lower_bound(factors.rank, len(distinct.rows), k))
-    return Plan(sent_rows, sent_reads, factors.rank, k, bound, given.width)
+    return Plan(sent_rows, sent_reads, factors.rank, k, bound, given.width, A_rows)
 
 
 def _check_scheme(scheme: str | OwnScheme, keep_unused: bool) -> None:

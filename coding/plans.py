@@ -36,6 +36,7 @@ class Plan:
     k: int
     lower_bound: int
     messages: int = field(repr=False)
+    _A_rows: Indices | None = field(default=None, repr=False, compare=False)  # if a scheme was given an A
 
     @property
     def T_k(self) -> int:
@@ -57,13 +58,34 @@ class Plan:
         """The clients' vectors, n × m."""
         return _array(sums(self.rows, self.reads), self.messages)
 
+    @property
+    def A(self) -> gf2.Bits:
+        """The conventional code, with independent rows: the one that a scheme was given, or a basis of G."""
+        return _array(self.conventional().rows if self._A_rows is None else self._A_rows, self.messages)
+
+    @property
+    def P(self) -> gf2.Bits | None:
+        """The matrix for which A_k = P A. There is none if some row of A_k is no sum of rows of A.
+
+        That can happen only where no scheme made the plan.
+
+        >>> from hushcast.coding import limit
+        >>> limit(["110", "011", "101"], k=1, A=["110", "011"]).P.tolist()
+        [[1, 0], [0, 1], [1, 1]]
+        """
+        A = gf2.Basis(gf2.from_array(self.A))
+        reduced = [A.reduce(gf2.pack(row)) for row in self.rows]
+        if any(rest for rest, _ in reduced):
+            return None
+        return gf2.to_array([coordinates for _, coordinates in reduced], len(A))
+
     def conventional(self) -> "Plan":
         """The same G on T independent rows, of which a client may read all: the paper's A.
 
         Another G may have a lower rank. For the shortest code, call `plan` with no limit on reads.
         """
         same_G = self if self.T_k == self.T else on_basis_of_G(self)
-        return replace(same_G, k=max(self.k, self.T), lower_bound=min(self.T, 1))
+        return replace(same_G, k=max(self.k, self.T), lower_bound=min(self.T, 1), _A_rows=None)
 
     def as_dict(self) -> dict[str, Any]:
         """The result as `--json` prints it."""

@@ -5,6 +5,7 @@ of which at least one must be true. The solver is CryptoMiniSat. It cannot be in
 short slices and keeps what it learned; the clock and Ctrl-C get their turn between two slices.
 """
 
+import math
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
@@ -15,6 +16,10 @@ from hushcast.coding.effort import Effort
 MAX_PRODUCTS = 300_000  # a formula with more takes seconds to write down, and is never solved
 _CONFLICTS_PER_SLICE = 3000  # from 300 to 20,000, proofs take about equally long
 _LONGEST_SLICE = 0.5  # seconds, for a formula so large that even those conflicts take longer
+# What a `StepClock` is charged.
+_SECONDS_TO_WRITE_A_VARIABLE = 1e-5
+_SECONDS_PER_SLICE = 0.25
+_SLICE_SECONDS_PER_VARIABLE = 5e-5
 
 
 class OutOfTime(Exception):
@@ -35,6 +40,7 @@ class Formula:
         """Some new variables. Raises `OutOfTime`, so that writing a formula keeps to the deadline too."""
         if self._effort.spent:
             raise OutOfTime
+        self._effort.clock.charge(count * _SECONDS_TO_WRITE_A_VARIABLE)
         first = self._last_variable + 1
         self._last_variable += count
         return list(range(first, first + count))
@@ -78,13 +84,15 @@ class Formula:
 
     def solve(self) -> set[int] | None:
         """The true variables of a solution, or None if it is proven that there is none."""
+        clock = self._effort.clock
         while not self._effort.spent:
-            seconds = min(self._effort.left, _LONGEST_SLICE)
+            seconds = min(self._effort.left, _LONGEST_SLICE) if clock.is_real else math.inf
             satisfiable, values = self._solver.solve(confl_limit=_CONFLICTS_PER_SLICE, time_limit=seconds)
             if satisfiable:
                 return {variable for variable, value in enumerate(values) if value}
             if satisfiable is not None:
                 return None
+            clock.charge(_SECONDS_PER_SLICE + self._last_variable * _SLICE_SECONDS_PER_VARIABLE)
         raise OutOfTime
 
 

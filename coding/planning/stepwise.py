@@ -40,4 +40,4 @@ def limited(
     P = limit(D, k, scheme=scheme, seconds=seconds, seed=seed)
     A_k = tuple(tuple(sorted(row)) for row in sums(conventional.rows, P.rows))
     check_decodes(instance, sums(A_k, P.reads), P.reads, k)
-    return replace(conventional, rows=A_k, reads=P.reads, k=k)
+    return replace(conventional, rows=A_k, reads=P.reads, k=k, _A_rows=conventional.rows)

@@ -26,6 +26,10 @@ _TENURE = 2  # steps for which a dropped row stays out and a new one stays in
 _LONE_FINALISTS = 4  # rows that serve the heaviest vector, weighed even if they serve no other
 _TIE_BREAK = 0.1  # random weight added to each finalist
 _DEEPEST = 3  # in the estimate of a step's cost: longer sums rarely fit the table
+# What a `StepClock` is charged for growing one row.
+_SECONDS_PER_STEP = 6e-4
+_SECONDS_PER_SUM = 3e-7
+_SECONDS_PER_CANDIDATE = 5e-8
 
 
 def search(task: Task, effort: Effort, start: Code | None = None, patience: int | None = None) -> Code:
@@ -100,6 +104,7 @@ class _State:
 
     def __init__(self, task: Task, effort: Effort, start: Code | None) -> None:
         self._task = task
+        self._clock = effort.clock
         self._random = effort.rng.random
         self._rng = np.random.default_rng(effort.rng.getrandbits(64))
         self._targets = words(task.vectors, task.T)
@@ -149,6 +154,9 @@ class _State:
         names = list(self.rows)
         rows = np.array(names, np.uint64)
         reach = _Reach(rows, self._task.k - 1)
+        sums = len(reach.values)
+        candidates = min(sums * len(self.unserved), _CANDIDATES)
+        self._clock.charge(_SECONDS_PER_STEP + sums * _SECONDS_PER_SUM + candidates * _SECONDS_PER_CANDIDATE)
         if self._dropped:
             self._serve_by(rows, reach, names)
         if not self.unserved:

@@ -1,5 +1,6 @@
 """`hushcast limit`."""
 
+import json
 from functools import partial
 from pathlib import Path
 
@@ -7,7 +8,7 @@ import click
 
 from hushcast import coding
 from hushcast.cli.formats import problems
-from hushcast.cli.support import options, plan_output, solving
+from hushcast.cli.support import options, solving
 from hushcast.coding import Plan
 from hushcast.coding.schemes.choice import SCHEMES
 
@@ -58,7 +59,15 @@ def _print_whole_P(T: int, k: int, scheme: str, as_json: bool) -> None:
         rows = tuple(tuple(row.nonzero()[0].tolist()) for row in P)
         bound = coding.lower_bound(T, 2**T - 1, k)
         code = Plan(rows, reads=(), T=T, k=k, lower_bound=bound, messages=T)
-        click.echo(plan_output.as_json(code, instance=None))
+        click.echo(json.dumps(code.as_dict() | {"scheme": scheme}))
     else:
+        click.echo(_label(len(P), T, k, scheme), err=True)
         ascii_digits = P + ord("0")
         click.echo("\n".join(bytes(row).decode() for row in ascii_digits))
+
+
+def _label(rows: int, T: int, k: int, scheme: str) -> str:
+    label = f"P of the scheme {scheme}, for T = {T} and k = {k}: {rows:,} rows"
+    if scheme == "universal":
+        return f"{label}. This is the paper's Scheme-1."
+    return f"{label}.\nThe paper's Scheme-1 (--scheme universal) has {coding.universal_rows(T, k):,}."

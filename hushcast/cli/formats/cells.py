@@ -1,21 +1,23 @@
 """Cut the text of a table into lines of cells, as spreadsheets, numpy, MATLAB and LaTeX lay it out."""
 
-import functools
+import csv
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from hushcast.cli.formats import latex
-from hushcast.coding.matrices import STAR_SPELLINGS
+from hushcast.cli.formats.comments import uncommented
+from hushcast.cli.formats.entries import entry, is_number
 from hushcast.errors import InputError
 
-_NUMBER = re.compile(r"[-+−]?(\d+([.,]\d*)?|\.\d+)(e[-+]?\d+)?", re.ASCII | re.IGNORECASE)
-_ENTRY_OF_NUMBER = {0.0: "0", 1.0: "1", -1.0: "*"}
-_ENTRY_OF_WORD = {"false": "0", "true": "1", **dict.fromkeys(STAR_SPELLINGS, "*")}
-
-# A spreadsheet's errors, such as #N/A and #DIV/0!, are wrong entries and no comments.
-_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]|#{1,255}[,;\t])|(?<!\d)%|```")
-_NOISE = str.maketrans("[]", "  ", "\"'\ufeff\u200b\x1a")
+# Beside semicolons or tabs, a comma is a decimal point, so they come first.
+_SEPARATORS = ";\t,|"
+_INVISIBLE = str.maketrans("", "", "\ufeff\u200b\x1a")
+_WITHOUT_BRACKETS = str.maketrans("[]", "  ")
+_NAME_WITH_BRACKETS = re.compile(r"[^\[\]]+(\[[^\[\]]*\][^\[\]]*)+")  # such as pc[1]
+_QUOTED_CELL = re.compile(r'(?:^|(?<=[,;\t]))"(?:[^"]|"")*+"(?=[,;\t]|$)', re.MULTILINE)
+_NO_MORE_CELLS = re.compile(r"[,;\t]*$", re.MULTILINE)
 
 # What stands before the first bracket in `[`, `G = [` and `G = np.array([`, and after the last.
 # A word in brackets is a title.
@@ -33,37 +35,36 @@ class Line(NamedTuple):
     delimited: bool  # whether a mark such as a comma parts the cells, and not just spaces
 
 
-def is_number(cell: str) -> bool:
-    """Whether a cell is a number, in any spelling."""
-    return cell.isdigit() or bool(_NUMBER.fullmatch(cell))
-
-
-@functools.lru_cache(maxsize=256)
-def entry(cell: str) -> str | None:
-    """A 0, 1 or * for any spelling of that entry. Plain digits such as 01 are not one entry."""
-    if cell.isdigit():
-        return cell if cell in ("0", "1") else None
-    if _NUMBER.fullmatch(cell):
-        return _ENTRY_OF_NUMBER.get(float(cell.replace(",", ".").replace("−", "-")))
-    return _ENTRY_OF_WORD.get(cell.lower())
-
-
-def uncommented(text: str) -> list[str]:
-    """The lines of a text, without their comments."""
-    return [line if line.isdigit() else _COMMENT.split(line, maxsplit=1)[0] for line in text.split("\n")]
-
-
 def lines(text: str) -> Iterator[Line]:
     """Each row, title or header that has a filled cell."""
-    written = uncommented(text)
+    written = uncommented(_with_cells_on_one_line(text.translate(_INVISIBLE)))
     if latex.has_matrix(written):
         for number, cells in latex.rows(written):
             yield Line(number, cells, delimited=True)
         return
-    for number, row in _rows(written):
-        cells, delimited = _split(row.translate(_NOISE))
+    rows = [(number, row, _likeliest_separators(row)) for number, row in _rows(written)]
+    use = Counter(separators[0] for _, _, separators in rows if len(separators) == 1)
+    for number, row, separators in rows:
+        try:
+            cells, delimited = _split(row, max(separators, key=use.__getitem__, default=None))
+        except csv.Error as error:
+            raise InputError(f"line {number}: {error}") from None
         if cells:
             yield Line(number, cells, delimited)
+
+
+def _with_cells_on_one_line(text: str) -> str:
+    """Replace line breaks inside quotes by spaces. Blank lines keep the numbers of later lines right."""
+
+    def join(cell: re.Match[str]) -> str:
+        starts_line = text[cell.start() - 1 : cell.start()] in ("", "\n")
+        is_pasted_matrix = starts_line and _NO_MORE_CELLS.match(text, cell.end())
+        return cell[0] if is_pasted_matrix else cell[0].replace("\n", "\r")
+
+    joined = _QUOTED_CELL.sub(join, text)
+    if "\r" not in joined:
+        return text
+    return "\n".join(line.replace("\r", " ") + "\n" * line.count("\r") for line in joined.split("\n"))
 
 
 def _rows(written: Iterable[str]) -> Iterator[tuple[int, str]]:
@@ -132,23 +133,43 @@ class _Brackets:
         self._row_line = 0
 
 
-def _split(row: str) -> tuple[list[str], bool]:
+def _likeliest_separators(row: str) -> list[str]:
+    """Of the marks in a row, those that cut it into the most entries. The others are part of some name."""
+    unquoted = (_QUOTED_CELL.sub('""', row) if '"' in row else row).strip()
+    marks = [mark for mark in _SEPARATORS if mark in unquoted]
+    if len(marks) <= 1:
+        return marks
+    entries = {mark: sum(bool(entry(_bare(cell))) for cell in row.split(mark)) for mark in marks}
+    return [mark for mark in marks if entries[mark] == max(entries.values())]
+
+
+def _split(row: str, separator: str | None) -> tuple[list[str], bool]:
     """A row's cells, without empty ones at the end, and whether a mark parts them."""
-    separator = _separator(row)
-    cells = [cell.strip() for cell in row.split(separator)]
-    if separator == "\t" and any(cell.endswith(",") for cell in cells):
-        return _split(row.replace("\t", " "))  # the tabs only pad the commas
+    if separator is None:
+        if _QUOTED_CELL.fullmatch(row.strip()):
+            return _split_again(row.strip()[1:-1])
+        return [bare for cell in row.split() for bare in _bare(cell).split()], False
+    cells = [_bare(cell) for cell in next(csv.reader([row], delimiter=separator, skipinitialspace=True))]
+    if separator == "\t" and any(cell.endswith(",") and entry(cell[:-1]) for cell in cells):
+        return _split_again(row.replace("\t", " "))  # the tabs only pad the commas
     while cells and not cells[-1]:
         cells.pop()
-    if separator and len(cells) == 1:
-        return _split(cells[0])  # the whole row was pasted into one cell of a spreadsheet
-    return cells, separator is not None
+    if len(cells) == 1 and len(cells[0]) < len(row):
+        return _split_again(cells[0])  # the whole row was pasted into one cell of a spreadsheet
+    return cells, True
 
 
-def _separator(row: str) -> str | None:
-    """The mark between a row's cells, or None for spaces."""
-    # Beside semicolons or tabs, a comma is a decimal point, so they come first.
-    for mark in ";\t,|":
-        if mark in row.strip():
-            return mark
-    return None
+def _split_again(row: str) -> tuple[list[str], bool]:
+    return _split(row, next(iter(_likeliest_separators(row)), None))
+
+
+def _bare(cell: str) -> str:
+    """A cell without the spaces, quotes and brackets around it."""
+    cell = cell.strip()
+    if len(cell) <= 1 and cell.isalnum():
+        return cell
+    if not _NAME_WITH_BRACKETS.fullmatch(cell):
+        cell = cell.translate(_WITHOUT_BRACKETS).strip()
+    unquoted = cell.strip("\"' ")
+    is_name_with_a_quote = unquoted and cell[0] != cell[-1] and not (is_number(unquoted) or entry(unquoted))
+    return cell if is_name_with_a_quote else unquoted

@@ -8,7 +8,8 @@ be data are numbers, stars, bare marks such as a dash, and words that stand in f
 import re
 from collections.abc import Sequence
 
-from hushcast.cli.formats.cells import Line, entry, is_number
+from hushcast.cli.formats.cells import Line
+from hushcast.cli.formats.entries import ROW_CHARACTERS, SPREADSHEET_ERROR, entry, is_number
 from hushcast.coding.matrices import STAR_SPELLINGS
 
 _MISSING_VALUES = {"", "na", "n/a", "nan", "null", "none", "nil", "inf", "-inf", "<na>", "star"}
@@ -18,7 +19,6 @@ _STAND_IN_FAMILIES = [
     for family in ({"x", "o", "l", "i"}, {"t", "f"}, {"y", "n"}, {"yes", "no"}, {"on", "off"})
 ]
 _SURE_CHARACTERS = set("01" + STAR_SPELLINGS) - set("xX")  # x is a letter too
-_ROW_CHARACTERS = set("01" + STAR_SPELLINGS)
 
 _RULE = re.compile(r"[-=_:+]{3,}")  # as under a title, or under a Markdown header
 _CAPTION = re.compile(r"\w+ =|[1-9]\d* [x×] ([2-9]|[1-9]\d+)")  # MATLAB's "X =", or a size such as "4 x 3"
@@ -62,7 +62,7 @@ def are_names(cells: Sequence[str]) -> bool:
 def _looks_like_a_row(cells: list[str]) -> bool:
     """Whether a line is data, judged by itself."""
     filled = [cell for cell in cells if cell]
-    if filled[0].startswith("#") or entry(filled[0]) in ("0", "1"):
+    if SPREADSHEET_ERROR.match(filled[0]) or entry(filled[0]) in ("0", "1"):
         return not _counts_columns(cells)
     if _counts_columns(cells) or _CAPTION.fullmatch(" ".join(filled)):
         return False
@@ -109,7 +109,7 @@ def _counts_up(cells: Sequence[str]) -> bool:
 
 def _is_unseparated_row(cell: str, alone: bool) -> bool:
     """Whether a cell is a row such as 0110 or 1x0, perhaps with a slip. Beside another, x1 is a name."""
-    if alone and _ROW_CHARACTERS.issuperset(cell):
+    if alone and ROW_CHARACTERS.issuperset(cell):
         return True
     sure = [character for character in cell if character in _SURE_CHARACTERS]
     return len(cell) > 2 and len(sure) > len(cell) / 2
@@ -125,8 +125,7 @@ def _is_data(cell: str) -> bool:
         return False
     if is_number(cell) or _is_sure_entry(cell) or _SURE_CHARACTERS.issuperset(cell):
         return True
-    is_spreadsheet_error = cell.startswith("#")
-    return is_spreadsheet_error or not any(character.isalnum() for character in cell)
+    return bool(SPREADSHEET_ERROR.match(cell)) or not any(character.isalnum() for character in cell)
 
 
 def _might_all_be_data(cells: Sequence[str]) -> bool:

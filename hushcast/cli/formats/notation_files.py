@@ -8,7 +8,7 @@ client that wants message 1, and they are one instance if no two of them share a
 import re
 from typing import NamedTuple
 
-from hushcast.cli.formats import cells
+from hushcast.cli.formats.comments import uncommented
 from hushcast.coding import notation
 from hushcast.coding.notation import WrittenClient
 from hushcast.errors import InputError
@@ -28,7 +28,7 @@ class _Part(NamedTuple):
 
 def is_notation(text: str) -> bool:
     """Whether a text is meant as this notation, be it right or wrong."""
-    return "(" in text and any(_SIGN.search(line) for line in cells.uncommented(text))
+    return "(" in text and any(_SIGN.search(line) for line in uncommented(text))
 
 
 def instances(text: str) -> list[tuple[int, list[WrittenClient]]]:
@@ -47,7 +47,7 @@ def instances(text: str) -> list[tuple[int, list[WrittenClient]]]:
 def _parts(text: str) -> list[_Part]:
     parts: list[_Part] = []
     continued = False
-    for number, line in enumerate(cells.uncommented(text), 1):
+    for number, line in enumerate(uncommented(text), 1):
         is_title = not parts and _WORD.search(line) and not _CLIENT_PART.search(line)
         if is_title:
             continue

@@ -20,7 +20,7 @@ from hushcast.coding import forms, notation
 from hushcast.coding.gf2 import Bits
 from hushcast.coding.instance import Instance, as_instance
 from hushcast.coding.matrices import NUMERIC_KINDS, STAR, bits, check_size, entries
-from hushcast.errors import InputError
+from hushcast.errors import InputError, printable
 
 MAX_BYTES = 1 << 28
 
@@ -41,9 +41,29 @@ def read(path: Path, parse: Callable[[bytes], Numbered[_T]]) -> Numbered[_T]:
     try:
         if len(data) > MAX_BYTES:
             raise InputError(f"the file is over {MAX_BYTES >> 20} MiB; split it")
-        return parse(data)
+        problems = parse(data)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        encoding = f" ({texts.GUESSED_ENCODING})" if texts.is_encoding_guessed(data) else ""
+        raise InputError(f"{path}: {error}{encoding}") from None
+    if texts.is_encoding_guessed(data) and not all(_has_ascii_names(each) for _, each in problems):
+        warning = f"{path}: {texts.GUESSED_ENCODING}; if its names look wrong, save it as UTF-8"
+        click.echo(f"Warning: {printable(warning)}", err=True)
+    return problems
+
+
+def read_one(path: Path, parse: Callable[[bytes], Numbered[_T]]) -> _T:
+    """The only problem in a file."""
+    found = read(path, parse)
+    if len(found) != 1:
+        raise InputError(f"{path} holds {len(found)} problems; give one at a time, as with `head -1`")
+    return found[0][1]
+
+
+def _has_ascii_names(problem: object) -> bool:
+    if not isinstance(problem, Instance):
+        return True
+    names = [*(problem.message_names or ()), *(client.name for client in problem.grouping or ())]
+    return all(str(name).isascii() for name in names)
 
 
 def parse_instances(data: bytes) -> Numbered[Instance]:
