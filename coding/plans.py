@@ -1,5 +1,6 @@
 """A finished code: the rows of A_k, and the rows A_k^(i) that each client reads."""
 
+import html
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -7,9 +8,13 @@ from typing import Any
 import numpy as np
 
 from hushcast.coding import gf2
+from hushcast.coding.display import excerpt, matrix_lines, numbered
 from hushcast.coding.instance import Instance
 
 Indices = tuple[tuple[int, ...], ...]
+
+_DISPLAY_WIDTH = 80
+_MOST_DISPLAYED_ENTRIES = 1 << 22  # of A_k. A larger plan is shown without its matrices.
 
 
 @dataclass(frozen=True)
@@ -87,6 +92,27 @@ class Plan:
         same_G = self if self.T_k == self.T else on_basis_of_G(self)
         return replace(same_G, k=max(self.k, self.T), lower_bound=min(self.T, 1), _A_rows=None)
 
+    def summary(self) -> str:
+        """One line: the code's length, and how far it may be from the shortest."""
+        verdict = "optimal" if self.optimal else f"lower bound {self.lower_bound:,}"
+        return f"T_k = {self.T_k:,} at k = {self.k} (T = {self.T:,}), {verdict}"
+
+    def _repr_html_(self) -> str:
+        """How a notebook shows the plan."""
+        y = numbered("y", self.T_k)
+        sections = {}
+        if self.T_k * self.messages <= _MOST_DISPLAYED_ENTRIES:
+            A, P, b = self.A, self.P, numbered("b", self.messages)
+            a = numbered("a", len(A))
+            if P is not None:
+                sections["A"] = matrix_lines(A, a, b, _DISPLAY_WIDTH)
+                sections["P"] = matrix_lines(P, y, a, _DISPLAY_WIDTH)
+            sections["A_k"] = matrix_lines(self.A_k, y, b, _DISPLAY_WIDTH)
+        reads = [" + ".join(y[row] for row in read) or "nothing" for read in self.reads]
+        sections["reads"] = excerpt([f"client {client}: {rows}" for client, rows in enumerate(reads)])
+        text = "\n\n".join("\n".join([title, *lines]) for title, lines in sections.items())
+        return f"<p><b>{self.summary()}</b></p><pre>{html.escape(text)}</pre>"
+
     def as_dict(self) -> dict[str, Any]:
         """The result as `--json` prints it."""
         return {
@@ -107,6 +133,13 @@ def on_basis_of_G(code: Plan) -> Plan:
     rows, coordinates = first_independent(distinct)
     read_of = {g: tuple(gf2.ones(d)) for g, d in zip(distinct, coordinates, strict=True)}
     return replace(code, rows=rows, reads=tuple(read_of[g] for g in G))
+
+
+def on_A(code: Plan) -> Plan:
+    """The same G, read from the plan's A. Client i adds up the rows d_i, for which g_i = d_i A."""
+    A = gf2.Basis(gf2.from_array(code.A))
+    reads = tuple(tuple(gf2.ones(A.reduce(gf2.pack(g))[1])) for g in sums(code.rows, code.reads))
+    return replace(code, rows=tuple(tuple(gf2.ones(row)) for row in A.vectors), reads=reads, k=max(len(A), 1))
 
 
 def first_independent(rows: Sequence[tuple[int, ...]]) -> tuple[Indices, list[int]]:

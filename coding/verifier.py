@@ -15,6 +15,7 @@ from hushcast.coding.arguments import shown, whole
 from hushcast.coding.bounds import MAX_RANK, lower_bound
 from hushcast.coding.forms import Graph
 from hushcast.coding.instance import Instance, InstanceLike, as_instance
+from hushcast.coding.labels import reader_labels
 from hushcast.coding.matrices import STAR, Entries, Matrix, MatrixLike, SparseMatrix, entries, matrix
 from hushcast.coding.plans import Plan
 from hushcast.coding.reads import MAX_STEPS, Reader
@@ -151,20 +152,20 @@ def _reads_for_clients(instance: Instance, rows: Sequence[int], k: int, seed: in
     reader = Reader(rows)
     rng = random.Random(seed)
     reads = []
-    for index, client in enumerate(instance.clients):
+    for label, client in zip(reader_labels(instance), instance.clients, strict=True):
         has = gf2.pack(client.has)
         wanted = 1 << client.wants
-        read = _Span([row & ~has for row in rows]).read(index, wanted)
+        read = _Span([row & ~has for row in rows]).read(label, wanted)
         steps = _STEPS_PER_CLIENT if len(read) > k else MAX_STEPS
         smallest_sets = reader.smallest(wanted, k, has, steps)
         if smallest_sets:
             read = tuple(gf2.ones(rng.choice(smallest_sets)))
-        _check_length(index, read, k, exhaustive=smallest_sets is not None)
+        _check_length(label, read, k, exhaustive=smallest_sets is not None)
         reads.append(read)
     return reads
 
 
-def _check_length(client: int, read: Read, k: int, exhaustive: bool) -> None:
+def _check_length(client: int | str, read: Read, k: int, exhaustive: bool) -> None:
     """Refuse a read of over k rows. Only an exhaustive search shows that no shorter one exists."""
     if len(read) <= k:
         return
@@ -181,7 +182,7 @@ class _Span:
         self._index_of = {row: index for index, row in enumerate(rows)}
         self.independent = len(self._basis) == len(rows)
 
-    def read(self, client: int, vector: int) -> Read:
+    def read(self, client: int | str, vector: int) -> Read:
         """The indices of rows that add up to the vector. The error for none names the client."""
         rest, coordinates = self._basis.reduce(vector)
         if rest:

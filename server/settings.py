@@ -99,6 +99,11 @@ class Settings:
         return self.mode == "sealed" and not (self.scheme or self.pad or self.decoys)
 
     @property
+    def limits_reads(self) -> bool:
+        """Whether k bounds the rows that a client adds up."""
+        return self.mode != "conventional"
+
+    @property
     def most_selections(self) -> float:
         """How many distinct selections may share a cohort. The paper's two modes have no cohorts."""
         return math.inf if self.cohort == "all" or self.mode != "sealed" else self.cohort

@@ -4,28 +4,29 @@ import itertools
 import json
 import random
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TypeVar, get_args
+from typing import get_args
 
 import click
 from rich.console import Console
 
 from hushcast.cli.formats import problems
 from hushcast.cli.support import options
-from hushcast.cli.support.audit_output import show_audit
+from hushcast.cli.support.audit_output import show_audit, show_claim
 from hushcast.cli.support.progress import tracked
 from hushcast.cli.support.running import run
 from hushcast.cli.support.scheme_option import scheme_option
-from hushcast.errors import InputError
-from hushcast.lab.audit import Line, mean, measure, strongest
+from hushcast.lab import claim
+from hushcast.lab.audit import Line, Variant, mean, measure, strongest
 from hushcast.lab.experiment import MOST_CLIENTS, MOST_FILES, SMALLEST_FILE_BYTES, Experiment, Workload
 from hushcast.lab.snooping import Kind, Opponent
 from hushcast.protocol.messages import MODES, Mode
 from hushcast.server.settings import CohortSize, Settings
 
-_T = TypeVar("_T")
 _FILE = click.Path(path_type=Path, allow_dash=True)
+# A call that sets no other option runs on the workload of the paper's claim.
+_OPTIONS_OF_THE_CLAIM = {"ks", "modes", "scheme", "public", "trials", "seed", "as_json"}
 
 
 @click.command()
@@ -54,9 +55,7 @@ _FILE = click.Path(path_type=Path, allow_dash=True)
 @click.option("--k", "ks", default=(1, 2, 3), multiple=True, type=click.IntRange(min=1), help="Repeatable.")
 @click.option("--mode", "modes", default=MODES, multiple=True, type=click.Choice(MODES), help="Repeatable.")
 @scheme_option
-@click.option(
-    "--code", type=_FILE, metavar="FILE", help="Your own A for the instance, as a matrix for `limit`."
-)
+@options.code
 @click.option(
     "--cohort",
     type=options.cohort_size,
@@ -112,47 +111,77 @@ def audit(
 ) -> None:
     """Measure what an opponent learns, and what that costs, in real rounds on this machine.
 
-    The clients are those of the instance in FILE, as for `hushcast plan`, or else drawn at random.
+    By itself, it shows the paper's trade-off between k and the rows sent. Any flag other than --k, --mode,
+    --scheme, --no-public, --trials, --seed and --json takes it to the instance in FILE, as for
+    `hushcast plan`, or else to clients that are drawn at random.
 
     \b
-    Example:
-      hushcast audit --opponent greedy --mode sealed --k 2 --clients 32 --files 64
+    Examples:
+      hushcast audit
+      hushcast audit --opponent greedy --mode sealed --k 2 --clients 32
     """
-    workload = Workload(
-        clients=clients,
-        files=files,
-        wants=wants,
-        has=has,
-        size=smallest,
-        spread=spread,
-        loss=loss,
-        alone=alone,
-        leave_early=leave_early,
-        instance=_only_problem(file, problems.parse_instances) if file else None,
-        code=_only_problem(code, problems.parse_matrices) if code else None,
-    )
     opponent, ks, rng = Opponent(kind, strength, public), sorted(set(ks)), random.Random(seed)
-    experiments = [Experiment(workload, ks, rng.getrandbits(32)) for _ in range(trials)]
+    seeds = [rng.getrandbits(32) for _ in range(trials)]
+    shows_claim = options.given() <= _OPTIONS_OF_THE_CLAIM
+    if shows_claim:
+        scheme = scheme or "universal"
+        workloads = [claim.workload(each, claim.READS_K_ROWS) for each in seeds]
+    else:
+        workload = Workload(
+            clients=clients,
+            files=files,
+            wants=wants,
+            has=has,
+            size=smallest,
+            spread=spread,
+            loss=loss,
+            alone=alone,
+            leave_early=leave_early,
+            instance=problems.read_one(file, problems.parse_instances) if file else None,
+            code=problems.read_one(code, problems.parse_matrices) if code else None,
+        )
+        workloads = [workload] * trials
+    experiments = [Experiment(workload, ks, each) for workload, each in zip(workloads, seeds, strict=True)]
     if cohort is None:  # the paper's one code is for all clients
         cohort = "all" if scheme or code else Settings.cohort
     variants = [
-        Settings(mode=mode, k=k, scheme=scheme, cohort=cohort, decoys=decoys, pad=pad)
+        Variant(opponent, Settings(mode=mode, k=k, scheme=scheme, cohort=cohort, decoys=decoys, pad=pad))
         for mode in dict.fromkeys(modes)
         for k in ks
     ]
-    jobs = list(itertools.product(variants, opponent.moves(), experiments))
-    rounds: dict[Settings, dict[Opponent, list[Line]]] = defaultdict(lambda: defaultdict(list))
-    for settings, move, experiment in tracked(jobs, "rounds", len(jobs)):
-        rounds[settings][move].append(run(measure(experiment, move, settings, posterior=posterior)))
-    lines = [strongest([mean(each) for each in by_move.values()]) for by_move in rounds.values()]
     if as_json:
-        click.echo("\n".join(map(json.dumps, lines)))
+        click.echo("\n".join(map(json.dumps, _measure_all(variants, experiments, posterior))))
+    elif shows_claim:
+        variants = _for_the_claims_table(variants)
+        lines = _measure_all(variants, experiments, posterior)
+        show_claim(lines, variants, trials, Console(highlight=False))
     else:
-        show_audit(lines, opponent, trials, Console(highlight=False))
+        show_audit(_measure_all(variants, experiments, posterior), opponent, trials, Console(highlight=False))
 
 
-def _only_problem(file: Path, parse: Callable[[bytes], problems.Numbered[_T]]) -> _T:
-    found = problems.read(file, parse)
-    if len(found) != 1:
-        raise InputError(f"{file} holds {len(found)} problems; audit one at a time, as with `head -1`")
-    return found[0][1]
+def _measure_all(
+    variants: Sequence[Variant], experiments: Sequence[Experiment], posterior: bool
+) -> list[Line]:
+    """For each variant, the mean line of the opponent's strongest move."""
+    jobs = [
+        (variant, move, each)
+        for variant in variants
+        for move in variant.opponent.moves()
+        for each in experiments
+    ]
+    rounds: dict[Variant, dict[Opponent, list[Line]]] = defaultdict(lambda: defaultdict(list))
+    for variant, move, experiment in tracked(jobs, "rounds", len(jobs)):
+        rounds[variant][move].append(run(measure(experiment, move, variant.server, posterior=posterior)))
+    return [strongest([mean(each) for each in by_move.values()]) for by_move in rounds.values()]
+
+
+def _for_the_claims_table(variants: Sequence[Variant]) -> list[Variant]:
+    """A mode that ignores k gets one line. `clear` also meets the paper's opponent, without the library."""
+    shown = []
+    for _, group in itertools.groupby(variants, key=lambda variant: variant.server.mode):
+        first, *others = group
+        of_mode = [first, *others] if first.server.limits_reads else [first]
+        if first.server.mode == "clear" and first.opponent.public:
+            shown += [each._replace(opponent=Opponent(public=False)) for each in of_mode]
+        shown += of_mode
+    return shown

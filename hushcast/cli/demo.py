@@ -15,7 +15,7 @@ from hushcast.cli.support.running import counted, run, size
 from hushcast.cli.support.scheme_option import scheme_option
 from hushcast.client.curious.findings import Findings
 from hushcast.errors import HushcastError, printable
-from hushcast.lab.demo import run_demo
+from hushcast.lab.demo import Alternative, run_demo, trade_off
 from hushcast.lab.demo_round import MOST_CLIENTS, DemoClient, DemoOutcome
 from hushcast.lab.demo_workloads import WORKLOADS
 from hushcast.lab.scoring import Score
@@ -31,9 +31,9 @@ _NAMED_REQUESTS = 3
 @click.option("--clients", default=8, type=click.IntRange(1, MOST_CLIENTS), help="Client processes.")
 @click.option(
     "--workload",
-    default="one-each",
     type=click.Choice(list(WORKLOADS)),
-    help="Each client wants one file; or has missed a tenth of the library; or is dealt new shards.",
+    help="Who wants and has what; see docs/commands.md.  [default: ring, or one-each with --clients, "
+    "--library or --seed]",
 )
 @options.k
 @options.mode
@@ -49,7 +49,7 @@ _NAMED_REQUESTS = 3
 @options.as_json
 def demo(
     clients: int,
-    workload: str,
+    workload: str | None,
     k: int,
     mode: Mode,
     scheme: str | None,
@@ -70,21 +70,17 @@ def demo(
       hushcast demo --clients 12 --mode clear --loss 0.05
     """
     settings = Settings(k=k, mode=mode, scheme=scheme, cohort=cohort, decoys=decoys, pad=pad)
-    outcome = run(
-        run_demo(
-            clients,
-            settings,
-            loss,
-            random.getrandbits(32) if seed is None else seed,
-            library,
-            WORKLOADS[workload],
-        )
-    )
+    workload = workload or ("one-each" if options.given() & {"clients", "library", "seed"} else "ring")
+    seed = random.getrandbits(32) if seed is None else seed
+    outcome = run(run_demo(clients, settings, loss, seed, library, WORKLOADS[workload]))
     if as_json:
         curious = outcome.curious[1]._asdict() if outcome.curious else None
         click.echo(json.dumps(outcome.report.as_dict() | {"curious": curious}))
     else:
-        show_outcome(outcome, Console(highlight=False))
+        console = Console(highlight=False)
+        show_outcome(outcome, console)
+        if workload == "ring":
+            _show_trade_off(run(trade_off(outcome, settings, seed)), console)
     if not all(client.intact for client in outcome.clients):
         raise HushcastError("a delivered file differs from the library's; please report this")
 
@@ -145,3 +141,13 @@ def _show_curious(report: RoundReport, findings: Findings, score: Score, console
         ("price of privacy", f"C_k = {C_k / C:.4f} C, and C is {conventional}"),
     ):
         console.print(Text(f"  {name:<18}{value}"))
+
+
+def _show_trade_off(rounds: list[Alternative], console: Console) -> None:
+    console.print("\n[bold]The paper's trade-off[/], in rounds of the same clients")
+    for settings, report, score in rounds:
+        bits = report.formula_bits
+        name = f"{settings.mode}, k = {settings.k}" if settings.limits_reads else settings.mode
+        price = "C" if settings.mode == "conventional" else f"C_k = {bits['C_k'] / bits['C']:.2f} C"
+        exposed = f"{score.requests_exposed} of {score.requests} requests exposed"
+        console.print(f"  {name:<18}{counted(report.T_k, 'row'):<10}{price:<16}{exposed}")

@@ -10,6 +10,7 @@ from hushcast.cli.support.process import FAILURES, failure_line, importing
 # Each is defined in the module of this package that has its name.
 _COMMANDS = (
     "demo",
+    "explain",
     "invite",
     "revoke",
     "serve",

@@ -4,8 +4,9 @@ from pathlib import Path
 
 import click
 
+from hushcast.cli.support.extras import needing_figures
 from hushcast.cli.support.progress import tracked
-from hushcast.errors import HushcastError, printable
+from hushcast.errors import printable
 
 _PAPER_TRIALS, _QUICK_TRIALS = 1000, 3
 
@@ -18,7 +19,7 @@ _PAPER_TRIALS, _QUICK_TRIALS = 1000, 3
     metavar="N",
     help=f"Random instances for each point.  [default: the paper's {_PAPER_TRIALS}]",
 )
-@click.option("--quick", is_flag=True, help=f"Take {_QUICK_TRIALS} trials, to end in about a minute.")
+@click.option("--quick", is_flag=True, help=f"Take {_QUICK_TRIALS} trials, to end in a few minutes.")
 @click.option("--seed", default=0, metavar="N", help="Fixes the instances.")
 @click.option("--jobs", type=click.IntRange(min=1), metavar="N", help="Processes.  [default: one a core]")
 def reproduce(out: Path, trials: int | None, quick: bool, seed: int, jobs: int | None) -> None:
@@ -30,13 +31,10 @@ def reproduce(out: Path, trials: int | None, quick: bool, seed: int, jobs: int |
     """
     if quick and trials:
         raise click.UsageError("--quick sets the number of trials; give it or --trials, not both")
-    try:
+    with needing_figures("reproduce"):
         from joblib import parallel_config
 
         from hushcast.lab.reproduce import figures
-    except ModuleNotFoundError as error:
-        package = str(error.name).partition(".")[0]
-        raise HushcastError(f"reproduce needs {package}; run: pip install 'hushcast[figures]'") from None
     with parallel_config(n_jobs=jobs or -1):
         for path in figures(out, trials or (_QUICK_TRIALS if quick else _PAPER_TRIALS), seed, tracked):
             click.echo(printable(str(path)))

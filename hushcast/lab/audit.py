@@ -2,7 +2,7 @@
 
 import statistics
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from hushcast.coding import Client
 from hushcast.coding.privacy import maximal_leakage
@@ -28,6 +28,13 @@ _FROM_REPORT = (
 )
 
 Line = dict[str, Any]  # of `audit --json`
+
+
+class Variant(NamedTuple):
+    """One kind of round on an experiment's workload."""
+
+    opponent: Opponent
+    server: Settings
 
 
 async def measure(
@@ -64,6 +71,11 @@ def mean(lines: Sequence[Any]) -> Any:
 def strongest(lines: Sequence[Line]) -> Line:
     """Of the lines for an opponent's moves, that in which it proves the most, and then guesses the most."""
     return max(lines, key=lambda line: (line["curious"]["requests_exposed"], line["curious"]["recall"] or 0))
+
+
+def price(line: Line) -> float:
+    """The paper's C_k / C."""
+    return float(line["formula_bits"]["C_k"] / line["formula_bits"]["C"])
 
 
 def wire_bytes(line: Line) -> float:

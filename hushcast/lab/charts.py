@@ -36,7 +36,7 @@ _FIXED_STYLES = {
 _DASHES = ("--", ":", "-.", (0, (6, 2, 1, 2, 1, 2)))
 _LARGEST_MARKER, _MARKER_STEP = 8.0, 0.7  # markers are hollow and differ in size, so that all show
 _SHORT_LOG_RANGE = 50  # an axis that spans less than this factor needs ticks between the powers of ten
-_NOTE_RIGHT_POINTS, _NOTE_UP_POINTS, _NOTE_LINE_POINTS = 10, 36, 14
+_NOTE_OFFSET_POINTS = (10, 30)
 _COINCIDING_SHARE = 0.05  # of the series' width
 _SYMBOL_WITH_INDEX = re.compile(r"\b\w[_^]\w\b")
 
@@ -138,11 +138,15 @@ def _typeset(text: str) -> str:
 
 
 def _annotate(axes: Axes, points: Points, notes: Sequence[str]) -> None:
-    """Set each note above its point, and above the notes of earlier points that nearly coincide with it."""
-    line = {"arrowstyle": "-", "color": "0.6", "linewidth": 0.6}
+    """Set each note above its point. Points that nearly coincide share one label, with a line for each."""
     xs = [x for x, _ in points]
     near = _COINCIDING_SHARE * (max(xs) - min(xs))
-    for place, (point, note) in enumerate(zip(points, notes, strict=False)):
-        earlier = sum(abs(x - point[0]) <= near for x in xs[:place])
-        offset = _NOTE_RIGHT_POINTS, _NOTE_UP_POINTS + _NOTE_LINE_POINTS * earlier
-        axes.annotate(note, point, offset, textcoords="offset points", arrowprops=line)
+    labels: dict[tuple[float, float], list[str]] = {}
+    for point, note in zip(points, notes, strict=False):
+        shared = next((other for other in labels if abs(other[0] - point[0]) <= near), point)
+        labels.setdefault(shared, []).append(note)
+    arrow = {"arrowstyle": "-", "color": "0.6", "linewidth": 0.6}
+    for point, lines in labels.items():
+        axes.annotate(
+            "\n".join(lines), point, _NOTE_OFFSET_POINTS, textcoords="offset points", arrowprops=arrow
+        )

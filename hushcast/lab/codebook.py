@@ -8,12 +8,11 @@ import dataclasses
 import random
 import time
 from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple
 
 from hushcast.coding import Client, Instance, Plan, plan, verify
 from hushcast.coding.matrices import MatrixLike
 from hushcast.coding.planning.joint import usual_seconds
-from hushcast.coding.plans import without_unread
+from hushcast.coding.plans import on_A, without_unread
 from hushcast.errors import InputError
 from hushcast.protocol.messages import Extent, Request
 from hushcast.server.planning import id_sets
@@ -25,26 +24,55 @@ from hushcast.server.settings import Settings
 _Find = Callable[[Sequence[Request]], list[Stretch]]
 
 
-class OwnCode(NamedTuple):
-    """A researcher's A. Its columns are the library's `files`, by content id, which all have this `size`."""
+@dataclasses.dataclass(frozen=True)
+class OwnCode:
+    """A researcher's code for an instance, whose messages are the library's files of this `size`.
 
-    A: MatrixLike
-    files: int
+    A matrix is an A, to which each round applies its scheme. A `Plan` is sent just as it is.
+    """
+
+    instance: Instance
+    code: MatrixLike | Plan
     size: int
 
-    def instance(self, requests: Sequence[Request]) -> Instance:
+    @property
+    def holds_only_wanted(self) -> bool:
+        """Whether no row has a file that nobody wants. Raises `InputError` if a client cannot decode."""
+        checked = on_A(self.code) if isinstance(self.code, Plan) else verify(self.instance, self.code)
+        wanted = {client.wants for client in self.instance.clients}
+        return all(wanted.issuperset(row) for row in checked.rows)
+
+    def limited(self, requests: Sequence[Request], settings: Settings, seed: int) -> Stretch:
+        asked = self._instance_of(requests)
+        if isinstance(self.code, Plan):
+            return self._stretch(requests, self._reordered(self.code, asked))
+        return self._stretch(
+            requests, plan(asked, settings.k, seed=seed, scheme=settings.scheme, code=self.code)
+        )
+
+    def conventional(self, requests: Sequence[Request], seed: int) -> Stretch:
+        asked = self._instance_of(requests)
+        if isinstance(self.code, Plan):
+            return self._stretch(requests, self._reordered(on_A(self.code), asked))
+        return self._stretch(requests, verify(asked, self.code, seed=seed)).with_independent_rows()
+
+    def _instance_of(self, requests: Sequence[Request]) -> Instance:
+        """The instance, with its clients in the order of the requests."""
         clients = []
         for request in requests:
             has = frozenset(id_sets.common_ids([request.has]))
             clients += [Client(want.content, has) for want in request.wants]
-        return Instance(self.files, clients)
+        return Instance(self.instance.messages, clients)
 
-    def stretch(self, requests: Sequence[Request], code: Plan) -> Stretch:
-        """A code for that instance, over whole files."""
+    def _reordered(self, code: Plan, asked: Instance) -> Plan:
+        read_of = dict(zip(self.instance.clients, code.reads, strict=True))
+        return dataclasses.replace(code, reads=tuple(read_of[client] for client in asked.clients))
+
+    def _stretch(self, requests: Sequence[Request], code: Plan) -> Stretch:
         rows, reads = without_unread(code.rows, code.reads)
         return Stretch(
             length=self.size,
-            messages=[[Extent(0, content, 0, self.size)] for content in range(self.files)],
+            messages=[[Extent(0, content, 0, self.size)] for content in range(self.instance.messages)],
             readers=[client for client, request in enumerate(requests) for _ in request.wants],
             code=dataclasses.replace(code, rows=rows, reads=reads),
         )
@@ -64,11 +92,8 @@ class Codebook:
 
     def limited(self, settings: Settings, requests: Sequence[Request]) -> list[Stretch]:
         def find(ordered: Sequence[Request]) -> list[Stretch]:
-            if own := self._own_code:
-                code = plan(
-                    own.instance(ordered), settings.k, seed=self.seed, scheme=settings.scheme, code=own.A
-                )
-                return [own.stretch(ordered, code)]
+            if self._own_code:
+                return [self._own_code.limited(ordered, settings, self.seed)]
             return self._coder(settings).limited(ordered, _budget(settings, ordered))
 
         return self._look_up((settings.k, settings.scheme, settings.pad), requests, find)
@@ -77,9 +102,8 @@ class Codebook:
         """The shortest code that any search has found, so that it is never longer than a k-limited one."""
 
         def find(ordered: Sequence[Request]) -> list[Stretch]:
-            if own := self._own_code:
-                code = verify(own.instance(ordered), own.A, seed=self.seed)
-                return [own.stretch(ordered, code).with_independent_rows()]
+            if self._own_code:
+                return [self._own_code.conventional(ordered, self.seed)]
             codes = [self._coder(settings).conventional(ordered, _budget(settings, ordered))]
             for k in self._ks:
                 limited = self.limited(dataclasses.replace(settings, k=k), ordered)

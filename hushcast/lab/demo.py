@@ -3,18 +3,35 @@
 import asyncio
 import json
 import sys
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import msgspec
 
+from hushcast.coding import Instance
 from hushcast.concurrency import run_all
 from hushcast.errors import HushcastError
 from hushcast.lab.demo_client import Job, Result
 from hushcast.lab.demo_round import DemoOutcome, set_up_demo
 from hushcast.lab.demo_workloads import DemoWorkload
+from hushcast.lab.experiment import Experiment, Workload
+from hushcast.lab.scoring import Score
+from hushcast.lab.snooping import Opponent
 from hushcast.lab.stage import on_loopback
 from hushcast.lab.workloads import stock_all
+from hushcast.server.rounds.report import RoundReport
 from hushcast.server.settings import Settings
+
+_COMPARED_KS = (1, 2)
+
+
+class Alternative(NamedTuple):
+    """A round of the demo's clients with these settings, and how its curious client scored."""
+
+    settings: Settings
+    report: RoundReport
+    score: Score
 
 
 async def run_demo(
@@ -30,6 +47,25 @@ async def run_demo(
         results = await run_all(*map(_play_in_process, jobs))
         await demo.stage.server.wait()
     return demo.outcome(results)
+
+
+async def trade_off(outcome: DemoOutcome, settings: Settings, seed: int) -> list[Alternative]:
+    """The demo's clients at k = 1, at k = 2 and with the conventional code. Its own round is not repeated."""
+    needs = [client.needs for client in outcome.clients]
+    names = sorted({name for each in needs for name in (*each.wants, *each.has)})
+    workload = Workload(instance=Instance(names, [(list(each.wants), list(each.has)) for each in needs]))
+    experiment = Experiment(workload, _COMPARED_KS, seed)
+    compared = [replace(settings, mode="sealed", k=k) for k in _COMPARED_KS] + [
+        replace(settings, mode="conventional")
+    ]
+    rounds = []
+    for each in compared:
+        if each == settings and outcome.curious:
+            rounds.append(Alternative(each, outcome.report, outcome.curious[1]))
+        else:
+            watched = await experiment.run(Opponent(), each)
+            rounds.append(Alternative(each, watched.report, watched.score))
+    return rounds
 
 
 async def _play_in_process(job: Job) -> Result:

@@ -11,6 +11,7 @@ from hushcast.lab.workloads import (
     mixed_sizes,
     numbered_names,
     random_needs,
+    ring_needs,
     shuffle_needs,
 )
 
@@ -35,6 +36,7 @@ def _lectures(clients: int, rng: random.Random) -> dict[str, int]:
 
 
 WORKLOADS = {
+    "ring": DemoWorkload(_lectures, ring_needs),
     "one-each": DemoWorkload(_lectures, lambda names, clients, rng: random_needs(names, clients, _HAS, rng)),
     "catch-up": DemoWorkload(
         lambda clients, rng: mixed_sizes(_CATCH_UP_FILES, _MEDIAN_BYTES, rng),

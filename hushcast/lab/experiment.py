@@ -2,12 +2,12 @@
 
 import random
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from hushcast.client.curious import traffic_inference
-from hushcast.coding import Instance, verify
+from hushcast.coding import Instance, Plan
 from hushcast.coding.matrices import MatrixLike
 from hushcast.errors import InputError
 from hushcast.lab.codebook import Codebook, OwnCode
@@ -26,7 +26,8 @@ _DISK_BYTES = 4 << 30
 class Workload:
     """A library of random bytes, who wants and has what, and the share of datagrams that each client loses.
 
-    The needs are those of `instance`, or else drawn at random. `code` is a researcher's own A for it.
+    The needs are those of `instance`, or else drawn at random. `code` is a researcher's own A for it, or
+    a finished plan.
     """
 
     clients: int = 16
@@ -39,7 +40,8 @@ class Workload:
     alone: int = 0  # the last so many clients use `--alone`
     leave_early: bool = False  # all clients use `--leave-early`
     instance: Instance | None = None
-    code: MatrixLike | None = None
+    code: MatrixLike | Plan | None = None
+    curious: int = 0  # the client that is put first, where the opponent sits
 
     def __post_init__(self) -> None:
         for name, share in (("has", self.has), ("loss", self.loss)):
@@ -57,21 +59,26 @@ class Workload:
         real_clients = self.instance.real_clients() if self.instance else ()
         clients = len(real_clients) if self.instance else self.clients
         files = self.instance.messages if self.instance else self.files
-        if not (1 <= clients <= MOST_CLIENTS and files <= MOST_FILES):
-            raise InputError(
-                f"a round on this machine takes 1 to {MOST_CLIENTS} clients and up to {MOST_FILES:,} files, "
-                f"not {clients:,} and {files:,}"
-            )
+        check_size(clients, files)
         sizes = spread_sizes(files, self.size, self.spread, rng)
         names = list(sizes)
         needs = [
             Needs(tuple(names[j] for j in each.wants), tuple(names[j] for j in sorted(each.has)))
             for each in real_clients
         ] or random_needs(names, clients, self.has, rng, self.wants)
+        needs.insert(0, needs.pop(self.curious))
         copies = [*names, *(name for each in needs for name in (*each.wants, *each.has))]
         if sum(sizes[name] for name in copies) > _DISK_BYTES:
             raise InputError(f"the clients' folders would take over {_DISK_BYTES >> 30} GiB; lower --size")
         return sizes, needs
+
+
+def check_size(clients: int, files: int) -> None:
+    if not (1 <= clients <= MOST_CLIENTS and files <= MOST_FILES):
+        raise InputError(
+            f"a round on this machine takes 1 to {MOST_CLIENTS} clients and up to {MOST_FILES:,} files, "
+            f"not {clients:,} and {files:,}"
+        )
 
 
 class Experiment:
@@ -85,9 +92,16 @@ class Experiment:
         self.workload = workload
         self.sizes, self.needs = workload.draw(rng)
         self._library_seed = rng.getrandbits(32)
-        own_code = None if workload.code is None else OwnCode(workload.code, len(self.sizes), workload.size)
+        own_code = None
+        if workload.instance and workload.code is not None:
+            own_code = OwnCode(workload.instance, workload.code, workload.size)
         self._codebook = Codebook(ks, rng.getrandbits(32), own_code)
-        self._rows_hold_only_wanted = _rows_hold_only_wanted(workload)
+        self._rows_hold_only_wanted = own_code is None or own_code.holds_only_wanted
+
+    def messages(self, files: Iterable[str]) -> list[int]:
+        """The messages that these files stand for, in rising order."""
+        chosen = set(files)
+        return [message for message, name in enumerate(self.sizes) if name in chosen]
 
     async def run(self, opponent: Opponent, settings: Settings) -> WatchedRound:
         """Run one real round on loopback."""
@@ -118,11 +132,3 @@ class Experiment:
                 library, self.needs, Path(folder), workload.loss, workload.alone, workload.leave_early
             )
             return await watch_round(scene, opponent, settings, self._codebook, known)
-
-
-def _rows_hold_only_wanted(workload: Workload) -> bool:
-    """Whether no row can have a file that nobody wants. Raises `InputError` if a client cannot decode."""
-    if workload.instance is None or workload.code is None:
-        return True
-    wanted = {client.wants for client in workload.instance.clients}
-    return all(wanted.issuperset(row) for row in verify(workload.instance, workload.code).rows)

@@ -1,18 +1,17 @@
 """Figures from real rounds on the loopback interface: what leaks, and what it costs on the wire."""
 
 import asyncio
-import random
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from hushcast.lab.audit import Line, mean, measure, strongest, wire_bytes
+from hushcast.lab import claim
+from hushcast.lab.audit import Line, Variant, mean, measure, price, strongest, wire_bytes
 from hushcast.lab.charts import Chart, Points
 from hushcast.lab.experiment import Experiment, Workload
-from hushcast.lab.paper_figures import K_AXIS, SCHEME_NAMES
+from hushcast.lab.paper_figures import K_AXIS, SCHEME_NAMES, RepeatableScheme
 from hushcast.lab.snooping import Opponent
 from hushcast.lab.trials import Trials
-from hushcast.lab.workloads import planted_code
 from hushcast.server.settings import CohortSize, Settings
 
 _EXPOSED_AXIS = "others' requests that the opponent can prove"
@@ -24,9 +23,8 @@ _SPARSE = Workload(clients=32, files=48, has=0.12, size=200_000)
 _SPARSE_KS = (1, 2, 4)
 _STRENGTH = 4
 
-# A code of few rows for many clients: there a limit on reads costs rows, as in the paper's own figures.
-_PLANTED_T, _PLANTED_CLIENTS, _PLANTED_BYTES = 6, 24, 100_000
-_PLANTED_KS = (1, 2, 3, 6)
+_CLAIM_KS = (1, 2, 3, 6)
+_CLAIM_SCHEMES = ("universal", "branch-search", "best")
 
 # With one want each, cohorts of 8 cost next to nothing. With several, many pairs are worth coding.
 _MANY_WANTS = Workload(clients=32, files=96, wants=3, has=0.3, size=100_000)
@@ -38,18 +36,11 @@ _OVERHEAD_CLIENTS = 16
 _OVERHEAD_SIZES = (1000, 3000, 10_000, 30_000, 100_000, 300_000, 1_000_000, 2_000_000)
 
 
-class Setting(NamedTuple):
-    """One kind of round on a study's workload."""
-
-    opponent: Opponent
-    server: Settings
-
-
 class _Study(NamedTuple):
     """Rounds that are compared with each other. `draw` gives their workload for a seed."""
 
     draw: Callable[[int], Workload]
-    settings: tuple[Setting, ...]
+    variants: tuple[Variant, ...]
 
 
 def privacy(trials: Trials) -> Iterator[Chart]:
@@ -59,9 +50,9 @@ def privacy(trials: Trials) -> Iterator[Chart]:
         f"sealed, coalition of {_STRENGTH}": Opponent("coalition", _STRENGTH),
         f"sealed, liar with {_STRENGTH} wants": Opponent("liar", _STRENGTH),
     }
-    series = {label: [Setting(each, Settings(k=k)) for k in _SPARSE_KS] for label, each in opponents.items()}
-    series["clear"] = [Setting(Opponent(), Settings(mode="clear", k=k)) for k in _SPARSE_KS]
-    conventional, count = Setting(Opponent(), _CONVENTIONAL), trials.fewer(25)
+    series = {label: [Variant(each, Settings(k=k)) for k in _SPARSE_KS] for label, each in opponents.items()}
+    series["clear"] = [Variant(Opponent(), Settings(mode="clear", k=k)) for k in _SPARSE_KS]
+    conventional, count = Variant(Opponent(), _CONVENTIONAL), trials.fewer(25)
     lines = _run_study(trials, "curious clients", _sparse, [*_flatten(series), conventional], count)
     subtitle = _subtitle(_SPARSE.clients, count)
     yield Chart(
@@ -76,7 +67,7 @@ def privacy(trials: Trials) -> Iterator[Chart]:
     # A liar fetches nothing, so its rounds are shorter than they would be.
     honest = {label: each for label, each in series.items() if each[0].opponent.is_honest}
     points = {
-        label: [(_cost(lines[setting]), _exposed(lines[setting])) for setting in each]
+        label: [(_cost(lines[variant]), _exposed(lines[variant])) for variant in each]
         for label, each in (honest | {"conventional": [conventional]}).items()
     }
     yield Chart(
@@ -98,7 +89,7 @@ def cohorts(trials: Trials) -> Iterator[Chart]:
         size: _Study(
             _many_wants,
             tuple(
-                Setting(each, Settings(cohort=size, rate=_COHORT_RATE))
+                Variant(each, Settings(cohort=size, rate=_COHORT_RATE))
                 for each in (Opponent(public=False), *attacks)
             ),
         )
@@ -127,44 +118,41 @@ def central_claim(trials: Trials) -> Iterator[Chart]:
     """The paper's own setting: rows in the clear, and an opponent that does not have the library."""
     opponent = Opponent(public=False)
     series = {
-        SCHEME_NAMES[scheme]: [
-            Setting(opponent, Settings(mode="clear", k=k, scheme=scheme)) for k in _PLANTED_KS
+        SCHEME_NAMES[name]: [
+            Variant(opponent, Settings(mode="clear", k=k, scheme=RepeatableScheme(name))) for k in _CLAIM_KS
         ]
-        for scheme in ("universal", "best")
+        for name in _CLAIM_SCHEMES
     }
-    conventional, count = Setting(opponent, _CONVENTIONAL), trials.fewer(50)
-    lines = _run_study(trials, "the paper's claim", _planted, [*_flatten(series), conventional], count)
-    subtitle = f"T = {_PLANTED_T}, {_subtitle(_PLANTED_CLIENTS, count)}"
+    conventional, count = Variant(opponent, _CONVENTIONAL), trials.fewer(50)
+    lines = _run_study(trials, "the paper's claim", claim.workload, [*_flatten(series), conventional], count)
+    subtitle = f"T = {claim.T}, {_subtitle(claim.CLIENTS, count)}"
     yield Chart(
         name="claim-leakage",
         title=f"A smaller k leaks less, to an opponent without the library\n{subtitle}",
         x=K_AXIS,
         y=_EXPOSED_AXIS,
         series={label: _against_k(each, lines, _exposed) for label, each in series.items()},
-        bounds={"conventional": [(k, _exposed(lines[conventional])) for k in _PLANTED_KS]},
+        bounds={"conventional": [(k, _exposed(lines[conventional])) for k in _CLAIM_KS]},
         percent="y",
     )
-    conventional_bytes = wire_bytes(lines[conventional])
-    at_the_sockets = {
-        f"{label}, at the sockets": _against_k(
-            each, lines, lambda line: wire_bytes(line) / conventional_bytes
-        )
-        for label, each in series.items()
-    }
+    ours = SCHEME_NAMES["best"]
     yield Chart(
         name="claim-cost",
         title=f"A smaller k costs more\n{subtitle}",
         x=K_AXIS,
-        y="C_k / C",
-        series={label: _against_k(each, lines, _price) for label, each in series.items()},
-        bounds=at_the_sockets | {"conventional": [(k, 1) for k in _PLANTED_KS]},
+        y="bits / C, where C = T(F + m)\ncolours: C_k by formula; grey: at the sockets",
+        series={label: _against_k(each, lines, price) for label, each in series.items()},
+        bounds={
+            f"{ours}, at the sockets": _against_k(series[ours], lines, _measured_price),
+            "conventional, at the sockets": [(k, _measured_price(lines[conventional])) for k in _CLAIM_KS],
+        },
     )
 
 
 def overhead(trials: Trials) -> Iterator[Chart]:
     """What sealed rounds send beyond the conventional bits, for files of each size."""
-    setting, count = Setting(Opponent(public=False), Settings(k=2)), trials.fewer(100)
-    studies = {size: _Study(partial(_half_held, size), (setting,)) for size in _OVERHEAD_SIZES}
+    variant, count = Variant(Opponent(public=False), Settings(k=2)), trials.fewer(100)
+    studies = {size: _Study(partial(_half_held, size), (variant,)) for size in _OVERHEAD_SIZES}
     results = trials.run("overhead", _run_rounds, dict.fromkeys(studies.values(), count))
     lines = {size: mean(results[study])[0] for size, study in studies.items()}
     subtitle = _subtitle(_OVERHEAD_CLIENTS, count)
@@ -174,10 +162,8 @@ def overhead(trials: Trials) -> Iterator[Chart]:
         x="file size in bytes",
         y="more than C",
         series={
-            "counted at the sockets": [
-                (size, 8 * wire_bytes(line) / line["formula_bits"]["C"]) for size, line in lines.items()
-            ],
-            "C_k by formula": [(size, _price(line)) for size, line in lines.items()],
+            "counted at the sockets": [(size, _measured_price(line)) for size, line in lines.items()],
+            "C_k by formula": [(size, price(line)) for size, line in lines.items()],
         },
         log="xy",
         excess=True,
@@ -196,33 +182,28 @@ def _many_wants(seed: int) -> Workload:
     return _MANY_WANTS
 
 
-def _planted(seed: int) -> Workload:
-    instance, A = planted_code(_PLANTED_T, _PLANTED_CLIENTS, random.Random(seed))
-    return Workload(instance=instance, code=A, size=_PLANTED_BYTES)
-
-
 def _run_study(
-    trials: Trials, label: str, draw: Callable[[int], Workload], settings: Iterable[Setting], count: int
-) -> dict[Setting, Line]:
-    """The mean line of each setting, over `count` workloads."""
-    study = _Study(draw, tuple(settings))
+    trials: Trials, label: str, draw: Callable[[int], Workload], variants: Iterable[Variant], count: int
+) -> dict[Variant, Line]:
+    """The mean line of each variant, over `count` workloads."""
+    study = _Study(draw, tuple(variants))
     (results,) = trials.run(label, _run_rounds, {study: count}).values()
-    return dict(zip(study.settings, mean(results), strict=True))
+    return dict(zip(study.variants, mean(results), strict=True))
 
 
 def _run_rounds(study: _Study, seed: int) -> list[Line]:
-    experiment = Experiment(study.draw(seed), sorted({each.server.k for each in study.settings}), seed)
-    return [asyncio.run(measure(experiment, *setting)) for setting in study.settings]
+    experiment = Experiment(study.draw(seed), sorted({each.server.k for each in study.variants}), seed)
+    return [asyncio.run(measure(experiment, *variant)) for variant in study.variants]
 
 
-def _flatten(series: Mapping[str, Sequence[Setting]]) -> list[Setting]:
-    return [setting for settings in series.values() for setting in settings]
+def _flatten(series: Mapping[str, Sequence[Variant]]) -> list[Variant]:
+    return [variant for variants in series.values() for variant in variants]
 
 
 def _against_k(
-    settings: Sequence[Setting], lines: Mapping[Setting, Line], figure: Callable[[Line], float]
+    variants: Sequence[Variant], lines: Mapping[Variant, Line], figure: Callable[[Line], float]
 ) -> Points:
-    return [(setting.server.k, figure(lines[setting])) for setting in settings]
+    return [(variant.server.k, figure(lines[variant])) for variant in variants]
 
 
 def _subtitle(clients: int, rounds: int) -> str:
@@ -239,5 +220,5 @@ def _cost(line: Line) -> float:
     return float(wire_bytes(line) / line["baseline_bytes"]["unicast"])
 
 
-def _price(line: Line) -> float:
-    return float(line["formula_bits"]["C_k"] / line["formula_bits"]["C"])
+def _measured_price(line: Line) -> float:
+    return float(8 * wire_bytes(line) / line["formula_bits"]["C"])

@@ -2,12 +2,15 @@
 
 import statistics
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hushcast.coding import gf2, limit, lower_bound, scr_bounds, universal_matrix, universal_rows
+from hushcast.coding import gf2, lower_bound, scr_bounds, universal_matrix, universal_rows
+from hushcast.coding.effort import StepClock
+from hushcast.coding.limiter import limit_by_clock
 from hushcast.coding.privacy import entropy, exact_leakage, leakage_bounds
 from hushcast.lab.charts import Chart, Points
 from hushcast.lab.trials import Trials
@@ -24,9 +27,9 @@ SCHEME_NAMES = {
 }
 _UNIVERSAL = ("universal", "covering")
 _SEARCHED_N = 512  # `best` is shown up to this many clients
-# At T = 6, 0.6 s in place of 0.15 s took under 0.2 rows off Branch-Search's means, and 2 s none off `best`.
-_SMALL_SECONDS = {"branch-search": 0.2, "best": 0.5}
-# At T = 20, `best` gets all the time that `limit` gives it: at n = 400 and k = 5, 0.5 s gave 62 rows, 5 s 47.
+# Searches count steps and never read the clock, so that the figures repeat. At T = 6, the paper's
+# Branch-Search and our `best` get steps for this many seconds. At T = 20, `best` gets what `limit` gives it.
+_SMALL_SECONDS = 0.5
 _SHORT_RUN_KS, _SHORT_RUN_NS = (2, 3, 4, 5), (_T, 64, 256)
 
 
@@ -37,6 +40,16 @@ class Case(NamedTuple):
     T: int
     n: int
     k: int
+
+
+@dataclass(frozen=True)
+class RepeatableScheme:
+    """A named scheme as a function (D, k) → P, which gives the same P on any machine. It is for T = 6."""
+
+    name: str
+
+    def __call__(self, D: gf2.Bits, k: int) -> gf2.Bits:
+        return limit_by_clock(StepClock(), D, k, scheme=self.name, seconds=_SMALL_SECONDS, seed=0).A_k
 
 
 def trade_offs(trials: Trials) -> Iterator[Chart]:
@@ -145,8 +158,8 @@ def _rows(case: Case, seed: int) -> int:
     vectors = random_vectors(T, n, seed)
     if scheme in _UNIVERSAL:
         return universal_rows(T, k, scheme, vectors)
-    seconds = _SMALL_SECONDS.get(scheme) if T == _SMALL_T else None
-    return limit(gf2.to_array(vectors.tolist(), T), k, scheme=scheme, seconds=seconds, seed=seed).T_k
+    G, seconds = gf2.to_array(vectors.tolist(), T), _SMALL_SECONDS if T == _SMALL_T else None
+    return limit_by_clock(StepClock(), G, k, scheme=scheme, seconds=seconds, seed=seed).T_k
 
 
 def _means(trials: Trials, label: str, cases: Mapping[Case, int], x: str) -> dict[str, Points]:

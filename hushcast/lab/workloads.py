@@ -89,6 +89,20 @@ def shuffle_needs(names: Sequence[str], clients: int, epochs_kept: int, rng: ran
     return needs
 
 
+def ring_needs(names: Sequence[str], clients: int, rng: random.Random) -> list[Needs]:
+    """Pairs of clients stand in a ring. Each client has the file of its partner, and those of the next pair.
+
+    At k = 1 that takes a row for each pair. With more reads, one row fewer is enough.
+    """
+    wanted = list(itertools.islice(itertools.cycle(rng.sample(names, len(names))), clients))
+    pairs = [wanted[first : first + 2] for first in range(0, clients, 2)]
+    return [
+        Needs((name,), tuple(sorted({*pair, *pairs[(place + 1) % len(pairs)]} - {name})))
+        for place, pair in enumerate(pairs)
+        for name in pair
+    ]
+
+
 def stock(library: Path, folder: Path, names: Iterable[str]) -> Path:
     """Give a client's folder copies of these files, with their times, as an earlier download would have."""
     folder.mkdir(parents=True, exist_ok=True)
@@ -103,12 +117,15 @@ def stock_all(library: Path, needs: Sequence[Needs], scratch: Path) -> list[Path
     return [stock(library, scratch / f"client-{client}", each.has) for client, each in enumerate(needs)]
 
 
-def planted_code(T: int, n: int, rng: random.Random) -> tuple[Instance, gf2.Bits]:
+def planted_code(T: int, n: int, rng: random.Random, first: int = 0) -> tuple[Instance, gf2.Bits]:
     """n clients that a code A of T rows serves, and that A. No two clients add up the same rows.
 
     Client i adds up random rows d_i of a random A. It wants message i, and has just the others in that sum.
+    `first` fixes the vector d_0.
     """
     vectors = rng.sample(range(1, 1 << T), n)
+    if first:
+        vectors = [first, *(d for d in vectors if d != first)][:n]
     columns = [rng.choice([a for a in range(1 << T) if _dot(d, a)]) for d in vectors]
     clients = [
         Client(i, frozenset(j for j, a in enumerate(columns) if j != i and _dot(d, a)))

@@ -87,3 +87,14 @@ def fewest_rows(width, k, serves):
         if any(serves(reach(rows, k)) for rows in itertools.combinations(range(1, 1 << width), count)):
             return count
     return None
+
+
+def peeters(T):
+    """Peeters's graph, whose minrank is T: a client for each pair of vectors with inner product 1."""
+    vectors = range(1, 1 << T)
+    pairs = [(u, v) for u, v in itertools.product(vectors, vectors) if (u & v).bit_count() % 2]
+    has = [
+        [j for j, (_, v) in enumerate(pairs) if j != i and (u & v).bit_count() % 2]
+        for i, (u, _) in enumerate(pairs)
+    ]
+    return {"messages": len(pairs), "clients": [{"wants": i, "has": each} for i, each in enumerate(has)]}

@@ -1,6 +1,8 @@
 """The paper's worked examples, lemmas and bounds."""
 
 import collections
+import itertools
+import math
 
 import numpy as np
 import pytest
@@ -125,3 +127,26 @@ def test_step_4_is_uniform_among_the_smallest_sets(problem):
 def test_limit_takes_step_4_for_each_client():
     code = limit(["111"] * 3 + ["100", "010"] + ["110"] * 200, 2, scheme="universal", keep_unused=True)
     assert set(code.reads[5:]) == {(0, 1), (2, 3)}
+
+
+def test_case_one_is_within_one_row_of_the_bound():
+    for T, n in ((4, 5), (6, 30), (20, 400), (20, 10**5)):
+        for k in range((T + 1) // 2, T):
+            assert upper_bound(T, n, k) <= lower_bound(T, n, k) + 1
+
+
+def test_scheme_1_is_order_optimal_for_all_vectors():
+    """Appendix D bounds T_k below by about (k / e) 2^(T / k), and Scheme-1 takes at most 2 k 2^(T / k)."""
+    for T, k in itertools.product(range(2, 41), range(1, 8)):
+        assert universal_rows(T, min(k, T)) <= 2 * math.e * lower_bound(T, 2**T - 1, min(k, T))
+
+
+def test_with_its_whole_P_scheme_1_shows_nothing_of_the_requests_beyond_A():
+    """The Markov chain of Proposition III.2: A_k depends only on A, and a client's rows only on its own g."""
+    A = np.array([[1, 1, 0, 0, 1], [0, 1, 1, 0, 0], [1, 0, 0, 1, 0], [0, 0, 1, 0, 0]])
+    own = [1, 1, 1, 0]
+    codes = [
+        limit(np.array([own, other]) @ A % 2, 2, scheme="universal", keep_unused=True, A=A)
+        for other in all_vectors(4)
+    ]
+    assert len({(code.rows, code.reads[0]) for code in codes}) == 1

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hushcast import InputError
-from hushcast.coding import Instance, gf2, plan, planner, universal_matrix
+from hushcast.coding import Instance, gf2, limit, plan, planner, universal_matrix, verify
 from hushcast.coding.planner import shortest_code
 from hushcast.coding.schemes.choice import SCHEMES
 from tests.coding.problems import PAPER_EXAMPLE, assert_decodes, graph, instances
@@ -84,3 +84,29 @@ def test_mistakes_are_named(options, cause):
 def test_the_examples_in_the_docstrings():
     result = doctest.testmod(planner)
     assert result.attempted and not result.failed
+
+
+@pytest.mark.parametrize("scheme", [None, "universal", "scr", "best"])
+@given(instances(), st.integers(1, 3))
+def test_a_plan_has_its_A_and_P(scheme, instance, k):
+    code = plan(instance, k, seconds=0, scheme=scheme)
+    A = gf2.from_array(code.A)
+    assert len(gf2.Basis(A)) == len(A) == len(gf2.Basis([*A, *gf2.from_array(code.G)]))
+    if code.P is None:
+        assert scheme is None and len(gf2.Basis([*A, *gf2.from_array(code.A_k)])) > len(A)
+    else:
+        assert (code.P.astype(int) @ code.A % 2 == code.A_k).all()
+
+
+def test_a_plan_keeps_the_A_that_it_was_given():
+    A = [[0, 1, 1], [1, 1, 0]]
+    for code in (plan("(1|2),(2|3),(3|1)", 1, code=A), limit(["110", "011", "101"], 1, A=A)):
+        assert code.A.tolist() == A and sorted(code.P.tolist()) == [[0, 1], [1, 0], [1, 1]]
+    assert verify(["11"], ["10", "01"]).P is None
+
+
+def test_a_notebook_shows_a_plan_of_any_size():
+    shown = limit(["110", "011", "101"], 2, scheme="universal")._repr_html_()
+    assert "T_k = 2" in shown and "P\n   a0 a1\ny0  1  0" in shown and "client 0: y0 + y1" in shown
+    large = plan(Instance(100_000, [(j, []) for j in range(100)]), 1)._repr_html_()
+    assert "... 92 more" in large and len(large) < 1000

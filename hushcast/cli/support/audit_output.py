@@ -7,20 +7,47 @@ from rich.console import Console
 from rich.table import Column, Table
 
 from hushcast.cli.support.running import counted, size
-from hushcast.lab.audit import Line, wire_bytes
+from hushcast.cli.support.scheme_option import scheme_name
+from hushcast.lab import claim
+from hushcast.lab.audit import Line, Variant, price, wire_bytes
 from hushcast.lab.snooping import Opponent
 
-_HEADERS = (
-    "k",
-    "T_k",
-    "co-\nhorts",
-    "C_k / C",
-    "wire",
-    "rows\nknown",
-    "wants\nexposed",
-    "preci-\nsion",
-    "recall",
+_HEADERS = ("k", "T_k", "cohorts", "C_k / C", "wire", "rows\nknown", "wants\nexposed", "precision", "recall")
+_CLAIM_HEADERS = ("k", "T_k", "C_k / C", "wire", "rows\nknown", "wants\nexposed")
+_WHY_CLEAR_FAILS = (
+    "The paper's protocol, clear, hides the coefficients but not the payloads. A client with a copy of the "
+    "library works out which files add up to each payload, so it learns every row at any k. Sealing stops "
+    "that: each row is encrypted under its own key."
 )
+
+
+def show_claim(lines: Sequence[Line], variants: Sequence[Variant], trials: int, console: Console) -> None:
+    """The paper's trade-off, with a line for each variant."""
+    scheme = str(variants[0].server.scheme)
+    console.print(
+        f"[bold]The paper's trade-off[/], against one curious client, {counted(trials, 'round')} a line"
+    )
+    console.print(
+        f"{claim.CLIENTS} clients each want one file. A random code A of {claim.T} rows serves them, and "
+        f"{scheme_name(scheme)} limits each to k rows of A_k = P A."
+    )
+    table = _empty_table(("mode", "it has"), _CLAIM_HEADERS, gap=2)
+    for line, (opponent, server) in zip(lines, variants, strict=True):
+        score = line["curious"]
+        table.add_row(
+            server.mode,
+            "the library" if opponent.public else "its own files",
+            str(server.k) if server.limits_reads else "-",
+            _count(line["T_k"]),
+            _price(line, digits=2),
+            size(wire_bytes(line)),
+            _count(score["rows_recovered"]),
+            f"{_count(score['requests_exposed'])} of {_count(score['requests'])}",
+        )
+    console.print("", table, "")
+    console.print("The lower k is, the fewer rows a client is told, and the more rows are sent.")
+    if any(server.mode == "clear" and opponent.public for opponent, server in variants):
+        console.print(_WHY_CLEAR_FAILS)
 
 
 def show_audit(lines: Sequence[Line], opponent: Opponent, trials: int, console: Console) -> None:
@@ -32,7 +59,7 @@ def show_audit(lines: Sequence[Line], opponent: Opponent, trials: int, console: 
     }.get(opponent.kind, opponent.kind)
     library = "with" if opponent.public else "without"
     console.print(f"[bold]A curious {who}[/] {library} the library, {counted(trials, 'round')} a line")
-    console.print(_table(lines))
+    console.print("", _table(lines), "")
     first, score = lines[0], lines[0]["curious"]
     conventional = f"{_count(first['T_conventional'])} rows, and C = {size(first['formula_bits']['C'] / 8)}"
     console.print(f"The conventional code has {conventional}.")
@@ -41,6 +68,8 @@ def show_audit(lines: Sequence[Line], opponent: Opponent, trials: int, console: 
         f"and the others {_count(score['requests'])} files."
     )
     console.print(f"A blind guess at those has a precision of {_percent(score['prior'])}.")
+    if opponent.public and any(line["mode"] == "clear" for line in lines):
+        console.print(_WHY_CLEAR_FAILS)
     for line in lines:
         if attack := line.get("attack"):
             outside = line["outside"]
@@ -70,20 +99,22 @@ def _traffic_summary(line: Line) -> str:
     return summary
 
 
+def _empty_table(left: Sequence[str], right: Sequence[str], gap: int) -> Table:
+    columns = [Column(header, no_wrap=True) for header in left]
+    columns += [Column(header, justify="right", no_wrap=True) for header in right]
+    return Table(*columns, box=box.SIMPLE_HEAD, padding=(0, 0, 0, gap - 1), show_edge=False, pad_edge=False)
+
+
 def _table(lines: Sequence[Line]) -> Table:
-    columns = (Column(header, justify="right", no_wrap=True) for header in _HEADERS)
-    table = Table(
-        Column("mode", no_wrap=True), *columns, box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1), pad_edge=False
-    )
+    table = _empty_table(["mode"], _HEADERS, gap=1)
     for line in lines:
-        score, bits = line["curious"], line["formula_bits"]
-        is_limited = line["mode"] != "conventional"
+        score = line["curious"]
         table.add_row(
             line["mode"],
             str(line["k"]),
             _count(line["T_k"]),
             _count(line["cohorts"]),
-            f"{bits['C_k'] / bits['C']:.4f}" if is_limited else "-",
+            _price(line, digits=4),
             size(wire_bytes(line)),
             _count(score["rows_recovered"]),
             _count(score["requests_exposed"]),
@@ -91,6 +122,10 @@ def _table(lines: Sequence[Line]) -> Table:
             _percent(score["recall"]),
         )
     return table
+
+
+def _price(line: Line, digits: int) -> str:
+    return "-" if line["mode"] == "conventional" else f"{price(line):.{digits}f}"
 
 
 def _count(average: float) -> str:

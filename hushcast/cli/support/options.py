@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Literal
 
 import click
+from click.core import ParameterSource
 
 
 def cohort_size(text: str) -> int | Literal["all"]:
@@ -13,6 +14,14 @@ def cohort_size(text: str) -> int | Literal["all"]:
     if not str(text).isdecimal() or int(text) < 1:
         raise click.BadParameter(f"{text!r} is neither a whole number of at least 1 nor `all`")
     return int(text)
+
+
+def given() -> set[str]:
+    """The running command's parameters that the user has set."""
+    context = click.get_current_context()
+    return {
+        name for name in context.params if context.get_parameter_source(name) is not ParameterSource.DEFAULT
+    }
 
 
 state = click.option(
@@ -30,6 +39,12 @@ mode = click.option(
     default="sealed",
     type=click.Choice(["sealed", "clear", "conventional"]),
     help="Only `sealed` hides the rows; the others are the paper's two protocols.",
+)
+code = click.option(
+    "--code",
+    type=click.Path(path_type=Path, allow_dash=True),
+    metavar="FILE",
+    help="Your own A for the instance, as a matrix for `limit`.",
 )
 cohort = click.option(
     "--cohort",

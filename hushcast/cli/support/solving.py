@@ -40,7 +40,7 @@ def solve_each(
         if as_json:
             click.echo(plan_output.as_json(code, instance))
         elif several:
-            click.echo(f"line {line}: {plan_output.summary(code)}")
+            click.echo(f"line {line}: {code.summary()}")
         else:
             click.echo(plan_output.details(code, instance))
     if several and not as_json:

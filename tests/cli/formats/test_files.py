@@ -152,6 +152,10 @@ def test_plan_prints_json_or_text():
 def test_limit_takes_a_file_or_a_rank():
     assert json.loads(run("limit", "-", "--json", given=TEXTS[0]).stdout)["reads"] == [[0], [1], [], [0]]
     assert run("limit", "--rank", "3", "--scheme", "universal").stdout == "100\n010\n001\n111\n"
+    label = run("limit", "--rank", "8", "--k", "3").stderr
+    assert (
+        "scheme covering" in label and "14 rows" in label and "Scheme-1 (--scheme universal) has 17" in label
+    )
     assert json.loads(run("limit", "--rank", "9", "--k", "4", "--json").stdout)["T_k"] == 13
 
 

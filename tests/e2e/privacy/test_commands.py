@@ -11,7 +11,7 @@ from pathlib import Path
 import joblib
 import pytest
 
-from hushcast.lab.audit import mean
+from hushcast.lab.audit import mean, price
 from hushcast.lab.scoring import Score
 from hushcast.lab.trials import Trials
 from hushcast.lab.workloads import make_library
@@ -32,6 +32,26 @@ def test_the_demo_reports_what_it_learned(commands, tmp_path, mode):
         assert 1 <= curious["rows_recovered"] <= min(report["k"], report["T_k"] - 1)
     else:
         assert (curious["rows_recovered"], curious["requests_exposed"]) == (report["T_k"], 3)
+
+
+@pytest.mark.slow
+def test_the_plain_demo_shows_the_trade_off(commands):
+    lines = re.findall(
+        r"  (\S.*?) +(\d) rows +(C.*?) +(\d) of 7", commands.run("demo").stdout.split("trade-off")[1]
+    )
+    assert lines[0] == ("sealed, k = 1", "4", "C_k = 1.33 C", "1")
+    assert lines[1] in [("sealed, k = 2", "3", "C_k = 1.00 C", exposed) for exposed in "35"]
+    assert lines[2] == ("conventional", "3", "C", "7")
+
+
+@pytest.mark.slow
+def test_the_plain_audit_shows_the_trade_off(commands):
+    lines = list(map(json.loads, commands.run("audit", "--mode", "sealed", "--json").stdout.splitlines()))
+    exposed = [line["curious"]["requests_exposed"] for line in lines]
+    assert exposed[0] < exposed[1] < exposed[2] and price(lines[0]) > price(lines[1]) > price(lines[2]) > 1
+    screen = commands.run("audit", "--mode", "clear", "--k", 3).stdout
+    assert re.search(rf"its own files .* {exposed[2]} of 23\nclear +the library .* 23 of 23", screen)
+    assert "works out which files add up" in " ".join(screen.split()) and "…" not in screen
 
 
 def test_the_demo_ends_with_its_findings(commands):
@@ -56,6 +76,7 @@ def test_the_audits_table_fits_a_terminal(commands):
     done = commands.run("audit", "--clients", 2, "--files", 3, "--k", 2, "--trials", 2, "--posterior")
     assert len(re.findall(r"^ *(?:sealed|clear|conventional) +2 .* kB .*%? *$", done.stdout, re.M)) == 3
     assert done.stdout.count("bits leak") == 3 and "…" not in done.stdout
+    assert "cohorts" in done.stdout and "precision" in done.stdout
 
 
 @pytest.mark.parametrize(

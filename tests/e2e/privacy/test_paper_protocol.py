@@ -13,23 +13,13 @@ import hushcast
 from hushcast.coding import Instance
 from hushcast.coding.schemes.choice import SCHEMES
 from hushcast.lab.workloads import Needs, make_library, planted_code
+from tests.coding.problems import peeters
 from tests.support import assert_holds, eventually, fetch, local_server, run_round
 
 pytestmark = pytest.mark.slow
 
 RING = "(1|2),(2|3),(3|1)"
 RING_NEEDS = [Needs(("a",), ("b",)), Needs(("b",), ("c",)), Needs(("c",), ("a",))]
-
-
-def peeters(T):
-    """Peeters's graph, whose minrank is T: a client for each pair of vectors with inner product 1."""
-    vectors = range(1, 1 << T)
-    pairs = [(u, v) for u, v in itertools.product(vectors, vectors) if (u & v).bit_count() % 2]
-    has = [
-        [j for j, (_, v) in enumerate(pairs) if j != i and (u & v).bit_count() % 2]
-        for i, (u, _) in enumerate(pairs)
-    ]
-    return {"messages": len(pairs), "clients": [{"wants": i, "has": each} for i, each in enumerate(has)]}
 
 
 def audit(commands, problem, *flags):
