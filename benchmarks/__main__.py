@@ -6,10 +6,10 @@ from pathlib import Path
 
 import click
 
-from benchmarks import fleet, links, peers, tools
+from benchmarks import fleet, links, masks, peers, tools
 from benchmarks.updates import UPDATES
 
-WITHOUT_PEERS = {"links": links.main, "followers": fleet.push}
+WITHOUT_PEERS = {"links": links.main, "followers": fleet.push, "masks": masks.main}
 PARTS = [*peers.workloads(), *UPDATES, *WITHOUT_PEERS]
 
 

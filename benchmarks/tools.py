@@ -42,21 +42,27 @@ path = {library}
 """
 
 
-def start_server(site: Site, crew: Crew, program: Sequence[str] = HUSHCAST) -> tuple[Launch, str]:
+def start_server(
+    site: Site, crew: Crew, program: Sequence[str] = HUSHCAST, serve_flags: Sequence[object] = ()
+) -> tuple[Launch, str]:
     """Starts hushcast's server and the clock, and returns a ticket too. All of the crew is awaited."""
     state = site.scratch / "state"
     ticket = hushcast.invite("everyone", state=state, address=f"{address(SERVER)}:7477")
     gathering = ["--min-clients", len(site.folders), "--max-wait", 600, "--rounds", 1]
-    flags = ["--state", state, "--report", site.scratch / "report", *gathering]
+    flags = ["--state", state, "--report", site.scratch / "report", *gathering, *serve_flags]
     start = time.monotonic()
     server = crew.start(site.lan.on(SERVER, *program, "serve", site.library, *flags))
     return Launch(start, crew.members, [server]), ticket
 
 
 def with_hushcast(
-    site: Site, crew: Crew, get_flags: Sequence[object] = (), program: Sequence[str] = HUSHCAST
+    site: Site,
+    crew: Crew,
+    get_flags: Sequence[object] = (),
+    program: Sequence[str] = HUSHCAST,
+    serve_flags: Sequence[object] = (),
 ) -> Launch:
-    launch, ticket = start_server(site, crew, program)
+    launch, ticket = start_server(site, crew, program, serve_flags)
     get_flags = [*get_flags, *(["--overwrite"] if site.work.older else [])]
     for host, needs, folder in zip(site.lan.clients, site.work.needs, site.folders, strict=True):
         names = ["."] if site.work.asks_for_all else needs.wants

@@ -3,6 +3,7 @@
 from hushcast.coding.bounds import lower_bound, scr_bounds, upper_bound
 from hushcast.coding.instance import Client, Instance, InstanceLike, RealClient, as_instance
 from hushcast.coding.limiter import limit
+from hushcast.coding.masking.masks import Masks, choose_masks
 from hushcast.coding.planner import plan
 from hushcast.coding.plans import Plan
 from hushcast.coding.verifier import verify
@@ -12,9 +13,11 @@ __all__ = [
     "Client",
     "Instance",
     "InstanceLike",
+    "Masks",
     "Plan",
     "RealClient",
     "as_instance",
+    "choose_masks",
     "limit",
     "lower_bound",
     "plan",

@@ -32,6 +32,11 @@ def pack(columns: Iterable[int]) -> int:
     return vector
 
 
+def dot(one: int, other: int) -> int:
+    """The inner product."""
+    return (one & other).bit_count() % 2
+
+
 def combine(coefficients: int, rows: Sequence[int]) -> int:
     """The product d A of a vector d and a matrix A."""
     total = 0

@@ -40,6 +40,7 @@ class ClientFeatures(_Features, frozen=True):
     returns: bool = True  # it heeds `Fallback.may_return`
     tree_notes: bool = True  # it reads `Tree.notes`
     stays: bool = True  # it reads `Grant.stay`
+    masks: bool = True  # it reads `Grant.seeds`
 
 
 def _wire_name(field: str) -> str:

@@ -16,8 +16,8 @@ from hushcast.protocol.packing import pack, unpack
 
 VERSION = 1
 
-Mode = Literal["sealed", "clear", "conventional"]
-MODES: tuple[Mode, ...] = ("sealed", "clear", "conventional")
+Mode = Literal["sealed", "masked", "clear", "conventional"]
+MODES: tuple[Mode, ...] = get_args(Mode)
 
 Count = Annotated[int, Meta(ge=0, le=2**62)]
 Length = Annotated[int, Meta(ge=1, le=limits.ROUND_BYTES)]
@@ -216,6 +216,8 @@ class Grant(_Tagged, frozen=True):
     `compressed` is the bitmap of the rows that are frames. `zeros` are wanted bytes that are in no row.
 
     With `stay`, the round is mixed. The client then hides where its rows lie, by receiving every block.
+
+    `seeds` give the key streams that its extents name, in masked mode; see `masks.py`.
     """
 
     round: Annotated[int, Meta(ge=0, lt=2**ROUND_ID_BITS)]
@@ -232,6 +234,7 @@ class Grant(_Tagged, frozen=True):
     compressed: bytes = b""
     zeros: tuple[Want, ...] = ()
     stay: bool = False
+    seeds: bytes = b""
 
 
 class Report(_Tagged, frozen=True):

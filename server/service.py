@@ -220,7 +220,7 @@ class Service:
         group, port = self._group_for(channel)
         interface = self._interface or interface_of(channel.local_address)
         route = Route(interface, group, port) if interface else None
-        ours = ServerFeatures(chunks=self._settings.mode == "sealed")
+        ours = ServerFeatures(chunks=self._settings.is_sealed)
         channel.post(Welcome(group, port, abilities=ours.as_abilities()))
         await self._slots.wait_for_slot(record.name, 0 if self._acceptor.is_crowded else _QUEUE_SECONDS)
         session = Session(record, features, channel, address, route, self._parts)

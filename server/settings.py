@@ -96,17 +96,22 @@ class Settings:
     @property
     def may_compress(self) -> bool:
         """Not in the paper's modes and schemes, and not with a defence that a compressed row would undo."""
-        return self.mode == "sealed" and not (self.scheme or self.pad or self.decoys)
+        return self.is_sealed and not (self.scheme or self.pad or self.decoys)
 
     @property
     def limits_reads(self) -> bool:
         """Whether k bounds the rows that a client adds up."""
-        return self.mode != "conventional"
+        return self.mode in ("sealed", "clear")
+
+    @property
+    def is_sealed(self) -> bool:
+        """Whether rows have keys, and rounds have cohorts. Only the paper's two modes have neither."""
+        return self.mode in ("sealed", "masked")
 
     @property
     def most_selections(self) -> float:
         """How many distinct selections may share a cohort. The paper's two modes have no cohorts."""
-        return math.inf if self.cohort == "all" or self.mode != "sealed" else self.cohort
+        return math.inf if self.cohort == "all" or not self.is_sealed else self.cohort
 
     @property
     def batching_seconds(self) -> float:

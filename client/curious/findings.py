@@ -4,25 +4,29 @@ from collections.abc import Mapping
 
 from msgspec import Struct
 
-from hushcast.client.curious.rows import Origin
-from hushcast.protocol.messages import Row
+from hushcast.client.curious.rows import Origin, Recovered
 
 NamedExtent = tuple[int, str, int, int]  # at, file, offset, length
 
 
 class FoundRow(Struct, frozen=True):
-    """A row whose files the opponent can name, how it came to know them, and whether it is certain."""
+    """A row whose files the opponent can name, how it came to know them, and whether it is certain.
+
+    If other rows are `added`, by their positions, the files are those of the whole sum.
+    """
 
     position: int
     length: int
     extents: tuple[NamedExtent, ...]
     origin: Origin
     certain: bool
+    added: tuple[int, ...] = ()
 
 
-def named_row(row: Row, names: Mapping[int, str], origin: Origin, certain: bool) -> FoundRow:
+def named_row(recovered: Recovered, names: Mapping[int, str]) -> FoundRow:
+    row, origin, certain, added = recovered
     extents = sorted((at, names[file], offset, length) for at, file, offset, length in row.extents)
-    return FoundRow(row.position, row.length, tuple(extents), origin, certain)
+    return FoundRow(row.position, row.length, tuple(extents), origin, certain, added)
 
 
 class Findings(Struct, frozen=True):

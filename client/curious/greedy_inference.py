@@ -16,6 +16,7 @@ from collections.abc import Iterable, Sequence
 
 from hushcast.client.curious.findings import Findings, named_row
 from hushcast.client.curious.greed import Evidence
+from hushcast.client.curious.rows import granted_rows
 from hushcast.client.curious.view import Rules
 from hushcast.content.spans import Spans
 from hushcast.protocol.layout import Layout
@@ -25,7 +26,8 @@ from hushcast.protocol.messages import Row
 def infer_from_evidence(evidence: Evidence, rules: Rules, guesses: int, rng: random.Random) -> Findings:
     """Its `suspected` are the likeliest `guesses` files, with ties broken at random."""
     layout = Layout(evidence.grants[0].datagram_bytes, evidence.grants[0].stream_bytes)
-    rows = sorted({row for grant in evidence.grants for row in grant.rows})
+    granted = granted_rows(evidence.grants)
+    rows = [each.row for each in granted]
     foreign = _foreign_files(evidence, rows, rules)
     wanted = foreign | _files_in_read_rows(evidence, rows, layout) if rules.only_wanted else set()
 
@@ -38,7 +40,7 @@ def infer_from_evidence(evidence: Evidence, rules: Rules, guesses: int, rng: ran
     def names(files: Iterable[int]) -> tuple[str, ...]:
         return tuple(sorted(name[file] for file in files))
 
-    found = tuple(named_row(row, name, "grant", certain=True) for row in rows if row.extents)
+    found = tuple(named_row(each, name) for each in granted if each.row.extents)
     suspected = names(likeliest[: max(guesses, len(wanted))])
     return Findings(
         own=(), rows=found, wanted=names(wanted), unwanted=(), held=(), suspected=suspected, links=()

@@ -49,7 +49,7 @@ def infer(view: View, rules: Rules) -> Findings:
 
     return Findings(
         own=names(own),
-        rows=tuple(named_row(row, name, origin, sure) for row, origin, sure in recovered),
+        rows=tuple(named_row(each, name) for each in recovered),
         wanted=names(wanted),
         unwanted=names(unwanted),
         held=names(held),

@@ -9,7 +9,7 @@ solution also gives new openings to try on the rows that are left.
 import functools
 import hashlib
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -71,6 +71,21 @@ class Solver:
                         solved[key] = solution
                         self.learn(self._every_extent(len(payload.data)) if short else solution)
         return solved
+
+    def sums_of_files(self, terms: Sequence[Bytes]) -> Iterator[list[int]]:
+        """A basis of the sets of these terms, all of one length, whose sums begin like a sum of openings."""
+        if not terms:
+            return
+        window = min(len(terms[0]), _window(self._openings) + len(terms) // 4)
+        files, _ = self._basis(self._openings, ((0, window),), _vector(np.full(window, 0xFF, np.uint8)))
+        basis, term_of = gf2.Basis(files.vectors), {}
+        for index, term in enumerate(terms):
+            known = len(basis)
+            coordinates = basis.add(_vector(term[:window]))
+            if len(basis) > known:
+                term_of[known] = index
+            else:
+                yield [index, *(term_of[place] for place in gf2.ones(coordinates) if place in term_of)]
 
     def is_unique(self, payload: Payload, solution: Solution) -> bool:
         """Whether, wherever a file may begin in this row, the openings differ enough to admit no other.

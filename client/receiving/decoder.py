@@ -17,6 +17,7 @@ from hushcast.errors import ProtocolError
 from hushcast.protocol import bitmaps
 from hushcast.protocol.extents import ExtentIndex
 from hushcast.protocol.layout import Slice
+from hushcast.protocol.masks import KeyStreams
 from hushcast.protocol.messages import Extent, Grant, Row
 from hushcast.protocol.sealing import unseal_into
 from hushcast.protocol.table import read_table
@@ -68,6 +69,7 @@ class Decoder:
             row.position for index, row in enumerate(grant.rows) if bitmaps.has(grant.compressed, index)
         }
         self._frames = OpenFrames()
+        self._key_streams = KeyStreams(grant.seeds)
         self._plain = memoryview(b"")  # for the opened slices, and used again for each block
         self._wanted: dict[int, Spans] = defaultdict(Spans)  # by content
         self.compression_saved_bytes = self.coding_saved_bytes = 0
@@ -80,7 +82,7 @@ class Decoder:
             self._sums_by_row = self._index_sums(self.grant.rows)
         # Only coded rows need numpy, and loading it later would lose datagrams. In a mixed round every client
         # loads it, or the delay would show a listener whose rows are coded.
-        if self.coding_saved_bytes or self.grant.stay:
+        if self.coding_saved_bytes or self.grant.seeds or self.grant.stay:
             importlib.import_module("hushcast.protocol.sums")
 
     def accept(self, slices: Sequence[SealedSlice]) -> bool:
@@ -141,7 +143,9 @@ class Decoder:
             at, content, start, length = extent
             if at + length > shortest_row:
                 raise ProtocolError(_BEYOND_THE_END)
-            if self._is_held(content, start, start + length):
+            if content in self._key_streams.ids:
+                held.append(extent)
+            elif self._is_held(content, start, start + length):
                 held.append(extent)
                 self.coding_saved_bytes += length
             else:
@@ -205,7 +209,10 @@ class Decoder:
         return total
 
     def _read_held(self, content: int, offset: int, into: memoryview) -> None:
-        (self._workspace.held.get(content) or self._workspace.rest[content]).read(offset, into)
+        if content in self._key_streams.ids:
+            self._key_streams.read(content, offset, into)
+        else:
+            (self._workspace.held.get(content) or self._workspace.rest[content]).read(offset, into)
 
     def _read_partial(self, content: int, offset: int, into: memoryview) -> None:
         self._workspace.partials[content].read(offset, into)

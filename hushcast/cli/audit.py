@@ -53,7 +53,13 @@ _OPTIONS_OF_THE_CLAIM = {"ks", "modes", "scheme", "public", "trials", "seed", "a
 @click.option("--spread", default=1.0, help="Files are up to this many times as large.")
 @options.loss
 @click.option("--k", "ks", default=(1, 2, 3), multiple=True, type=click.IntRange(min=1), help="Repeatable.")
-@click.option("--mode", "modes", default=MODES, multiple=True, type=click.Choice(MODES), help="Repeatable.")
+@click.option(
+    "--mode",
+    "modes",
+    multiple=True,
+    type=click.Choice(MODES),
+    help="Repeatable.  [default: all, or with a workload all but masked]",
+)
 @scheme_option
 @options.code
 @click.option(
@@ -125,8 +131,10 @@ def audit(
     shows_claim = options.given() <= _OPTIONS_OF_THE_CLAIM
     if shows_claim:
         scheme = scheme or "universal"
+        modes = modes or MODES
         workloads = [claim.workload(each, claim.READS_K_ROWS) for each in seeds]
     else:
+        modes = modes or [mode for mode in MODES if mode != "masked"]
         workload = Workload(
             clients=clients,
             files=files,

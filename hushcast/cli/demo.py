@@ -93,10 +93,11 @@ def show_outcome(outcome: DemoOutcome, console: Console) -> None:
 
 
 def _show_clients(report: RoundReport, clients: list[DemoClient], console: Console) -> None:
+    limit = "" if report.mode == "masked" else f" at k = {report.k}"
     console.print(
         f"[bold]{counted(report.clients, 'client')}, {counted(report.T_k, 'row')}[/] "
         f"in {counted(report.cohorts, 'cohort')}, "
-        f"{report.mode} mode at k = {report.k}, {report.seconds:.1f} s"
+        f"{report.mode} mode{limit}, {report.seconds:.1f} s"
     )
     table = Table("client", "wanted", "had", "rows read", "came by", "file", box=box.SIMPLE_HEAD)
     for number, client in enumerate(clients):

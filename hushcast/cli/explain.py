@@ -1,6 +1,7 @@
 """`hushcast explain`."""
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
 
 import click
@@ -13,6 +14,7 @@ from hushcast.cli.support.running import run
 from hushcast.coding.labels import find_client
 from hushcast.coding.schemes.choice import SCHEMES
 from hushcast.lab import explanation
+from hushcast.protocol.messages import MODES, Mode
 
 
 @click.command()
@@ -20,6 +22,7 @@ from hushcast.lab import explanation
 @options.k
 @click.option("--scheme", default="best", type=click.Choice(list(SCHEMES)), help="How to find P.")
 @options.code
+@click.option("--mode", "modes", default=MODES, multiple=True, type=click.Choice(MODES), help="Repeatable.")
 @click.option(
     "--curious",
     metavar="CLIENT",
@@ -37,6 +40,7 @@ def explain(
     k: int,
     scheme: str,
     code: Path | None,
+    modes: Sequence[Mode],
     curious: str | None,
     figure: Path | None,
     as_json: bool,
@@ -62,7 +66,7 @@ def explain(
     if curious is not None:
         opponent = find_client(instance, curious)
     A = problems.read_one(code, problems.parse_matrices) if code else None
-    told = run(explanation.explain(instance, k, scheme, A, opponent))
+    told = run(explanation.explain(instance, k, scheme, A, opponent, modes))
     if as_json:
         click.echo(json.dumps(told.as_dict()))
     else:

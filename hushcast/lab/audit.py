@@ -98,6 +98,8 @@ def _traffic_score(experiment: Experiment, watched: WatchedRound, analysis: Anal
 def _check_posterior(experiment: Experiment, opponent: Opponent, settings: Settings) -> None:
     if opponent.kind != "client" or not opponent.public or len(set(experiment.sizes.values())) > 1:
         raise InputError("the posterior is for one client that has the library, and for files of one size")
+    if settings.mode == "masked":
+        raise InputError("the posterior does not model masks; choose another --mode")
     if settings.decoys:
         raise InputError("the posterior does not model decoys; leave out one of the two")
     if settings.scheme or experiment.workload.code is not None:

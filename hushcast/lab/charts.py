@@ -30,6 +30,7 @@ _FIXED_STYLES = {
     "SCR": 3,
     "Branch-Search": 4,
     "sealed": 0,
+    "masked, with the library": 1,
     "clear": 1,
     "conventional": 3,
 }

@@ -50,13 +50,14 @@ async def run_demo(
 
 
 async def trade_off(outcome: DemoOutcome, settings: Settings, seed: int) -> list[Alternative]:
-    """The demo's clients at k = 1, at k = 2 and with the conventional code. Its own round is not repeated."""
+    """The demo's clients at k = 1 and 2, masked, and conventional. Its own round is not repeated."""
     needs = [client.needs for client in outcome.clients]
     names = sorted({name for each in needs for name in (*each.wants, *each.has)})
     workload = Workload(instance=Instance(names, [(list(each.wants), list(each.has)) for each in needs]))
     experiment = Experiment(workload, _COMPARED_KS, seed)
     compared = [replace(settings, mode="sealed", k=k) for k in _COMPARED_KS] + [
-        replace(settings, mode="conventional")
+        replace(settings, mode="masked"),
+        replace(settings, mode="conventional"),
     ]
     rounds = []
     for each in compared:

@@ -121,7 +121,7 @@ class Experiment:
             )
         known = rules(settings.decoys, settings.pad, stepwise=has_own_code or settings.scheme is not None)
         known = known._replace(
-            is_rotated=settings.pad and settings.mode == "sealed",
+            is_rotated=settings.pad and settings.is_sealed,
             clients_leave_early=self.workload.leave_early,
             only_wanted=self._rows_hold_only_wanted,
         )

@@ -1,15 +1,16 @@
 """What `hushcast explain` tells: the paper's steps for one instance, and a real round in each mode."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from hushcast.coding import Instance, Plan, RealClient, plan
+from hushcast.coding import Instance, Masks, Plan, RealClient, choose_masks, gf2, plan
 from hushcast.coding.display import numbered
 from hushcast.coding.gf2 import Bits
 from hushcast.coding.labels import message_label
+from hushcast.coding.masking.groups import MAX_LINKED_ROWS, linked_groups
 from hushcast.coding.matrices import MatrixLike
-from hushcast.coding.plans import without_unread
+from hushcast.coding.plans import on_A, without_unread
 from hushcast.lab.experiment import Experiment, Workload, check_size
 from hushcast.lab.snooping import Opponent
 from hushcast.protocol.messages import MODES, Mode
@@ -32,7 +33,7 @@ class Round(NamedTuple):
     """A real round, with the messages that the curious client proves others do and do not want."""
 
     report: RoundReport
-    rows_known: int
+    rows_known: int  # for certain
     requests: int  # the messages that others want, apart from its own
     wanted: list[int]
     not_wanted: list[int]
@@ -42,7 +43,8 @@ class Round(NamedTuple):
 class Explanation:
     """An instance, the code that was sent for it, and the rounds. `curious` is a real client's index.
 
-    In `rounds` the curious client has a copy of the library. The paper's has none, as in `papers_round`.
+    In `rounds` the curious client has a copy of the library. The paper's has none, as in `papers_round`,
+    which is run with the mode `clear`.
     """
 
     instance: Instance
@@ -51,7 +53,7 @@ class Explanation:
     curious: int
     message_bytes: int
     rounds: Mapping[Mode, Round]
-    papers_round: Round
+    papers_round: Round | None
 
     @property
     def P(self) -> Bits:
@@ -70,6 +72,16 @@ class Explanation:
     def curious_rows(self) -> set[int]:
         """Its rows of P and of A_k."""
         return {row for reader in self.curious_readers for row in self.code.reads[reader]}
+
+    @property
+    def masks(self) -> Masks | None:
+        """Those of a masked round, with clients by their indices. None if the sums link too many rows."""
+        conventional = on_A(self.code)
+        vectors = [gf2.pack(read) for read in conventional.reads]
+        if max(group.bit_count() for group in linked_groups(vectors)) > MAX_LINKED_ROWS:
+            return None
+        clients = [index for index, each in enumerate(self.instance.real_clients()) for _ in each.wants]
+        return choose_masks(gf2.to_array(vectors, conventional.T_k), clients)
 
     @property
     def message_labels(self) -> list[str]:
@@ -95,8 +107,10 @@ class Explanation:
         }
 
 
-async def explain(instance: Instance, k: int, scheme: str, A: MatrixLike | None, curious: int) -> Explanation:
-    """Take the paper's Steps 2 to 4, and send the result in each mode. `A` takes the place of Step 2."""
+async def explain(
+    instance: Instance, k: int, scheme: str, A: MatrixLike | None, curious: int, modes: Collection[Mode]
+) -> Explanation:
+    """Take the paper's Steps 2 to 4, and send the result in these modes. `A` takes the place of Step 2."""
     check_size(len(instance.real_clients()), instance.messages)
     code = _with_twins_alike(instance, plan(instance, k, scheme=scheme, code=A))
     size = _message_bytes(instance)
@@ -105,10 +119,12 @@ async def explain(instance: Instance, k: int, scheme: str, A: MatrixLike | None,
     async def run(mode: Mode, has_library: bool) -> Round:
         watched = await experiment.run(Opponent(public=has_library), Settings(mode=mode, k=k, cohort="all"))
         wanted, not_wanted = map(experiment.messages, (watched.findings.wanted, watched.findings.unwanted))
-        return Round(watched.report, watched.score.rows_recovered, watched.score.requests, wanted, not_wanted)
+        rows_known = sum(row.certain for row in watched.findings.rows)
+        return Round(watched.report, rows_known, watched.score.requests, wanted, not_wanted)
 
-    rounds = {mode: await run(mode, has_library=True) for mode in MODES}
-    return Explanation(instance, code, scheme, curious, size, rounds, await run("clear", has_library=False))
+    rounds = {mode: await run(mode, has_library=True) for mode in MODES if mode in modes}
+    papers_round = await run("clear", has_library=False) if "clear" in modes else None
+    return Explanation(instance, code, scheme, curious, size, rounds, papers_round)
 
 
 def _with_twins_alike(instance: Instance, code: Plan) -> Plan:

@@ -124,14 +124,22 @@ def central_claim(trials: Trials) -> Iterator[Chart]:
         for name in _CLAIM_SCHEMES
     }
     conventional, count = Variant(opponent, _CONVENTIONAL), trials.fewer(50)
-    lines = _run_study(trials, "the paper's claim", claim.workload, [*_flatten(series), conventional], count)
+    # Masks know no k, so one round stands for all.
+    masked = Variant(Opponent(), Settings(mode="masked", cohort="all"))
+    variants = [*_flatten(series), masked, conventional]
+    lines = _run_study(trials, "the paper's claim", claim.workload, variants, count)
+
+    def curves(figure: Callable[[Line], float]) -> dict[str, Points]:
+        by_scheme = {label: _against_k(each, lines, figure) for label, each in series.items()}
+        return by_scheme | {"masked, with the library": [(k, figure(lines[masked])) for k in _CLAIM_KS]}
+
     subtitle = f"T = {claim.T}, {_subtitle(claim.CLIENTS, count)}"
     yield Chart(
         name="claim-leakage",
         title=f"A smaller k leaks less, to an opponent without the library\n{subtitle}",
         x=K_AXIS,
         y=_EXPOSED_AXIS,
-        series={label: _against_k(each, lines, _exposed) for label, each in series.items()},
+        series=curves(_exposed),
         bounds={"conventional": [(k, _exposed(lines[conventional])) for k in _CLAIM_KS]},
         percent="y",
     )
@@ -141,7 +149,7 @@ def central_claim(trials: Trials) -> Iterator[Chart]:
         title=f"A smaller k costs more\n{subtitle}",
         x=K_AXIS,
         y="bits / C, where C = T(F + m)\ncolours: C_k by formula; grey: at the sockets",
-        series={label: _against_k(each, lines, price) for label, each in series.items()},
+        series=curves(price),
         bounds={
             f"{ours}, at the sockets": _against_k(series[ours], lines, _measured_price),
             "conventional, at the sockets": [(k, _measured_price(lines[conventional])) for k in _CLAIM_KS],

@@ -1,11 +1,12 @@
 """Scores an opponent's findings against the truth, which it never sees."""
 
-from collections.abc import Iterable, Sequence, Sized
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from typing import NamedTuple
 
-from hushcast.client.curious.findings import Findings, NamedExtent
+from hushcast.client.curious.findings import Findings, FoundRow, NamedExtent
 from hushcast.lab.workloads import Needs
 from hushcast.protocol.catalogue import Entry
+from hushcast.protocol.masks import without_key_streams
 from hushcast.protocol.messages import Row
 
 NamedRow = tuple[int, int, tuple[NamedExtent, ...]]  # position, length, extents
@@ -50,7 +51,11 @@ def named_rows(rows: Iterable[Row], catalogue: Sequence[Entry]) -> frozenset[Nam
     """Rows in the form that findings have them, with names in place of content ids."""
     name = {entry.id: entry.name for entry in sorted(catalogue, key=lambda entry: entry.name, reverse=True)}
     return frozenset(
-        (position, length, tuple(sorted((e.at, name[e.content], e.offset, e.length) for e in extents)))
+        (
+            position,
+            length,
+            tuple(sorted((e.at, name[e.content], e.offset, e.length) for e in without_key_streams(extents))),
+        )
         for position, length, _, extents in rows
     )
 
@@ -60,10 +65,8 @@ def score(findings: Findings, truth: Truth) -> Score:
     own = set(findings.own)
     requests = [name for each in truth.others for name in each.wants if name not in own]
     wanted, held = set(requests), {name for each in truth.others for name in each.has}
-    right = [
-        row.certain if truth.rows is None else (row.position, row.length, row.extents) in truth.rows
-        for row in findings.rows
-    ]
+    true_rows = {position: (length, extents) for position, length, extents in truth.rows or ()}
+    right = [row.certain if truth.rows is None else _is_right(row, true_rows) for row in findings.rows]
     hits = len(wanted.intersection(findings.suspected))
     guessed = {
         (client, second)
@@ -100,6 +103,16 @@ def score_outside(
     guesses = candidates.intersection(findings.suspected)
     chance = _share(len(wanted), len(candidates)) or 0.0
     return OutsideScore(len(wanted), len(guesses), len(guesses & wanted), len(guesses) * chance)
+
+
+def _is_right(row: FoundRow, true_rows: Mapping[int, tuple[int, Sequence[NamedExtent]]]) -> bool:
+    total: set[NamedExtent] = set()
+    for position in (row.position, *row.added):
+        length, extents = true_rows.get(position, (0, ()))
+        if length != row.length:
+            return False
+        total ^= set(extents)
+    return total == set(row.extents)
 
 
 def _share(part: int, whole: int) -> float | None:

@@ -126,13 +126,9 @@ def planted_code(T: int, n: int, rng: random.Random, first: int = 0) -> tuple[In
     vectors = rng.sample(range(1, 1 << T), n)
     if first:
         vectors = [first, *(d for d in vectors if d != first)][:n]
-    columns = [rng.choice([a for a in range(1 << T) if _dot(d, a)]) for d in vectors]
+    columns = [rng.choice([a for a in range(1 << T) if gf2.dot(d, a)]) for d in vectors]
     clients = [
-        Client(i, frozenset(j for j, a in enumerate(columns) if j != i and _dot(d, a)))
+        Client(i, frozenset(j for j, a in enumerate(columns) if j != i and gf2.dot(d, a)))
         for i, d in enumerate(vectors)
     ]
     return Instance(n, clients), gf2.to_array(columns, T).T
-
-
-def _dot(one: int, other: int) -> int:
-    return (one & other).bit_count() % 2

@@ -10,6 +10,7 @@ import numpy as np
 from hushcast.content.sources import ChangedError, Source
 from hushcast.protocol.extents import ExtentIndex
 from hushcast.protocol.layout import Slice
+from hushcast.protocol.masks import is_key_stream
 from hushcast.protocol.sealing import TAG_BYTES, new_key, seal
 from hushcast.protocol.sums import Bytes, sum_extents
 from hushcast.server.planning.broadcast import TABLE_ROW, Broadcast
@@ -81,4 +82,7 @@ class Encoder:
         return sum_extents(part.end - part.start, extents, self._read)
 
     def _read(self, content: int, offset: int, into: memoryview) -> None:
-        self._sources[content].read(offset, into)
+        if is_key_stream(content):
+            self.broadcast.key_streams.read(content, offset, into)
+        else:
+            self._sources[content].read(offset, into)

@@ -1,12 +1,20 @@
 """A planned round: its rows with their places and keys, and what each client is granted."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from hushcast.protocol import bitmaps
 from hushcast.protocol.layout import Layout, RowIndex
-from hushcast.protocol.messages import Grant, Row, Want
+from hushcast.protocol.masks import (
+    FIRST_STREAM_ID,
+    KeyStreams,
+    RowSum,
+    is_key_stream,
+    is_masked,
+    reduced_sums,
+)
+from hushcast.protocol.messages import Extent, Grant, Row, Want
 from hushcast.protocol.sealing import new_key
 from hushcast.protocol.table import write_table
 from hushcast.server.planning.stretches import Frame, Stretch
@@ -41,6 +49,7 @@ class Broadcast:
     compression_saved_bytes: int  # runs of zeros included
     is_mixed: bool = False
     has_closing_row: bool = False
+    key_streams: KeyStreams = field(default_factory=KeyStreams)
 
     def with_closing_row(self) -> "Broadcast":
         """The same, with one more row at the very end, which holds nothing.
@@ -84,7 +93,7 @@ class Broadcast:
     def grant(self, client: int, report_ms: int, direct: bool, *, with_closing_row: bool = False) -> Grant:
         """The message that tells a client its rows, and nothing of any other."""
         summed = self._summed_rows(client)
-        rows = [self.rows[index] for index in summed]
+        rows, seeds = self._as_told(client, summed)
         if self.table is not None:
             rows = [row._replace(extents=()) for row in rows]
         if with_closing_row:
@@ -104,7 +113,32 @@ class Broadcast:
             ),
             zeros=tuple(self.zeros[client]),
             stay=self.is_mixed,
+            seeds=seeds,
         )
+
+    def seed_bytes(self, client: int) -> int:
+        """The length of a client's seeds."""
+        return len(self._as_told(client, self._summed_rows(client))[1]) if self.key_streams.seeds else 0
+
+    def _as_told(self, client: int, indices: Sequence[int]) -> tuple[list[Row], bytes]:
+        """A client's rows and seeds. Masked rows show only its sums, and key streams get new ids."""
+        rows = [self.rows[index] for index in indices]
+        if not self.key_streams.seeds:
+            return rows, b""
+        masked_sums = (read for read in self.sums[client] if is_masked(self.rows[read[0]]))
+        by_pivot = reduced_sums(RowSum.of(read, self.rows) for read in masked_sums)
+        own_ids: dict[int, int] = {}
+
+        def renumbered(extent: Extent) -> Extent:
+            if not is_key_stream(extent.content):
+                return extent
+            return extent._replace(content=own_ids.setdefault(extent.content, FIRST_STREAM_ID + len(own_ids)))
+
+        for place, index in enumerate(indices):
+            if is_masked(rows[place]):
+                extents = sorted(by_pivot[index].extents) if index in by_pivot else []
+                rows[place] = rows[place]._replace(extents=tuple(map(renumbered, extents)))
+        return rows, b"".join(map(self.key_streams.seed, own_ids))
 
     def _summed_rows(self, client: int) -> list[int]:
         return sorted({row for read in self.sums[client] for row in read})

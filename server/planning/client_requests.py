@@ -21,6 +21,7 @@ class ClientRequest(NamedTuple):
     ticket: str
     scope: frozenset[int] | None = None  # None is the whole library
     copies: int = 1
+    reads_masks: bool = True
 
     def within_scope(self, sizes: Sizes) -> "ClientRequest":
         """The same, with no want or claim beyond what the ticket sees of the library as it is now."""

@@ -31,16 +31,22 @@ class Coder:
         self._settings = settings
         self._rng = rng
 
+    def to_send(self, requests: Sequence[Request], budget: Budget) -> list[Stretch]:
+        """The code that the server's mode sends."""
+        return (self.limited if self._settings.limits_reads else self.conventional)(requests, budget)
+
+    def to_send_for_demands(self, demands: Sequence[Demand], budget: Budget) -> list[Stretch]:
+        """As `to_send`, for demands that it uses up."""
+        if self._settings.limits_reads:
+            return self._at_k(self._settings.k, self._settings.scheme, demands, budget)
+        return self._unlimited(demands, budget)
+
     def limited(self, requests: Sequence[Request], budget: Budget) -> list[Stretch]:
         """A short code in which at most k rows give each wanted byte.
 
         With a scheme it is the paper's A_k = P A, and is sent as it is made, even if it saves nothing.
         """
-        return self.limited_for_demands(self._demands(requests), budget)
-
-    def limited_for_demands(self, demands: Sequence[Demand], budget: Budget) -> list[Stretch]:
-        """As `limited`, for demands that it uses up."""
-        return self._at_k(self._settings.k, self._settings.scheme, demands, budget)
+        return self._at_k(self._settings.k, self._settings.scheme, self._demands(requests), budget)
 
     def cliques(self, requests: Sequence[Request], budget: Budget) -> list[Stretch]:
         """A code in which one row gives each wanted byte, so it works for any part of its clients too."""
@@ -48,11 +54,13 @@ class Coder:
 
     def conventional(self, requests: Sequence[Request], budget: Budget) -> list[Stretch]:
         """The shortest code found with no limit on reads."""
+        return self._unlimited(self._demands(requests), budget)
 
+    def _unlimited(self, demands: Sequence[Demand], budget: Budget) -> list[Stretch]:
         def find_code(instance: Instance, seconds: float) -> Plan:
             return shortest_code(instance, seconds=seconds, seed=self._rng.getrandbits(_SEED_BITS))
 
-        return self._shortest(self._demands(requests), find_code, _ANY_BULK_READS, budget)
+        return self._shortest(demands, find_code, _ANY_BULK_READS, budget)
 
     def _at_k(
         self,

@@ -17,6 +17,7 @@ class RoundCosts(NamedTuple):
 
     stretches: list[Stretch]  # those of a client that is alone count once for each of its connections
     wants: int  # the paper's n: each connection counts once for each stretch that it reads
+    seed_bytes: int  # that the connections are given, in masked mode
     cohorts: int
     requested_bytes: int  # each counted for every connection that wants it
     wanted_bytes: int  # each counted once
@@ -46,6 +47,10 @@ def count_costs(plan: RoundPlan, alone: Mapping[int, Broadcast], sizes: Sizes) -
     return RoundCosts(
         stretches=[stretch for each in broadcasts for stretch in each.stretches],
         wants=sum(served[index].copies * len(each) for index, each in sums.items()),
+        seed_bytes=sum(
+            served[index].copies * plan.multicast.seed_bytes(place)
+            for place, index in enumerate(plan.listeners)
+        ),
         cohorts=cohorts.total(),
         requested_bytes=requested_bytes,
         wanted_bytes=wanted_bytes,

@@ -1,7 +1,7 @@
 """Plans a round: from requests to cohorts, to stretches of code, to rows with places and keys."""
 
 import random
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate
@@ -20,6 +20,7 @@ from hushcast.server.planning.compression import CohortPlan, Compressor, compres
 from hushcast.server.planning.cuts import find_fragmenting
 from hushcast.server.planning.demands import Sizes
 from hushcast.server.planning.drafts import draft_savings
+from hushcast.server.planning.masking import Seeds, with_patterns
 from hushcast.server.planning.placement import Padding, place_rows, rotate
 from hushcast.server.planning.stretches import Frame, Stretch
 from hushcast.server.settings import Settings
@@ -63,11 +64,19 @@ class Planner:
         listeners = sorted(set(range(len(clients))) - set(alone))
         requests = [clients[index].request for index in listeners]
         shared = self._form_cohorts([clients[index] for index in listeners], partial(start_budget, requests))
-        is_mixed = (
-            self._settings.mode == "sealed" and len({clients[each].selection for each in listeners}) > 1
-        )
+        is_mixed = self._settings.is_sealed and len({clients[each].selection for each in listeners}) > 1
+        unable = {place for place, index in enumerate(listeners) if not clients[index].reads_masks}
         budget = start_budget(requests)
-        multicast = self.plan(requests, sizes, datagram_bytes, budget, shared, compressor, is_mixed=is_mixed)
+        multicast = self.plan(
+            requests,
+            sizes,
+            datagram_bytes,
+            budget,
+            shared,
+            compressor,
+            is_mixed=is_mixed,
+            unable_to_unmask=unable,
+        )
         cohorts = [[listeners[place] for place in cohort] for cohort in shared]
         cohorts += [[index] for index in alone for _ in range(clients[index].copies)]
         return RoundPlan(clients, multicast, listeners, alone, fragmenting, cohorts)
@@ -82,7 +91,10 @@ class Planner:
     ) -> Broadcast:
         """A broadcast for one client, which shares no row with any other."""
         request = self._as_allowed(client, sizes).request
-        return self.plan([request], sizes, datagram_bytes, budget, compressor=compressor)
+        unable = () if client.reads_masks else (0,)
+        return self.plan(
+            [request], sizes, datagram_bytes, budget, compressor=compressor, unable_to_unmask=unable
+        )
 
     def plan(
         self,
@@ -94,6 +106,7 @@ class Planner:
         compressor: Compressor | None = None,
         *,
         is_mixed: bool = False,
+        unable_to_unmask: Collection[int] = (),
     ) -> Broadcast:
         """One broadcast, with the rows of one cohort after another. By default all requests are in one."""
         has_table = self._settings.mode == "conventional"
@@ -109,10 +122,12 @@ class Planner:
                 for place in gf2.ones(wanters):
                     zeros[cohort[place]] += parts
 
-        padding = Padding()
+        if self._settings.mode == "masked":
+            stretches = [with_patterns(stretch, unable_to_unmask, budget) for stretch in stretches]
+        padding, seeds = Padding(), Seeds()
         if is_mixed and self._settings.pad:
             stretches, padding = rotate(stretches, self._rng)
-        coded_rows = [row for stretch in stretches for row in self._rows(stretch, requests, sizes)]
+        coded_rows = [row for stretch in stretches for row in self._rows(stretch, requests, sizes, seeds)]
         leading_rows = [table_row(coded_rows)] if has_table else []
         rows, layout = place_rows(leading_rows + coded_rows, datagram_bytes, padding)
         return Broadcast(
@@ -126,27 +141,26 @@ class Planner:
             zeros=zeros,
             compression_saved_bytes=saved_bytes,
             is_mixed=is_mixed,
+            key_streams=seeds.key_streams(),
         )
 
     def _plan_cohort(
         self, requests: Sequence[Request], budget: Budget, compressor: Compressor | None
     ) -> CohortPlan:
-        if self._settings.mode == "conventional":
-            return CohortPlan(self.coder.conventional(requests, budget))
         if compressor is None or not self._settings.may_compress:
-            return CohortPlan(self.coder.limited(requests, budget))
+            return CohortPlan(self.coder.to_send(requests, budget))
         return compress_or_code(
-            requests, compressor, partial(self.coder.limited_for_demands, budget=budget), self._rng
+            requests, compressor, partial(self.coder.to_send_for_demands, budget=budget), self._rng
         )
 
     def _as_allowed(self, client: ClientRequest, sizes: Sizes) -> ClientRequest:
         """In the paper's modes, a client has a file whole or not at all."""
         client = client.within_scope(sizes)
-        return client if self._settings.mode == "sealed" else client.without_rest()
+        return client if self._settings.is_sealed else client.without_rest()
 
     def _is_alone(self, client: ClientRequest) -> bool:
         """Unsealed rounds have no cohorts, so a ticket with a scope would be put into rows beyond it."""
-        return client.request.alone or (client.scope is not None and self._settings.mode != "sealed")
+        return client.request.alone or (client.scope is not None and not self._settings.is_sealed)
 
     def _form_cohorts(
         self, client_requests: Sequence[ClientRequest], start_budget: Callable[[], Budget]
@@ -158,9 +172,11 @@ class Planner:
         self._rng.shuffle(cohorts)  # so that a cohort's place in the stream says nothing of who came first
         return cohorts
 
-    def _rows(self, stretch: Stretch, requests: Sequence[Request], sizes: Sizes) -> Iterator[Row]:
-        """A stretch's rows, with their decoys and keys. They have no positions yet."""
-        settings = self._settings
+    def _rows(
+        self, stretch: Stretch, requests: Sequence[Request], sizes: Sizes, seeds: Seeds
+    ) -> Iterator[Row]:
+        """A stretch's rows, with their decoys, masks and keys. They have no positions yet."""
+        settings, masks = self._settings, seeds.mask(stretch)
         for row, extents in enumerate(stretch.row_extents()):
             if settings.decoys:
                 reads = zip(stretch.readers, stretch.code.reads, strict=True)
@@ -168,8 +184,8 @@ class Planner:
                 extents += defences.decoys(
                     extents, stretch.length, readers, sizes, settings.decoys, self._rng
                 )
-            key = new_key() if settings.mode == "sealed" else b""
-            yield Row(0, stretch.length, key, tuple(sorted(extents)))
+            key = new_key() if settings.is_sealed else b""
+            yield Row(0, stretch.length, key, tuple(sorted(extents + masks[row])))
 
 
 def _frames_by_row(stretches: Sequence[Stretch]) -> dict[int, Frame]:

@@ -21,6 +21,7 @@ class Stretch(NamedTuple):
 
     `messages[j]` are the bytes that column j of the code stands for, and `readers[i]` is the client that
     adds up the rows `code.reads[i]`. A stretch with a `frame` is one row, which inflates to its one message.
+    In masked mode, each of `patterns` has the rows to which one key stream is added.
     """
 
     length: int
@@ -28,6 +29,7 @@ class Stretch(NamedTuple):
     readers: Sequence[int]
     code: Plan
     frame: Frame | None = None
+    patterns: tuple[int, ...] = ()
 
     @classmethod
     def of_one_row(cls, length: int, extents: Sequence[Extent], reader_mask: int) -> "Stretch":

@@ -138,7 +138,8 @@ def _on_side_routes(everyone: Sequence[Clones]) -> list[int]:
 async def _client_request(clones: Clones, snapshot: Snapshot) -> ClientRequest:
     first = clones[0]
     visible = None if first.scope is None else (await snapshot.within(first.scope)).contents
-    return ClientRequest(first.validated.request, first.name, visible, len(clones))
+    reads_masks = all(each.features.masks for each in clones)
+    return ClientRequest(first.validated.request, first.name, visible, len(clones), reads_masks)
 
 
 def _datagram_bytes_for(participants: Sequence[Participant]) -> int:

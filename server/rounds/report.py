@@ -102,7 +102,7 @@ class RoundRecord:
             payload_bytes=payload_bytes(sent),
             formula_bits={
                 "C": self._conventional_bits(shortest),
-                "C_k": self.costs.wants * self.settings.k * self.m + 8 * payload_bytes(sent),
+                "C_k": self._limited_bits(),
             },
             measured_bytes={
                 "multicast": self.multicast.first_pass_bytes,
@@ -128,6 +128,11 @@ class RoundRecord:
             "compression": costs.compression_saved_bytes,
             "coding": uncoded_bytes - payload_bytes(costs.stretches),
         }
+
+    def _limited_bits(self) -> int:
+        """The paper's C_k = nkm + T_k F. In masked mode a client is told one vector a want, and its seeds."""
+        costs, k = self.costs, 1 if self.settings.mode == "masked" else self.settings.k
+        return costs.wants * k * self.m + 8 * (costs.seed_bytes + payload_bytes(costs.stretches))
 
     def _conventional_bits(self, stretches: Sequence[Stretch]) -> int:
         """The paper's C = T(F + m)."""

@@ -46,6 +46,8 @@ def show_claim(lines: Sequence[Line], variants: Sequence[Variant], trials: int, 
         )
     console.print("", table, "")
     console.print("The lower k is, the fewer rows a client is told, and the more rows are sent.")
+    if any(server.mode == "masked" for _, server in variants):
+        console.print("Masks avoid that trade: a client is told one sum, and only the rows of A are sent.")
     if any(server.mode == "clear" and opponent.public for opponent, server in variants):
         console.print(_WHY_CLEAR_FAILS)
 

@@ -14,13 +14,14 @@ from hushcast.cli.support.running import counted, size
 from hushcast.cli.support.scheme_option import scheme_name
 from hushcast.coding.display import MARK, excerpt, matrix_lines
 from hushcast.coding.labels import client_labels, reader_labels
-from hushcast.coding.plans import sums
+from hushcast.coding.masking.groups import MAX_LINKED_ROWS
+from hushcast.coding.plans import on_A, sums
 from hushcast.lab.explanation import Explanation, Round
 
 _NARROWEST, _WIDEST = 60, 100
 _INDENT = "   "
 _GAP = 3  # between two matrices
-_COST_LINE = "{:<12} {:>5} {:>18} {:>12} {:>10}"
+_COST_LINE = "{:<12} {:>5} {:>18} {:>5} {:>12} {:>10}"
 _SIGN = re.compile(r" ([=+/]) ")
 _MOST_TERMS = 6  # of a sum or a list
 
@@ -33,10 +34,11 @@ def show_explanation(told: Explanation) -> None:
         "The conventional code A, and the limited code A_k = P A": story.codes(),
         "The payloads Y_k = A_k B, which all clients hear": story.payloads(),
         "Each client's private rows, and how it decodes": story.decoding(),
+        "Beyond the paper: masks in place of P": story.masks(),
         "What it costs": story.costs(),
         f"What {story.curious} can prove about the others": story.findings(),
     }
-    for number, (title, parts) in enumerate(sections.items(), 1):
+    for number, (title, parts) in enumerate((each for each in sections.items() if each[1]), 1):
         click.secho(("\n" if number > 1 else "") + f"{number}. {title}", bold=True)
         click.echo(textwrap.indent("\n".join(parts), _INDENT))
 
@@ -117,41 +119,72 @@ class _Story:
         intro = "It adds up its rows, and cancels the messages that it has."
         return [self._prose(intro), self._lines(excerpt(lines, self._told.curious_readers))]
 
+    def masks(self) -> list[str]:
+        """Nothing, unless some client adds up several rows of A."""
+        told, D = self._told, on_A(self._told.code).reads
+        if "masked" not in told.rounds or max(map(len, D)) == 1:
+            return []
+        if (masks := told.masks) is None:
+            return [self._prose(f"The sums link over {MAX_LINKED_ROWS} rows of A, so masks need more rows.")]
+        a = told.row_labels("a", masks.patterns.shape[1])
+        linked = {row for read in D if len(read) > 1 for row in read}
+        used = [seed for seed, pattern in enumerate(masks.patterns) if pattern[sorted(linked)].any()]
+        s = dict(zip(used, told.row_labels("s", len(used)), strict=True))
+        lines = []
+        for label, read in zip(self._readers, D, strict=True):
+            seeds = [s[seed] for seed in used if masks.patterns[seed, list(read)].sum() % 2]
+            rows = sum_of(_first_terms([a[row] for row in read], most=3))
+            given = _and(_first_terms(seeds, most=3)) if seeds else "no seed"
+            lines.append(f"{label} is told what {rows} holds, and gets {given}")
+        own = [place for place, seed in enumerate(used) if seed in masks.seeds[told.curious]]
+        intro = (
+            "Masked mode sends the rows of A, and adds each seed's key stream to the rows where its pattern "
+            "is 1. A client gets the seeds that do not cancel in its own sum. The rest hide every other sum."
+        )
+        patterns = ["Patterns", *matrix_lines(masks.patterns[used], list(s.values()), a, self._width, own)]
+        return [
+            self._prose(intro),
+            self._side_by_side([patterns]),
+            "",
+            self._lines(excerpt(lines, told.curious_readers)),
+        ]
+
     def costs(self) -> list[str]:
-        table = [_COST_LINE.format("mode", "rows", "by formula", "multicast", "private")]
+        table = [_COST_LINE.format("mode", "rows", "by formula", "/ C", "multicast", "private")]
         for mode, each in reversed(list(self._told.rounds.items())):
             report, name = each.report, "C" if mode == "conventional" else "C_k"
-            formula, measured = f"{name} = {report.formula_bits[name] // 8:,}", report.measured_bytes
-            multicast = measured["multicast"] + measured["repair"]
-            table.append(
-                _COST_LINE.format(mode, report.T_k, formula, f"{multicast:,}", f"{measured['private']:,}")
-            )
-        bits = self._told.rounds["sealed"].report.formula_bits
+            bits, measured = report.formula_bits, report.measured_bytes
+            formula = f"{name} = {bits[name] // 8:,}", f"{bits[name] / bits['C']:.2f}"
+            at_sockets = f"{measured['multicast'] + measured['repair']:,}", f"{measured['private']:,}"
+            table.append(_COST_LINE.format(mode, report.T_k, *formula, *at_sockets))
         intro = (
             "For n clients and m messages of F bits, the paper counts C = T(F + m) and C_k = nkm + T_k F. "
-            f"Here C_k / C = {bits['C_k'] / bits['C']:.2f}. The table has both in bytes, beside the bytes "
-            "of a real round in each mode."
+            "The table has them in bytes, beside the bytes of a real round in each mode."
         )
         return [self._prose(intro), self._lines(table)]
 
     def findings(self) -> list[str]:
         rounds = self._told.rounds
         paragraphs = (
-            ("conventional: the headers show everyone all of A.", rounds["conventional"]),
+            ("conventional: the headers show everyone all of A.", rounds.get("conventional")),
             ("clear, the paper's protocol: a client is told only its own rows.", self._told.papers_round),
             (
                 "clear, if it has a copy of the library: it works out which files add up to each payload.",
-                rounds["clear"],
+                rounds.get("clear"),
             ),
             (
                 "sealed: each row is encrypted under its own key, so the library does not help.",
-                rounds["sealed"],
+                rounds.get("sealed"),
             ),
+            ("masked: as sealed, but it is told only the sum of its rows.", rounds.get("masked")),
         )
-        return [self._prose(f"- {how} {self._conclusion(each)}", hanging=2) for how, each in paragraphs]
+        return [
+            self._prose(f"- {how} {self._conclusion(each)}", hanging=2) for how, each in paragraphs if each
+        ]
 
     def _conclusion(self, played: Round) -> str:
-        sentences = [f"It knows {played.rows_known} of {counted(played.report.T_k, 'row')}."]
+        known = counted(played.rows_known, "sum") if played.report.mode == "masked" else played.rows_known
+        sentences = [f"It is sure of {known} of the {counted(played.report.T_k, 'row')}."]
         if played.wanted:
             share = f"{len(played.wanted)} of their {counted(played.requests, 'request')}"
             sentences.append(f"It proves that others want {self._listed(played.wanted)}: {share}.")

@@ -37,8 +37,8 @@ k = click.option(
 mode = click.option(
     "--mode",
     default="sealed",
-    type=click.Choice(["sealed", "clear", "conventional"]),
-    help="Only `sealed` hides the rows; the others are the paper's two protocols.",
+    type=click.Choice(["sealed", "masked", "clear", "conventional"]),
+    help="`sealed` hides the rows, and `masked` shows a client only its sums. The others are the paper's.",
 )
 code = click.option(
     "--code",

@@ -9,8 +9,9 @@ from tests.support import assert_holds, run_round
 
 
 @pytest.mark.parametrize("loss", [0, 0.05, 0.2])
-@pytest.mark.parametrize("k", [1, 2, 3])
-@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize(
+    ("mode", "k"), [(mode, k) for mode in MODES for k in (1, 2, 3) if mode != "masked" or k == 1]
+)
 @pytest.mark.slow
 async def test_every_client_gets_its_bytes(tmp_path, mode, k, loss):
     sizes = {f"f{i}": 240_000 + 7001 * i for i in range(9)}
@@ -28,7 +29,7 @@ async def test_every_client_gets_its_bytes(tmp_path, mode, k, loss):
     assert (report.delivered, report.private_clients) == (9, 0)
     assert report.payload_bytes < sum(sizes.values())
     assert report.measured_bytes["repair"] > 0 or not loss
-    if mode != "conventional":
+    if mode in ("sealed", "clear"):
         assert max(each.max_rows_read for each in deliveries) == report.max_rows_read
         assert min(k, 2) <= report.max_rows_read <= k
 

@@ -20,7 +20,7 @@ from tests.support import finish
 PAPER = {"messages": 5, "clients": [{"wants": w, "has": [h]} for w, h in ((3, 2), (2, 3), (0, 1), (1, 0))]}
 
 
-@pytest.mark.parametrize("mode", ["sealed", "clear", "conventional"])
+@pytest.mark.parametrize("mode", ["sealed", "masked", "clear", "conventional"])
 @pytest.mark.slow
 def test_the_demo_reports_what_it_learned(commands, tmp_path, mode):
     library = make_library(tmp_path / "library", {f"file-{index}": 9000 for index in range(8)})
@@ -28,7 +28,7 @@ def test_the_demo_reports_what_it_learned(commands, tmp_path, mode):
     report = json.loads(done.stdout)
     curious = report["curious"]
     assert (report["delivered"], curious["requests"], curious["false_claims"]) == (4, 3, 0)
-    if mode == "sealed":
+    if mode in ("sealed", "masked"):
         assert 1 <= curious["rows_recovered"] <= min(report["k"], report["T_k"] - 1)
     else:
         assert (curious["rows_recovered"], curious["requests_exposed"]) == (report["T_k"], 3)
@@ -41,7 +41,7 @@ def test_the_plain_demo_shows_the_trade_off(commands):
     )
     assert lines[0] == ("sealed, k = 1", "4", "C_k = 1.33 C", "1")
     assert lines[1] in [("sealed, k = 2", "3", "C_k = 1.00 C", exposed) for exposed in "35"]
-    assert lines[2] == ("conventional", "3", "C", "7")
+    assert lines[2:] == [("masked", "3", "C_k = 1.00 C", "3"), ("conventional", "3", "C", "7")]
 
 
 @pytest.mark.slow
@@ -142,6 +142,9 @@ def test_reproduce_writes_every_figure(commands, tmp_path):
     price, exposed = points("claim-cost", "Scheme-1"), points("claim-leakage", "Scheme-1")
     assert price[1] > price[2] > price[3] > price[6] == pytest.approx(1, abs=0.01)
     assert exposed[1] < points("claim-leakage", "conventional")[1] == 1
+    assert points("claim-cost", "best (ours)")[2] <= points("claim-cost", "Branch-Search")[2] < price[2]
+    assert points("claim-cost", "masked, with the library")[1] <= 1.02
+    assert points("claim-leakage", "masked, with the library")[1] <= exposed[1]
     assert len(points("privacy-bandwidth", "conventional")) == 1
     exposed_by_cost = points("cohorts", "the greedy opponent")
     assert exposed_by_cost[max(exposed_by_cost)] == 0 and max(exposed_by_cost.values()) > 7 / 31

@@ -37,6 +37,21 @@ def test_an_old_and_a_new_client_are_coded_together(serving, swap, library, mode
     assert swap(server, address)["mode"] == mode
 
 
+def test_an_old_client_in_a_masked_ring_gets_one_row_without_a_mask(old, new, tmp_path):
+    library = make_library(tmp_path / "library", dict.fromkeys("abc", 300_000))
+    server, address = new.serve(library, "--mode", "masked", "--min-clients", 3, "--rounds", 1)
+    ticket = hushcast.invite("all", state=tmp_path / "state", address=address)
+    clients = [
+        version.start("get", wants, "--into", stock(library, tmp_path / wants, has), "--json", ticket=ticket)
+        for version, (wants, has) in zip((old, new, new), ("ab", "bc", "ca"), strict=True)
+    ]
+    by_old, _, _ = (json.loads(output_of(client)) for client in clients)
+    assert (by_old["max_rows_read"], by_old["received_bytes"], by_old["fallback"]) == (1, 300_001, None)
+    assert json.loads(output_of(server))["delivered"] == 3
+    for names in ("ab", "bc", "ca"):
+        assert_holds(tmp_path / names[0], library, list(names))
+
+
 @only("0.1.0")
 def test_an_old_client_gets_a_whole_file_beside_one_that_updates(old, new, serving, tmp_path):
     text = prose(900_000) + bytes(100_000)
