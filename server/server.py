@@ -19,10 +19,11 @@ class Server(Service):
         on_report: Is called with the report of each round.
         listen: `HOST:PORT`. With no host it means all addresses, and port 0 means any free one.
         k: The most rows that give one wanted byte.
-        mode: Only `sealed` hides the rows; `clear` and `conventional` are the paper's two protocols.
+        mode: `sealed` hides the rows, and `masked` also shows a client only its own sums. `clear` and
+            `conventional` are the paper's two protocols.
         scheme: Take the paper's Steps 2 and 3 in turn, with this scheme of `limit`. By default the two are
             taken together, which gives a shorter code.
-        cohort: In sealed mode, the most distinct selections that share rows, or `all`. Whatever a ticket
+        cohort: The most distinct selections that share sealed rows, or `all`. Whatever a ticket
             asks for, it learns of at most one fewer than this.
         min_clients: Start a round as soon as this many clients have asked.
         max_wait: Or this many seconds after the first asked: by default 1, or 30 with `min_clients`.

@@ -12,6 +12,11 @@ READS_K_ROWS = 0b001011
 
 
 def workload(seed: int, curious_vector: int = 0) -> Workload:
-    """A random code and its clients. The curious client's vector d is random too, unless it is given."""
-    instance, A = planted_code(T, CLIENTS, random.Random(seed), curious_vector)
-    return Workload(instance=instance, code=A, size=_FILE_BYTES)
+    """A random code and its clients. The curious one has the given vector d, or else is drawn at random.
+
+    It must not always be the first: Branch-Search makes the first vectors rows, so it would read only one.
+    """
+    rng = random.Random(seed)
+    instance, A = planted_code(T, CLIENTS, rng, curious_vector)
+    curious = 0 if curious_vector else rng.randrange(CLIENTS)
+    return Workload(instance=instance, code=A, size=_FILE_BYTES, curious=curious)

@@ -26,9 +26,9 @@ SCHEME_NAMES = {
     "best": "best (ours)",
 }
 _UNIVERSAL = ("universal", "covering")
-_SEARCHED_N = 512  # `best` is shown up to this many clients
+_SEARCHED_N = 512  # `best` and the paper's heuristics are shown up to this many clients
 # Searches count steps and never read the clock, so that the figures repeat. At T = 6, the paper's
-# Branch-Search and our `best` get steps for this many seconds. At T = 20, `best` gets what `limit` gives it.
+# Branch-Search and our `best` get steps for this many seconds. At T = 20, both get what `limit` gives them.
 _SMALL_SECONDS = 0.5
 _SHORT_RUN_KS, _SHORT_RUN_NS = (2, 3, 4, 5), (_T, 64, 256)
 
@@ -61,7 +61,7 @@ def trade_offs(trials: Trials) -> Iterator[Chart]:
         }
         if n <= _SEARCHED_N:
             searched = _SHORT_RUN_KS if trials.is_short_run else range(1, _T // 2 + 1)
-            cases = {Case("best", _T, n, k): trials.fewer(100) for k in searched}
+            cases = {Case(s, _T, n, k): trials.fewer(100) for s in _for_few_clients(trials) for k in searched}
             series |= _means(trials, f"trade-off at n = {n}", cases, "k")
         yield Chart(
             name=f"trade-off-{name}",
@@ -80,7 +80,7 @@ def rows_against_clients(trials: Trials) -> Iterator[Chart]:
     searched = _SHORT_RUN_NS if trials.is_short_run else [n for n in ns if n <= _SEARCHED_N]
     for k in (2, 5):
         cases = {Case(s, _T, n, k): trials.count if n < everything else 1 for s in _UNIVERSAL for n in ns}
-        cases |= {Case("best", _T, n, k): trials.fewer(100) for n in searched}
+        cases |= {Case(s, _T, n, k): trials.fewer(100) for s in _for_few_clients(trials) for n in searched}
         yield Chart(
             name=f"clients-k{k}",
             title=f"Rows in use for random vectors: T = {_T}, k = {k}",
@@ -151,6 +151,11 @@ def random_vectors(T: int, n: int, seed: int) -> NDArray[np.int64]:
         vectors = rng.choice(2**T - 1, n, replace=False) + 1
         if len(gf2.Basis(vectors[: T + 64].tolist())) == T:
             return vectors
+
+
+def _for_few_clients(trials: Trials) -> tuple[str, ...]:
+    """`best` and the paper's heuristics. At T = 20 Branch-Search is slow, so a short run omits it."""
+    return ("scr", "best") if trials.is_short_run else ("scr", "branch-search", "best")
 
 
 def _rows(case: Case, seed: int) -> int:

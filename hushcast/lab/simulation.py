@@ -95,7 +95,7 @@ def simulate(
     Args:
         instance: Who wants and has what, in any form that `plan` takes, with up to 200 clients.
         k: The most rows that give one wanted byte.
-        mode: `sealed`, or the paper's `clear` or `conventional`.
+        mode: `sealed`, `masked`, or the paper's `clear` or `conventional`.
         scheme: Take the paper's Steps 2 and 3 in turn, with this scheme: a name of `limit`, or your own
             function (D, k) → P.
         code: Your own A, in place of Step 2.

@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[2]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 
 
-@pytest.mark.parametrize("page", ["docs/experiments.md", "docs/python.md"])
+@pytest.mark.parametrize("page", ["docs/experiments.md", "docs/masks.md", "docs/python.md"])
 @pytest.mark.slow
 def test_the_python_examples_run(page, tmp_path):
     examples = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S)
@@ -41,6 +41,18 @@ def test_every_module_and_class_says_what_it_is_for():
         if isinstance(node, ast.Module | ast.ClassDef) and not ast.get_docstring(node)
     ]
     assert silent == []
+
+
+def test_the_page_on_the_paper_names_only_tests_and_files_that_exist():
+    page = (ROOT / "docs/paper.md").read_text()
+    tests = {
+        name
+        for path in (ROOT / "tests").rglob("test_*.py")
+        for name in re.findall(r"def (test_\w+)", path.read_text())
+    }
+    named = set(re.findall(r"`(test_\w+)`", page))
+    assert len(named) > 20 and named <= tests
+    assert [path for path in re.findall(r"`([\w/]+\.py)`", page) if not (ROOT / path).exists()] == []
 
 
 def test_every_flag_is_described():

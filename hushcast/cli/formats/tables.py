@@ -87,11 +87,12 @@ def _spell_rows(body: Sequence[Line]) -> list[str]:
 
 
 def _cure(line: Line, is_first: bool) -> str:
-    """Advice for a line that is no row. A line that ends in entries must never be advised away."""
+    """Advice for a line that is no row. A line that may be a client's must never be advised away."""
     if all(map(entry, line.cells[-2:])):
         has_name = not all(is_number(cell) or entry(cell) for cell in line.cells if cell)
         return "; if that is part of a label, put the whole label in double quotes" if has_name else ""
-    return "; if the line is a title or a header, start it with #" if is_first else ""
+    entries = sum(bool(entry(cell)) for cell in line.cells)
+    return "; if the line is a title or a header, start it with #" if is_first and entries < 2 else ""
 
 
 def _spell_row(row: list[str]) -> str:

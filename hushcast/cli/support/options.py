@@ -51,7 +51,7 @@ cohort = click.option(
     default=8,
     type=cohort_size,
     metavar="N|all",
-    help="The most distinct selections that share rows, in sealed mode.",
+    help="The most distinct selections that share rows, in sealed and masked mode.",
 )
 decoys = click.option(
     "--decoys",

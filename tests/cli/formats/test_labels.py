@@ -129,3 +129,8 @@ def test_names_in_a_code_page_come_with_a_warning(encoding, name):
 
 def test_a_whole_matrix_in_one_cell_keeps_its_lines():
     assert read('"A ring\n1 * 0\n0 1 *\n* 0 1",,\n') == RING
+
+
+def test_a_row_with_a_remark_is_not_called_a_title():
+    with pytest.raises(InputError, match=r"line 1: entry 4 is 'checked', not 0 or 1$"):
+        read("pc1,1,*,0,checked\npc2,0,1,*,checked\n")
