@@ -18,7 +18,8 @@ from hushcast.client.connection import Connection, connect
 from hushcast.client.receiving.receiver import Receiver
 from hushcast.protocol import limits
 from hushcast.protocol.channel import Channel, tls_context
-from hushcast.protocol.layout import BLOCK_SYMBOLS, Layout
+from hushcast.protocol.layout import Layout
+from hushcast.protocol.limits import BLOCK_SYMBOLS
 from hushcast.protocol.messages import Fetch, Grant, Ping, Probe, Report, Request, Want, encode
 from hushcast.protocol.tickets import Ticket, parse_ticket
 

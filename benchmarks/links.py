@@ -1,6 +1,8 @@
 """How well hushcast finds a link's rate with no `--rate`, and what it leaves to TCP."""
 
+import os
 import sys
+import time
 from functools import partial
 
 import numpy as np
@@ -21,7 +23,7 @@ while True: peer.sendall(bytes(1 << 16))
 """
 _SINK = f"""
 import socket, sys, time
-time.sleep(0.5)
+time.sleep(float(sys.argv[2]))
 peer, total = socket.create_connection(("{address(SERVER)}", 80)), 0
 with open(sys.argv[1], "w", buffering=1) as notes:
     while True:
@@ -30,12 +32,19 @@ with open(sys.argv[1], "w", buffering=1) as notes:
 """
 
 
-def _beside_tcp(congestion_control: str, site: Site, crew: Crew) -> Launch:
-    launch = with_hushcast(site, crew)
-    awaited = list(launch.awaited)
+TCP_RUNS = int(os.environ.get("RUNS", 5))
+_TCP_LEAD_SECONDS = 2.0
+
+
+def _beside_tcp(congestion_control: str, is_tcp_first: bool, site: Site, crew: Crew) -> Launch:
+    """The download starts well before hushcast does, or else about a second into its round."""
     crew.start(site.lan.on(SERVER, sys.executable, "-c", _SOURCE, congestion_control))
-    crew.start(site.lan.on(1, sys.executable, "-c", _SINK, site.scratch / "tcp"))
-    return launch._replace(awaited=awaited)
+    delay = 0.2 if is_tcp_first else 2.5
+    crew.start(site.lan.on(1, sys.executable, "-c", _SINK, site.scratch / "tcp", delay))
+    downloading = list(crew.members)
+    time.sleep(_TCP_LEAD_SECONDS if is_tcp_first else 0)
+    launch = with_hushcast(site, crew)
+    return launch._replace(awaited=[each for each in launch.awaited if each not in downloading])
 
 
 def _tcp_bytes(site: Site, round_seconds: float) -> float:
@@ -55,8 +64,6 @@ def main() -> None:
         ("500 Mbit/s", 500, 200, 0, with_hushcast),
         ("500 Mbit/s, small buffers", 500, 200, 0, small_buffers),
         ("The same with 0.1.0", 500, 200, 0, partial(small_buffers, program=first_release())),
-        ("100 Mbit/s, beside CUBIC", 100, 50, 0, partial(_beside_tcp, "cubic")),
-        ("100 Mbit/s, beside BBR", 100, 50, 0, partial(_beside_tcp, "bbr")),
     ]
     print("| Link | File MB | Round, seconds | File bytes / link's | Wire / file |\n|---|---|---|---|---|")
     for title, mbit, size, loss, tool in cases:
@@ -64,6 +71,20 @@ def main() -> None:
             wire = f"{measure(site, tool).wire_bytes / size / MB:.3f}"
             seconds = round_report(site)["seconds"]
             link_bytes = seconds * mbit * MB / 8
-            if (site.scratch / "tcp").exists():
-                wire = f"TCP got {_tcp_bytes(site, seconds) / link_bytes:.0%} of the link"
             print(f"| {title} | {size} | {seconds:.2f} | {size * MB / link_bytes:.0%} | {wire} |", flush=True)
+
+
+def beside_tcp(cases=(("cubic", True), ("cubic", False), ("bbr", True), ("bbr", False))) -> None:
+    """The shares of a 100 Mbit/s link in each run, as file bytes and TCP payload, during hushcast's round."""
+    print("| Beside | hushcast's share | TCP's share |\n|---|---|---|")
+    with prepare(Work("", {"file": 50 * MB}, [Needs(("file",))] * 4, mbit=100)) as site:
+        for name, is_tcp_first in cases:
+            ours, theirs = [], []
+            for _ in range(TCP_RUNS):
+                measure(site, partial(_beside_tcp, name, is_tcp_first))
+                seconds = round_report(site)["seconds"]
+                link_bytes = seconds * site.work.mbit * MB / 8
+                ours.append(f"{site.wanted_bytes / link_bytes:.0%}")
+                theirs.append(f"{_tcp_bytes(site, seconds) / link_bytes:.0%}")
+            title = f"{name.upper()}, which starts {'first' if is_tcp_first else 'second'}"
+            print(f"| {title} | {', '.join(ours)} | {', '.join(theirs)} |", flush=True)

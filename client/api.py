@@ -6,13 +6,13 @@ from collections.abc import Callable, Sequence
 from msgspec.structs import replace
 
 from hushcast.client.catalogue_cache import CatalogueCache
+from hushcast.client.connection import Connection
 from hushcast.client.download import Download
 from hushcast.client.receiving.receiver import BUFFER_BYTES
 from hushcast.client.reconnecting import with_connection
-from hushcast.client.results import Delivery
+from hushcast.client.results import Delivery, Entry
 from hushcast.client.storage.holdings import cache_home
-from hushcast.protocol.catalogue import Entry
-from hushcast.protocol.tickets import parse_ticket
+from hushcast.protocol.tickets import Ticket, parse_ticket
 
 
 async def ls(*, ticket: str, server: str | None = None) -> list[Entry]:
@@ -31,9 +31,18 @@ async def ls(*, ticket: str, server: str | None = None) -> list[Entry]:
         RefusedError: The server has another key than the ticket names, or does not accept the ticket.
         ProtocolError: The server sent something malformed.
     """
-    parsed = parse_ticket(ticket).moved_to(server)
-    cache = CatalogueCache(cache_home(), parsed)
-    return await with_connection(parsed, None, lambda connection: connection.browse(cache))
+    return await list_files(parse_ticket(ticket).moved_to(server), with_sha256=True)
+
+
+async def list_files(ticket: Ticket, *, with_sha256: bool) -> list[Entry]:
+    """Without `with_sha256`, that field is empty. The server may take long to compute it."""
+
+    async def work(connection: Connection) -> list[Entry]:
+        entries = await connection.browse(CatalogueCache(cache_home(), ticket))
+        by_id = await connection.sha256s(entries) if with_sha256 else {entry.id: "" for entry in entries}
+        return [Entry._make((*entry[:-1], by_id[entry.id])) for entry in entries if entry.id in by_id]
+
+    return await with_connection(ticket, None, work)
 
 
 async def get(
@@ -50,6 +59,7 @@ async def get(
     retry: float | None = None,
     receive_buffer: int = BUFFER_BYTES,
     on_progress: Callable[[int, int], None] | None = None,
+    sha256: bool = True,
 ) -> Delivery:
     """Fetch files into a folder. Cancel it at any time, and call it again to resume.
 
@@ -67,6 +77,8 @@ async def get(
         retry: Seconds to keep trying to reach the server: by default 2 at first, and 60 once it has answered.
         receive_buffer: The bytes of socket buffer to ask the system for.
         on_progress: Is called with the bytes of the client's rows that are done, and their total.
+        sha256: Give each outcome its `sha256`. The server computes that during the transfer, which can take
+            longer than the transfer does. Files are verified either way.
 
     Returns:
         What became of each file, and what was received.
@@ -85,5 +97,6 @@ async def get(
         retry=retry,
         receive_buffer=receive_buffer,
         on_progress=on_progress,
+        gives_sha256=sha256,
     )
     return await download.run()

@@ -20,11 +20,13 @@ from typing import TYPE_CHECKING, TypeVar
 from hushcast.client import legacy
 from hushcast.client.catalogue_cache import CatalogueCache
 from hushcast.client.listing import EMPTY, Listing
+from hushcast.content.digests import HASH_BYTES, SHA256
 from hushcast.content.scanning import Node
 from hushcast.errors import ProtocolError, RefusedError, UnreachableError, describe, printable
 from hushcast.interfaces import Interface, interface_of
 from hushcast.protocol import limits
 from hushcast.protocol.addresses import is_group
+from hushcast.protocol.bitmaps import to_bitmap
 from hushcast.protocol.catalogue import Entry, read_page
 from hushcast.protocol.causes import Cause
 from hushcast.protocol.changes import Fingerprints
@@ -38,6 +40,8 @@ from hushcast.protocol.messages import (
     Chunks,
     Compare,
     Confirm,
+    Digest,
+    Digests,
     Fallback,
     Follow,
     Grant,
@@ -59,7 +63,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("hushcast")
 
-_Answer = TypeVar("_Answer", Page, Tree, Chunks, Changed, Grant)
+_Answer = TypeVar("_Answer", Page, Tree, Chunks, Digests, Changed, Grant)
 
 
 class State(enum.Enum):
@@ -86,6 +90,7 @@ class Connection:
         self.welcome = welcome
         self.features = ServerFeatures.from_abilities(welcome.abilities)
         self.state = State.IDLE
+        self.will_ask_for_sha256 = False  # if so, the server can compute it during the transfer
         self._listing: Listing | None = None
 
     def interface(self) -> Interface | None:
@@ -142,6 +147,7 @@ class Connection:
                 cached=copy.digests() if cached else b"",
                 tree=tree,
                 omissions=not tree,
+                prepare_sha256=self.will_ask_for_sha256,
             )
         )
         sent: list[Entry] = []
@@ -181,6 +187,20 @@ class Connection:
                 pass
             lists.append(keys)
         return lists
+
+    async def sha256s(self, entries: Sequence[Entry]) -> dict[int, str]:
+        """By id, the SHA-256 of those of the entries that the library still has."""
+        if not self.features.blake3:
+            return {entry.id: entry.digest for entry in entries}
+        contents = sorted({entry.id for entry in entries})
+        self.channel.post_padded(Digest(to_bitmap(contents)))
+        hashes = (await self._await_answer(Digests)).hashes
+        if len(hashes) != len(contents) * HASH_BYTES:
+            raise ProtocolError("the server sent another number of digests than was asked for")
+        found = (hashes[start : start + HASH_BYTES] for start in range(0, len(hashes), HASH_BYTES))
+        return {
+            content: SHA256.to_text(raw) for content, raw in zip(contents, found, strict=True) if any(raw)
+        }
 
     async def request(self, request: Request) -> Grant:
         """Ask for some bytes, and wait for the rows that carry them."""

@@ -10,7 +10,7 @@ from typing import Self
 
 from msgspec import Struct, field
 
-from hushcast.client import legacy
+from hushcast.client import legacy, sha256s
 from hushcast.client.catalogue_cache import CatalogueCache
 from hushcast.client.choosing import Chooser
 from hushcast.client.connection import Connection, State
@@ -52,6 +52,7 @@ class Download(Struct, frozen=True):
     receive_buffer: int = BUFFER_BYTES
     on_progress: OnProgress | None = None
     observer: Observer | None = None
+    gives_sha256: bool = False  # otherwise the outcomes may have none
     cache: Path = field(default_factory=cache_home)
 
     @classmethod
@@ -76,19 +77,25 @@ class Download(Struct, frozen=True):
         )
 
     async def run(self) -> Delivery:
-        stats = TransferStats()
+        stats, told_sha256s = TransferStats(), dict[str, str]()
         async with locked_folder(self.into) as folder:
             installer = Installer(folder, overwrite=self.overwrite, sync=self.sync)
             async with closing_in_thread(DownloadJob(folder, self.cache, installer)) as job:
                 chooser = Chooser(self.names, CatalogueCache(self.cache, self.ticket), job)
 
                 async def fetch(connection: Connection) -> None:
+                    connection.will_ask_for_sha256 = self.gives_sha256
                     async with self.running_job(job, stats, chooser.choose, connection):
                         is_intact = not any(outcome.error for outcome in job.outcomes())
+                    if self.gives_sha256:
+                        told_sha256s.update(await sha256s.ask_server(connection, job.chosen, job.outcomes()))
                     connection.confirm(intact=is_intact)
 
                 await with_connection(self.ticket, self.retry, fetch)
-        delivery = stats.as_delivery(job.outcomes(), chooser.left_out, job.resumed_bytes, job.reused_bytes)
+        files = job.outcomes()
+        if self.gives_sha256:
+            files = await in_thread(partial(sha256s.fill_in, files, told_sha256s, self.into, self.cache))
+        delivery = stats.as_delivery(files, chooser.left_out, job.resumed_bytes, job.reused_bytes)
         if any(file.error for file in delivery.files):
             raise IncompleteError(delivery)
         return delivery
@@ -107,6 +114,7 @@ class Download(Struct, frozen=True):
             for _ in range(1 + limits.RETRIES):
                 await listening.aclose()
                 catalogue, chosen = await choose_files(connection)
+                await _take_up_older_partials(job, connection, catalogue)
                 workspace = await _find_what_is_lacking(job, connection, catalogue, chosen)
                 await asyncio.to_thread(job.check_room)
                 zeros: Sequence[Want] = ()
@@ -167,6 +175,16 @@ class Download(Struct, frozen=True):
         except OSError as error:
             stats.on_fallback(f"cannot join the multicast on {interface.name} ({describe(error)})")
             return None
+
+
+async def _take_up_older_partials(
+    job: DownloadJob, connection: Connection, catalogue: Sequence[Entry]
+) -> None:
+    """Partials that are named by SHA-256 get the names that this server's catalogue gives their content."""
+    if connection.features.blake3 and (older := await asyncio.to_thread(job.partials_under_sha256)):
+        by_id = await connection.sha256s(catalogue)
+        entries = {by_id[entry.id]: entry for entry in catalogue if by_id.get(entry.id) in older}
+        await asyncio.to_thread(job.rename_partials, entries)
 
 
 async def _find_what_is_lacking(

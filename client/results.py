@@ -1,4 +1,4 @@
-"""What `get` tells its caller."""
+"""What `ls` and `get` tell their caller."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -34,6 +34,26 @@ class StuckError(InputError):
     def __init__(self, cause: Cause, message: str) -> None:
         super().__init__(message)
         self.cause = cause
+
+
+class Entry(NamedTuple):
+    """A file of the library, as `ls` lists it.
+
+    Attributes:
+        id: The number of its content. Files with the same bytes share one. It may differ on a later call.
+        name: Its path below the library, with `/` between the parts.
+        size: Its length in bytes.
+        mtime_ns: When it was last modified, in nanoseconds since 1970.
+        executable: Whether its owner may run it.
+        sha256: The hash of its bytes, in hexadecimal.
+    """
+
+    id: int
+    name: str
+    size: int
+    mtime_ns: int
+    executable: bool
+    sha256: str
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,12 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from hushcast.client.api import get, ls
-    from hushcast.client.results import Delivery, IncompleteError, Outcome
+    from hushcast.client.results import Delivery, Entry, IncompleteError, Outcome
     from hushcast.client.sync_api import follow, sync
     from hushcast.client.sync_results import Change, SyncError, Update
     from hushcast.coding import limit, plan
     from hushcast.errors import HushcastError, InputError, ProtocolError, RefusedError, UnreachableError
     from hushcast.lab.simulation import Simulation, simulate
-    from hushcast.protocol.catalogue import Entry
     from hushcast.server.access.tickets import invite, revoke
     from hushcast.server.rounds.report import RoundReport
     from hushcast.server.server import Server
@@ -24,12 +23,11 @@ __version__ = "0.2.0"
 _HOMES = {
     "client.api": ("get", "ls"),
     "client.sync_api": ("follow", "sync"),
-    "client.results": ("Delivery", "IncompleteError", "Outcome"),
+    "client.results": ("Delivery", "Entry", "IncompleteError", "Outcome"),
     "client.sync_results": ("Change", "SyncError", "Update"),
     "coding": ("limit", "plan"),
     "errors": ("HushcastError", "InputError", "ProtocolError", "RefusedError", "UnreachableError"),
     "lab.simulation": ("Simulation", "simulate"),
-    "protocol.catalogue": ("Entry",),
     "server.rounds.report": ("RoundReport",),
     "server.server": ("Server",),
     "server.access.tickets": ("invite", "revoke"),

@@ -6,6 +6,7 @@ from typing import Annotated, NamedTuple
 
 from msgspec import Meta
 
+from hushcast.content.digests import BLAKE3, HASH_BYTES, SHA256, Algorithm, algorithm_of
 from hushcast.content.scanning import STAGING
 from hushcast.errors import ProtocolError
 from hushcast.protocol import limits
@@ -18,7 +19,6 @@ STAND_IN_ID = ID_LIMIT - 1  # of content that is listed, but cannot be sent
 _PAGE_ENTRIES = 4096
 _NUMBERS_BYTES = 64  # more than an entry's numbers and framing take
 _PAGE_BYTES = _PAGE_ENTRIES * (limits.NAME_BYTES + _NUMBERS_BYTES)
-_HASH_BYTES = 32
 _Id = Annotated[int, Meta(ge=0, lt=ID_LIMIT)]
 Time = Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)]
 # Columns compress better than entries do.
@@ -26,23 +26,14 @@ _Columns = tuple[tuple[_Id, ...], tuple[bytes, ...], tuple[Count, ...], tuple[Ti
 
 
 class Entry(NamedTuple):
-    """A file of the library, as `ls` lists it.
-
-    Attributes:
-        id: The number of its content. Files with the same bytes share one. It may differ on a later call.
-        name: Its path below the library, with `/` between the parts.
-        size: Its length in bytes.
-        mtime_ns: When it was last modified, in nanoseconds since 1970.
-        executable: Whether its owner may run it.
-        sha256: The hash of its bytes, in hexadecimal.
-    """
+    """A file of the library. Files with the same bytes share an `id` and a `digest`."""
 
     id: int
     name: str
     size: int
     mtime_ns: int
     executable: bool
-    sha256: str
+    digest: str
 
 
 def is_safe(name: bytes) -> bool:
@@ -55,9 +46,14 @@ def is_safe(name: bytes) -> bool:
     )
 
 
+def algorithm_in(entries: Sequence[Entry]) -> Algorithm:
+    """That of a catalogue's digests."""
+    return algorithm_of(entries[0].digest) if entries else BLAKE3
+
+
 def write_pages(entries: Sequence[Entry]) -> list[Page]:
     """The pages that carry these entries. An empty catalogue still has one."""
-    pages = []
+    pages, algorithm = [], algorithm_in(entries)
     for start in range(0, max(len(entries), 1), _PAGE_ENTRIES):
         part = entries[start : start + _PAGE_ENTRIES]
         columns = [
@@ -67,21 +63,21 @@ def write_pages(entries: Sequence[Entry]) -> list[Page]:
             [entry.mtime_ns for entry in part],
             [entry.executable for entry in part],
         ]
-        hashes = bytes.fromhex("".join(entry.sha256 for entry in part))
+        hashes = b"".join(algorithm.to_raw(entry.digest) for entry in part)
         is_last = start + _PAGE_ENTRIES >= len(entries)
-        pages.append(Page(deflate(columns), hashes, is_last))
+        pages.append(Page(deflate(columns), hashes, is_last, blake3=algorithm is BLAKE3))
     return pages
 
 
 def read_page(page: Page) -> list[Entry]:
     """The entries on a page. Raises `ProtocolError` if it is malformed or holds an unsafe name."""
     columns = inflate(_Columns, page.entries, _PAGE_BYTES, "the catalogue")
-    if any(len(column) * _HASH_BYTES != len(page.hashes) for column in columns):
+    if any(len(column) * HASH_BYTES != len(page.hashes) for column in columns):
         raise ProtocolError("the catalogue is malformed: its columns differ in length")
-    entries = []
+    entries, algorithm = [], BLAKE3 if page.blake3 else SHA256
     for index, (content, name, size, mtime_ns, executable) in enumerate(zip(*columns, strict=True)):
         if not is_safe(name):
             raise ProtocolError(f"the catalogue holds an unsafe name: {os.fsdecode(name[:200])!r}")
-        sha256 = page.hashes[index * _HASH_BYTES : (index + 1) * _HASH_BYTES].hex()
-        entries.append(Entry(content, os.fsdecode(name), size, mtime_ns, executable, sha256))
+        digest = algorithm.to_text(page.hashes[index * HASH_BYTES : (index + 1) * HASH_BYTES])
+        entries.append(Entry(content, os.fsdecode(name), size, mtime_ns, executable, digest))
     return entries

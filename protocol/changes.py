@@ -90,7 +90,7 @@ class Fingerprints:
 
 
 def _described(name: bytes, entry: Entry) -> bytes:
-    return f"{entry.size} {entry.mtime_ns} {entry.executable:d} {entry.sha256} ".encode() + name
+    return f"{entry.size} {entry.mtime_ns} {entry.executable:d} {entry.digest} ".encode() + name
 
 
 def _short_hash(text: bytes) -> int:

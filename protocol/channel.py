@@ -104,7 +104,10 @@ class Channel:
 
     async def send(self, message: Message) -> None:
         """Queue a message, and wait while the peer is behind. Other tasks get a turn in any case."""
-        self.post(message)
+        await self.send_encoded(encode(message))
+
+    async def send_encoded(self, body: bytes) -> None:
+        self.post_encoded(body)
         await self._flush()
         await asyncio.sleep(0)
 

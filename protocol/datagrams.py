@@ -6,16 +6,20 @@ of bytes with a datagram in each line. The header shows a round and a position, 
 Reading takes no numpy, whose import would cost a client more than a small download does.
 """
 
+import bisect
 import struct
 import sys
 from array import array
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import compress
 from typing import TYPE_CHECKING, NamedTuple, Self
 
 from hushcast.protocol.messages import VERSION
 
 if TYPE_CHECKING:
+    import numpy as np
+    from numpy.typing import NDArray
+
     from hushcast.protocol.sums import Bytes
 
 # The header is four little-endian words. The first has the version in its low byte, and the block above that.
@@ -23,6 +27,7 @@ if TYPE_CHECKING:
 _PLACE, _ROUND, _NUMBER, _SYMBOL_AND_CHECK = range(4)
 _WORD_BYTES = 4
 HEADER_BYTES = 4 * _WORD_BYTES
+_HALF_HEADER_BYTES = HEADER_BYTES // 2
 NUMBER_AT = _NUMBER * _WORD_BYTES
 NUMBERS = 2**32  # a datagram's number counts from 1, and wraps
 
@@ -30,17 +35,51 @@ NUMBERS = 2**32  # a datagram's number counts from 1, and wraps
 HEARTBEAT = 0xFFFF
 
 _VERSION_BITS, _SYMBOL_BITS = 8, 16
+_COUNTING = array("H", range(1 << 12))  # beyond any symbol index that a server sends
 # The check is a sum that catches accidents, so that a bad datagram need not cost a block. It stops no forger.
 _CHECK_MODULUS = 65521  # the largest prime of 16 bits
+
+
+class Run(NamedTuple):
+    """Datagrams that follow each other, with consecutive symbols of one block from `symbol` on."""
+
+    block: int
+    symbol: int
+    payloads: Sequence[memoryview]
 
 
 class Batch(NamedTuple):
     """Datagrams of one round, as one sequence a field."""
 
-    numbers: Sequence[int]
-    blocks: Sequence[int]
-    symbols: Sequence[int]
+    numbers: "array[int]"
+    blocks: "array[int]"
+    symbols: "array[int]"
     payloads: Sequence[memoryview]
+
+    def runs(self) -> Iterator[Run]:
+        """The datagrams in as few runs as there can be. Whole arrays are compared, which is far quicker."""
+        start = 0
+        while start < len(self.blocks):
+            most = min(len(self.blocks) - start, max(1, len(_COUNTING) - self.symbols[start]))
+            length = self._longest_run(start, most)
+            yield Run(self.blocks[start], self.symbols[start], self.payloads[start : start + length])
+            start += length
+
+    def _longest_run(self, start: int, most: int) -> int:
+        first, block = self.symbols[start], self.blocks[start : start + 1]
+
+        def breaks_within(length: int) -> bool:
+            end = start + length
+            return (
+                self.symbols[start:end] != _COUNTING[first : first + length]
+                or self.blocks[start:end] != block * length
+            )
+
+        return (
+            bisect.bisect_left(range(2, most + 1), True, key=breaks_within) + 1
+            if breaks_within(most)
+            else most
+        )
 
 
 class DatagramBuffer:
@@ -64,38 +103,37 @@ class DatagramBuffer:
     @property
     def claimed_round(self) -> int:
         """The round that the first datagram says it belongs to, whether or not it is sound."""
-        return self._words(_ROUND)[0]
+        return _numbers("I", self._half_headers(0))[_ROUND]
 
     def parse(self, round_id: int, *, verify: bool = True) -> Batch:
         """Those of this round and version, and with `verify` only those whose check is right.
 
         The payloads are valid until the buffer is filled again.
         """
-        size, places = self.datagram_bytes, self._column(_PLACE)
-        for start in range(len(self._payloads) * size, self.count * size, size):
+        size, count = self.datagram_bytes, self.count
+        for start in range(len(self._payloads) * size, count * size, size):
             self._payloads.append(self._buffer[start + HEADER_BYTES : start + size])
-        versions, places[::_WORD_BYTES] = places[::_WORD_BYTES], bytes(self.count)
-        blocks = _numbers("I", places[1:] + places[:1])  # each word, moved down by the version's byte
-        symbols = _numbers("H", self._column(_SYMBOL_AND_CHECK))[::2]
-        batch = Batch(self._words(_NUMBER), blocks, symbols, self._payloads[: self.count])
-        rounds = self._words(_ROUND)
-        if not verify and versions.count(VERSION) == rounds.count(round_id) == self.count:
+        front, back = self._half_headers(0), self._half_headers(1)
+        versions, front[::_HALF_HEADER_BYTES] = front[::_HALF_HEADER_BYTES], bytes(count)
+        rounds = _numbers("I", front)[1::2]
+        front[_WORD_BYTES::_HALF_HEADER_BYTES] = bytes(count)
+        blocks = _numbers("I", front[1:] + front[:1])[::2]  # each word, moved down by the version's byte
+        batch = Batch(_numbers("I", back)[::2], blocks, _numbers("H", back)[2::4], self._payloads[:count])
+        if not verify and versions.count(VERSION) == count and rounds == array("I", [round_id]) * count:
             return batch
         is_sound = [
             version == VERSION and its_round == round_id and (not verify or self._has_right_check(line))
             for line, (version, its_round) in enumerate(zip(versions, rounds, strict=True))
         ]
-        return Batch._make(list(compress(field, is_sound)) for field in batch)
+        numbers, blocks, symbols = (array(field.typecode, compress(field, is_sound)) for field in batch[:3])
+        return Batch(numbers, blocks, symbols, list(compress(batch.payloads, is_sound)))
 
     def _filled(self) -> memoryview:
         return self._buffer[: self.count * self.datagram_bytes]
 
-    def _column(self, word: int) -> bytearray:
-        """One word of every header."""
-        return bytearray(self._filled().cast("I")[word :: self.datagram_bytes // _WORD_BYTES].tobytes())
-
-    def _words(self, word: int) -> "array[int]":
-        return _numbers("I", self._column(word))
+    def _half_headers(self, half: int) -> bytearray:
+        """The first or the second two words of every header."""
+        return bytearray(self._filled().cast("Q")[half :: self.datagram_bytes // _HALF_HEADER_BYTES])
 
     def _has_right_check(self, line: int) -> bool:
         size = self.datagram_bytes
@@ -111,17 +149,34 @@ def _numbers(kind: str, little_endian: bytearray) -> "array[int]":
     return numbers
 
 
-def build(round_id: int, number: int, block: int, symbol: int, payloads: "Bytes") -> "Bytes":
-    """A datagram for each line of `payloads`; numbers and symbol indices count up from those given."""
-    import numpy as np
+class Frames(NamedTuple):
+    """Datagrams, one a line, without their numbers and checks. `sums` are those of their other words."""
 
-    count, size = payloads.shape
-    datagrams = np.empty((count, HEADER_BYTES + size), np.uint8)
-    datagrams[:, HEADER_BYTES:] = payloads
-    words, steps = datagrams.view("<u4"), np.arange(count)
-    words[:, _PLACE] = block << _VERSION_BITS | VERSION
-    words[:, _ROUND] = round_id
-    words[:, _NUMBER] = steps + number
-    words[:, _SYMBOL_AND_CHECK] = (steps + symbol) % (1 << _SYMBOL_BITS)
-    words[:, _SYMBOL_AND_CHECK] |= words.sum(axis=1, dtype=np.uint32) % _CHECK_MODULUS << _SYMBOL_BITS
-    return datagrams
+    lines: "Bytes"
+    symbols: "NDArray[np.uint32]"
+    sums: "NDArray[np.uint32]"
+
+    @classmethod
+    def of(cls, round_id: int, block: int, first_symbol: int, payloads: "Bytes") -> "Frames":
+        """A datagram for each line of `payloads`. This is nearly all of the work, and can be done ahead."""
+        import numpy as np
+
+        count, size = payloads.shape
+        lines = np.empty((count, HEADER_BYTES + size), np.uint8)
+        lines[:, HEADER_BYTES:] = payloads
+        words, symbols = lines.view("<u4"), np.arange(first_symbol, first_symbol + count, dtype=np.uint32)
+        words[:, :_SYMBOL_AND_CHECK] = block << _VERSION_BITS | VERSION, round_id, 0
+        words[:, _SYMBOL_AND_CHECK] = symbols
+        return cls(lines, symbols, words.sum(axis=1, dtype=np.uint32))
+
+    def part(self, which: slice | list[int]) -> "Frames":
+        return Frames(self.lines[which], self.symbols[which], self.sums[which])
+
+    def numbered(self, first: int) -> "Bytes":
+        """The finished datagrams, with numbers from `first` on. They hold until they are numbered anew."""
+        import numpy as np
+
+        words = self.lines.view("<u4")
+        words[:, _NUMBER] = numbers = np.arange(first, first + len(words)).astype(np.uint32)
+        words[:, _SYMBOL_AND_CHECK] = (self.sums + numbers) % _CHECK_MODULUS << _SYMBOL_BITS | self.symbols
+        return self.lines

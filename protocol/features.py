@@ -30,6 +30,7 @@ class ServerFeatures(_Features, frozen=True):
     omissions: bool = True  # it heeds `Browse.omissions` and `Browse.settled`
     check_in: bool = True  # it takes a `Confirm` from a client that lacks nothing
     chunks: bool = True  # it answers `Compare`
+    blake3: bool = True  # it sends BLAKE3 hashes to a client that reads them, and answers `Digest`
 
 
 class ClientFeatures(_Features, frozen=True):
@@ -41,6 +42,7 @@ class ClientFeatures(_Features, frozen=True):
     tree_notes: bool = True  # it reads `Tree.notes`
     stays: bool = True  # it reads `Grant.stay`
     masks: bool = True  # it reads `Grant.seeds`
+    blake3: bool = True  # it reads `Page.blake3`
 
 
 def _wire_name(field: str) -> str:

@@ -14,12 +14,10 @@ from hushcast.content.spans import Spans
 from hushcast.interfaces import USUAL_MTU
 from hushcast.protocol import limits
 from hushcast.protocol.datagrams import HEADER_BYTES
+from hushcast.protocol.limits import BLOCK_SYMBOLS
 from hushcast.protocol.messages import Row
 from hushcast.protocol.sealing import TAG_BYTES
 
-# About 1 MB. The unluckiest client's share of losses comes closer to the mean as blocks grow, while
-# RaptorQ slows down: it decoded 335 MB/s at 46 symbols, 259 at 736 and 237 at 2,944.
-BLOCK_SYMBOLS = 720
 _IPV4_UDP_HEADER_BYTES = 28
 _IPV6_UDP_HEADER_BYTES = 48
 

@@ -27,6 +27,10 @@ SMALLEST_DATAGRAM = 512
 DATAGRAM_BYTES = 1472
 DATAGRAM_STEP = 8  # every size is a multiple of this
 
+# A block is about 1 MB. The unluckiest client's share of losses comes closer to the mean as blocks grow,
+# while RaptorQ slows down: it decoded 335 MB/s at 46 symbols, 259 at 736 and 237 at 2,944.
+BLOCK_SYMBOLS = 720
+
 # One connection
 HELLO_SECONDS = 10.0
 PING_SECONDS = 10.0

@@ -22,6 +22,7 @@ MODES: tuple[Mode, ...] = get_args(Mode)
 Count = Annotated[int, Meta(ge=0, le=2**62)]
 Length = Annotated[int, Meta(ge=1, le=limits.ROUND_BYTES)]
 _Path = Annotated[bytes, Meta(max_length=limits.NAME_BYTES)]
+_SymbolBitmap = Annotated[bytes, Meta(max_length=limits.BLOCK_SYMBOLS // 8)]
 Text = Annotated[str, Meta(max_length=limits.TEXT_CHARACTERS)]
 
 Abilities = Annotated[tuple[Text, ...], Meta(max_length=limits.ABILITIES)]  # see `features.py`
@@ -107,7 +108,7 @@ class Browse(_Tagged, frozen=True):
 
     `cached` describes the copy that it has already; see `changes.py`. With `tree`, the tree follows, and
     with `omissions` only its nodes for what the catalogue leaves out. With `settled`, the client waits a
-    moment for files that have just been written.
+    moment for files that have just been written. With `prepare_sha256`, it will send a `Digest` later.
     """
 
     fresh: bool = False
@@ -115,6 +116,7 @@ class Browse(_Tagged, frozen=True):
     tree: bool = False
     omissions: bool = False
     settled: bool = False
+    prepare_sha256: bool = False
 
 
 class Page(_Tagged, frozen=True):
@@ -125,6 +127,7 @@ class Page(_Tagged, frozen=True):
     last: bool
     kept: bytes = b""
     kept_ids: bytes = b""
+    blake3: bool = False  # or else the hashes are SHA-256
 
 
 class TreeNotes(Struct, frozen=True, omit_defaults=True):
@@ -186,6 +189,18 @@ class Chunks(_Tagged, frozen=True):
     last: bool
 
 
+class Digest(_Tagged, frozen=True):
+    """The client, whose catalogue has BLAKE3 hashes, asks for the SHA-256 of the contents in this bitmap."""
+
+    contents: bytes
+
+
+class Digests(_Tagged, frozen=True):
+    """The SHA-256 of each, in the order of their ids. It is all zeros for content that is gone."""
+
+    hashes: bytes
+
+
 class Request(_Tagged, frozen=True):
     """The client asks for some bytes. `has` is the bitmap of the content that it has in full.
 
@@ -241,6 +256,7 @@ class Report(_Tagged, frozen=True):
     """What a client has heard: `received` datagrams, the last numbered `newest`, at `micros` on its clock.
 
     Its socket holds `window` datagrams. `missing` pairs a block with the symbols that it still lacks.
+    For each of those blocks, `lost` may have the bitmap of its source symbols that have not arrived.
     The first report, with nothing heard, says that the client is listening.
     """
 
@@ -249,6 +265,7 @@ class Report(_Tagged, frozen=True):
     micros: Count
     window: Count
     missing: Annotated[tuple[tuple[Count, Count], ...], Meta(max_length=limits.OPEN_BLOCKS)]
+    lost: Annotated[tuple[_SymbolBitmap, ...], Meta(max_length=limits.OPEN_BLOCKS)] = ()
 
 
 def largest_send_window(window: int, report_ms: int) -> int:
@@ -335,6 +352,8 @@ Message = (
     | Changed
     | Compare
     | Chunks
+    | Digest
+    | Digests
     | Request
     | Grant
     | Report

@@ -20,9 +20,8 @@ def add_extents(into: Bytes | memoryview, extents: Iterable[Extent], read: Reade
         total[at : at + length] ^= scratch[:length]
 
 
-def sum_extents(size: int, extents: Iterable[Extent], read: Reader) -> Bytes:
-    """The XOR of the extents. To save a copy, one that meets no earlier one is read straight into place."""
-    total = np.empty(size, np.uint8)
+def sum_extents(total: Bytes, extents: Iterable[Extent], read: Reader) -> Bytes:
+    """Fill a buffer with the XOR of the extents. One that meets no earlier one is read into place."""
     filled, overlapping = 0, []
     for extent in extents:
         at, content, offset, length = extent

@@ -18,7 +18,7 @@ with atheris.instrument_imports(include=["hushcast"]) if __name__ == "__main__" 
     import msgspec
     import numpy as np
 
-    from hushcast import Entry, InputError, ProtocolError
+    from hushcast import InputError, ProtocolError
     from hushcast.cli.formats import problems
     from hushcast.cli.support import client_io
     from hushcast.client.catalogue_cache import CatalogueCache
@@ -26,6 +26,7 @@ with atheris.instrument_imports(include=["hushcast"]) if __name__ == "__main__" 
     from hushcast.client.receiving.awaited import AwaitedSlices
     from hushcast.client.receiving.reassembly import Reassembly
     from hushcast.content.chunk_cache import ChunkCache
+    from hushcast.content.digests import SHA256
     from hushcast.content.hashes import HashCache
     from hushcast.content.scanning import Node
     from hushcast.content.sources import Stamp
@@ -42,6 +43,7 @@ with atheris.instrument_imports(include=["hushcast"]) if __name__ == "__main__" 
         tickets,
         tree,
     )
+    from hushcast.protocol.catalogue import Entry
     from hushcast.protocol.excludes import Excludes
     from hushcast.protocol.layout import Layout
     from hushcast.protocol.raptor import codec
@@ -52,6 +54,7 @@ with atheris.instrument_imports(include=["hushcast"]) if __name__ == "__main__" 
     from hushcast.server.fleet.followers import Fleet
     from hushcast.server.planning.client_requests import ClientRequest
     from hushcast.server.planning.cuts import find_fragmenting
+    from tests.protocol.blocks import build
 
 _ROW = messages.Row(0, 90, bytes(32), (messages.Extent(0, 1, 5, 90),))
 _PAGE = catalogue.write_pages([Entry(0, "a/b", 5, -1, True, "ab" * 32)])[0]
@@ -97,7 +100,7 @@ def read_datagrams(data):
     for line in batch:
         place, _, number, symbol = struct.unpack_from("<IIIH", line)
         reassembly.feed(
-            datagrams.DatagramBuffer.of_lines(datagrams.build(7, number, place >> 8, symbol, line[None, 16:]))
+            datagrams.DatagramBuffer.of_lines(build(7, number, place >> 8, symbol, line[None, 16:]))
         )
     return reassembly.missing()
 
@@ -143,7 +146,7 @@ _FOLLOWER = {"record": "a.json", "machine": "00", "host": "pc", "address": "::1"
 
 # name -> the parser, the only error that it may raise, and samples
 TARGETS = {
-    "datagram": (read_datagrams, (), [datagrams.build(7, 1, 0, 2, np.ones((6, 16), np.uint8)).tobytes()]),
+    "datagram": (read_datagrams, (), [build(7, 1, 0, 2, np.ones((6, 16), np.uint8)).tobytes()]),
     "message": (messages.decode, ProtocolError, [messages.encode(message) for message in MESSAGES]),
     "catalogue": (
         lambda data: catalogue.read_page(messages.Page(zlib.compress(data), _PAGE.hashes, True)),
@@ -208,7 +211,7 @@ TARGETS = {
         [json.dumps({"version": 1, "followers": [_FOLLOWER], "last_seen": {"a": 2}}).encode()],
     ),
     "cached hashes": (
-        in_file("hashes", HashCache),
+        in_file("hashes", lambda path: HashCache(path, SHA256)),
         (),
         [msgspec.msgpack.encode((1, [(b"a", _STAMP, bytes(32))]))],
     ),

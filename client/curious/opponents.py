@@ -20,6 +20,7 @@ from hushcast.client.receiving.receiver import Receiver
 from hushcast.client.results import Delivery
 from hushcast.client.selection import select
 from hushcast.concurrency import in_thread, run_all
+from hushcast.content.digests import BLAKE3
 from hushcast.content.scanning import scan
 from hushcast.content.sources import ChangedError, Source
 from hushcast.errors import InputError
@@ -32,7 +33,7 @@ from hushcast.protocol.messages import Grant, Request, Want
 from hushcast.protocol.sums import Bytes
 from hushcast.protocol.tickets import Ticket
 
-Shelf = dict[str, tuple[str, Source]]  # by SHA-256: the first name of that content, and where it is
+Shelf = dict[str, tuple[str, Source]]  # by digest: the first name of that content, and where it is
 
 
 class _GrantKeeper(Observer):
@@ -79,8 +80,8 @@ async def attend(downloads: Sequence[Download], library: Path | None) -> tuple[V
     catalogue, participations = by_id(keepers[0].catalogue), []
     for download, delivery, grant in zip(downloads, deliveries, grants, strict=True):
         own = await _shelf(download.into)
-        asked = {file.sha256 for file in delivery.files if file.status == "delivered"}
-        wants = frozenset(file for file, entry in catalogue.items() if entry.sha256 in asked)
+        asked = {file.name for file in delivery.files if file.status == "delivered"}
+        wants = frozenset(entry.id for entry in keepers[0].catalogue if entry.name in asked and entry.size)
         participations.append(Participation(wants, frozenset(_files(catalogue, own)) - wants, grant))
         public |= own
     return View(catalogue, tuple(participations), stream, _files(catalogue, public)), deliveries
@@ -116,8 +117,8 @@ async def overhear(
         stream = wiretap.finish(None)
     public = await _shelf(library)
     catalogue = by_id(
-        Entry(file, name, source.stamp.size, 0, False, sha256)
-        for file, (sha256, (name, source)) in enumerate(public.items())
+        Entry(file, name, source.stamp.size, 0, False, digest)
+        for file, (digest, (name, source)) in enumerate(public.items())
     )
     return View(catalogue, (), stream, _files(catalogue, public))
 
@@ -127,7 +128,7 @@ def _read_shelf(folder: Path, stop: threading.Event) -> Shelf:
     shelf: Shelf = {}
     for name, source in sorted(scan(folder, stop).files.items()):
         with contextlib.suppress(ChangedError):
-            shelf.setdefault(source.sha256(stop), (name, source))
+            shelf.setdefault(source.digest(BLAKE3, stop), (name, source))
     return shelf
 
 
@@ -150,4 +151,4 @@ def by_id(entries: Iterable[Entry]) -> dict[int, Entry]:
 
 def _files(catalogue: dict[int, Entry], shelf: Shelf) -> dict[int, Source]:
     """Where the catalogue's files are on a shelf, as far as it has them."""
-    return {file: shelf[entry.sha256][1] for file, entry in catalogue.items() if entry.sha256 in shelf}
+    return {file: shelf[entry.digest][1] for file, entry in catalogue.items() if entry.digest in shelf}

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hushcast.protocol.datagrams import HEARTBEAT, DatagramBuffer
-from hushcast.protocol.layout import BLOCK_SYMBOLS, Layout
+from hushcast.protocol.layout import Layout
+from hushcast.protocol.limits import BLOCK_SYMBOLS
 from hushcast.protocol.messages import Row
 from hushcast.protocol.repair import recover
 from hushcast.protocol.sums import Bytes

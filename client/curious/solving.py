@@ -7,7 +7,6 @@ solution also gives new openings to try on the rows that are left.
 """
 
 import functools
-import hashlib
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -15,6 +14,7 @@ import numpy as np
 
 from hushcast.client.curious.recording import Payload
 from hushcast.coding import gf2
+from hushcast.content.digests import algorithm_of
 from hushcast.content.sources import Source
 from hushcast.protocol.catalogue import Entry
 from hushcast.protocol.messages import Extent
@@ -116,21 +116,22 @@ class Solver:
         return total
 
     def by_hash(self, payload: Payload, catalogue: Mapping[int, Entry]) -> Solution | None:
-        """A row of one whole file that is not at hand and up to two that are: its SHA-256 gives it away."""
+        """A row of one whole file that is not at hand and up to two that are: its digest gives it away."""
         length = len(payload.data)
         lacking = {
-            e.sha256: file for file, e in catalogue.items() if e.size == length and file not in self._files
+            e.digest: file for file, e in catalogue.items() if e.size == length and file not in self._files
         }
         if not lacking or not payload.heard.all():
             return None
+        algorithm = algorithm_of(next(iter(lacking)))
         own = [Extent(0, file, 0, length) for file, size in self._sizes.items() if size >= length]
         choices = (
             each for count in range(_MOST_OWN_FILES + 1) for each in itertools.combinations(own, count)
         )
         for extents in itertools.islice(choices, 1 + _HASHED_BYTES // max(length, _LEAST_HASHED_BYTES)):
-            sha256 = hashlib.sha256((payload.data ^ self.add_up(extents, length)).data).hexdigest()
-            if sha256 in lacking:
-                return tuple(sorted([*extents, Extent(0, lacking[sha256], 0, length)]))
+            digest = algorithm.of_bytes((payload.data ^ self.add_up(extents, length)).data)
+            if digest in lacking:
+                return tuple(sorted([*extents, Extent(0, lacking[digest], 0, length)]))
         return None
 
     def _every_extent(self, length: int) -> list[Extent]:

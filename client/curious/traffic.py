@@ -16,7 +16,8 @@ from hushcast.concurrency import supervise
 from hushcast.interfaces import USUAL_MTU
 from hushcast.protocol.catalogue import Entry
 from hushcast.protocol.datagrams import HEARTBEAT
-from hushcast.protocol.layout import BLOCK_SYMBOLS, Layout
+from hushcast.protocol.layout import Layout
+from hushcast.protocol.limits import BLOCK_SYMBOLS
 from hushcast.protocol.messages import Report, Request, Want
 
 _POLL_SECONDS = 0.002

@@ -58,12 +58,12 @@ class Mirror:
     def prepare(self, target: Target, stop: threading.Event) -> Plan:
         self._earlier_changes, self._new_files = self.changes, {}
         if self._applier is None:  # a hard link that a killed run has left would make a file look shared
-            clear_staging(self._folder.path, keep=lambda sha256: True)
+            clear_staging(self._folder.path, keep=lambda digest: True)
         local = inspect(self._folder.path, target, stop)
         while not stop.is_set() and (self._unlock_unreadable(target, local) or self._respell(target, local)):
             local = inspect(self._folder.path, target, stop)
         for mount in local.named_mounts:
-            clear_staging(self._folder.path / mount, keep=lambda sha256: True)
+            clear_staging(self._folder.path / mount, keep=lambda digest: True)
         self._plan = plan_changes(target, local, self._options)
         self._applier = Applier(self._plan, self._folder.path, self._editor, self._unlocked)
         return self._plan
@@ -75,10 +75,10 @@ class Mirror:
         self._before_changing([*plan.changes, *self._new_files, *plan.deletions])
 
         def clear_stagings() -> None:
-            missing = {entry.sha256 for entry in plan.target.files.values() if entry.name not in applier.done}
+            missing = {entry.digest for entry in plan.target.files.values() if entry.name not in applier.done}
             self._clear_staging(missing if applier.failures else ())
             for mount in plan.local.named_mounts:
-                clear_staging(self._folder.path / mount, keep=lambda sha256: True)
+                clear_staging(self._folder.path / mount, keep=lambda digest: True)
                 with contextlib.suppress(OSError):
                     self._editor.remove(f"{mount}/{STAGING}")
             for download in self._downloads:
@@ -135,7 +135,7 @@ class Mirror:
         self._new_files = {
             entry.name: NewFile(entry, sources.pop())
             for entry in missing
-            if (sources := going.get((entry.sha256, plan.target.mode_of(entry), entry.mtime_ns)))
+            if (sources := going.get((entry.digest, plan.target.mode_of(entry), entry.mtime_ns)))
         }
         return set(self._new_files)
 
@@ -177,8 +177,8 @@ class Mirror:
     def _clear_staging(self, needed: Collection[str], remove_if_empty: bool = True) -> None:
         """Keep the partial downloads of this content, and those that another selection may resume."""
         target = self._plan.target
-        others = {entry.sha256 for name, entry in target.library.files.items() if name not in target.files}
-        clear_staging(self._folder.path, keep=lambda sha256: sha256 in needed or sha256 in others)
+        others = {entry.digest for name, entry in target.library.files.items() if name not in target.files}
+        clear_staging(self._folder.path, keep=lambda digest: digest in needed or digest in others)
         if remove_if_empty and os.path.lexists(self._folder.path / STAGING):
             if ROOT in target:
                 self._unlocked.unlock(ROOT)

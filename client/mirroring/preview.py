@@ -12,6 +12,7 @@ from hushcast.client.storage.holdings import cache_for, survey
 from hushcast.client.storage.shortfall import is_in_place
 from hushcast.client.sync_results import Change
 from hushcast.content.names import nearest_in
+from hushcast.protocol.catalogue import algorithm_in
 
 
 def preview(
@@ -21,7 +22,9 @@ def preview(
     local = inspect(folder, target, stop)
     collisions = {name: ours for name, ours in local.aliases.items() if not local.may_respell(name, target)}
     plan = plan_changes(target, local._replace(aliases=collisions), options)
-    hashes = survey(local.scan.files, plan.files, cache_for(folder, cache), stop, suspects=()).hashes
+    hashes = survey(
+        local.scan.files, plan.files, cache_for(folder, cache, algorithm_in(plan.files)), stop, suspects=()
+    ).hashes
     failures = order_switches(plan, plan.failures).held | plan.failures
     outdated = {
         each.name: Change(each.name, "file", "updated")

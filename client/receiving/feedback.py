@@ -57,9 +57,9 @@ class Feedback:
         self._reports += 1
         if self._reports == _EARLY_REPORTS:
             self._report_seconds = max(self._report_seconds, _SETTLED_REPORT_SECONDS)
-        return Report(
-            reassembly.received, reassembly.newest, arrival_micros, self.window, reassembly.missing()
-        )
+        missing = reassembly.missing()
+        lost = tuple(reassembly.lost(block) for block, _ in missing)
+        return Report(reassembly.received, reassembly.newest, arrival_micros, self.window, missing, lost)
 
     def outgrows_window(self, now: float) -> bool:
         """Whether the window has just been found to hold the sender back. Call it after datagrams."""

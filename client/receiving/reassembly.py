@@ -1,71 +1,72 @@
 """Collects datagrams into blocks, and says what is missing. It touches no socket and no clock."""
 
 import io
+from collections import deque
 from collections.abc import Iterable, Sequence
-from itertools import compress, groupby, islice, takewhile
+from itertools import islice, takewhile
 
 from hushcast.content.spans import Spans
 from hushcast.protocol import limits
 from hushcast.protocol.datagrams import HEARTBEAT, DatagramBuffer
-from hushcast.protocol.layout import BLOCK_SYMBOLS, Layout
+from hushcast.protocol.layout import Layout
+from hushcast.protocol.limits import BLOCK_SYMBOLS
 
-_IN_ORDER = list(range(BLOCK_SYMBOLS))
 _EXTRA_REPAIR_SYMBOLS = 2  # kept from one batch, beyond those that a block lacks
 _HOPELESS_SYMBOLS = 8  # a block that this many extra symbols do not decode has been tampered with
 _VERIFIED_DATAGRAMS = 256  # whose checks are looked at even on a link that has damaged none
+_RESTING_BUFFERS = 6  # a buffer is filled again after so many others, by when its block has been decoded
 
 
 class _OpenBlock:
     """The symbols of one block that have arrived. It is `whole` once they give all of it."""
 
-    def __init__(self, symbols: int, symbol_bytes: int) -> None:
+    def __init__(self, symbols: int, symbol_bytes: int, buffer: io.BytesIO) -> None:
         self._count = symbols
         self._symbol_bytes = symbol_bytes
-        self._source = io.BytesIO(bytes(symbols * symbol_bytes))  # takes many symbols in one call
-        self._is_present = bytearray(symbols)
+        self.buffer = buffer  # which takes many symbols in one call
+        self.lost = (1 << symbols) - 1  # a bit for each of the block's own symbols that has not arrived
         self._repair: dict[int, bytes] = {}  # by index
         self._too_few = symbols - 1  # the most symbols that are known not to suffice
         self.whole: bytes | None = None
-        self.lacking = symbols
 
-    def add(self, indices: list[int], payloads: Sequence[memoryview]) -> None:
-        if self.whole is None:
-            self._store(indices, payloads)
-            self._try_to_complete()
+    @property
+    def lacking(self) -> int:
+        """How many more symbols it needs, of any kind."""
+        return 0 if self.whole is not None else max(1, self._too_few + 1 - self._known)
 
-    def _store(self, indices: list[int], payloads: Sequence[memoryview]) -> None:
-        first, end = indices[0], min(self._count, indices[0] + len(indices))
-        if indices == _IN_ORDER[first:end]:  # the usual case, and the quickest copy
-            self._source.seek(first * self._symbol_bytes)
-            self._source.writelines(payloads)
-            self._is_present[first:end] = b"\1" * len(indices)
+    @property
+    def _known(self) -> int:
+        return self._count - self.lost.bit_count() + len(self._repair)
+
+    def add(self, first: int, payloads: Sequence[memoryview]) -> None:
+        """Store consecutive symbols. Call `try_to_complete` before more than a batch has been added."""
+        if self.whole is not None or first == HEARTBEAT:
             return
-        repair_left = self.lacking + _EXTRA_REPAIR_SYMBOLS
-        for index, payload in zip(indices, payloads, strict=True):
-            if index < self._count:
-                self._source.seek(index * self._symbol_bytes)
-                self._source.write(payload)
-                self._is_present[index] = True
-            elif index != HEARTBEAT and repair_left:
-                self._repair[index], repair_left = payload.tobytes(), repair_left - 1
+        own = max(0, min(len(payloads), self._count - first))
+        if own:
+            self.buffer.seek(first * self._symbol_bytes)
+            self.buffer.writelines(payloads[:own])
+            self.lost &= ~((1 << own) - 1 << first)
+        for index, payload in enumerate(payloads[own:], first + own):
+            if self._known <= self._too_few + _EXTRA_REPAIR_SYMBOLS:
+                self._repair[index] = payload.tobytes()
 
-    def _try_to_complete(self) -> None:
-        present = self._is_present.count(True)
-        known = present + len(self._repair)
-        if present == self._count:
-            self.whole = self._source.getvalue()
-        elif known > self._too_few:
-            self._too_few = known
+    def try_to_complete(self) -> None:
+        if self.whole is not None:
+            return
+        if not self.lost:
+            self.whole = self.buffer.getvalue()
+        elif self._known > self._too_few:
+            self._too_few = self._known
             self.whole = self._recover()
-            if self.whole is None and known > self._count + _HOPELESS_SYMBOLS:
-                self.whole = self._source.getvalue()  # which fails its tags, and is fetched privately
-        self.lacking = 0 if self.whole is not None else self._too_few + 1 - known
+            if self.whole is None and self._known > self._count + _HOPELESS_SYMBOLS:
+                self.whole = self.buffer.getvalue()  # which fails its tags, and is fetched privately
 
     def _recover(self) -> bytes | None:
-        from hushcast.protocol.repair import recover  # only a link with loss pays for this
+        from hushcast.protocol.repair import recover  # only a link with heavy loss pays for this
 
-        source, size = self._source.getvalue(), self._symbol_bytes
-        present = compress(range(self._count), self._is_present)
+        source, size = self.buffer.getvalue(), self._symbol_bytes
+        present = (index for index in range(self._count) if not self.lost >> index & 1)
         symbols = {index: source[index * size : (index + 1) * size] for index in present}
         return recover(symbols | self._repair, self._count, size)
 
@@ -82,6 +83,7 @@ class Reassembly:
         for block in blocks:
             self._needed.add(block, block + 1)
         self._open: dict[int, _OpenBlock] = {}
+        self._used_buffers: deque[io.BytesIO] = deque(maxlen=2 * _RESTING_BUFFERS)
         self._first_unsent = 0  # every block before this one has been sent
         self.received = self.dropped = 0  # datagrams
         self.newest = 0  # the number of the last one
@@ -122,19 +124,21 @@ class Reassembly:
         self.received += count
         self.newest = batch.numbers[-1]
         self.newest_is_heartbeat = batch.symbols[-1] == HEARTBEAT
-        start = 0
-        for block, run in groupby(batch.blocks):
-            end = start + len(list(run))
+        for block, symbol, payloads in batch.runs():
             self._first_unsent = max(self._first_unsent, block)
             if block in self._needed and (block in self._open or self._try_to_open(block)):
-                self._open[block].add(list(batch.symbols[start:end]), batch.payloads[start:end])
-            start = end
+                self._open[block].add(symbol, payloads)
         return self._take_whole_blocks()
 
     def missing(self) -> tuple[tuple[int, int], ...]:
         """Pairs of a block that has been sent and the symbols that it still lacks, the earliest first."""
         sent = takewhile(lambda block: block < self._first_unsent, islice(self._needed, limits.OPEN_BLOCKS))
         return tuple((block, lacking) for block in sent if (lacking := self._lacking(block)))
+
+    def lost(self, block: int) -> bytes:
+        """The bitmap of a missing block's own symbols that have not arrived."""
+        lost = self._open[block].lost if block in self._open else (1 << self._layout.symbols(block)) - 1
+        return lost.to_bytes(BLOCK_SYMBOLS // 8, "little").rstrip(b"\0")
 
     def _lacking(self, block: int) -> int:
         return self._open[block].lacking if block in self._open else self._layout.symbols(block)
@@ -146,15 +150,22 @@ class Reassembly:
             if block > last:
                 return False
             del self._open[last]
-        self._open[block] = _OpenBlock(self._layout.symbols(block), self._layout.symbol_bytes)
+        symbols, size = self._layout.symbols(block), self._layout.symbol_bytes
+        # Writing to a buffer whose value is still in use copies it first, so using one again is always safe.
+        may_reuse = symbols == BLOCK_SYMBOLS and len(self._used_buffers) > _RESTING_BUFFERS
+        buffer = self._used_buffers.popleft() if may_reuse else io.BytesIO(bytes(symbols * size))
+        self._open[block] = _OpenBlock(symbols, size, buffer)
         return True
 
     def _take_whole_blocks(self) -> list[tuple[int, bytes]]:
         found = []
         for block, collected in sorted(self._open.items()):
+            collected.try_to_complete()
             earliest = next(iter(self._needed))
             waits_for_table = earliest < self._table_blocks and block != earliest
             if collected.whole is not None and not waits_for_table:
                 found.append((block, collected.whole))
                 self.forget(block)
+                if self._layout.symbols(block) == BLOCK_SYMBOLS:
+                    self._used_buffers.append(collected.buffer)
         return found

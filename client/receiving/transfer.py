@@ -41,6 +41,7 @@ from hushcast.protocol.size_classes import LEAST_REPORT_BYTES
 log = logging.getLogger("hushcast")
 
 _FULL_BACKLOG = 8  # blocks that wait for the disk
+_BLOCKS_PER_JOB = 4  # at most; handing work to a thread and back takes as long as decrypting half a block
 _AWAY_BLOCKS = 8  # that a client which may return asks for at once
 _AWAY_SILENCE_SECONDS = 0.3  # before it does; one that has just woken up is about to hear again
 _QUIET_STAY_SECONDS = 2.0  # a longer stay is explained to the user
@@ -288,18 +289,26 @@ class Transfer:
                 self._slices_settled.clear()
                 await self._slices_settled.wait()
                 continue
-            slices, came_privately = self._backlog[0]
-            if await loop.run_in_executor(disk, self._decoder.accept, slices):
-                self._count_as_done(slices)
-            elif came_privately:
-                raise ProtocolError("a slice from the private channel does not open")
-            else:  # the block was damaged or forged
-                self._reassembly.on_damage()
-                self._awaited.put_back(slices)
-                self._fetch([slices[0].part.block])
-            self._backlog.popleft()
-            if len(self._backlog) < _FULL_BACKLOG:
-                self._backlog_has_space.set()
+            arrivals = list(islice(self._backlog, _BLOCKS_PER_JOB))
+            accepted = await loop.run_in_executor(disk, self._accept, arrivals)
+            for arrival, was_accepted in zip(arrivals, accepted, strict=True):
+                self._settle(arrival, was_accepted)
+
+    def _accept(self, arrivals: Sequence[_Arrival]) -> list[bool]:
+        return [self._decoder.accept(arrival.slices) for arrival in arrivals]
+
+    def _settle(self, arrival: _Arrival, was_accepted: bool) -> None:
+        if was_accepted:
+            self._count_as_done(arrival.slices)
+        elif arrival.came_privately:
+            raise ProtocolError("a slice from the private channel does not open")
+        else:  # the block was damaged or forged
+            self._reassembly.on_damage()
+            self._awaited.put_back(arrival.slices)
+            self._fetch([arrival.slices[0].part.block])
+        self._backlog.popleft()
+        if len(self._backlog) < _FULL_BACKLOG:
+            self._backlog_has_space.set()
 
     def _count_as_done(self, slices: Sequence[SealedSlice]) -> None:
         size = sum(each.part.end - each.part.start for each in slices)

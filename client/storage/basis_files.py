@@ -23,7 +23,7 @@ _MOST_GAPS = limits.WANTS // 2  # that reused spans may leave in all files toget
 class BasisFiles:
     """Finds a basis file for each lacking file, the target, and works out which chunks the two share.
 
-    Content goes by its SHA-256. It touches the disk, so call it in a thread, and in only one at a time.
+    Content goes by its digest. It touches the disk, so call it in a thread, and in only one at a time.
     """
 
     def __init__(self, cache_home: Path) -> None:
@@ -49,11 +49,11 @@ class BasisFiles:
         """Start anew. Of the client's `files`, the `current` ones are as the library has them."""
         stamps = {name: source.stamp for name, source in files.items()}
         older = find_older_versions(lacking, stamps, current)
-        one_for_each = {entry.sha256: entry for entry in lacking if entry.name in older}
+        one_for_each = {entry.digest: entry for entry in lacking if entry.name in older}
         self._bases = {
             entry: files[older[entry.name]]
-            for sha256, entry in one_for_each.items()
-            if sha256 not in self._distrusted
+            for digest, entry in one_for_each.items()
+            if digest not in self._distrusted
             and max(entry.size, stamps[older[entry.name]].size) <= LARGEST_CHUNKED_BYTES
         }
         self._basis_keys = {}
@@ -61,9 +61,9 @@ class BasisFiles:
 
     def look_for_zeros(self, lacking: Sequence[Entry]) -> None:
         """Make these files targets even with no basis file. Their chunk lists show how much is zeros."""
-        covered = {entry.sha256 for entry in self._bases} | self._distrusted
+        covered = {entry.digest for entry in self._bases} | self._distrusted
         for entry in lacking:
-            if entry.sha256 not in covered and LEAST_BYTES <= entry.size <= LARGEST_CHUNKED_BYTES:
+            if entry.digest not in covered and LEAST_BYTES <= entry.size <= LARGEST_CHUNKED_BYTES:
                 self._bases[entry] = None
 
     def cut_into_chunks(self, stop: threading.Event) -> None:
@@ -85,14 +85,14 @@ class BasisFiles:
             else:
                 self.may_be_up_to_date |= keys.tobytes() == basis_keys.tobytes()
                 most_gaps = max(1, _MOST_GAPS * entry.size // all_bytes)
-                self.reused[entry.sha256] = ReusedSpans(basis, basis_keys, keys, most_gaps)
+                self.reused[entry.digest] = ReusedSpans(basis, basis_keys, keys, most_gaps)
 
-    def on_wrong_hash(self, sha256: str) -> None:
+    def on_wrong_hash(self, digest: str) -> None:
         """Two chunks may have had the same key, so this content reuses nothing from now on."""
-        if self.reused.pop(sha256, None):
-            self._distrusted.add(sha256)
+        if self.reused.pop(digest, None):
+            self._distrusted.add(digest)
 
     def on_installed(self, entry: Entry, stamp: Stamp) -> None:
         """The file's own chunk list is known, so it need not be cut when it is the older version."""
-        if (reused := self.reused.get(entry.sha256)) is not None:
+        if (reused := self.reused.get(entry.digest)) is not None:
             self._cache.remember(stamp, entry.size, reused.keys)

@@ -17,10 +17,11 @@ from hushcast.client.storage.holdings import cache_for, survey
 from hushcast.client.storage.partial import Partial
 from hushcast.client.storage.shortfall import find_shortfall, is_in_place, missing_bytes, side_information
 from hushcast.client.storage.staging import Staging
+from hushcast.content.digests import BLAKE3, SHA256, algorithm_of
 from hushcast.content.sources import ChangedError, Source, Stamp
 from hushcast.errors import InputError, printable
 from hushcast.protocol import limits
-from hushcast.protocol.catalogue import Entry
+from hushcast.protocol.catalogue import Entry, algorithm_in
 from hushcast.protocol.causes import Cause
 from hushcast.protocol.messages import Want
 
@@ -55,16 +56,22 @@ class DownloadJob:
         self._folder = folder
         self._staging = Staging(folder)
         self._destination = destination
-        self._cache = cache_for(folder.path, cache_home)
+        self._cache_home = cache_home
+        self._cache = cache_for(folder.path, cache_home, BLAKE3)
         self._chosen: Sequence[Entry] = ()
         self._settled: dict[str, Outcome] = {}  # by name
-        self._pending: dict[str, list[Entry]] = {}  # by SHA-256
+        self._pending: dict[str, list[Entry]] = {}  # by digest
         self._partials: dict[str, Partial] = {}  # likewise
         self._workspace = Workspace((), {}, {}, {}, self._on_complete)
         self._waits_for_finish: set[Partial] = set()
         self.bases = BasisFiles(cache_home)
         self.other_outcomes: Mapping[str, Outcome] = {}  # by name: asked for, but not among the chosen
         self.resumed_bytes = self.reused_bytes = 0
+
+    @property
+    def chosen(self) -> Sequence[Entry]:
+        """The files of the last review."""
+        return self._chosen
 
     @property
     def has_pending_files(self) -> bool:
@@ -77,6 +84,19 @@ class DownloadJob:
             for entry in self._chosen
         }
         return tuple({**chosen, **self.other_outcomes}.values())
+
+    def partials_under_sha256(self) -> set[str]:
+        return self._staging.left_under_sha256()
+
+    def rename_partials(self, entries: Mapping[str, Entry]) -> None:
+        """Take up partials that are named by another kind of digest than the catalogue has now.
+
+        Each is opened first, so that one of a later format is refused and stays as it is.
+        """
+        for digest, entry in entries.items():
+            opened = self._partials.pop(digest, None) or self._staging.open_partial(digest, entry.size)
+            opened.write_journal()
+            self._staging.rename_partial(digest, entry.digest)
 
     def review(
         self,
@@ -91,22 +111,25 @@ class DownloadJob:
         With `will_compare`, large files that seem outdated are not hashed. If one `may_be_up_to_date` after
         `reuse_chunks`, review again without. Raises `InputError` if too much is left for one request.
         """
+        if self._cache.algorithm is not algorithm_in(catalogue):
+            self._cache.save()
+            self._cache = cache_for(self._folder.path, self._cache_home, algorithm_in(catalogue))
         destination = self._destination
         suspects = chosen if will_compare and destination.overwrite else ()
         hashes, sources = survey(destination.list_files(stop), catalogue, self._cache, stop, suspects)
         if stop.is_set():
             return Workspace((), {}, {}, {}, self._on_complete)
         rewritten = self._keep_in_place(chosen, hashes, sources)
-        kept = {name: sha256 for name, sha256 in hashes.items() if name not in rewritten}
+        kept = {name: digest for name, digest in hashes.items() if name not in rewritten}
         self._pending, usable = find_shortfall(chosen, kept, self._settle_at_sight(chosen, kept))
-        for sha256 in self._partials.keys() - {entry.sha256 for entry in catalogue}:
-            self._partials.pop(sha256).discard()
+        for digest in self._partials.keys() - {entry.digest for entry in catalogue}:
+            self._partials.pop(digest).discard()
         for name in destination.make_room({*self._pending, *self._partials}, stop):
             hashes.pop(name, None)
             sources.pop(name, None)
 
         partials = self._supply_from_folder(hashes, sources, stop)
-        usable = {sha256: name for sha256, name in usable.items() if name in sources}
+        usable = {digest: name for digest, name in usable.items() if name in sources}
         held = {
             content: sources[name] for content, name in side_information(catalogue, usable, partials).items()
         }
@@ -132,7 +155,7 @@ class DownloadJob:
     def on_installed(self, files: Iterable[tuple[Entry, Stamp]]) -> None:
         """These files have got their names, and have these stamps."""
         for entry, stamp in files:
-            self._cache.remember(entry.name, stamp, entry.sha256)
+            self._cache.remember(entry.name, stamp, entry.digest)
             self.bases.on_installed(entry, stamp)
 
     def reuse_chunks(self, lists: Sequence["Keys"]) -> Workspace:
@@ -153,7 +176,7 @@ class DownloadJob:
         for content, start, end in zeros:
             zero_spans[content].append((start, end))
         for content, partial in self._workspace.partials.items():
-            if partial.sha256 in self._pending and (content in self._workspace.rest or content in zero_spans):
+            if partial.digest in self._pending and (content in self._workspace.rest or content in zero_spans):
                 assembly = self._workspace.rest.get(content) or Assembly(partial, None)
                 with contextlib.suppress(ChangedError):  # of the basis file; the next review looks again
                     reused_bytes = assembly.fill_in(zero_spans[content], stop)
@@ -174,15 +197,15 @@ class DownloadJob:
 
         All is copied before anything is replaced, so that files which swap their names need no download.
         """
-        names = {sha256: name for name, sha256 in hashes.items()}
+        names = {digest: name for name, digest in hashes.items()}
         opened = {entry.id: self._open_partial(entry) for entry, *_ in self._pending.values()}
         copied = set()
         for each in opened.values():
-            if each.sha256 in names and not each.complete and _copy(sources[names[each.sha256]], each, stop):
+            if each.digest in names and not each.complete and _copy(sources[names[each.digest]], each, stop):
                 if each.verify():
                     copied.add(each)
                 else:  # the file has changed and kept its stamp, as one does that is written through `mmap`
-                    self._cache.forget(names[each.sha256])
+                    self._cache.forget(names[each.digest])
         return {
             content: partial
             for content, partial in opened.items()
@@ -194,9 +217,9 @@ class DownloadJob:
     def _set_workspace(self, partials: Mapping[int, Partial], held: Mapping[int, Source]) -> None:
         wants, rest = [], {}
         for content, partial in partials.items():
-            reused = self.bases.reused.get(partial.sha256)
+            reused = self.bases.reused.get(partial.digest)
             missing = missing_bytes(
-                self._pending[partial.sha256][0], partial.final, reused.gaps() if reused else None
+                self._pending[partial.digest][0], partial.final, reused.gaps() if reused else None
             )
             wants += missing
             if missing != [Want(content, 0, partial.size)]:
@@ -222,7 +245,7 @@ class DownloadJob:
                     rewritten.add(entry.name)
                 elif stamp != source.stamp:
                     sources[entry.name] = source._replace(stamp=stamp)
-                    self._cache.remember(entry.name, stamp, entry.sha256)
+                    self._cache.remember(entry.name, stamp, entry.digest)
         return rewritten
 
     def _settle_at_sight(self, chosen: Sequence[Entry], hashes: Mapping[str, str]) -> set[str]:
@@ -246,24 +269,24 @@ class DownloadJob:
         return blocked.union(renamed)
 
     def _open_partial(self, entry: Entry) -> Partial:
-        if entry.sha256 not in self._partials:
-            partial = self._partials[entry.sha256] = self._staging.open_partial(entry.sha256, entry.size)
+        if entry.digest not in self._partials:
+            partial = self._partials[entry.digest] = self._staging.open_partial(entry.digest, entry.size)
             self.resumed_bytes += sum(end - start for start, end in partial.final.within(0, entry.size))
-        return self._partials[entry.sha256]
+        return self._partials[entry.digest]
 
     def _conclude(self, partial: Partial, status: Status = "delivered") -> bool:
         """Verify a complete partial and give it its names. If it is wrong, it starts again from nothing."""
         if not partial.verify():
-            name = printable(self._pending[partial.sha256][0].name)
-            log.warning("%s arrived with the wrong SHA-256, and is fetched again", name)
+            name = printable(self._pending[partial.digest][0].name)
+            log.warning("%s arrived with the wrong hash, and is fetched again", name)
             partial.discard()
-            self.bases.on_wrong_hash(partial.sha256)
+            self.bases.on_wrong_hash(partial.digest)
             return False
-        entries, is_installed = self._pending.pop(partial.sha256), False
+        entries, is_installed = self._pending.pop(partial.digest), False
         for entry in entries:  # the last takes the partial itself
             is_installed = self._install(partial, entry, status, as_copy=entry is not entries[-1])
         if is_installed:
-            self._partials.pop(partial.sha256).discard()
+            self._partials.pop(partial.digest).discard()
         return True
 
     def _install(self, partial: Partial, entry: Entry, status: Status, *, as_copy: bool) -> bool:
@@ -294,7 +317,8 @@ class DownloadJob:
 
 
 def _outcome(entry: Entry, status: Status, error: str | None) -> Outcome:
-    return Outcome(entry.name, entry.size, entry.sha256, status, error)
+    sha256 = entry.digest if algorithm_of(entry.digest) is SHA256 else ""  # `sha256s.py` fills in the others
+    return Outcome(entry.name, entry.size, sha256, status, error)
 
 
 def _copy(source: Source, partial: Partial, stop: threading.Event) -> bool:

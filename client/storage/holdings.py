@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from hushcast.content.digests import Algorithm
 from hushcast.content.hashes import HashCache
 from hushcast.content.sources import LARGEST_CHUNKED_BYTES, Source
 from hushcast.protocol.catalogue import Entry
@@ -27,8 +28,8 @@ def cache_home() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "hushcast")
 
 
-def cache_for(folder: Path, home: Path) -> HashCache:
-    return HashCache(cache_path(folder, home), flush_below=folder)
+def cache_for(folder: Path, home: Path, algorithm: Algorithm) -> HashCache:
+    return HashCache(cache_path(folder, home), algorithm, flush_below=folder)
 
 
 def cache_path(folder: Path, home: Path) -> Path:

@@ -1,20 +1,20 @@
-"""Content on its way, in the staging folder: `SHA256.part` and the journal `SHA256.spans`.
+"""Content on its way, in the staging folder: `DIGEST.part` and the journal `DIGEST.spans`.
 
 The journal is the 16 bytes of `_HEADER`, which hold its version, and then pairs of 64-bit big-endian
 numbers: the start and end of a span that is final. A span is journaled after it is written, so a killed
 process loses nothing that was journaled. Spans are journaled in batches, so a small file needs no journal
-at all: if it is whole, its hash shows that. After a power cut the journal may be wrong, and the SHA-256 of
+at all: if it is whole, its hash shows that. After a power cut the journal may be wrong, and the digest of
 the whole file catches that.
 """
 
 import contextlib
 import errno
-import hashlib
 import os
 import stat
 import struct
 from collections.abc import Iterator
 
+from hushcast.content.digests import algorithm_of
 from hushcast.content.sources import READ_BYTES
 from hushcast.content.spans import Span, Spans
 from hushcast.content.zeros import split_at_zeros
@@ -24,7 +24,8 @@ VERSION = 1
 _MAGIC = b"hushcast-spans"
 _HEADER = _MAGIC + VERSION.to_bytes(2)
 _SPAN = struct.Struct(">QQ")
-_JOURNAL_BATCH_BYTES = 1 << 18  # so a killed process loses less than this of each file
+# A killed process loses less than a batch of each file, which is a share of the file, within these bounds.
+_JOURNAL_BATCHES, _LEAST_BATCH_BYTES, _MOST_BATCH_BYTES = 64, 1 << 18, 1 << 23
 _OWNER_BITS = stat.S_IRUSR | stat.S_IWUSR
 _COPY = "copy"  # the file for a second name of the same content, or for another disk
 
@@ -36,13 +37,14 @@ class Partial:
     on, so a download that arrives in order is never read back.
     """
 
-    def __init__(self, staging: int, sha256: str, size: int, *, resume: bool) -> None:
+    def __init__(self, staging: int, digest: str, size: int, *, resume: bool) -> None:
         """`staging` is a descriptor of the folder. With `resume`, takes up what an earlier run left."""
         self.staging = staging
-        self.sha256 = sha256
+        self.digest = digest
+        self._algorithm = algorithm_of(digest)
         self.size = size
-        self.name = f"{sha256}.part"
-        self._journal_name = f"{sha256}.spans"
+        self.name = f"{digest}.part"
+        self._journal_name = f"{digest}.spans"
         self._has_journal: bool
         self._unjournaled: list[Span]
         self._start_empty()
@@ -90,7 +92,7 @@ class Partial:
     def finalise(self, offset: int, data: memoryview) -> None:
         """Note that `data`, which is already written at `offset`, is the content's own."""
         if offset == self._hashed_bytes:
-            self._digest.update(data)
+            self._hasher.update(data)
             self._hashed_bytes += len(data)
         self.finalise_span(offset, offset + len(data))
 
@@ -100,7 +102,8 @@ class Partial:
         self._hash_up_to(self.final.prefix())
         self._unjournaled.append((start, end))
         self._unjournaled_bytes += end - start
-        if self._unjournaled_bytes >= _JOURNAL_BATCH_BYTES and not self.complete:  # else it gets its name now
+        batch_bytes = max(_LEAST_BATCH_BYTES, min(_MOST_BATCH_BYTES, self.size // _JOURNAL_BATCHES))
+        if self._unjournaled_bytes >= batch_bytes and not self.complete:  # else it gets its name now
             self.write_journal()
 
     def write_journal(self) -> None:
@@ -119,9 +122,9 @@ class Partial:
         self._unjournaled = []
 
     def verify(self) -> bool:
-        """Whether the bytes have the SHA-256 that they should."""
+        """Whether the bytes have the digest that they should."""
         self._hash_up_to(self.size)
-        return self._digest.hexdigest() == self.sha256
+        return self._algorithm.finish(self._hasher) == self.digest
 
     @contextlib.contextmanager
     def staged_in(self, folder: int, *, as_copy: bool) -> Iterator[tuple[str, int]]:
@@ -151,7 +154,7 @@ class Partial:
 
     def _start_empty(self) -> None:
         self.final = Spans()
-        self._digest = hashlib.sha256()
+        self._hasher = self._algorithm.start(1)
         self._hashed_bytes = 0
         self._has_journal = False
         self._unjournaled = []
@@ -161,7 +164,7 @@ class Partial:
         if self._hashed_bytes < end:
             with self.opened(self.name) as descriptor:
                 for offset in range(self._hashed_bytes, end, READ_BYTES):
-                    self._digest.update(os.pread(descriptor, min(READ_BYTES, end - offset), offset))
+                    self._hasher.update(os.pread(descriptor, min(READ_BYTES, end - offset), offset))
             self._hashed_bytes = end
 
     def _resume(self) -> None:

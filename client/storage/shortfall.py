@@ -10,14 +10,14 @@ from hushcast.protocol.messages import Want
 
 
 class Shortfall(NamedTuple):
-    """How a folder differs from the files that were chosen for it. Content goes by its SHA-256."""
+    """How a folder differs from the files that were chosen for it. Content goes by its digest."""
 
     lacking: dict[str, list[Entry]]  # for each content, the files that must be made of it
     usable: dict[str, str]  # for each content that the client can rely on, a name that it has it under
 
 
 def is_in_place(entry: Entry, hashes: Mapping[str, str]) -> bool:
-    return hashes.get(entry.name) == entry.sha256
+    return hashes.get(entry.name) == entry.digest
 
 
 def find_shortfall(chosen: Sequence[Entry], hashes: Mapping[str, str], blocked: Collection[str]) -> Shortfall:
@@ -28,10 +28,10 @@ def find_shortfall(chosen: Sequence[Entry], hashes: Mapping[str, str], blocked: 
     missing = [entry for entry in chosen if not is_in_place(entry, hashes) and entry.name not in blocked]
     lacking = defaultdict(list)
     for entry in missing:
-        lacking[entry.sha256].append(entry)
+        lacking[entry.digest].append(entry)
     # A file that is about to be overwritten cannot be relied on during the round.
     overwritten = {entry.name for entry in missing}
-    usable = {sha256: name for name, sha256 in hashes.items() if name not in overwritten}
+    usable = {digest: name for name, digest in hashes.items() if name not in overwritten}
     return Shortfall(dict(lacking), usable)
 
 
@@ -46,7 +46,7 @@ def side_information(
 ) -> dict[int, str]:
     """The content that the client may say it has, by id, each with a name that it has it under."""
     return {
-        entry.id: usable[entry.sha256]
+        entry.id: usable[entry.digest]
         for entry in catalogue
-        if entry.sha256 in usable and entry.size and entry.id not in wanted
+        if entry.digest in usable and entry.size and entry.id not in wanted
     }

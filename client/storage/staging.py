@@ -3,6 +3,7 @@
 import contextlib
 import os
 import posixpath
+import re
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -14,6 +15,7 @@ from hushcast.content.mounts import mounts_below
 from hushcast.content.scanning import ROOT, STAGING, scan
 
 _STAT_BLOCK_BYTES = 512  # the unit of `st_blocks`
+_SHA256_PARTIAL = re.compile(r"([0-9a-f]{64})\.part")
 
 
 class Staging:
@@ -22,7 +24,7 @@ class Staging:
     def __init__(self, folder: Folder) -> None:
         self._folder = folder
         self._descriptor: int | None = None
-        self._left_by_earlier_runs: set[str] = set()  # by SHA-256
+        self._left_by_earlier_runs: set[str] = set()  # by digest
 
     def descriptor(self) -> int:
         if self._descriptor is None:
@@ -32,9 +34,35 @@ class Staging:
             self._left_by_earlier_runs = {name.partition(".")[0] for name in os.listdir(self._descriptor)}
         return self._descriptor
 
-    def open_partial(self, sha256: str, size: int) -> Partial:
+    def open_partial(self, digest: str, size: int) -> Partial:
         """The partial download of some content, with whatever an earlier run has left of it."""
-        return Partial(self.descriptor(), sha256, size, resume=sha256 in self._left_by_earlier_runs)
+        return Partial(self.descriptor(), digest, size, resume=digest in self._left_by_earlier_runs)
+
+    def left_under_sha256(self) -> set[str]:
+        """The partials that are named by a SHA-256, as by version 0.2.0 or for an older server."""
+        try:
+            with closing_descriptor(
+                os.open(STAGING, FOLDER_FLAGS, dir_fd=self._folder.descriptor)
+            ) as staging:
+                return {
+                    found[1] for name in os.listdir(staging) if (found := _SHA256_PARTIAL.fullmatch(name))
+                }
+        except OSError:
+            return set()
+
+    def rename_partial(self, digest: str, new_digest: str) -> None:
+        """Give a partial another digest of the same content, unless there is one under that already.
+
+        The journal goes first. If the process ends in between, the bytes follow in the next run.
+        """
+        staging = self.descriptor()
+        if not os.access(f"{new_digest}.part", os.F_OK, dir_fd=staging):
+            for suffix in ("spans", "part"):
+                with contextlib.suppress(FileNotFoundError):
+                    os.rename(
+                        f"{digest}.{suffix}", f"{new_digest}.{suffix}", src_dir_fd=staging, dst_dir_fd=staging
+                    )
+            self._left_by_earlier_runs.add(new_digest)
 
     def used_bytes(self) -> int:
         """The space that partials have taken already, though not all their bytes may be final."""
@@ -47,15 +75,15 @@ class Staging:
 
 
 def clear_staging(folder: Path, keep: Callable[[str], bool]) -> None:
-    """Remove all from a folder's staging folder but the partial downloads to `keep`, by their SHA-256."""
+    """Remove all from a folder's staging folder but the partial downloads to `keep`, by their digest."""
     staging = folder / STAGING
     if staging.is_symlink() or not staging.is_dir():
         return
     mounts = {name.partition("/")[0] for name in mounts_below(staging)}
     with contextlib.suppress(OSError):
         for entry in list(os.scandir(staging)):
-            sha256, _, suffix = entry.name.partition(".")
-            if entry.name in mounts or (suffix in ("part", "spans") and keep(sha256)):
+            digest, _, suffix = entry.name.partition(".")
+            if entry.name in mounts or (suffix in ("part", "spans") and keep(digest)):
                 continue
             if entry.is_dir(follow_symlinks=False):
                 _remove_tree(staging, entry.name)

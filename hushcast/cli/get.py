@@ -54,7 +54,7 @@ def get(names: Sequence[str], ticket_file: str | None, as_json: bool, **choices:
     ticket = read_ticket(ticket_file)
     try:
         with progress_bar() as on_progress:
-            delivery = run(api.get(names, ticket=ticket, on_progress=on_progress, **choices))
+            delivery = run(api.get(names, ticket=ticket, on_progress=on_progress, sha256=as_json, **choices))
     except IncompleteError as error:
         _show(error.delivery, as_json)
         raise

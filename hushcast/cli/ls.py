@@ -9,6 +9,7 @@ from hushcast.cli.support.client_io import read_ticket
 from hushcast.cli.support.running import log_to_stderr, run, size
 from hushcast.client import api
 from hushcast.errors import printable
+from hushcast.protocol.tickets import parse_ticket
 
 
 @click.command()
@@ -23,7 +24,9 @@ def ls(ticket_file: str | None, server: str | None, as_json: bool) -> None:
       hushcast ls --ticket-file lab-1.ticket
     """
     log_to_stderr()
-    entries = run(api.ls(ticket=read_ticket(ticket_file), server=server))
+    entries = run(
+        api.list_files(parse_ticket(read_ticket(ticket_file)).moved_to(server), with_sha256=as_json)
+    )
     if as_json:
         files = [{key: value for key, value in entry._asdict().items() if key != "id"} for entry in entries]
         click.echo(json.dumps({"files": files}))

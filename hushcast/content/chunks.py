@@ -1,7 +1,7 @@
 """Cuts a file into chunks where its bytes say, so that two versions of it share most of their chunks.
 
 A chunk list has one 64-bit key for each chunk: 44 bits of its XXH3 hash, and below them its length. A key is
-only a hint, since the whole file's SHA-256 is checked in the end. The numbers here are part of the wire
+only a hint, since the whole file's digest is checked in the end. The numbers here are part of the wire
 protocol: with others, two sides would find no chunk in common.
 """
 

@@ -1,6 +1,6 @@
 """Hashes the files of a folder, and remembers the hashes so that a file at rest is read only once.
 
-The cache is stored as msgpack: `[version, [[name, stamp, SHA-256], ...]]`.
+The cache is stored as msgpack: `[version, [[name, stamp, hash], ...]]`. Each algorithm has a file of its own.
 """
 
 import contextlib
@@ -13,6 +13,7 @@ from pathlib import Path
 
 import msgspec
 
+from hushcast.content.digests import Algorithm
 from hushcast.content.flushing import flush_files
 from hushcast.content.safe_writes import write_private
 from hushcast.content.sources import ChangedError, Source, Stamp
@@ -27,28 +28,33 @@ _MOST_THREADS = 4
 
 
 class HashCache:
-    """Knows a file's SHA-256 for as long as the file keeps its stamp. Losing the cache costs only time.
+    """Knows a file's digest for as long as the file keeps its stamp. Losing the cache costs only time.
 
     `hash_files` may run in other threads, beside any method.
     """
 
-    def __init__(self, path: Path, flush_below: Path | None = None) -> None:
+    def __init__(self, path: Path, algorithm: Algorithm, flush_below: Path | None = None) -> None:
         """With `flush_below`, the folder of the files, no hash is saved before its file is on the disk.
 
         After a power cut, a file may otherwise have its stamp, and zeros in place of its bytes.
         """
-        self._path = path
+        self.algorithm = algorithm
+        self.revision = 0  # grows whenever it learns a digest
+        self._path = path.with_name(path.name + algorithm.cache_suffix)
         self._flush_below = flush_below
         self._unflushed: set[str] = set()
         self._known: dict[str, tuple[Stamp, str]] = {}
         self._unsaved = False
         with contextlib.suppress(OSError, ValueError, msgspec.MsgspecError):
-            version, lines = msgspec.msgpack.decode(path.read_bytes(), type=_Stored)
+            version, lines = msgspec.msgpack.decode(self._path.read_bytes(), type=_Stored)
             if version == VERSION:
-                self._known = {os.fsdecode(name): (stamp, sha256.hex()) for name, stamp, sha256 in lines}
+                self._known = {
+                    os.fsdecode(name): (stamp, algorithm.to_text(raw)) for name, stamp, raw in lines
+                }
 
-    def remember(self, name: str, stamp: Stamp, sha256: str) -> None:
-        self._known[name] = stamp, sha256
+    def remember(self, name: str, stamp: Stamp, digest: str) -> None:
+        self._known[name] = stamp, digest
+        self.revision += 1
         if self._flush_below:
             self._unflushed.add(name)
         self._unsaved = True
@@ -68,7 +74,7 @@ class HashCache:
             self.forget(name)
 
     def hashes_of(self, files: Mapping[str, Source]) -> dict[str, str]:
-        """By name, the SHA-256 of those of the files for which it is known."""
+        """By name, the digest of those of the files for which it is known."""
         known = self._known.copy()
         return {
             name: known[name][1]
@@ -83,7 +89,7 @@ class HashCache:
         def hash_file(name: str) -> None:
             try:
                 if not stop.is_set():
-                    self.remember(name, files[name].stamp, files[name].sha256(stop))
+                    self.remember(name, files[name].stamp, files[name].digest(self.algorithm, stop))
             except ChangedError as error:
                 failures[name] = error
 
@@ -103,7 +109,10 @@ class HashCache:
             return
         self._unsaved = False
         known = self._known.copy()
-        lines = [(os.fsencode(name), stamp, bytes.fromhex(sha)) for name, (stamp, sha) in known.items()]
+        lines = [
+            (os.fsencode(name), stamp, self.algorithm.to_raw(digest))
+            for name, (stamp, digest) in known.items()
+        ]
         try:
             if self._flush_below:
                 flush_files(self._flush_below, self._unflushed & known.keys())

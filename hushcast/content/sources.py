@@ -5,19 +5,23 @@ No symbolic link below the scanned folder is followed.
 """
 
 import errno
-import hashlib
+import itertools
 import os
 import stat
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, TypeVar, TypeVarTuple
 
 from hushcast.content.descriptors import FILE_FLAGS, open_below
+from hushcast.content.digests import Algorithm
 from hushcast.errors import HushcastError
 
 LARGEST_CHUNKED_BYTES = 1 << 38  # a larger file is never cut into chunks
 READ_BYTES = 1 << 18  # for hashing and copying; small enough to stay in the processor's cache
+_LARGE_FILE_BYTES, _LARGE_READ_BYTES = 1 << 25, 1 << 22
+_MOST_HASHING_THREADS = 3  # for one file; more would wait for the thread that reads
 _CLOCK_TICK_SECONDS = 0.02  # a file that is written twice within this may get the same times
 _LATEST_TIME_NS = 2**63 - 1  # in the year 2262; the earliest is in 1677
 _OUR_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
@@ -71,20 +75,12 @@ class Source(NamedTuple):
         if self.while_unchanged(os.preadv, [into], offset) != len(into):
             raise ChangedError("became shorter")
 
-    def sha256(self, stop: threading.Event) -> str:
+    def digest(self, algorithm: Algorithm, stop: threading.Event) -> str:
         """Hash the whole file. Raises `ChangedError` if it changes, or if `stop` is set meanwhile."""
         age = time.time() - self.stamp.ctime_ns / 1e9
         if 0 <= age < _CLOCK_TICK_SECONDS:
             time.sleep(_CLOCK_TICK_SECONDS)  # so that any later write gives the file another stamp
-        return self.while_unchanged(self._hash, stop)
-
-    def _hash(self, descriptor: int, stop: threading.Event) -> str:
-        digest = hashlib.sha256()
-        for offset in range(0, self.stamp.size, READ_BYTES):
-            if stop.is_set():
-                raise ChangedError("was not read to its end")
-            digest.update(os.read(descriptor, min(READ_BYTES, self.stamp.size - offset)))
-        return digest.hexdigest()
+        return self.while_unchanged(hash_file, self.stamp.size, algorithm, stop)
 
     def while_unchanged(self, use: Callable[[int, *_Rest], _T], *rest: *_Rest) -> _T:
         """Call `use` with a descriptor of the file. A round may do this 100,000 times, so it is kept lean."""
@@ -103,3 +99,30 @@ class Source(NamedTuple):
         if stamp != self.stamp:
             raise ChangedError("changed while it was read")
         return result
+
+
+def hash_file(descriptor: int, size: int, algorithm: Algorithm, stop: threading.Event) -> str:
+    """The digest of a file's first `size` bytes. A large one is read by this thread and hashed by others."""
+    if size < _LARGE_FILE_BYTES:
+        hasher = algorithm.start(1)
+        for offset in _offsets(size, READ_BYTES, stop):
+            hasher.update(os.pread(descriptor, min(READ_BYTES, size - offset), offset))
+        return algorithm.finish(hasher)
+
+    hasher = algorithm.start(max(1, min(_MOST_HASHING_THREADS, (os.cpu_count() or 1) - 1)))
+    buffers = itertools.cycle([memoryview(bytearray(_LARGE_READ_BYTES)) for _ in range(2)])
+    with ThreadPoolExecutor(1) as hashing:
+        update = hashing.submit(hasher.update, b"")
+        for offset, buffer in zip(_offsets(size, _LARGE_READ_BYTES, stop), buffers, strict=False):
+            data = buffer[: os.preadv(descriptor, [buffer[: size - offset]], offset)]
+            update.result()
+            update = hashing.submit(hasher.update, data)
+        update.result()
+    return algorithm.finish(hasher)
+
+
+def _offsets(size: int, step: int, stop: threading.Event) -> Iterator[int]:
+    for offset in range(0, size, step):
+        if stop.is_set():
+            raise ChangedError("was not read to its end")
+        yield offset

@@ -4,7 +4,6 @@ Run as a program, it is a client process of `hushcast demo`, with JSON on stdin 
 """
 
 import asyncio
-import hashlib
 import json
 import os
 import signal
@@ -15,6 +14,7 @@ import msgspec
 
 from hushcast.client.curious.findings import Findings
 from hushcast.client.download import Download
+from hushcast.content.digests import BLAKE3
 from hushcast.errors import HushcastError
 from hushcast.lab.lossy import Lossy
 from hushcast.lab.snooping import rules, snoop
@@ -47,9 +47,9 @@ class Kit(msgspec.Struct, frozen=True):
 
 
 class Result(msgspec.Struct, frozen=True):
-    """What a client reports. `sha256` is of each wanted file, as read back from its folder."""
+    """What a client reports. `digests` are of each wanted file, as read back from its folder."""
 
-    sha256: dict[str, str] = {}
+    digests: dict[str, str] = {}
     rows_read: int = 0
     fallback: str | None = None
     findings: Findings | None = None
@@ -96,16 +96,11 @@ async def play(job: Job) -> Result:
     else:
         findings, delivery = None, await download.run()
     return Result(
-        {name: _sha256(into / name) for name in kit.needs.wants},
+        {name: BLAKE3.of_bytes((into / name).read_bytes()) for name in kit.needs.wants},
         delivery.rows_read,
         delivery.fallback,
         findings,
     )
-
-
-def _sha256(path: Path) -> str:
-    with open(path, "rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def main() -> None:

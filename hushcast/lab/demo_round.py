@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 from hushcast.client.curious.findings import Findings
 from hushcast.concurrency import in_thread
+from hushcast.content.digests import BLAKE3
 from hushcast.content.scanning import scan
 from hushcast.content.sources import ChangedError
 from hushcast.errors import HushcastError, InputError
@@ -83,7 +84,7 @@ class DemoRound:
             raise HushcastError(f"the round never ended; client {number} did not finish: {cause}")
         hashes, clients = self.stage.hashes(), []
         for kit, result in zip(self.kits, results, strict=True):
-            intact = result.sha256 == {name: hashes[name] for name in kit.needs.wants}
+            intact = result.digests == {name: hashes[name] for name in kit.needs.wants}
             clients.append(DemoClient(kit.needs, result.rows_read, intact, result.fallback, result.failure))
         findings, truth = results[0].findings, self.stage.truth([kit.needs for kit in self.kits[1:]])
         return DemoOutcome(
@@ -145,11 +146,11 @@ def _sample_files(
     largest_bytes = _STOCKED_BYTES / (count * clients)
     files = sorted(item for item in scan(library, stop).files.items() if item[1].stamp.size)
     files.sort(key=lambda item: (item[1].stamp.size > largest_bytes, rng.random()))
-    names: dict[str, str] = {}  # by SHA-256
+    names: dict[str, str] = {}  # by digest
     for name, source in files:
         if len(names) < count and is_safe(os.fsencode(name)):
             with contextlib.suppress(ChangedError):
-                names.setdefault(source.sha256(stop), name)
+                names.setdefault(source.digest(BLAKE3, stop), name)
     if not names:
         raise InputError(f"{library} has no file with anything in it; name another folder, or none")
     return sorted(names.values())

@@ -89,7 +89,7 @@ def simulate(
 ) -> Simulation:
     """Run a real round on the loopback interface, in which each message is a file of random bytes.
 
-    Every client checks the SHA-256 of what it decodes. This blocks until the round is over,
+    Every client checks the hash of what it decodes. This blocks until the round is over,
     and may be called where an event loop runs already, as in a notebook.
 
     Args:

@@ -53,8 +53,8 @@ class Stage:
         return invite(_name(client), state=self._state, address=self.server.address)
 
     def hashes(self) -> dict[str, str]:
-        """The SHA-256 of each file of the library, once the round has been planned."""
-        return {entry.name: entry.sha256 for entry in self._planned.catalogue}
+        """The digest of each file of the library, once the round has been planned."""
+        return {entry.name: entry.digest for entry in self._planned.catalogue}
 
     def cohort_mates(self, clients: Iterable[int]) -> set[int]:
         """The clients that were in a cohort with one of these."""

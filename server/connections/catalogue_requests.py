@@ -1,28 +1,34 @@
-"""Answers one client's questions about the library: its catalogue, its tree and its chunk lists."""
+"""Answers one client's questions about the library: its catalogue, tree, chunk lists and digests."""
 
 import asyncio
 import logging
+import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from msgspec.structs import replace
 
+from hushcast.content.digests import HASH_BYTES, SHA256
+from hushcast.content.sources import Source
 from hushcast.errors import InputError, ProtocolError, RefusedError, UnreachableError, printable
 from hushcast.protocol import limits
 from hushcast.protocol.channel import Channel
 from hushcast.protocol.features import ClientFeatures
-from hushcast.protocol.messages import Browse, Page, Tree, TreeNotes
+from hushcast.protocol.messages import Browse, Digests, Page, Tree, TreeNotes, encode
+from hushcast.protocol.size_classes import LEAST_MESSAGE_BYTES, pad
 from hushcast.server.access.quotas import Pool, Reservation
 from hushcast.server.access.tickets import TicketRecord
 from hushcast.server.connections import legacy
 from hushcast.server.library.chunk_lists import ChunkLists
 from hushcast.server.library.library import Library
 from hushcast.server.library.snapshot import Snapshot
+from hushcast.server.planning import id_sets
 
 log = logging.getLogger("hushcast")
 
 _MEMORY_PER_NAME = 64  # of memory, in the pages that are made for one client
 _CONTENT_BYTES_PER_LIST_BYTE = 1000
+_MOST_PADDED_BYTES = 1 << 16  # of digests, whose length would show how many files a client chose
 
 
 class CatalogueResponder:
@@ -66,12 +72,43 @@ class CatalogueResponder:
         else:
             snapshot = self._library.snapshot
         self._library.ids.pin(self, snapshot.number)
-        self._sent_unhashed = self._library.hashing.is_busy
         visible = await snapshot.within(self._scope)
+        digest = self.sent_digest
+        if browse.tree:
+            self._sent_number = visible.number
+            digest = await visible.digest()
+        if browse.prepare_sha256:
+            await self._library.sha256s.start(snapshot)
+        if not self._features.blake3:
+            await self._wait_for_sha256(visible.sources.values(), legacy.sha256_wait_seconds(browse))
+            visible = await self._library.sha256s.view_of(visible)
+            earlier = None if browse.fresh else earlier  # the history does not show a corrected SHA-256
+        self._sent_unhashed = self._library.hashing.is_busy or self._library.sha256s.is_busy
         changed = None if earlier is None else self._library.history.changed_between(earlier, snapshot.number)
         names = len(visible.entries) + len(visible.nodes) if changed is None else len(changed)
         with await self._reserve(names * _MEMORY_PER_NAME):
+            self.sent_digest = digest
             await self._send_pages(browse, visible, changed)
+
+    async def send_digests(self, bitmap: bytes) -> None:
+        self._count_question("digests were")
+        visible = await self._library.snapshot.within(self._scope)
+        if int.from_bytes(bitmap).bit_count() > limits.FILES:
+            raise ProtocolError(f"over {limits.FILES:,} digests were asked for at once")
+        contents = await asyncio.to_thread(id_sets.common_ids, [bitmap])
+        with await self._reserve(len(contents) * _MEMORY_PER_NAME):
+            await self._wait_for_sha256(visible.sources[each] for each in contents if each in visible.sources)
+            known = await self._library.sha256s.known(visible, contents)
+            hashes = b"".join(
+                SHA256.to_raw(known[each]) if each in known else bytes(HASH_BYTES) for each in contents
+            )
+            await self._channel.send_encoded(
+                pad(encode(Digests(hashes)), LEAST_MESSAGE_BYTES, _MOST_PADDED_BYTES)
+            )
+
+    async def _wait_for_sha256(self, sources: Iterable[Source], seconds: float = math.inf) -> None:
+        await self._library.sha256s.start(self._library.snapshot)
+        await self._library.sha256s.wait_for(sources, seconds)
 
     async def _send_pages(self, browse: Browse, visible: Snapshot, changed: set[str] | None) -> None:
         tree: list[Tree] = []
@@ -89,9 +126,6 @@ class CatalogueResponder:
             tree = [*tree[:-1], replace(tree[-1], notes=notes)]
         elif browse.tree:
             tree = await asyncio.to_thread(legacy.with_excluded_names, tree, visible.excluded)
-        if browse.tree:
-            self._sent_number = visible.number
-            self.sent_digest = await visible.digest()
         messages: list[Page | Tree] = [*pages, *tree]
         for page in messages:
             await self._channel.send(page)
@@ -118,7 +152,8 @@ class CatalogueResponder:
     async def on_stand_in_wanted(self) -> None:
         """If its file may only have lacked a hash, the client must start again, and so joins a round."""
         if self._sent_unhashed:
-            await self._rescan(settled=False, fresh=True)
+            snapshot = await self._rescan(settled=False, fresh=True)
+            await self._wait_for_sha256((await snapshot.within(self._scope)).sources.values())
             raise UnreachableError("a file that was asked for has only now been hashed")
 
     async def send_chunk_lists(self, contents: Sequence[int]) -> None:

@@ -13,8 +13,8 @@ A connection is always in one of four states, and may go round them any number o
                                              request, to try again         Receiving, with a direct grant
                                              confirm                       Idle
 
-Unless it is following, it may also send `browse` and `compare`. Anything else is out of turn, and ends the
-connection.
+Unless it is following, it may also send `browse`, `compare` and `digest`. Anything else is out of turn, and
+ends the connection.
 """
 
 import asyncio
@@ -39,6 +39,7 @@ from hushcast.protocol.messages import (
     Changed,
     Compare,
     Confirm,
+    Digest,
     Enrol,
     Fetch,
     Follow,
@@ -256,6 +257,9 @@ class Session:
                 self._has_only_browsed = isinstance(self._state, Idle)
             case Idle() | Waiting() | Receiving(), Compare(contents):
                 await self._catalogue.send_chunk_lists(contents)
+            case Idle() | Waiting() | Receiving(), Digest(bitmap):
+                self._delay = WaitCause.LIBRARY
+                await self._catalogue.send_digests(bitmap)
             case Idle(), Enrol() as enrol if not self._has_enrolled:
                 self._has_enrolled = True
                 self._parts.fleet.on_enrolled(self, enrol)

@@ -32,8 +32,10 @@ _LEAST_SAVED_BYTES = 128  # about what a further row costs
 _FIRST_SPEED = 300e6  # bytes a second
 _FIRST_SPEED_WEIGHT = 1 << 20  # it counts as a measurement of so many bytes
 
-# Bytes are looked at in portions, and one whose samples show no promise is not read.
+# Bytes are looked at in portions, and one whose samples show no promise is not read. After several
+# such portions in a row, one sample each is enough to notice a change.
 _MOST_PORTIONS = 1024
+_WELL_SAMPLED_MISSES = 8
 _PORTION_SAMPLES, _PORTION_SAMPLE_BYTES = 4, 4096
 _ESTIMATE_SAMPLES, _ESTIMATE_SAMPLE_BYTES, _ESTIMATED_SHARE = 32, 1 << 15, 1 / 8
 
@@ -68,17 +70,20 @@ class Compressor:
         """Take out the runs of zeros, and compress of the rest what pays."""
         sorted_parts = CompressedParts([], [], [])
         frames_per_portion = 1 + total_bytes(parts) // (_MOST_PORTIONS * limits.FRAME_BYTES)
+        misses = 0
         with self._counting_time():
             for portion in _cut(parts, frames_per_portion * limits.FRAME_BYTES):
-                if not self._shows_promise(portion):
+                if not self._shows_promise(portion, _PORTION_SAMPLES if misses < _WELL_SAMPLED_MISSES else 1):
+                    misses += 1
                     _extend(sorted_parts.raw, portion)
                     continue
+                misses = 0
                 for frame_parts in _cut(portion, limits.FRAME_BYTES):
                     self._compress_frame(frame_parts, sorted_parts)
         return sorted_parts
 
-    def _shows_promise(self, portion: Sequence[Want]) -> bool:
-        samples = self._samples(portion, _PORTION_SAMPLES, _PORTION_SAMPLE_BYTES)
+    def _shows_promise(self, portion: Sequence[Want], most_samples: int) -> bool:
+        samples = self._samples(portion, most_samples, _PORTION_SAMPLE_BYTES)
         return any(self._bytes_to_send(sample) < len(sample) for sample in samples)
 
     def _compress_frame(self, parts: Sequence[Want], sorted_parts: CompressedParts) -> None:

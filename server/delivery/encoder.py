@@ -29,7 +29,7 @@ class Encoder:
         self.void_rows: set[int] = set()
         self._extents: dict[int, ExtentIndex] = {}  # by row
         # Each slice is in a later row or block than the one before, so the sum of the two tells it from all.
-        self._first_tags = np.zeros((len(broadcast.rows) + broadcast.layout.blocks, TAG_BYTES), np.uint8)
+        self._first_tags = bytearray((len(broadcast.rows) + broadcast.layout.blocks) * TAG_BYTES)
         self._tags_lock = threading.Lock()
         # Noise must be the same at every use, or repair symbols would not fit a block as it was first sent.
         self._noise_key = new_key()
@@ -37,26 +37,30 @@ class Encoder:
     def slice(self, row: int, part: Slice) -> memoryview | None:
         """A sealed slice, the same each time, or None if its row is void."""
         sealed = memoryview(bytearray(part.sealed_bytes))
-        return sealed if self._seal(row, part, sealed) else None
+        return sealed if self._seal(row, part, np.empty(part.sealed_bytes, np.uint8), sealed) else None
 
-    def block(self, block: int) -> Bytes:
-        """A block's symbols. What no slice fills is noise, so the rows' ends do not show."""
+    def block(self, block: int, scratch: Bytes | None = None) -> Bytes:
+        """A block's symbols. What no slice fills is noise, so the rows' ends do not show.
+
+        They are made in `scratch`, which has two lines of a block's length. Using the same again is faster.
+        """
         layout = self.broadcast.layout
-        data = np.empty(layout.symbols(block) * layout.symbol_bytes, np.uint8)
+        plain, data = np.empty((2, layout.block_bytes), np.uint8) if scratch is None else scratch
+        data = data[: layout.symbols(block) * layout.symbol_bytes]
         slices = self.broadcast.index.slices_in(block)
         if sum(part.sealed_bytes for _, part in slices) < len(data):
             seal(self._noise_key, block, memoryview(bytes(len(data) - TAG_BYTES)), data.data)
         for row, part in slices:
             into = data.data[part.at : part.at + part.sealed_bytes]
-            if not self._seal(row, part, into):
+            if not self._seal(row, part, plain, into):
                 into[:] = os.urandom(part.sealed_bytes)
-        return data.reshape(-1, layout.symbol_bytes)
+        return np.reshape(data, (-1, layout.symbol_bytes))
 
-    def _seal(self, row: int, part: Slice, into: memoryview) -> bool:
+    def _seal(self, row: int, part: Slice, scratch: Bytes, into: memoryview) -> bool:
         """Write a sealed slice into a buffer. False if its row is void, and the buffer must not be sent."""
         if row not in self.void_rows:
             with contextlib.suppress(ChangedError):
-                seal(self.broadcast.rows[row].key, part.block, self._add_up(row, part).data, into)
+                seal(self.broadcast.rows[row].key, part.block, self._add_up(row, part, scratch).data, into)
                 if self._is_first_text(row + part.block, bytes(into[-TAG_BYTES:])):
                     return True
         self.void_rows.add(row)
@@ -65,12 +69,12 @@ class Encoder:
     def _is_first_text(self, slice_number: int, tag: bytes) -> bool:
         """A change that left a file's stamp alone must not put a second text on the wire under one nonce."""
         with self._tags_lock:
-            first = self._first_tags[slice_number]
-            if not first.any():
-                first.data[:] = tag
-            return bool(first.tobytes() == tag)
+            place = slice(slice_number * TAG_BYTES, (slice_number + 1) * TAG_BYTES)
+            if not any(self._first_tags[place]):
+                self._first_tags[place] = tag
+            return self._first_tags[place] == tag
 
-    def _add_up(self, row: int, part: Slice) -> Bytes:
+    def _add_up(self, row: int, part: Slice, scratch: Bytes) -> Bytes:
         table = self.broadcast.table
         if table is not None and row == TABLE_ROW:
             return np.frombuffer(table, np.uint8)[part.start : part.end]
@@ -79,7 +83,7 @@ class Encoder:
         if row not in self._extents:
             self._extents[row] = ExtentIndex(self.broadcast.rows[row].extents)
         extents = self._extents[row].within(part.start, part.end)
-        return sum_extents(part.end - part.start, extents, self._read)
+        return sum_extents(scratch[: part.end - part.start], extents, self._read)
 
     def _read(self, content: int, offset: int, into: memoryview) -> None:
         if is_key_stream(content):

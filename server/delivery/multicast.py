@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping
 
 from hushcast.concurrency import supervise, wait_for_event
 from hushcast.errors import describe
-from hushcast.protocol import datagrams, limits
+from hushcast.protocol import limits
 from hushcast.protocol.datagrams import HEARTBEAT
 from hushcast.protocol.messages import Fallback, Probe
 from hushcast.server.delivery.active_grant import ActiveGrant
@@ -82,7 +82,7 @@ class Multicast:
             grant.schedule = self.schedule
             grant.receiver_id = client
             participant.on_granted(participant, grant, encoded_grants[participant])
-        with contextlib.closing(Symbols(self._encoder, self._broadcast.layout)) as symbols:
+        with contextlib.closing(Symbols(self._encoder)) as symbols:
             try:
                 for route in {participant.route for participant in self._participants}:
                     self._open_sender(route)
@@ -131,8 +131,7 @@ class Multicast:
 
     async def _send(self, burst: Burst, symbols: Symbols) -> None:
         self._announce_void_rows()
-        number = self.schedule.next_number
-        batch = datagrams.build(self._broadcast.round, number, burst.block, burst.symbol, symbols.of(burst))
+        batch = symbols.of(burst).numbered(self.schedule.next_number)
         self.schedule.on_sent(burst, time.monotonic())
         sent_bytes = 0
         for route, sender in list(self._senders.items()):

@@ -4,8 +4,8 @@ We start by sending at three times the delivery rate, until a queue builds or th
 following. Then we fall to just under what the link carried and creep up again, faster the longer
 nothing happens.
 
-- Delay is the main signal, so we yield before other traffic loses anything. Traffic that keeps a queue
-  full on purpose, as TCP does, would starve us, so delay alone never takes us below `_LEAST_LINK_SHARE`.
+- Delay is the main signal, so we yield before other traffic loses anything. But delay alone never takes
+  us below `_LEAST_LINK_SHARE`. While other traffic competes for the link, `fair_share.py` sets the rate.
 - Loss counts only above the link's own level of random loss. If loss with no queue outlasts a cut, we
   halve the rate for a moment, as a trial: loss that stays even then is random, and becomes the new level.
 
@@ -14,7 +14,9 @@ sockets with `benchmarks/links.py`. Rates are in bytes a second.
 """
 
 import math
-from typing import NamedTuple
+
+from hushcast.server.delivery.fair_share import FairShare
+from hushcast.server.delivery.sample import Sample
 
 _FIRST_RATE, _LOWEST_RATE, _HIGHEST_RATE = 4e6, 8e3, 12.5e9
 SLOW_RATE = 800_000  # Wi-Fi sends multicast at 1 to 6 Mbit/s, whatever its real speed
@@ -53,17 +55,6 @@ _STAYING_SHARE = 1 / 3  # the suspect loss is random if this share of it stays d
 _RECOVERY = 1.8  # the rate after a trial that showed congestion, as a multiple of the trial's
 
 
-class Sample(NamedTuple):
-    """What became of a run of datagrams. `delay` is the seconds that queues added to the last of them."""
-
-    datagrams: float
-    seconds: float  # that they took to send
-    loss: float
-    sent_rate: float
-    delivery_rate: float
-    delay: float
-
-
 class _LossLevel:
     """A running mean of the share of datagrams that is lost."""
 
@@ -87,6 +78,7 @@ class RateControl:
 
     def __init__(self) -> None:
         self.rate = _FIRST_RATE
+        self._fair_share = FairShare()
         self._starting = True
         self._start_samples: list[Sample] = []  # those during which the link may have been full
         self._random_loss = _LossLevel()
@@ -98,8 +90,17 @@ class RateControl:
 
     def on_sample(self, sample: Sample) -> bool:
         """Adapt the rate. True if the next sample must begin after now, to show the new rate alone."""
-        lossy = self._random_loss.excess(sample) > 0
-        if self._shows_queue(sample):
+        excess_loss, shows_queue = self._random_loss.excess(sample), self._shows_queue(sample)
+        lossy = excess_loss > 0
+        if share := self._fair_share.rate_for(
+            sample, self.rate, shows_queue=shows_queue, excess_loss=excess_loss
+        ):
+            self._suspect = self._trial = None
+            self._link_rate = max(self._link_rate, share)
+            self._calm_steps = 0
+            self._set_rate(share)
+            return False
+        if shows_queue:
             self._suspect = self._trial = None
             margin = min(_DEEPEST_QUEUE_CUT, _CUT_PER_QUEUE_SECOND * sample.delay - _QUEUE_CUT_RELIEF)
             self._cut(sample, margin, lossy)

@@ -16,7 +16,6 @@ from typing import TypeVar
 
 from hushcast.protocol.datagrams import NUMBERS
 from hushcast.protocol.messages import Report, largest_send_window
-from hushcast.server.delivery.rate import Sample
 from hushcast.server.delivery.receiver_state import (
     CHECK_SECONDS,
     INITIAL_SEND_WINDOW,
@@ -26,6 +25,7 @@ from hushcast.server.delivery.receiver_state import (
     ReceiverState,
     refilled,
 )
+from hushcast.server.delivery.sample import Sample
 
 _SHORTEST_REPORT_MS, _RELAXED_REPORT_MS, _LONGEST_REPORT_MS = 15, 50, 1000
 _FEW_CLIENTS = 8
@@ -55,6 +55,7 @@ class ReceiverSet:
         self, states: Mapping[int, ReceiverState], report_ms: int, wire_bytes: int, now: float
     ) -> None:
         self.states: dict[int, ReceiverState] = {}
+        self.total_loss = 0.0  # the sum of their shares
         self.by_ticket: dict[str, set[ReceiverState]] = {}
         for client, state in states.items():
             self.add(client, state)
@@ -75,10 +76,12 @@ class ReceiverSet:
 
     def add(self, client: int, state: ReceiverState) -> None:
         self.states[client] = state
+        self.total_loss += state.loss
         self.by_ticket.setdefault(state.ticket, set()).add(state)
 
     def remove(self, client: int) -> ReceiverState:
         state = self.states.pop(client)
+        self.total_loss -= state.loss
         self.by_ticket[state.ticket].remove(state)
         if not self.by_ticket[state.ticket]:
             del self.by_ticket[state.ticket]
@@ -113,7 +116,9 @@ class ReceiverSet:
         progress = max(0, number - state.last_ack.number)
         if progress:
             sent_at = self._burst_times[bisect.bisect_left(self._burst_ends, number)]
+            self.total_loss -= state.loss
             state.on_progress(Ack(number, report.received, sent_at, report.micros / 1e6))
+            self.total_loss += state.loss
             if state.sample_start is None and number > self._samples_begin_after:
                 state.sample_start = state.last_ack
         return progress

@@ -6,7 +6,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from hushcast.protocol import limits
-from hushcast.server.delivery.rate import Sample
+from hushcast.server.delivery.sample import Sample
 from hushcast.server.planning.broadcast import RowSet
 
 INITIAL_SEND_WINDOW = 32  # datagrams; as in TCP, more go only as these arrive, which spares a slow link

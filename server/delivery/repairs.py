@@ -1,10 +1,15 @@
 """Keeps account of the repair symbols that a multicast owes, and of who has asked for them.
 
+Sending a lost symbol again costs no processor time, but helps only those who lost it. A RaptorQ symbol helps
+every client, but each must then decode the whole block. So symbols are resent while that wastes few bytes.
+
 Repair for ordinary loss is prompt: it goes before new data. What a client asks for beyond the loss in its own
 counts, or far beyond what the others lose, comes last. So does the repair of one that is not waited for.
 """
 
+import functools
 import math
+import operator
 from collections import Counter, OrderedDict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -20,6 +25,7 @@ _STRAGGLER_EXTRA_LOSS = 0.2  # a client that misses this much more than most is 
 _MOST_EXPECTED_LOSS = 0.5  # of repair symbols, for which more are sent ahead
 _PROMPT_LOSS_FACTOR = 2  # prompt repair, as a multiple of the measured loss
 _PROMPT_EXTRA_SHARE = 0.25  # of all datagrams, that one client or ticket name may take beyond the usual loss
+_MOST_WASTED_SHARE = 0.03  # of all datagrams, by which resending may exceed what RaptorQ would send
 
 
 @dataclass
@@ -28,15 +34,20 @@ class _BlockRepair:
 
     next_symbol: int
     bursts: list[tuple[int, int]] = field(default_factory=list)  # (number of the last datagram, how many)
+    resent: list[tuple[int, int]] = field(default_factory=list)  # likewise, with a bit for each source symbol
 
     def sent_after(self, number: int) -> int:
         return sum(count for last, count in self.bursts if last > number)
+
+    def resent_after(self, number: int) -> int:
+        return functools.reduce(operator.or_, (symbols for last, symbols in self.resent if last > number), 0)
 
 
 class Repairs:
     """Decides how much repair each block gets.
 
     `prompt` and `last` are the repair symbols still to send, by block, in the order of asking.
+    `resends` has, by block, a bit for each source symbol that is to be sent again. Those are always prompt.
     """
 
     def __init__(
@@ -46,6 +57,7 @@ class Repairs:
         self._layout = layout
         self._receivers = receivers
         self._left = dict(allowances)
+        self.resends: dict[int, int] = {}
         self.prompt: dict[int, int] = {}
         self.last: dict[int, int] = {}
         self._blocks: OrderedDict[int, _BlockRepair] = OrderedDict()  # the last asked for at the end
@@ -53,19 +65,29 @@ class Repairs:
 
     @property
     def owed_symbols(self) -> int:
-        return sum(
-            max(self.prompt.get(block, 0), self.last.get(block, 0)) for block in self.prompt | self.last
-        )
+        coded = (max(self.prompt.get(block, 0), self.last.get(block, 0)) for block in self.prompt | self.last)
+        return sum(coded) + sum(map(int.bit_count, self.resends.values()))
 
     def next_symbol(self, block: int) -> int:
         return self._blocks[block].next_symbol
 
-    def on_missing(self, state: ReceiverState, block: int, lacking: int, *, is_data_left: bool) -> bool:
-        """See that a client will get the symbols that it lacks. False if that would be over a limit."""
+    def on_missing(
+        self, state: ReceiverState, block: int, lacking: int, lost: int, *, is_data_left: bool
+    ) -> bool:
+        """See that a client will get the symbols that it lacks. False if that would be over a limit.
+
+        `lost` has a bit for each source symbol that it lacks, or is 0 if the client does not name those.
+        """
         symbols, repair = self._layout.symbols(block), self._repair_of(block)
-        needed = min(lacking, symbols) - repair.sent_after(state.last_ack.number)
+        lost &= (1 << symbols) - 1
+        under_way = lost & (repair.resent_after(state.last_ack.number) | self.resends.get(block, 0))
+        needed = min(lacking, symbols) - repair.sent_after(state.last_ack.number) - under_way.bit_count()
         if needed <= self.prompt.get(block, 0):
             return True
+        if (unsent := lost ^ under_way) and self._may_resend(state, unsent.bit_count()):
+            self._left[state] -= unsent.bit_count()
+            self.resends[block] = self.resends.get(block, 0) | unsent
+            return self._left[state] >= 0
         with_spares = math.ceil(needed / (1 - min(state.loss, _MOST_EXPECTED_LOSS)))
         if self._charge_as_prompt(state, with_spares - self.prompt.get(block, 0)):
             owed = self.prompt
@@ -89,6 +111,18 @@ class Repairs:
             if owed[block] <= 0:
                 del owed[block]
 
+    def on_resent(self, block: int, symbols: int) -> None:
+        """Call after the `ReceiverSet` has been told."""
+        self._blocks[block].resent.append((self._receivers.sent, symbols))
+        self.resends[block] ^= symbols
+        if not self.resends[block]:
+            del self.resends[block]
+
+    def _may_resend(self, state: ReceiverState, symbols: int) -> bool:
+        """RaptorQ symbols for this client would mend the others' losses too. So those are what is wasted."""
+        wasted_share = self._receivers.total_loss - state.loss
+        return wasted_share <= _MOST_WASTED_SHARE and self._charge_as_prompt(state, symbols)
+
     def _charge_as_prompt(self, state: ReceiverState, symbols: int) -> bool:
         receivers = self._receivers
         if len(receivers.states) == 1:
@@ -107,11 +141,8 @@ class Repairs:
     def _repair_of(self, block: int) -> _BlockRepair:
         if block not in self._blocks:
             oldest = next(iter(self._blocks), block)
-            if (
-                len(self._blocks) >= _REMEMBERED_BLOCKS
-                and oldest not in self.prompt
-                and oldest not in self.last
-            ):
+            is_owed = any(oldest in owed for owed in (self.resends, self.prompt, self.last))
+            if len(self._blocks) >= _REMEMBERED_BLOCKS and not is_owed:
                 del self._blocks[oldest]
             self._blocks[block] = _BlockRepair(self._layout.symbols(block))
         self._blocks.move_to_end(block)

@@ -13,11 +13,13 @@ takes it back in. While all are away, only heartbeats are sent.
 import math
 from collections import Counter
 from collections.abc import Collection, Mapping
+from itertools import chain, repeat
 from typing import NamedTuple
 
+from hushcast.coding import gf2
 from hushcast.protocol import limits
 from hushcast.protocol.datagrams import HEARTBEAT
-from hushcast.protocol.layout import BLOCK_SYMBOLS
+from hushcast.protocol.limits import BLOCK_SYMBOLS
 from hushcast.protocol.messages import Fallback, Report
 from hushcast.server.delivery.pacing import Pacer
 from hushcast.server.delivery.rate import SLOW_RATE, RateControl
@@ -28,7 +30,7 @@ from hushcast.server.planning.broadcast import Broadcast, RowSet
 
 FRAMING_BYTES = 42  # Ethernet, IPv4 and UDP: a rate counts them, as a link does
 
-_BURST_SECONDS, _MOST_BURST_DATAGRAMS = 0.002, 360
+_BURST_SECONDS, _MOST_BURST_DATAGRAMS = 0.002, 720
 _POLL_SECONDS = 0.002
 _BLOCKED_POLL_SECONDS = 0.0002  # so short that the event loop wakes us with the next report
 _SAMPLING_SECONDS_PER_CLIENT = 20e-6  # added to the time between samples, since each walks all clients
@@ -40,11 +42,15 @@ _SLOW_SHARE, _SLOWNESS_MEMORY_SECONDS = 0.75, 1.0  # of the recent time, in whic
 
 
 class Burst(NamedTuple):
-    """`size` symbols of a block from index `symbol` on, or one heartbeat."""
+    """`size` symbols of a block from index `symbol` on, or one heartbeat.
+
+    If source symbols are `resent`, it has just those, which need not follow each other.
+    """
 
     block: int
     symbol: int
     size: int
+    resent: tuple[int, ...] = ()
 
 
 class Schedule:
@@ -148,10 +154,11 @@ class Schedule:
             return 0
         progress, state = self._receivers.on_report(client, report), self._receivers.states[client]
         is_data_left = self._block < self._layout.blocks
-        for block, lacking in report.missing:
+        for (block, lacking), bitmap in zip(report.missing, chain(report.lost, repeat(b"")), strict=False):
             if block >= self._block or not self._is_read(block):
                 continue
-            if not self._repairs.on_missing(state, block, lacking, is_data_left=is_data_left):
+            lost = int.from_bytes(bitmap, "little")
+            if not self._repairs.on_missing(state, block, lacking, lost, is_data_left=is_data_left):
                 self._over_repair_limit.add(client)
                 break
         return progress
@@ -180,7 +187,7 @@ class Schedule:
             self._first_sent_at += paused_seconds
 
     def is_repair(self, burst: Burst) -> bool:
-        return burst.symbol != HEARTBEAT and burst.symbol >= self._layout.symbols(burst.block)
+        return bool(burst.resent) or self._layout.symbols(burst.block) <= burst.symbol < HEARTBEAT
 
     def may_start(self, now: float) -> bool:
         """Whether enough clients have said that they listen, or have had the time to."""
@@ -230,6 +237,9 @@ class Schedule:
         return _BLOCKED_POLL_SECONDS if self.clients and not most else _POLL_SECONDS
 
     def _next_data(self, most: int) -> Burst | None:
+        for block, symbols in self._repairs.resends.items():
+            resent = tuple(gf2.ones(symbols)[:most])
+            return Burst(block, resent[0], len(resent), resent)
         while self._block < self._layout.blocks and not self._is_read(self._block):
             self._block = self._block + 1
             self._symbol = 0
@@ -241,8 +251,10 @@ class Schedule:
         return None
 
     def _advance(self, burst: Burst) -> None:
-        block, symbol, count = burst
-        if self.is_repair(burst):
+        block, symbol, count, resent = burst
+        if resent:
+            self._repairs.on_resent(block, gf2.pack(resent))
+        elif self.is_repair(burst):
             self._repairs.on_sent(block, count)
         elif symbol + count == self._layout.symbols(block):
             self._block = block + 1

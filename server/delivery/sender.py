@@ -12,7 +12,9 @@ from hushcast.protocol.sums import Bytes
 _UDP_SEGMENT = 103  # from Linux's headers: the kernel cuts one large write into datagrams
 _BATCH_BYTES, _BATCH_DATAGRAMS = 65_000, 64  # what one system call takes
 _FULL_SOCKET_SECONDS = 1.0  # that we wait for room in the socket
-_TRIES = 2
+_MOST_WAITS = 2
+_NO_OFFLOAD = (errno.EIO, errno.EINVAL, errno.EMSGSIZE, errno.ENOPROTOOPT)
+_NO_ROOM = (errno.ENOBUFS, errno.ENOMEM)
 
 
 class Route(NamedTuple):
@@ -43,40 +45,40 @@ class Sender:
             sock.close()
             raise
         segment = datagram_bytes.to_bytes(2, sys.byteorder)
-        self._batching = [(socket.IPPROTO_UDP, _UDP_SEGMENT, segment)] if LINUX else []
+        self._batching = [(socket.IPPROTO_UDP, _UDP_SEGMENT, segment)]
+        self._batch_bytes = (
+            min(_BATCH_DATAGRAMS, _BATCH_BYTES // datagram_bytes) * datagram_bytes if LINUX else 0
+        )
 
     async def send(self, datagrams: Bytes) -> int:
-        """Send a datagram a line, and return the bytes that the system took. `OSError` means a dead route."""
-        step = min(_BATCH_DATAGRAMS, _BATCH_BYTES // datagrams.shape[1])
-        return sum(
-            [await self._send_batch(datagrams[at : at + step]) for at in range(0, len(datagrams), step)]
-        )
+        """Send a datagram a line, and return the bytes that the system took. `OSError` means a dead route.
+
+        What finds no room is lost, like a datagram on a full link, and is repaired like one.
+        """
+        size, data = datagrams.shape[1], datagrams.data.cast("B")
+        start = sent_bytes = waits = 0
+        while start < len(data):
+            part = data[start : start + (self._batch_bytes or size)]
+            try:
+                sent_bytes += self._socket.sendmsg(
+                    [part], self._batching if len(part) > size else (), 0, self._to
+                )
+            except BlockingIOError:
+                if waits < _MOST_WAITS:
+                    waits += 1
+                    await self._wait_until_writable()
+                    continue
+            except OSError as error:
+                if len(part) > size and error.errno in _NO_OFFLOAD:
+                    self._batch_bytes = 0  # single datagrams need no offload, and may be fragmented
+                    continue
+                if error.errno not in _NO_ROOM:
+                    raise
+            start, waits = start + len(part), 0
+        return sent_bytes
 
     def close(self) -> None:
         self._socket.close()
-
-    async def _send_batch(self, datagrams: Bytes) -> int:
-        if self._batching and len(datagrams) > 1:
-            try:
-                return await self._send(datagrams, self._batching)
-            except OSError as error:
-                if error.errno not in (errno.EIO, errno.EINVAL, errno.EMSGSIZE, errno.ENOPROTOOPT):
-                    raise
-                self._batching = []  # single datagrams need no offload, and may be fragmented
-        return sum([await self._send(datagram, []) for datagram in datagrams])
-
-    async def _send(self, data: Bytes, control: list[tuple[int, int, bytes]]) -> int:
-        """What finds no room is lost, like a datagram on a full link, and is repaired like one."""
-        for _ in range(_TRIES):
-            try:
-                return self._socket.sendmsg([data.data], control, 0, self._to)
-            except BlockingIOError:
-                await self._wait_until_writable()
-            except OSError as error:
-                if error.errno not in (errno.ENOBUFS, errno.ENOMEM):
-                    raise
-                break
-        return 0
 
     async def _wait_until_writable(self) -> None:
         loop, writable = asyncio.get_running_loop(), asyncio.Event()

@@ -1,71 +1,86 @@
-"""Supplies the symbols that the schedule asks for. Blocks are encoded ahead, in a thread."""
+"""Supplies the datagrams that the schedule asks for. Blocks are encoded and framed ahead, in a thread."""
 
 import asyncio
 import os
 from collections import OrderedDict
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from hushcast.protocol.datagrams import HEARTBEAT
-from hushcast.protocol.layout import Layout
+from hushcast.protocol.datagrams import HEADER_BYTES, HEARTBEAT, Frames
 from hushcast.protocol.repair import RepairEncoder
-from hushcast.protocol.sums import Bytes
 from hushcast.server.delivery.encoder import Encoder
 from hushcast.server.delivery.schedule import Burst
 
-_BLOCKS_AHEAD = 3
-_BLOCKS_KEPT = 24  # and as many repair encoders; older ones are encoded again
+_BLOCKS_PER_JOB = 4  # handing work to the thread and back costs about a quarter as much as a block does
+_BLOCKS_AHEAD = 3  # the next job starts when no more than these are left
+_BLOCKS_KEPT = 28  # and as many repair encoders; older ones are encoded again
+
+Job = asyncio.Future[dict[int, Frames]]  # by block
 
 
 class Symbols:
     """Keeps the blocks around the one being sent, and cuts bursts of source or repair symbols from them."""
 
-    def __init__(self, encoder: Encoder, layout: Layout) -> None:
+    def __init__(self, encoder: Encoder) -> None:
         self._encoder = encoder
-        self._layout = layout
+        self._round = encoder.broadcast.round
+        self._layout = encoder.broadcast.layout
         self._thread = ThreadPoolExecutor(1)
-        self._blocks: OrderedDict[int, asyncio.Future[Bytes]] = OrderedDict()
+        self._scratch = np.empty((2, self._layout.block_bytes), np.uint8)  # the thread's
+        self._jobs: OrderedDict[int, Job] = OrderedDict()  # by block, the last used at the end
         self._repairs: OrderedDict[int, RepairEncoder] = OrderedDict()
-        self._newest = -1
+        self._first_unstarted = 0
 
-    def prepare(self, burst: Burst) -> asyncio.Future[Bytes]:
+    def prepare(self, burst: Burst) -> Job:
         """Start encoding a burst's block, and the next few. `of` may be called once the result is done."""
-        block = self._block(burst.block)
-        if burst.block > self._newest:
-            self._newest = burst.block
-            for ahead in range(burst.block + 1, min(burst.block + 1 + _BLOCKS_AHEAD, self._layout.blocks)):
-                self._block(ahead)
-        return block
+        if burst.block not in self._jobs:
+            self._start([burst.block])
+        self._jobs.move_to_end(burst.block)
+        first = self._first_unstarted
+        if first <= burst.block + _BLOCKS_AHEAD and first < self._layout.blocks:
+            self._start(range(first, min(first + _BLOCKS_PER_JOB, self._layout.blocks)))
+        return self._jobs[burst.block]
 
-    def of(self, burst: Burst) -> Bytes:
-        """The symbols of a burst, one a line. That of a heartbeat is noise."""
-        block, first, count = burst
+    def of(self, burst: Burst) -> Frames:
+        """The datagrams of a burst. That of a heartbeat holds noise."""
+        block, first, count, resent = burst
         if first == HEARTBEAT:
-            return np.frombuffer(os.urandom(self._layout.symbol_bytes), np.uint8).reshape(1, -1)
-        source = self._blocks[block].result()
-        if first < len(source):
-            return source[first : first + count]
+            noise = np.frombuffer(os.urandom(self._layout.symbol_bytes), np.uint8)
+            return Frames.of(self._round, block, HEARTBEAT, noise.reshape(1, -1))
+        source = self._jobs[block].result()[block]
+        if first < len(source.lines):
+            return source.part(list(resent) or slice(first, first + count))
         if block not in self._repairs:
-            self._repairs[block] = RepairEncoder(source)
+            self._repairs[block] = RepairEncoder(source.lines[:, HEADER_BYTES:])
             if len(self._repairs) > _BLOCKS_KEPT:
                 self._repairs.popitem(last=False)
-        return self._repairs[block].symbols(first - len(source), count)
+        symbols = self._repairs[block].symbols(first - len(source.lines), count)
+        return Frames.of(self._round, block, first, symbols)
 
     def release_old_blocks(self) -> None:
         """For a multicast that makes way for another, so that only one at a time keeps many."""
-        while len(self._blocks) > 1 + _BLOCKS_AHEAD:
-            self._blocks.popitem(last=False)
+        self._keep_only(_BLOCKS_AHEAD + _BLOCKS_PER_JOB + 1)
         self._repairs.clear()
 
     def close(self) -> None:
         self._thread.shutdown(wait=False, cancel_futures=True)
 
-    def _block(self, block: int) -> asyncio.Future[Bytes]:
-        if block not in self._blocks:
-            loop = asyncio.get_running_loop()
-            self._blocks[block] = loop.run_in_executor(self._thread, self._encoder.block, block)
-            if len(self._blocks) > _BLOCKS_KEPT:
-                self._blocks.popitem(last=False)
-        self._blocks.move_to_end(block)
-        return self._blocks[block]
+    def _start(self, blocks: Sequence[int]) -> None:
+        job = asyncio.get_running_loop().run_in_executor(self._thread, self._frame, blocks)
+        self._jobs.update(dict.fromkeys(blocks, job))
+        self._first_unstarted = max(self._first_unstarted, blocks[-1] + 1)
+        self._keep_only(_BLOCKS_KEPT)
+
+    def _frame(self, blocks: Sequence[int]) -> dict[int, Frames]:
+        return {
+            block: Frames.of(self._round, block, 0, self._encoder.block(block, self._scratch))
+            for block in blocks
+        }
+
+    def _keep_only(self, blocks: int) -> None:
+        while len(self._jobs) > blocks:
+            block, job = self._jobs.popitem(last=False)
+            if job.done() and not job.exception():
+                del job.result()[block]  # or it would live as long as the job's other blocks

@@ -153,7 +153,7 @@ class Status:
             return State.BEHIND, Cause.LIBRARY_UNREADABLE
         cause = Cause.from_wire(follower.cause) if follower.cause else None
         visible = await self._library.snapshot.within(record.scope)
-        if follower.digest != await visible.digest():
+        if not await self._library.has_digest(visible, follower.digest):
             return State.BEHIND, cause
         return (State.UP_TO_DATE, None) if follower.intact else (State.FAILED, cause)
 

@@ -22,7 +22,7 @@ class ContentIds:
     """
 
     def __init__(self) -> None:
-        self._ids: dict[str, int] = {}  # by SHA-256
+        self._ids: dict[str, int] = {}  # by digest
         self._never_used = itertools.count()
         self._held: deque[tuple[int, list[int]]] = deque()  # ids, with the last snapshot that had them
         self._held_count = 0
@@ -37,7 +37,7 @@ class ContentIds:
         self._pins.pop(reader, None)
 
     def assign(self, hashes: Collection[str], newest: int) -> dict[str, int]:
-        """The ids, by SHA-256, for the snapshot that follows the one with the number `newest`."""
+        """The ids, by digest, for the snapshot that follows the one with the number `newest`."""
         oldest_in_use = min([newest, *self._pins.copy().values()])
         while self._held and (self._held[0][0] < oldest_in_use or self._held_count > _MOST_HELD_IDS):
             _, freed = self._held.popleft()
@@ -45,10 +45,10 @@ class ContentIds:
             self._free += freed
 
         earlier, self._ids = self._ids, {}
-        for sha256 in hashes:
-            if sha256 not in self._ids:
-                self._ids[sha256] = earlier[sha256] if sha256 in earlier else self._next_id()
-        if gone := [content for sha256, content in earlier.items() if sha256 not in self._ids]:
+        for digest in hashes:
+            if digest not in self._ids:
+                self._ids[digest] = earlier[digest] if digest in earlier else self._next_id()
+        if gone := [content for digest, content in earlier.items() if digest not in self._ids]:
             self._held.append((newest, gone))
             self._held_count += len(gone)
         return self._ids

@@ -16,6 +16,8 @@ from collections.abc import Collection
 from pathlib import Path
 
 from hushcast.concurrency import in_thread
+from hushcast.content.digests import BLAKE3, SHA256, algorithm_of
+from hushcast.content.hashes import HashCache
 from hushcast.content.scanning import ROOT, STAGING, UNREADABLE, UNREADY, Scan, scan
 from hushcast.content.sources import ChangedError, Source
 from hushcast.errors import InputError, printable
@@ -25,6 +27,7 @@ from hushcast.protocol.excludes import Excludes
 from hushcast.server.library.content_ids import ContentIds
 from hushcast.server.library.hashing import Hashing
 from hushcast.server.library.history import History
+from hushcast.server.library.sha256s import Sha256s
 from hushcast.server.library.snapshot import Snapshot
 
 log = logging.getLogger("hushcast")
@@ -45,11 +48,11 @@ class Library:
             raise InputError("the library would give away the state folder; keep the state somewhere else")
         self.snapshot = Snapshot()
         self.history = History()
-        self.hashing = Hashing(state / "hashes")
+        self.hashing = Hashing(HashCache(state / "hashes", BLAKE3))
+        self.sha256s = Sha256s(state / "hashes")
         self.listing_seconds = 0.0  # of processor time that the last scan took, without hashing
         self.ids = ContentIds()
-        self._files: dict[str, Source] = {}  # those in the snapshot
-        self._skipped: dict[str, str] = {}  # likewise, those left out
+        self._skipped: dict[str, str] = {}  # the files that the snapshot leaves out
         self._has_corrected_hashes = False  # since the last snapshot
         self._last_scan_failed = False
         self._next_scan: _ScanResult | None = None
@@ -71,6 +74,7 @@ class Library:
                 self._last_scan_failed = result.result() is not None
         finally:
             await self.hashing.close()
+            await self.sha256s.close()
 
     async def rescan(self, *, settled: bool = False, fresh: bool = False) -> Snapshot:
         """The library as it is now.
@@ -96,18 +100,20 @@ class Library:
 
         A file that is written through `mmap` may keep its stamp, and so its cached hash.
         """
-        snapshot, cache, corrected = self.snapshot, self.hashing.cache, []
-        for entry in snapshot.entries:
-            source = self._files.get(entry.name) if entry.id in contents else None
-            if source is None or cache.hash_of(entry.name, source.stamp) != entry.sha256:
-                continue
-            with contextlib.suppress(ChangedError):  # which a scan notices by itself
-                if (sha256 := source.sha256(stop)) != entry.sha256:
-                    log.warning("%s has changed though its times have not", printable(entry.name))
-                    cache.remember(entry.name, source.stamp, sha256)
-                    self._has_corrected_hashes = True
-                    corrected.append(source)
+        snapshot, corrected = self.snapshot, []
+        for source in (snapshot.files[entry.name] for entry in snapshot.entries if entry.id in contents):
+            differs = [_correct(cache, source, stop) for cache in (self.hashing.cache, *self.sha256s.caches)]
+            if any(differs):
+                log.warning("%s has changed though its times have not", printable(source.name))
+                self._has_corrected_hashes = True
+                corrected.append(source)
         return corrected
+
+    async def has_digest(self, visible: Snapshot, digest: str | None) -> bool:
+        """Whether a part of the library is still what had this digest. Version 0.2.0 stored SHA-256."""
+        if digest and algorithm_of(digest) is SHA256:
+            visible = await self.sha256s.view_of(visible)
+        return digest == await visible.digest()
 
     async def _await_scan(self) -> None:
         if self._next_scan is None:
@@ -123,7 +129,7 @@ class Library:
             self._log_new_skips(found.skipped)
             return
         batch = await asyncio.to_thread(self.hashing.choose_batch, found.files)
-        unreadable = await self.hashing.start_batch(batch)
+        unreadable = await self.hashing.hash_briefly(batch)
         snapshot, changed = await asyncio.to_thread(self._take_snapshot, found, unsendable, unreadable)
         if snapshot is not self.snapshot:
             self.history.add(snapshot.number, changed)
@@ -158,7 +164,7 @@ class Library:
     def _is_current(self, found: Scan, unsendable: frozenset[str]) -> bool:
         """Whether the snapshot has just these files and names."""
         snapshot = self.snapshot
-        ours = self._files, snapshot.nodes, snapshot.excluded, snapshot.unsendable
+        ours = snapshot.files, snapshot.nodes, snapshot.excluded, snapshot.unsendable
         return ours == (found.files, found.nodes, frozenset(found.excluded), unsendable)
 
     def _take_snapshot(
@@ -179,20 +185,21 @@ class Library:
             found._replace(files=files, nodes=nodes), unsendable
         ):
             return earlier, set()
-        self._files = files
-        entries, sources = self._number_contents(hashes)
+        entries, sources = self._number_contents(files, hashes)
         snapshot = Snapshot(
-            earlier.number + 1, entries, nodes, sources, frozenset(found.excluded), unsendable
+            earlier.number + 1, entries, nodes, sources, frozenset(found.excluded), unsendable, files
         )
         return snapshot, snapshot.names_changed_since(earlier) if earlier.number else set()
 
-    def _number_contents(self, hashes: dict[str, str]) -> tuple[list[Entry], dict[int, Source]]:
-        ids = self.ids.assign([hashes[name] for name in self._files], self.snapshot.number)
+    def _number_contents(
+        self, files: dict[str, Source], hashes: dict[str, str]
+    ) -> tuple[list[Entry], dict[int, Source]]:
+        ids = self.ids.assign([hashes[name] for name in files], self.snapshot.number)
         entries, sources = [], {}
-        for name, source in self._files.items():
-            sha256, stamp = hashes[name], source.stamp
-            entries.append(Entry(ids[sha256], name, stamp.size, stamp.mtime_ns, stamp.executable, sha256))
-            sources[ids[sha256]] = source
+        for name, source in files.items():
+            digest, stamp = hashes[name], source.stamp
+            entries.append(Entry(ids[digest], name, stamp.size, stamp.mtime_ns, stamp.executable, digest))
+            sources[ids[digest]] = source
         return entries, sources
 
     def _log_new_skips(self, skipped: dict[str, str]) -> None:
@@ -202,3 +209,13 @@ class Library:
             log.warning("not serving %s, which %s", printable(name), skipped[name])
         if len(new) > _LOGGED_SKIPS:
             log.warning("not serving %d more such names", len(new) - _LOGGED_SKIPS)
+
+
+def _correct(cache: HashCache, source: Source, stop: threading.Event) -> bool:
+    """Hash a file again, if the cache has its digest. Returns whether that was wrong."""
+    if cached := cache.hash_of(source.name, source.stamp):
+        with contextlib.suppress(ChangedError):  # which a scan notices by itself
+            if (digest := source.digest(cache.algorithm, stop)) != cached:
+                cache.remember(source.name, source.stamp, digest)
+                return True
+    return False

@@ -1,13 +1,13 @@
 """The library as one scan found it, and the part of that which a ticket sees."""
 
 import asyncio
-import hashlib
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from hushcast.content.scanning import Node
+from hushcast.content.digests import BLAKE3, SHA256, Algorithm
+from hushcast.content.scanning import UNREADY, Node
 from hushcast.content.sources import Source
 from hushcast.protocol.catalogue import STAND_IN_ID, Entry, write_pages
 from hushcast.protocol.changes import Fingerprints
@@ -31,6 +31,9 @@ class Snapshot:
     sources: dict[int, Source] = field(default_factory=dict)  # by content id
     excluded: frozenset[str] = frozenset()  # the names that the server's patterns leave out
     unsendable: frozenset[str] = frozenset()  # those that clients would refuse
+    files: dict[str, Source] = field(default_factory=dict)  # by name; only the whole library has them
+    algorithm: Algorithm = BLAKE3
+    sha256_views: dict[int, "Snapshot"] = field(default_factory=dict)  # see `sha256s.py`
     _parts: dict[Scope, "Snapshot"] = field(default_factory=dict)
     _working: asyncio.Lock = field(default_factory=asyncio.Lock)
 
@@ -105,6 +108,14 @@ class Snapshot:
             self._parts[scope] = await asyncio.to_thread(self._select, scope)
         return self._parts[scope]
 
+    def with_sha256(self, digests: Mapping[int, str]) -> "Snapshot":
+        """The same library, with these digests by content id. A file that gets none is unready."""
+        entries = [entry._replace(digest=digests[entry.id]) for entry in self.entries if entry.id in digests]
+        nodes = self.nodes | {entry.name: UNREADY for entry in self.entries if entry.id not in digests}
+        return Snapshot(
+            self.number, entries, nodes, self.sources, self.excluded, self.unsendable, algorithm=SHA256
+        )
+
     def names_changed_since(self, earlier: "Snapshot") -> set[str]:
         entries = {entry.name for entry in set(self.entries) ^ set(earlier.entries)}
         return entries | {name for name, _ in self.nodes.items() ^ earlier.nodes.items()}
@@ -156,4 +167,4 @@ class Snapshot:
     @cached_property
     def _digest(self) -> str:
         without_ids = [entry[1:] for entry in self.entries]
-        return hashlib.sha256(os.fsencode(repr((without_ids, sorted(self.nodes.items()))))).hexdigest()
+        return self.algorithm.of_bytes(os.fsencode(repr((without_ids, sorted(self.nodes.items())))))

@@ -5,11 +5,11 @@ import contextlib
 import hashlib
 import threading
 
-from hushcast import Entry
 from hushcast.client.storage.download_job import DownloadJob
 from hushcast.client.storage.folder import Folder
 from hushcast.client.storage.installing import Installer
 from hushcast.lab.workloads import mark_finished
+from hushcast.protocol.catalogue import Entry
 
 
 def sha256(data):

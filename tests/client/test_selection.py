@@ -1,7 +1,8 @@
 import pytest
 
-from hushcast import Entry, InputError
+from hushcast import InputError
 from hushcast.client.selection import select
+from hushcast.protocol.catalogue import Entry
 
 NAMES = ["a.txt", "a[1]", "a1", "café", "docs/a.txt", "docs/deep/b.md", "docs2/c.md"]
 CATALOGUE = [Entry(number, name, 1, 0, False, "") for number, name in enumerate(NAMES)]

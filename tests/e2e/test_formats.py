@@ -9,12 +9,12 @@ import pytest
 
 import hushcast
 from hushcast.lab.workloads import make_library
-from hushcast.protocol import datagrams
 from hushcast.protocol.catalogue import read_page
 from hushcast.protocol.messages import Extent, Grant, Hello, Report, Request, Row, Want, decode
 from hushcast.protocol.repair import repair_symbols
 from hushcast.protocol.sealing import unseal
 from hushcast.server.access.state import _new_identity
+from tests.protocol.blocks import build
 from tests.support import assert_holds, fetch, local_server
 
 ZEROS = "00" * 32
@@ -55,7 +55,7 @@ def test_the_catalogue():
 
 def test_datagrams_sealing_and_repair():
     symbols = np.arange(24, dtype=np.uint8).reshape(3, 8)
-    assert datagrams.build(7, 9, 3, 2, symbols[:1]).tobytes().hex() == (
+    assert build(7, 9, 3, 2, symbols[:1]).tobytes().hex() == (
         "01030000070000000900000002008f9f0001020304050607"
     )
     sealed = bytes.fromhex("65517ddb3ec79051cc8615b69053955c6a5932f2")

@@ -43,7 +43,8 @@ def test_extents_add_up_across_a_bucket_edge(places, start):
         into[:] = FILE[offset : offset + len(into)].data
 
     assert (
-        sum_extents(50, index.within(base + start, base + start + 50), read) == expected[start:][:50]
+        sum_extents(np.empty(50, np.uint8), index.within(base + start, base + start + 50), read)
+        == expected[start:][:50]
     ).all()
 
 

@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hushcast import Entry, ProtocolError
+from hushcast import ProtocolError
 from hushcast.protocol import limits
-from hushcast.protocol.catalogue import read_page
+from hushcast.protocol.catalogue import Entry, read_page
 from hushcast.protocol.changes import Fingerprints
 from hushcast.protocol.grants import compact, expand
 from hushcast.protocol.messages import Extent, Grant, Row, decode, encode

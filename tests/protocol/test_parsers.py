@@ -10,12 +10,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hushcast import Entry, InputError, ProtocolError
+from hushcast import InputError, ProtocolError
 from hushcast.protocol import datagrams
-from hushcast.protocol.catalogue import read_page, write_pages
+from hushcast.protocol.catalogue import Entry, read_page, write_pages
 from hushcast.protocol.messages import Browse, Page, decode, encode
 from hushcast.protocol.tickets import Ticket, parse_ticket
 from tests.fuzz import MESSAGES, TARGETS
+from tests.protocol.blocks import build
 
 VALUES = st.recursive(
     st.none() | st.booleans() | st.integers(-(2**63), 2**64 - 1) | st.floats() | st.text() | st.binary(),
@@ -75,7 +76,7 @@ def test_unknown_fields_are_ignored():
 @given(st.integers(0, 8 * 512 - 1), st.integers(0, 2**32 - 1))
 def test_a_flipped_bit_drops_that_datagram_alone(bit, seed):
     payloads = np.random.default_rng(seed).integers(0, 256, (3, 496), np.uint8)
-    batch = datagrams.build(seed, 2**32 - 2, 2**24 - 1, 7, payloads)
+    batch = build(seed, 2**32 - 2, 2**24 - 1, 7, payloads)
     batch[1, bit // 8] ^= 1 << bit % 8
     numbers, blocks, symbols, left = datagrams.DatagramBuffer.of_lines(batch).parse(seed)
     assert (numbers, blocks, symbols) == ([2**32 - 2, 0], [2**24 - 1] * 2, [7, 9])

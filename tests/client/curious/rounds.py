@@ -14,7 +14,6 @@ from hushcast.content.scanning import scan
 from hushcast.lab.scoring import Truth, named_rows, score
 from hushcast.lab.snooping import rules
 from hushcast.lab.workloads import Needs
-from hushcast.protocol import datagrams
 from hushcast.protocol.bitmaps import to_bitmap
 from hushcast.protocol.catalogue import Entry
 from hushcast.protocol.messages import Request, Want
@@ -22,6 +21,7 @@ from hushcast.server.delivery.encoder import Encoder
 from hushcast.server.planning.budget import Budget
 from hushcast.server.planning.planner import Planner
 from hushcast.server.settings import Settings
+from tests.protocol.blocks import build
 
 DATAGRAM = 1472
 
@@ -75,7 +75,7 @@ class Round:
         layout, encoder = self.broadcast.layout, Encoder(self.broadcast, self.sources)
         recording = Recording(DATAGRAM, None)
         for block in range(layout.blocks):
-            batch = datagrams.build(self.broadcast.round, 1, block, 0, encoder.block(block))
+            batch = build(self.broadcast.round, 1, block, 0, encoder.block(block))
             recording.add(batch[~lost(block, len(batch))])
         taken = tuple(
             Participation(self.ids(each.wants), self.ids(each.has), self.broadcast.grant(client, 15, False))

@@ -12,11 +12,11 @@ from hushcast.client.curious.recording import Recording
 from hushcast.client.curious.solving import Solver
 from hushcast.lab.scoring import Truth, score
 from hushcast.lab.workloads import Needs, random_needs
-from hushcast.protocol import datagrams
 from hushcast.protocol.layout import Layout
 from hushcast.protocol.messages import MODES
 from hushcast.protocol.repair import repair_symbols
 from tests.client.curious.rounds import DATAGRAM, PAPER, Round, equal, needs, noise
+from tests.protocol.blocks import build
 
 
 def origins(findings):
@@ -131,10 +131,10 @@ def test_lost_datagrams_hide_no_row_unless_they_hold_its_end(tmp_path):
 def test_the_opponent_mends_its_recording_with_the_repair_that_others_asked_for():
     source = np.random.default_rng(0).integers(0, 256, (20, DATAGRAM - 16), np.uint8)
     recording, layout = Recording(DATAGRAM, 7), Layout(DATAGRAM, source.size)
-    assert recording.add(datagrams.build(8, 1, 0, 0, source)) == 0  # another round's
-    recording.add(datagrams.build(7, 1, 0, 3, source[3:]))
+    assert recording.add(build(8, 1, 0, 0, source)) == 0  # another round's
+    recording.add(build(7, 1, 0, 3, source[3:]))
     assert not recording.stream(layout).blocks[0].heard.all()
-    recording.add(datagrams.build(7, 1, 0, 20, repair_symbols(source, 6)))
+    recording.add(build(7, 1, 0, 20, repair_symbols(source, 6)))
     data, heard = recording.stream(layout).blocks[0]
     assert heard.all() and data.tobytes() == source.tobytes()
 

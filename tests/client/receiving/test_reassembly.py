@@ -5,6 +5,7 @@ from hushcast.client.receiving.feedback import Feedback
 from hushcast.client.receiving.reassembly import Reassembly
 from hushcast.protocol import datagrams, limits
 from hushcast.protocol.layout import Layout
+from tests.protocol.blocks import build
 
 LAYOUT = Layout(512, 10**9)
 SYMBOLS = np.random.default_rng(0).integers(0, 256, (720, LAYOUT.symbol_bytes), np.uint8)
@@ -15,11 +16,11 @@ def feed(state, lines):
 
 
 def test_any_order_and_duplicates_make_one_block():
-    state, batch = Reassembly(1, LAYOUT, [0]), datagrams.build(1, 1, 0, 0, SYMBOLS)
+    state, batch = Reassembly(1, LAYOUT, [0]), build(1, 1, 0, 0, SYMBOLS)
     order = np.random.default_rng(1).permutation(np.r_[1:720, 5:300])
     assert feed(state, batch[order]) == []
     assert state.missing() == ()  # it may be on its way
-    feed(state, datagrams.build(1, 721, 1, datagrams.HEARTBEAT, SYMBOLS[:1]))
+    feed(state, build(1, 721, 1, datagrams.HEARTBEAT, SYMBOLS[:1]))
     assert state.missing() == ((0, 1),)
     ((number, block),) = feed(state, batch[:3])
     assert (number, block, state.done) == (0, SYMBOLS.tobytes(), True)
@@ -28,9 +29,9 @@ def test_any_order_and_duplicates_make_one_block():
 def test_only_so_many_blocks_are_open_and_the_earliest_win():
     state = Reassembly(1, LAYOUT, range(200))
     for block in reversed(range(200)):
-        feed(state, datagrams.build(1, 1, block, 0, SYMBOLS[:1]))
+        feed(state, build(1, 1, block, 0, SYMBOLS[:1]))
     assert state.missing() == tuple((block, 719) for block in range(limits.OPEN_BLOCKS))
-    assert feed(state, datagrams.build(1, 2, 199, 1, SYMBOLS[1:])) == []
+    assert feed(state, build(1, 2, 199, 1, SYMBOLS[1:])) == []
 
 
 def test_silence_makes_a_client_join_again():
@@ -39,7 +40,7 @@ def test_silence_makes_a_client_join_again():
 
 
 def test_every_check_is_looked_at_once_damage_has_shown():
-    state, batch = Reassembly(1, LAYOUT, [0]), datagrams.build(1, 1, 0, 0, SYMBOLS)
+    state, batch = Reassembly(1, LAYOUT, [0]), build(1, 1, 0, 0, SYMBOLS)
     batch[[400, 600], 99] ^= 1
     feed(state, batch[:300])
     feed(state, batch[300:500])
@@ -56,7 +57,7 @@ def test_a_window_is_outgrown_if_it_is_brief_or_often_full(at_once, mbit, outgro
     state, verdicts = Reassembly(1, LAYOUT, []), []
     feedback = Feedback(state, 92, 15, now=0)
     for sent in range(at_once, 1000, at_once):
-        feed(state, datagrams.build(1, sent, 0, 0, SYMBOLS[:at_once]))
+        feed(state, build(1, sent, 0, 0, SYMBOLS[:at_once]))
         now = sent * 1514 * 8 / mbit / 1e6
         verdicts.append(feedback.outgrows_window(now))
         feedback.due_report(0, now)

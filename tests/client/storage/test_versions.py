@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hushcast import Entry
 from hushcast.client.storage.reused_spans import ReusedSpan, ReusedSpans
 from hushcast.client.storage.versions import find_older_versions
 from hushcast.content import chunks
 from hushcast.content.sources import Stamp
+from hushcast.protocol.catalogue import Entry
 
 SMALL, LARGE = 50_000, 50_000_000
 

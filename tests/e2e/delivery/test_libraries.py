@@ -76,7 +76,7 @@ async def test_getting_again_does_nothing_and_hashes_nothing(library, tmp_path, 
     async with local_server(library, tmp_path / "state", max_wait=0) as local:
         await fetch(local, ["."], into)
     before = {path: path.stat().st_ctime_ns for path in into.rglob("*")}
-    monkeypatch.setattr(Source, "sha256", lambda *_: pytest.fail("a file was hashed again"))
+    monkeypatch.setattr(Source, "digest", lambda *_: pytest.fail("a file was hashed again"))
     async with local_server(library, tmp_path / "state") as local:
         delivery = await fetch(local, ["."], into)
     assert {file.status for file in delivery.files} == {"present"}

@@ -9,8 +9,8 @@ import pytest
 from hushcast import interfaces
 from hushcast.client.receiving.group_socket import GroupSocket
 from hushcast.client.receiving.receiver import Receiver
-from hushcast.protocol import datagrams
 from hushcast.server.delivery.sender import Route, Sender
+from tests.protocol.blocks import build
 
 SIZE = 1472
 linux_only = pytest.mark.skipif(not interfaces.LINUX, reason="only Linux does this")
@@ -28,7 +28,7 @@ def link():
     ):
 
         async def passed(first, count, at_once=1):
-            batch = datagrams.build(7, first, 0, 0, np.zeros((count, SIZE - 16), np.uint8))
+            batch = build(7, first, 0, 0, np.zeros((count, SIZE - 16), np.uint8))
             for start in range(0, count, at_once):
                 await sender.send(batch[start : start + at_once])
             return list(receiver.drain(SIZE)[0].parse(7).numbers)

@@ -14,6 +14,7 @@ from hushcast.protocol import datagrams
 from hushcast.protocol.datagrams import HEADER_BYTES, HEARTBEAT
 from hushcast.protocol.layout import Layout
 from hushcast.protocol.sealing import seal
+from tests.protocol.blocks import build
 from tests.support import MB, OnGrant, assert_holds, content, fetch, local_server, run_round
 
 SWAP = [Needs(("a",), ("b",)), Needs(("b",), ("a",))]
@@ -81,7 +82,7 @@ class Forger(Observer):
         numbers, blocks, indices, _ = datagrams.DatagramBuffer.of_lines(heard).parse(self._round)
         for line, (number, block, index) in enumerate(zip(numbers, blocks, indices, strict=True)):
             if block == 0 and index != HEARTBEAT:
-                heard[line] = datagrams.build(self._round, int(number), 0, int(index), symbols[index][None])
+                heard[line] = build(self._round, int(number), 0, int(index), symbols[index][None])
         return heard
 
 
@@ -89,7 +90,7 @@ class Forger(Observer):
 async def test_a_forged_block_delays_but_never_corrupts(library, tmp_path, caplog, knows_key):
     report, _, folders = await run_round(library, SWAP, tmp_path, {0: Forger(knows_key)}, rate="400mbit")
     assert (report.delivered, report.private_clients) == (2, 1)
-    assert ("wrong SHA-256" in caplog.text) == knows_key
+    assert ("wrong hash" in caplog.text) == knows_key
     for folder in folders:
         assert_holds(folder, library, "ab")
 

@@ -96,7 +96,7 @@ async def test_ids_outside_the_scope_can_be_neither_asked_for_nor_claimed(librar
     for grant in grants:
         assert sum(row.length for row in grant.rows) == 5000
         assert {extent.content for row in grant.rows for extent in row.extents} <= {ids["course/a"]}
-    assert grants[0].direct == (mode != "sealed")
+    assert grants[0].direct == (mode not in ("sealed", "masked"))
 
 
 async def test_a_file_outside_the_scope_is_in_no_row_even_where_it_would_cancel(library, tmp_path):

@@ -128,8 +128,8 @@ async def test_a_large_file_with_another_time_is_hashed_only_if_its_chunks_are_t
     tmp_path, monkeypatch
 ):
     monkeypatch.setattr("hushcast.client.storage.holdings._LEAST_SUSPECT_BYTES", MB)
-    hashed, sha256 = [], Source.sha256
-    monkeypatch.setattr(Source, "sha256", lambda self, stop: hashed.append(self.root) or sha256(self, stop))
+    hashed, digest = [], Source.digest
+    monkeypatch.setattr(Source, "digest", lambda self, *rest: hashed.append(self.root) or digest(self, *rest))
     library = {"same": OLD[::-1], "differs": OLD[:-1] + b"x"}
     write_files(tmp_path / "library", library)
     async with local_server(tmp_path / "library", tmp_path / "state", max_wait=0) as local:
@@ -157,7 +157,7 @@ async def test_keys_that_collide_cost_a_retry(tmp_path, monkeypatch, caplog):
     monkeypatch.setattr("xxhash.xxh3_64_intdigest", lambda data: 0)
     changed = OLD[:1000] + b"x" + OLD[1001:] + b"and more"  # the first chunk keeps its length
     _, (delivery,) = await update(tmp_path, {"image": changed}, [{"image": OLD}])
-    assert "wrong SHA-256" in caplog.text and delivery.received_bytes > len(changed)
+    assert "wrong hash" in caplog.text and delivery.received_bytes > len(changed)
 
 
 async def test_a_frame_that_inflates_past_its_size_leaves_the_old_file_untouched(

@@ -134,9 +134,9 @@ async def test_a_file_that_is_being_hashed_is_waited_for_only_by_those_that_want
     local, library, into, monkeypatch
 ):
     await hushcast.ls(ticket=local.ticket)
-    sha256, may_hash = Source.sha256, threading.Event()
-    monkeypatch.setattr(hashing, "_SCAN_WAIT_SECONDS", 0.05)
-    monkeypatch.setattr(Source, "sha256", lambda *given: may_hash.wait(20) and sha256(*given))
+    digest, may_hash = Source.digest, threading.Event()
+    monkeypatch.setattr(hashing, "SCAN_WAIT_SECONDS", 0.05)
+    monkeypatch.setattr(Source, "digest", lambda *given: may_hash.wait(20) and digest(*given))
     make_library(library, {"folder/large": 4000})
     patient = asyncio.create_task(fetch(local, ["folder"], into.with_name("patient")))
     await fetch(local, ["a"], into)
@@ -185,7 +185,7 @@ async def test_a_file_that_is_deleted_midway_fails_and_the_others_arrive(tmp_pat
 
 
 async def test_a_get_replaces_what_it_has_written_itself(tmp_path, into):
-    sizes = dict.fromkeys("abc", 3 * MB)
+    sizes = dict.fromkeys("abc", 8 * MB)  # more than the server reads ahead
     library, newer = (
         make_library(tmp_path / "library", sizes),
         make_library(tmp_path / "newer", sizes, seed=1),
@@ -198,7 +198,7 @@ async def test_a_get_replaces_what_it_has_written_itself(tmp_path, into):
 
     async with local_server(library, tmp_path / "state", max_wait=0, rate="200mbit") as local:
         delivery = await fetch(local, ["."], into, on_progress=replace_all)
-    assert delivery.received_bytes > 11 * MB
+    assert delivery.received_bytes > 31 * MB
     assert_holds(into, library, "abc")
 
 

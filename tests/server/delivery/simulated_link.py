@@ -119,7 +119,7 @@ def simulate(size, hosts, link=None, rate=None, seed=0, limit=120):
             return Result(now, size, sent)
         link.offer_other(now)
         while isinstance(burst := schedule.next_step(now), Burst):
-            batch = datagrams.build(broadcast.round, schedule.next_number, *burst[:2], zeros[: burst.size])
+            batch = _datagrams_of(burst, broadcast.round, zeros).numbered(schedule.next_number)
             schedule.on_sent(burst, now)
             sent.append((now, burst))
             for datagram in batch:
@@ -148,6 +148,12 @@ def simulate(size, hosts, link=None, rate=None, seed=0, limit=120):
     raise AssertionError(f"the multicast did not end within {limit} s")
 
 
+def _datagrams_of(burst, round_id, zeros):
+    if burst.resent:
+        return datagrams.Frames.of(round_id, burst.block, 0, zeros).part(list(burst.resent))
+    return datagrams.Frames.of(round_id, burst.block, burst.symbol, zeros[: burst.size])
+
+
 def _pass_on(host, datagram, burst, now, rng):
     if host.done_at or host.dropout or rng.random() < host.loss or host.drops(now, burst):
         return
@@ -157,4 +163,4 @@ def _pass_on(host, datagram, burst, now, rng):
 
 
 def is_repair(burst):
-    return 720 <= burst.symbol < HEARTBEAT
+    return bool(burst.resent) or 720 <= burst.symbol < HEARTBEAT

@@ -142,7 +142,7 @@ def test_each_client_decodes_just_what_it_wants_within_its_scope(drawn, limit, m
         assert sorted(decoded) == sorted(
             (content, at) for content, start, end in wants for at in range(start, end)
         )
-        assert mode == "sealed" or client_request.scope is None or client in plan.direct
+        assert mode in ("sealed", "masked") or client_request.scope is None or client in plan.direct
     assert sum(stretch.code.T_k * stretch.length for stretch in plan.stretches) <= plan.requested_bytes
 
 

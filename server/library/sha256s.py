@@ -1,0 +1,92 @@
+"""The SHA-256 of the library's content, which is computed only once some client needs it.
+
+Older clients know content by it, and newer ones may have to print it. Whoever asks first has the whole
+library hashed. If only its own files were, another ticket could tell from a delay which files those are.
+"""
+
+import asyncio
+import math
+import time
+from collections.abc import Collection, Iterable
+from pathlib import Path
+
+from hushcast.content.digests import SHA256
+from hushcast.content.hashes import HashCache
+from hushcast.content.sources import Source
+from hushcast.server.library.hashing import Hashing
+from hushcast.server.library.snapshot import Snapshot
+
+_POLL_SECONDS = 0.02
+
+
+class Sha256s:
+    """Hashes the library a second time, in the background."""
+
+    def __init__(self, cache_path: Path) -> None:
+        self._cache_path = cache_path
+        self._hashing: Hashing | None = None  # its cache is loaded at the first use
+        self._started_for = 0  # the number of a snapshot
+        self._starting = asyncio.Lock()
+
+    @property
+    def caches(self) -> list[HashCache]:
+        """Its cache, if that has been loaded."""
+        return [self._hashing.cache] if self._hashing else []
+
+    @property
+    def is_busy(self) -> bool:
+        return self._hashing is not None and self._hashing.is_busy
+
+    async def start(self, library: Snapshot) -> None:
+        """Begin to hash the contents of the whole library that have no SHA-256 yet."""
+        hashing = await self._loaded()
+
+        def choose_batch() -> dict[str, Source]:
+            hashing.cache.forget_all_but(library.files)
+            hashing.cache.save()
+            return hashing.unclaimed({source.name: source for source in library.sources.values()})
+
+        async with self._starting:
+            if library.number > self._started_for:
+                if batch := await asyncio.to_thread(choose_batch):
+                    hashing.start_batch(batch)
+                self._started_for = library.number
+
+    async def wait_for(self, sources: Iterable[Source], seconds: float = math.inf) -> None:
+        """Until these have been hashed, or have failed to be."""
+        hashing, deadline = await self._loaded(), time.monotonic() + seconds
+        for source in sources if hashing.is_busy else ():
+            while not hashing.cache.knows(source.name, source.stamp):
+                if not hashing.is_busy or time.monotonic() > deadline:
+                    return
+                await asyncio.sleep(_POLL_SECONDS)
+
+    async def known(self, visible: Snapshot, contents: Collection[int]) -> dict[int, str]:
+        """By id, the SHA-256 of those of the contents that have been hashed."""
+        cache = (await self._loaded()).cache
+
+        def look_up() -> dict[int, str]:
+            sources = ((content, visible.sources.get(content)) for content in contents)
+            found = ((content, cache.hash_of(each.name, each.stamp)) for content, each in sources if each)
+            return {content: digest for content, digest in found if digest}
+
+        return await asyncio.to_thread(look_up)
+
+    async def view_of(self, visible: Snapshot) -> Snapshot:
+        """A snapshot as an older client must see it. Content that has not been hashed yet is unready."""
+        revision = (await self._loaded()).cache.revision
+        if (view := visible.sha256_views.get(revision)) is None:
+            view = await asyncio.to_thread(visible.with_sha256, await self.known(visible, visible.sources))
+            visible.sha256_views.clear()
+            visible.sha256_views[revision] = view
+        return view
+
+    async def close(self) -> None:
+        if self._hashing:
+            await self._hashing.close()
+
+    async def _loaded(self) -> Hashing:
+        if self._hashing is None:
+            cache = await asyncio.to_thread(HashCache, self._cache_path, SHA256)
+            self._hashing = self._hashing or Hashing(cache)
+        return self._hashing
