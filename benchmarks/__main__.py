@@ -6,11 +6,11 @@ from pathlib import Path
 
 import click
 
-from benchmarks import fleet, links, masks, peers, tools
+from benchmarks import fleet, links, masks, pair, peers, tools
 from benchmarks.updates import UPDATES
 
-WITHOUT_PEERS = {"links": links.main, "followers": fleet.push, "masks": masks.main}
-PARTS = [*peers.workloads(), *UPDATES, *WITHOUT_PEERS]
+WITHOUT_PEERS = {"links": links.main, "tcp": links.beside_tcp, "followers": fleet.push, "masks": masks.main}
+PARTS = ["pair", *peers.workloads(), *UPDATES, *WITHOUT_PEERS]
 
 
 @click.command()
@@ -23,13 +23,15 @@ def main(chosen: tuple[str, ...], names: tuple[str, ...], runs: int) -> None:
     if missing and names != ("hushcast",):
         raise click.ClickException(f"the peers are missing; run: apt-get install {' '.join(missing)}")
     for part in chosen or PARTS:
-        if part in WITHOUT_PEERS:
-            print()
+        print()
+        if part == "pair":
+            pair.main(names, runs)
+        elif part in WITHOUT_PEERS:
             WITHOUT_PEERS[part]()
-            continue
-        with tempfile.TemporaryDirectory(prefix="hushcast-") as folder:
-            work = UPDATES[part](Path(folder)) if part in UPDATES else peers.workloads()[part]
-            peers.compare(work, list(names or peers.tools_for(work)), runs)
+        else:
+            with tempfile.TemporaryDirectory(prefix="hushcast-") as folder:
+                work = UPDATES[part](Path(folder)) if part in UPDATES else peers.workloads()[part]
+                peers.compare(work, list(names or peers.tools_for(work)), runs)
 
 
 main()

@@ -1,6 +1,6 @@
 """How well hushcast finds a link's rate with no `--rate`, and what it leaves to TCP."""
 
-import os
+import itertools
 import sys
 import time
 from functools import partial
@@ -31,8 +31,7 @@ with open(sys.argv[1], "w", buffering=1) as notes:
         print(time.time(), total, file=notes)
 """
 
-
-TCP_RUNS = int(os.environ.get("RUNS", 5))
+_TCP_RUNS = 5
 _TCP_LEAD_SECONDS = 2.0
 
 
@@ -74,13 +73,13 @@ def main() -> None:
             print(f"| {title} | {size} | {seconds:.2f} | {size * MB / link_bytes:.0%} | {wire} |", flush=True)
 
 
-def beside_tcp(cases=(("cubic", True), ("cubic", False), ("bbr", True), ("bbr", False))) -> None:
+def beside_tcp() -> None:
     """The shares of a 100 Mbit/s link in each run, as file bytes and TCP payload, during hushcast's round."""
     print("| Beside | hushcast's share | TCP's share |\n|---|---|---|")
     with prepare(Work("", {"file": 50 * MB}, [Needs(("file",))] * 4, mbit=100)) as site:
-        for name, is_tcp_first in cases:
+        for name, is_tcp_first in itertools.product(("cubic", "bbr"), (True, False)):
             ours, theirs = [], []
-            for _ in range(TCP_RUNS):
+            for _ in range(_TCP_RUNS):
                 measure(site, partial(_beside_tcp, name, is_tcp_first))
                 seconds = round_report(site)["seconds"]
                 link_bytes = seconds * site.work.mbit * MB / 8

@@ -2,13 +2,13 @@
 
 import dataclasses
 import random
-import statistics
 import sys
+from collections.abc import Sequence
 
 import click
 
 from benchmarks import tools
-from benchmarks.trial import MB, Figures, Site, Work, measure, prepare
+from benchmarks.trial import MB, Figures, Site, Work, measure, median_of, prepare
 from hushcast.lab.workloads import Needs, catch_up_needs, mixed_sizes, random_needs, shuffle_needs
 
 TOOLS = {
@@ -18,6 +18,7 @@ TOOLS = {
     "udpcast": tools.with_udpcast,
     "http": tools.with_http,
     "rsync": tools.with_rsync,
+    "rsync-ssh": tools.with_rsync_over_ssh,
 }
 MULTICAST_PEERS = ("uftp", "udpcast")
 _LONG_RUN_SECONDS = 14  # a longer run is not repeated, to keep the whole benchmark short
@@ -115,7 +116,7 @@ def _as_one_archive(work: Work, size: int) -> Work:
     return dataclasses.replace(work, library={"archive": size}, needs=needs, asks_for_all=False, older=())
 
 
-def _medians(site: Site, names: list[str], runs: int) -> dict[str, Figures]:
+def medians_of(site: Site, names: Sequence[str], runs: int) -> dict[str, Figures]:
     work, results = site.work, {name: [] for name in names}
     unicast_bytes = sum(
         (site.library / name).stat().st_size for each in work.needs for name in site.files(each)
@@ -131,22 +132,18 @@ def _medians(site: Site, names: list[str], runs: int) -> dict[str, Figures]:
                 if name == "hushcast":
                     raise click.ClickException(f"hushcast failed: {error}") from None
                 print(f"a run of {name} failed and is left out: {error}", file=sys.stderr)
-    return {
-        name: Figures(*map(statistics.median, zip(*found, strict=True)))
-        for name, found in results.items()
-        if found
-    }
+    return {name: median_of(found) for name, found in results.items() if found}
 
 
 def compare(work: Work, names: list[str], runs: int) -> None:
     archived = [name for name in names if name in MULTICAST_PEERS and _has_many_wants(work)]
     with prepare(work) as site:
         wanted = site.wanted_bytes
-        medians = _medians(site, [name for name in names if name not in archived], runs)
+        medians = medians_of(site, [name for name in names if name not in archived], runs)
     if archived:
         with prepare(_as_one_archive(work, wanted)) as site:
-            medians |= _medians(site, archived, runs)
-    print(f"\n{work.title}\n")
+            medians |= medians_of(site, archived, runs)
+    print(f"{work.title}\n")
     print("| Tool | Seconds | Wire MB | Wire / wanted | CPU s: server, client | Memory MB: server, client |")
     print("|---|---|---|---|---|---|")
     for name, each in medians.items():

@@ -14,6 +14,7 @@ import tempfile
 import time
 from collections import defaultdict
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import hushcast
@@ -21,7 +22,15 @@ from benchmarks.lan import INTERFACE, SERVER, address
 from benchmarks.processes import HUSHCAST, Crew
 from benchmarks.trial import Launch, Site
 
-PACKAGES = {"uftp": "uftp", "udp-sender": "udpcast", "nginx": "nginx-light", "curl": "curl", "rsync": "rsync"}
+PACKAGES = {
+    "uftp": "uftp",
+    "udp-sender": "udpcast",
+    "nginx": "nginx-light",
+    "curl": "curl",
+    "rsync": "rsync",
+    "ssh": "openssh-client",
+    "sshd": "openssh-server",
+}
 FIRST_RELEASE = "753527b"
 _BUFFER = 4 << 20
 _SETTLE_SECONDS = 0.5
@@ -39,6 +48,15 @@ reverse lookup = no
 log file = /dev/null
 [library]
 path = {library}
+"""
+
+
+_SSHD = """
+HostKey {key}
+AuthorizedKeysFile {key}.pub
+StrictModes no
+PidFile none
+UseDNS no
 """
 
 
@@ -171,6 +189,23 @@ def with_rsync(site: Site, crew: Crew) -> Launch:
         listed.write_text("\n".join(needs.wants))
         only = [] if site.work.asks_for_all else [f"--files-from={listed}"]
         crew.start(lan.on(host, "rsync", "-az", *only, f"rsync://{address(SERVER)}/library/", folder))
+    return Launch(start, crew.members[1:], [server])
+
+
+def with_rsync_over_ssh(site: Site, crew: Crew) -> Launch:
+    """With ssh's fastest cipher, and with no compression, which only slows random bytes down."""
+    lan, key, settings = site.lan, site.scratch / "key", site.scratch / "sshd.conf"
+    subprocess.run(["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", key], check=True)
+    settings.write_text(_SSHD.format(key=key))
+    Path("/run/sshd").mkdir(exist_ok=True)  # sshd does not start without it
+    server = crew.start(lan.on(SERVER, shutil.which("sshd"), "-D", "-e", "-f", settings))
+    time.sleep(_SETTLE_SECONDS)
+    trusting = "-o StrictHostKeyChecking=no -o UserKnownHostsFile=/dev/null"
+    ssh = f"ssh -F none -i {key} -c aes128-gcm@openssh.com {trusting}"
+    start = time.monotonic()
+    for host, needs, folder in zip(lan.clients, site.work.needs, site.folders, strict=True):
+        sources = [f"{address(SERVER)}:{site.library / name}" for name in needs.wants]
+        crew.start(lan.on(host, "rsync", "-a", "-e", ssh, *sources, folder))
     return Launch(start, crew.members[1:], [server])
 
 

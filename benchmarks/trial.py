@@ -5,6 +5,7 @@ import contextlib
 import filecmp
 import os
 import shutil
+import statistics
 import subprocess
 import tempfile
 import time
@@ -19,6 +20,7 @@ from benchmarks.processes import Crew, Process
 from hushcast.lab.workloads import Needs, make_library, stock_all
 
 MB = 1_000_000
+_MOST_TOUCHED_BYTES = 1000 * MB
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,10 @@ class Figures(NamedTuple):
     client_memory: float
 
 
+def median_of(runs: Sequence[Figures]) -> Figures:
+    return Figures(*map(statistics.median, zip(*runs, strict=True)))
+
+
 @contextlib.contextmanager
 def prepare(work: Work) -> Iterator[Site]:
     top_level = Path(hushcast.__file__).parent
@@ -102,6 +108,16 @@ def prepare(work: Work) -> Iterator[Site]:
         yield Site(work, network, library, stock_all(library, work.needs, Path(top)), Path(top, "scratch"))
 
 
+def touch_memory(size: int) -> None:
+    """Write so many bytes to a file, and free them again.
+
+    A virtual machine may give free memory back to its host. Its next use then takes four times as long, which
+    would be charged at random to one tool or another.
+    """
+    with tempfile.TemporaryFile() as file:
+        file.writelines([bytes(MB)] * (min(size, _MOST_TOUCHED_BYTES) // MB))
+
+
 def measure(site: Site, tool: Tool, limit: float = 120) -> Figures:
     """Raises RuntimeError if the tool fails, takes over `limit` seconds or delivers a wrong file."""
     wanted = [
@@ -116,6 +132,7 @@ def measure(site: Site, tool: Tool, limit: float = 120) -> Figures:
         subprocess.run(["cp", "--archive", older, folder], check=True)  # which keeps holes
     shutil.rmtree(site.scratch, ignore_errors=True)
     site.scratch.mkdir()
+    touch_memory(sum(original.stat().st_size for _, original in wanted))
     os.sync()  # so that no tool pays for another's writing
     before = site.lan.sent()
     with Crew(site.scratch) as crew:

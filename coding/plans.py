@@ -1,6 +1,5 @@
 """A finished code: the rows of A_k, and the rows A_k^(i) that each client reads."""
 
-import html
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -99,6 +98,8 @@ class Plan:
 
     def _repr_html_(self) -> str:
         """How a notebook shows the plan."""
+        import html  # a server, which loads this module, would start later for it
+
         y = numbered("y", self.T_k)
         sections = {}
         if self.T_k * self.messages <= _MOST_DISPLAYED_ENTRIES:

@@ -18,7 +18,7 @@ from hushcast.protocol.messages import VERSION
 
 if TYPE_CHECKING:
     import numpy as np
-    from numpy.typing import NDArray
+    from numpy.typing import ArrayLike, NDArray
 
     from hushcast.protocol.sums import Bytes
 
@@ -35,7 +35,7 @@ NUMBERS = 2**32  # a datagram's number counts from 1, and wraps
 HEARTBEAT = 0xFFFF
 
 _VERSION_BITS, _SYMBOL_BITS = 8, 16
-_COUNTING = array("H", range(1 << 12))  # beyond any symbol index that a server sends
+_COUNTING = array("H", range(1 << 12))  # beyond the index of any source or RaptorQ symbol
 # The check is a sum that catches accidents, so that a bad datagram need not cost a block. It stops no forger.
 _CHECK_MODULUS = 65521  # the largest prime of 16 bits
 
@@ -60,8 +60,8 @@ class Batch(NamedTuple):
         """The datagrams in as few runs as there can be. Whole arrays are compared, which is far quicker."""
         start = 0
         while start < len(self.blocks):
-            most = min(len(self.blocks) - start, max(1, len(_COUNTING) - self.symbols[start]))
-            length = self._longest_run(start, most)
+            most = min(len(self.blocks) - start, len(_COUNTING) - self.symbols[start])
+            length = self._longest_run(start, most) if most > 1 else 1
             yield Run(self.blocks[start], self.symbols[start], self.payloads[start : start + length])
             start += length
 
@@ -157,19 +157,19 @@ class Frames(NamedTuple):
     sums: "NDArray[np.uint32]"
 
     @classmethod
-    def of(cls, round_id: int, block: int, first_symbol: int, payloads: "Bytes") -> "Frames":
+    def of(cls, round_id: int, block: int, indices: "ArrayLike", payloads: "Bytes") -> "Frames":
         """A datagram for each line of `payloads`. This is nearly all of the work, and can be done ahead."""
         import numpy as np
 
         count, size = payloads.shape
         lines = np.empty((count, HEADER_BYTES + size), np.uint8)
         lines[:, HEADER_BYTES:] = payloads
-        words, symbols = lines.view("<u4"), np.arange(first_symbol, first_symbol + count, dtype=np.uint32)
+        words, symbols = lines.view("<u4"), np.asarray(indices, np.uint32)
         words[:, :_SYMBOL_AND_CHECK] = block << _VERSION_BITS | VERSION, round_id, 0
         words[:, _SYMBOL_AND_CHECK] = symbols
         return cls(lines, symbols, words.sum(axis=1, dtype=np.uint32))
 
-    def part(self, which: slice | list[int]) -> "Frames":
+    def part(self, which: slice) -> "Frames":
         return Frames(self.lines[which], self.symbols[which], self.sums[which])
 
     def numbered(self, first: int) -> "Bytes":

@@ -43,6 +43,7 @@ class ClientFeatures(_Features, frozen=True):
     stays: bool = True  # it reads `Grant.stay`
     masks: bool = True  # it reads `Grant.seeds`
     blake3: bool = True  # it reads `Page.blake3`
+    parity: bool = True  # it reads parity symbols
 
 
 def _wire_name(field: str) -> str:

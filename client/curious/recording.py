@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hushcast.protocol import parity
 from hushcast.protocol.datagrams import HEARTBEAT, DatagramBuffer
 from hushcast.protocol.layout import Layout
 from hushcast.protocol.limits import BLOCK_SYMBOLS
@@ -44,6 +45,7 @@ class Recording:
         self.datagram_bytes = datagram_bytes
         self._round = round_id
         self._symbols: dict[int, dict[int, bytes]] = defaultdict(dict)  # by block, then by index
+        self._repaired: set[int] = set()  # blocks, by a repeated symbol or one beyond a full block's
         self._bytes_left = KEPT_BYTES
         self.newest_number = 0  # of the last datagram heard
 
@@ -60,7 +62,11 @@ class Recording:
         if self._bytes_left > 0:
             self._bytes_left -= sum(map(len, batch.payloads))
             for block, index, symbol in zip(batch.blocks, batch.symbols, batch.payloads, strict=True):
-                if index != HEARTBEAT:
+                if index == HEARTBEAT:
+                    continue
+                if index >= BLOCK_SYMBOLS or index in self._symbols[block]:
+                    self._repaired.add(block)
+                if index not in parity.INDICES:
                     self._symbols[block][index] = symbol.tobytes()
         return len(batch.blocks)
 
@@ -68,10 +74,11 @@ class Recording:
         return frozenset(self._symbols)
 
     def repaired_blocks(self, layout: Layout) -> frozenset[int]:
-        """The blocks of which a repair symbol was heard."""
-        return frozenset(
-            block for block, heard in self._symbols.items() if max(heard) >= layout.symbols(block)
+        """The blocks of which any kind of repair was heard."""
+        coded = (
+            block for block, heard in self._symbols.items() if max(heard, default=0) >= layout.symbols(block)
         )
+        return frozenset({*self._repaired, *coded})
 
     def covers(self, layout: Layout) -> bool:
         """Whether more listening would bring nothing."""

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from itertools import islice, takewhile
 
 from hushcast.content.spans import Spans
-from hushcast.protocol import limits
+from hushcast.protocol import limits, parity
 from hushcast.protocol.datagrams import HEARTBEAT, DatagramBuffer
 from hushcast.protocol.layout import Layout
 from hushcast.protocol.limits import BLOCK_SYMBOLS
@@ -42,6 +42,9 @@ class _OpenBlock:
         """Store consecutive symbols. Call `try_to_complete` before more than a batch has been added."""
         if self.whole is not None or first == HEARTBEAT:
             return
+        if first in parity.INDICES:  # each is a run by itself
+            self._mend(first - parity.FIRST_INDEX, payloads[0])
+            return
         own = max(0, min(len(payloads), self._count - first))
         if own:
             self.buffer.seek(first * self._symbol_bytes)
@@ -50,6 +53,16 @@ class _OpenBlock:
         for index, payload in enumerate(payloads[own:], first + own):
             if self._known <= self._too_few + _EXTRA_REPAIR_SYMBOLS:
                 self._repair[index] = payload.tobytes()
+
+    def _mend(self, which: int, payload: memoryview) -> None:
+        if mended := parity.mended_by(which, self.lost):
+            size, index = self._symbol_bytes, mended.bit_length() - 1
+            others = (each for each in parity.MEMBERS[which] if each < self._count and each != index)
+            with self.buffer.getbuffer() as block:
+                symbol = parity.xor(
+                    [payload, *(block[each * size : (each + 1) * size] for each in others)], size
+                )
+            self.add(index, [memoryview(symbol)])
 
     def try_to_complete(self) -> None:
         if self.whole is not None:

@@ -55,7 +55,9 @@ class Multicast:
         ]  # as the schedule numbers them
         self._grants = [ActiveGrant(encoder, clients[each], each.channel) for each in self._participants]
         states = {
-            client: ReceiverState(participant.name, grant.row_set, participant.features.returns)
+            client: ReceiverState(
+                participant.name, grant.row_set, participant.features.returns, participant.features.parity
+            )
             for client, (participant, grant) in enumerate(zip(self._participants, self._grants, strict=True))
         }
         self.schedule = Schedule(

@@ -90,16 +90,22 @@ class RateControl:
 
     def on_sample(self, sample: Sample) -> bool:
         """Adapt the rate. True if the next sample must begin after now, to show the new rate alone."""
-        excess_loss, shows_queue = self._random_loss.excess(sample), self._shows_queue(sample)
-        lossy = excess_loss > 0
+        lossy, shows_queue = self._random_loss.excess(sample) > 0, self._shows_queue(sample)
+        random_loss = self._random_loss.level if lossy else sample.loss
+        before_random_loss = sample._replace(
+            delivery_rate=sample.delivery_rate / (1 - min(random_loss, _MOST_RANDOM_LOSS))
+        )
         if share := self._fair_share.rate_for(
-            sample, self.rate, shows_queue=shows_queue, excess_loss=excess_loss
+            before_random_loss, self.rate, shows_queue=shows_queue, is_lossy=lossy
         ):
             self._suspect = self._trial = None
-            self._link_rate = max(self._link_rate, share)
+            if self._fair_share.is_holding:  # so that the rate grows fast once the link is ours again
+                self._link_rate = share / _FAST_GROWTH
+            self._starting = False
             self._calm_steps = 0
+            is_cut = share < _KEEPING_UP * self.rate
             self._set_rate(share)
-            return False
+            return is_cut
         if shows_queue:
             self._suspect = self._trial = None
             margin = min(_DEEPEST_QUEUE_CUT, _CUT_PER_QUEUE_SECOND * sample.delay - _QUEUE_CUT_RELIEF)

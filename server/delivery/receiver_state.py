@@ -64,10 +64,13 @@ class Ack(NamedTuple):
 class ReceiverState:
     """One connection in a multicast, as the server sees it."""
 
-    def __init__(self, ticket: str, row_set: RowSet, can_return: bool = False) -> None:
+    def __init__(
+        self, ticket: str, row_set: RowSet, can_return: bool = False, reads_parity: bool = False
+    ) -> None:
         """With `can_return`, the client is able to come back to the multicast after it has stalled."""
         self.ticket = ticket  # its name
         self.row_set = row_set
+        self.reads_parity = reads_parity
         self.returns_left = limits.RETURNS if can_return else 0
         self.ready = False  # it has said that it listens
         self.send_window = INITIAL_SEND_WINDOW  # datagrams that may be sent beyond `last_ack`

@@ -16,7 +16,6 @@ from collections.abc import Collection, Mapping
 from itertools import chain, repeat
 from typing import NamedTuple
 
-from hushcast.coding import gf2
 from hushcast.protocol import limits
 from hushcast.protocol.datagrams import HEARTBEAT
 from hushcast.protocol.limits import BLOCK_SYMBOLS
@@ -44,13 +43,13 @@ _SLOW_SHARE, _SLOWNESS_MEMORY_SECONDS = 0.75, 1.0  # of the recent time, in whic
 class Burst(NamedTuple):
     """`size` symbols of a block from index `symbol` on, or one heartbeat.
 
-    If source symbols are `resent`, it has just those, which need not follow each other.
+    A burst of cheap repair has just the source or parity symbols in `picked`, by their indices.
     """
 
     block: int
     symbol: int
     size: int
-    resent: tuple[int, ...] = ()
+    picked: tuple[int, ...] = ()
 
 
 class Schedule:
@@ -187,7 +186,7 @@ class Schedule:
             self._first_sent_at += paused_seconds
 
     def is_repair(self, burst: Burst) -> bool:
-        return bool(burst.resent) or self._layout.symbols(burst.block) <= burst.symbol < HEARTBEAT
+        return bool(burst.picked) or self._layout.symbols(burst.block) <= burst.symbol < HEARTBEAT
 
     def may_start(self, now: float) -> bool:
         """Whether enough clients have said that they listen, or have had the time to."""
@@ -237,9 +236,9 @@ class Schedule:
         return _BLOCKED_POLL_SECONDS if self.clients and not most else _POLL_SECONDS
 
     def _next_data(self, most: int) -> Burst | None:
-        for block, symbols in self._repairs.resends.items():
-            resent = tuple(gf2.ones(symbols)[:most])
-            return Burst(block, resent[0], len(resent), resent)
+        for block in self._repairs.cheap:
+            picked = self._repairs.cheap_indices(block)[:most]
+            return Burst(block, picked[0], len(picked), picked)
         while self._block < self._layout.blocks and not self._is_read(self._block):
             self._block = self._block + 1
             self._symbol = 0
@@ -251,9 +250,9 @@ class Schedule:
         return None
 
     def _advance(self, burst: Burst) -> None:
-        block, symbol, count, resent = burst
-        if resent:
-            self._repairs.on_resent(block, gf2.pack(resent))
+        block, symbol, count, picked = burst
+        if picked:
+            self._repairs.on_cheap_sent(block, picked)
         elif self.is_repair(burst):
             self._repairs.on_sent(block, count)
         elif symbol + count == self._layout.symbols(block):

@@ -8,8 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from hushcast.protocol import parity
 from hushcast.protocol.datagrams import HEADER_BYTES, HEARTBEAT, Frames
 from hushcast.protocol.repair import RepairEncoder
+from hushcast.protocol.sums import Bytes
 from hushcast.server.delivery.encoder import Encoder
 from hushcast.server.delivery.schedule import Burst
 
@@ -45,19 +47,24 @@ class Symbols:
 
     def of(self, burst: Burst) -> Frames:
         """The datagrams of a burst. That of a heartbeat holds noise."""
-        block, first, count, resent = burst
+        block, first, count, picked = burst
         if first == HEARTBEAT:
             noise = np.frombuffer(os.urandom(self._layout.symbol_bytes), np.uint8)
-            return Frames.of(self._round, block, HEARTBEAT, noise.reshape(1, -1))
+            return Frames.of(self._round, block, [HEARTBEAT], noise.reshape(1, -1))
         source = self._jobs[block].result()[block]
-        if first < len(source.lines):
-            return source.part(list(resent) or slice(first, first + count))
+        payloads = source.lines[:, HEADER_BYTES:]
+        if picked:
+            return Frames.of(
+                self._round, block, picked, np.stack([cheap_symbol(payloads, each) for each in picked])
+            )
+        if first < len(payloads):
+            return source.part(slice(first, first + count))
         if block not in self._repairs:
-            self._repairs[block] = RepairEncoder(source.lines[:, HEADER_BYTES:])
+            self._repairs[block] = RepairEncoder(payloads)
             if len(self._repairs) > _BLOCKS_KEPT:
                 self._repairs.popitem(last=False)
-        symbols = self._repairs[block].symbols(first - len(source.lines), count)
-        return Frames.of(self._round, block, first, symbols)
+        symbols = self._repairs[block].symbols(first - len(payloads), count)
+        return Frames.of(self._round, block, np.arange(first, first + count), symbols)
 
     def release_old_blocks(self) -> None:
         """For a multicast that makes way for another, so that only one at a time keeps many."""
@@ -74,13 +81,22 @@ class Symbols:
         self._keep_only(_BLOCKS_KEPT)
 
     def _frame(self, blocks: Sequence[int]) -> dict[int, Frames]:
-        return {
-            block: Frames.of(self._round, block, 0, self._encoder.block(block, self._scratch))
-            for block in blocks
-        }
+        framed = {}
+        for block in blocks:
+            symbols = self._encoder.block(block, self._scratch)
+            framed[block] = Frames.of(self._round, block, np.arange(len(symbols)), symbols)
+        return framed
 
     def _keep_only(self, blocks: int) -> None:
         while len(self._jobs) > blocks:
             block, job = self._jobs.popitem(last=False)
             if job.done() and not job.exception():
                 del job.result()[block]  # or it would live as long as the job's other blocks
+
+
+def cheap_symbol(source: Bytes, index: int) -> Bytes:
+    """A source or parity symbol of the block whose symbols are the lines of `source`."""
+    members = (
+        parity.MEMBERS[index - parity.FIRST_INDEX] if index in parity.INDICES else range(index, index + 1)
+    )
+    return np.asarray(np.bitwise_xor.reduce(source[members.start : members.stop : members.step]))

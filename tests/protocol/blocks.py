@@ -14,4 +14,4 @@ def recover(source, present, repair_symbols):
 
 def build(round_id, number, block, symbol, payloads):
     """A datagram for each line of `payloads`; numbers and symbol indices count up from those given."""
-    return Frames.of(round_id, block, symbol, payloads).numbered(number)
+    return Frames.of(round_id, block, range(symbol, symbol + len(payloads)), payloads).numbered(number)

@@ -79,7 +79,7 @@ def test_a_flipped_bit_drops_that_datagram_alone(bit, seed):
     batch = build(seed, 2**32 - 2, 2**24 - 1, 7, payloads)
     batch[1, bit // 8] ^= 1 << bit % 8
     numbers, blocks, symbols, left = datagrams.DatagramBuffer.of_lines(batch).parse(seed)
-    assert (numbers, blocks, symbols) == ([2**32 - 2, 0], [2**24 - 1] * 2, [7, 9])
+    assert (list(numbers), list(blocks), list(symbols)) == ([2**32 - 2, 0], [2**24 - 1] * 2, [7, 9])
     assert b"".join(left) == payloads[::2].tobytes()
 
 

@@ -59,6 +59,7 @@ class Host:
     latency: float = 0.0002
     ticket: str = "lab"
     can_return: bool = False
+    reads_parity: bool = True
     tells: Callable[[float, Report], Report] = lambda now, report: report  # a liar changes its reports
     done_at: float | None = None
     dropout: str | None = None
@@ -89,7 +90,7 @@ def one_file_to_all(size, clients):
 
 def schedule_for(broadcast, hosts, rate):
     states = {
-        client: ReceiverState(host.ticket, broadcast.row_sets[client], host.can_return)
+        client: ReceiverState(host.ticket, broadcast.row_sets[client], host.can_return, host.reads_parity)
         for client, host in enumerate(hosts)
     }
     return Schedule(broadcast, states, 15, rate, 0.0)
@@ -149,9 +150,8 @@ def simulate(size, hosts, link=None, rate=None, seed=0, limit=120):
 
 
 def _datagrams_of(burst, round_id, zeros):
-    if burst.resent:
-        return datagrams.Frames.of(round_id, burst.block, 0, zeros).part(list(burst.resent))
-    return datagrams.Frames.of(round_id, burst.block, burst.symbol, zeros[: burst.size])
+    indices = burst.picked or np.arange(burst.symbol, burst.symbol + burst.size)
+    return datagrams.Frames.of(round_id, burst.block, indices, zeros[: burst.size])
 
 
 def _pass_on(host, datagram, burst, now, rng):
@@ -163,4 +163,4 @@ def _pass_on(host, datagram, burst, now, rng):
 
 
 def is_repair(burst):
-    return bool(burst.resent) or 720 <= burst.symbol < HEARTBEAT
+    return bool(burst.picked) or 720 <= burst.symbol < HEARTBEAT
