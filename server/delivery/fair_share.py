@@ -98,7 +98,8 @@ class FairShare:
         previous, self._previous = self._previous, sample
         # One sample may hold a burst or a pause, so two must agree.
         recent = _Recent(
-            *sorted((previous.delivery_rate, sample.delivery_rate)),
+            least_delivery=min(previous.delivery_rate, sample.delivery_rate),
+            most_delivery=max(previous.delivery_rate, sample.delivery_rate),
             has_standing_delay=min(previous.delay, sample.delay) > _STANDING_DELAY_SECONDS,
         )
         if self._probe:
