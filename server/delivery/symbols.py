@@ -15,9 +15,9 @@ from hushcast.protocol.sums import Bytes
 from hushcast.server.delivery.encoder import Encoder
 from hushcast.server.delivery.schedule import Burst
 
-_BLOCKS_PER_JOB = 4  # handing work to the thread and back costs about a quarter as much as a block does
+_BLOCKS_PER_JOB = 8  # handing work to the thread and back costs about a quarter as much as a block does
 _BLOCKS_AHEAD = 3  # the next job starts when no more than these are left
-_BLOCKS_KEPT = 28  # and as many repair encoders; older ones are encoded again
+_BLOCKS_KEPT = 32  # and as many repair encoders; older ones are encoded again
 
 Job = asyncio.Future[dict[int, Frames]]  # by block
 
