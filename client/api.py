@@ -77,8 +77,8 @@ async def get(
         retry: Seconds to keep trying to reach the server: by default 2 at first, and 60 once it has answered.
         receive_buffer: The bytes of socket buffer to ask the system for.
         on_progress: Is called with the bytes of the client's rows that are done, and their total.
-        sha256: Give each outcome its `sha256`. The server computes that during the transfer, which can take
-            longer than the transfer does. Files are verified either way.
+        sha256: Give each outcome its `sha256`. That can take longer than the transfer does, and files
+            are verified without it.
 
     Returns:
         What became of each file, and what was received.

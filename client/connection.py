@@ -188,12 +188,12 @@ class Connection:
             lists.append(keys)
         return lists
 
-    async def sha256s(self, entries: Sequence[Entry]) -> dict[int, str]:
-        """By id, the SHA-256 of those of the entries that the library still has."""
+    async def sha256s(self, entries: Sequence[Entry], *, at_once: bool = False) -> dict[int, str]:
+        """By id, the SHA-256 of the entries that the library still has; `at_once`, of those hashed so far."""
         if not self.features.blake3:
             return {entry.id: entry.digest for entry in entries}
         contents = sorted({entry.id for entry in entries})
-        self.channel.post_padded(Digest(to_bitmap(contents)))
+        self.channel.post_padded(Digest(to_bitmap(contents), at_once))
         hashes = (await self._await_answer(Digests)).hashes
         if len(hashes) != len(contents) * HASH_BYTES:
             raise ProtocolError("the server sent another number of digests than was asked for")

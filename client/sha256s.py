@@ -25,11 +25,15 @@ _LEAST_ASKED_BYTES = 1 << 18
 async def ask_server(
     connection: Connection, chosen: Sequence[Entry], outcomes: Sequence[Outcome]
 ) -> dict[str, str]:
-    """By name, for the files that are large or have failed. A download never fails for want of these."""
+    """By name, for the files that are large or have failed. A download never fails for want of these.
+
+    It waits for the server only if a file has failed, since there is then no copy to hash. Otherwise the
+    wait would show a listener how far into the library the files lie.
+    """
     failed = {outcome.name for outcome in outcomes if outcome.error}
     asked = [entry for entry in chosen if entry.size >= _LEAST_ASKED_BYTES or entry.name in failed]
     with contextlib.suppress(UnreachableError, RefusedError):
-        by_id = await connection.sha256s(asked)
+        by_id = await connection.sha256s(asked, at_once=not failed)
         return {entry.name: by_id[entry.id] for entry in asked if entry.id in by_id}
     return {}
 

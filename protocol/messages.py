@@ -190,13 +190,17 @@ class Chunks(_Tagged, frozen=True):
 
 
 class Digest(_Tagged, frozen=True):
-    """The client, whose catalogue has BLAKE3 hashes, asks for the SHA-256 of the contents in this bitmap."""
+    """The client, whose catalogue has BLAKE3 hashes, asks for the SHA-256 of the contents in this bitmap.
+
+    With `at_once`, it wants only those that the server has computed already.
+    """
 
     contents: bytes
+    at_once: bool = False
 
 
 class Digests(_Tagged, frozen=True):
-    """The SHA-256 of each, in the order of their ids. It is all zeros for content that is gone."""
+    """The SHA-256 of each, in the order of their ids. It is all zeros for content that has none."""
 
     hashes: bytes
 

@@ -80,6 +80,8 @@ MESSAGES = [
     messages.Changed(),
     messages.Compare((0, 3)),
     messages.Chunks(0, b"keys", True),
+    messages.Digest(b"\5", True),
+    messages.Digests(bytes(64)),
     _GRANT,
     messages.Report(5, 6, 7, 8, ((0, 3),)),
     messages.Leave(),

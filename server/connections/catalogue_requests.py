@@ -14,7 +14,7 @@ from hushcast.errors import InputError, ProtocolError, RefusedError, Unreachable
 from hushcast.protocol import limits
 from hushcast.protocol.channel import Channel
 from hushcast.protocol.features import ClientFeatures
-from hushcast.protocol.messages import Browse, Digests, Page, Tree, TreeNotes, encode
+from hushcast.protocol.messages import Browse, Digest, Digests, Page, Tree, TreeNotes, encode
 from hushcast.protocol.size_classes import LEAST_MESSAGE_BYTES, pad
 from hushcast.server.access.quotas import Pool, Reservation
 from hushcast.server.access.tickets import TicketRecord
@@ -90,14 +90,15 @@ class CatalogueResponder:
             self.sent_digest = digest
             await self._send_pages(browse, visible, changed)
 
-    async def send_digests(self, bitmap: bytes) -> None:
+    async def send_digests(self, question: Digest) -> None:
         self._count_question("digests were")
         visible = await self._library.snapshot.within(self._scope)
-        if int.from_bytes(bitmap).bit_count() > limits.FILES:
+        if int.from_bytes(question.contents).bit_count() > limits.FILES:
             raise ProtocolError(f"over {limits.FILES:,} digests were asked for at once")
-        contents = await asyncio.to_thread(id_sets.common_ids, [bitmap])
+        contents = await asyncio.to_thread(id_sets.common_ids, [question.contents])
         with await self._reserve(len(contents) * _MEMORY_PER_NAME):
-            await self._wait_for_sha256(visible.sources[each] for each in contents if each in visible.sources)
+            sources = (visible.sources[each] for each in contents if each in visible.sources)
+            await self._wait_for_sha256(() if question.at_once else sources)
             known = await self._library.sha256s.known(visible, contents)
             hashes = b"".join(
                 SHA256.to_raw(known[each]) if each in known else bytes(HASH_BYTES) for each in contents

@@ -257,9 +257,9 @@ class Session:
                 self._has_only_browsed = isinstance(self._state, Idle)
             case Idle() | Waiting() | Receiving(), Compare(contents):
                 await self._catalogue.send_chunk_lists(contents)
-            case Idle() | Waiting() | Receiving(), Digest(bitmap):
+            case Idle() | Waiting() | Receiving(), Digest() as question:
                 self._delay = WaitCause.LIBRARY
-                await self._catalogue.send_digests(bitmap)
+                await self._catalogue.send_digests(question)
             case Idle(), Enrol() as enrol if not self._has_enrolled:
                 self._has_enrolled = True
                 self._parts.fleet.on_enrolled(self, enrol)
