@@ -185,7 +185,7 @@ class Transfer:
                 await self._backlog_has_space.wait()
                 buffer, more_wait = receiver.drain(self._grant.datagram_bytes)
                 if buffer.count and observer:
-                    buffer = DatagramBuffer.of_lines(observer.on_datagrams_received(buffer.as_lines()))
+                    buffer = _as_observed(buffer, observer)
                 if buffer.count and self._on_datagrams(buffer):
                     self._report(feedback, receiver)
                 elif self._away_reason is not None:
@@ -338,3 +338,10 @@ class Transfer:
         if not self._stays:
             for block in blocks:
                 self._reassembly.forget(block)
+
+
+def _as_observed(buffer: DatagramBuffer, observer: Observer) -> DatagramBuffer:
+    """What an observer leaves of some datagrams. The old buffer is quicker to parse than a new one."""
+    lines = buffer.as_lines()
+    left = observer.on_datagrams_received(lines)
+    return buffer if left is lines else DatagramBuffer.of_lines(left)

@@ -92,7 +92,9 @@ class Repairs:
         needed = min(lacking, symbols) - repair.sent_after(state.last_ack.number) - under_way.bit_count()
         if needed <= self.prompt.get(block, 0):
             return True
-        cheap = self._cheap_repair(state, lost, lost ^ under_way)
+        unmended = lost ^ under_way
+        # If it needs fewer symbols than it has lost, it has RaptorQ symbols, which resending would waste.
+        cheap = self._cheap_repair(state, lost, unmended) if unmended.bit_count() <= needed else 0
         if cheap and self._charge_as_prompt(state, cheap.bit_count()):
             self._left[state] -= cheap.bit_count()
             self.cheap[block] = self.cheap.get(block, 0) | cheap

@@ -103,7 +103,8 @@ def test_a_small_mtu(lan, swap, host):
 
 def test_an_mtu_that_shrinks_mid_round(lan, swap):
     def shrink():
-        lan.ip(SERVER, f"link set {INTERFACE} mtu 1000")
+        for host in (SERVER, *lan.clients):
+            lan.ip(host, f"link set {INTERFACE} mtu 1000")
 
     assert swap(size=4 * MB, serve=["--rate", "30mbit"], meanwhile=shrink)[1] == [None, None]
 

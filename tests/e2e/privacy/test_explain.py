@@ -63,7 +63,8 @@ def test_a_wide_instance_with_odd_names_is_cut_short(commands):
     (commands.folder / "odd.json").write_text(json.dumps({"messages": messages, "clients": clients}))
     screen = explain(commands, "odd.json", "--curious", "last", "--figure", "odd.svg")
     assert "\x1b" not in screen and "of 90 columns" in screen and "... 2 more" in screen
-    assert "What client last can prove" in screen and screen.count("client last is told") == 2
+    assert "What client last can prove" in screen
+    assert screen.count("client last is told") == 2 * 2  # for each want, with masks and without
 
 
 @pytest.mark.parametrize(

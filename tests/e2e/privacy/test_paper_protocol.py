@@ -115,7 +115,7 @@ def test_an_audit_sends_a_researchers_own_code(commands):
     (commands.folder / "A.txt").write_text("1 1 0\n")
     done = commands.run("audit", "problem", "--code", "A.txt")
     assert (done.returncode, done.stderr.count("\n")) == (1, 1)
-    assert "client 1 cannot decode" in done.stderr
+    assert "client 2 cannot decode" in done.stderr
 
 
 def test_the_demo_takes_a_scheme(commands):

@@ -103,7 +103,8 @@ def test_the_new_code_takes_over_tickets_state_and_half_a_download(old, new, tmp
     assert delivery["resumed_bytes"] > MB
     assert delivery["resumed_bytes"] + delivery["received_bytes"] == size
     assert_holds(tmp_path / "into", library, ["large"])
-    assert content(tmp_path / "state") == old_state
+    new_state = content(tmp_path / "state")
+    assert new_state.pop("hashes.blake3") and new_state == old_state
     assert hash_cache.stat().st_mtime_ns == cache_written  # hashing the library again would rewrite it
 
     new.run("revoke", "lab-1", "--state", "state")

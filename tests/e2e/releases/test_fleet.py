@@ -1,5 +1,6 @@
 """Followers, tickets with limits, `fleet.json` and caches, which have been released since 0.2.0."""
 
+import hashlib
 import json
 import random
 
@@ -65,8 +66,10 @@ def test_the_other_version_takes_over_the_fleet(old, new, serving, library):
     stop(server)
 
     other.serve(library, "--max-wait", 0, listen=address)
-    (away,) = machines(other, "--wait", 10)
-    assert (away["id"], away["connected"], away["state"]) == (before["id"], False, "up to date")
+    (away,) = machines(new, "--wait", 10) if other is new else machines(old)
+    # After a downgrade, the server cannot check a BLAKE3 digest, so it waits for the follower to report.
+    state = "up to date" if other is new else "behind"
+    assert (away["id"], away["connected"], away["state"]) == (before["id"], False, state)
     write_files(library, {"folder/new": b"new"})
     other.start(*follow, ticket=ticket)
     (back,) = machines(other, "--wait", 30)
@@ -83,7 +86,6 @@ def test_the_new_code_uses_the_old_caches(old, new, library, tmp_path, monkeypat
     ticket = old.invite("lab", address)
     for _ in range(2):  # the second run leaves the caches as they are for a folder at rest
         old.run("sync", "--into", "into", ticket=ticket)
-    stop(server)
 
     def inodes():
         """A cache that is made again is renamed into place, and so gets another inode."""
@@ -93,9 +95,18 @@ def test_the_new_code_uses_the_old_caches(old, new, library, tmp_path, monkeypat
     before = inodes()
     assert {path.parent.name for path in before} == {"hushcast", "chunks", "state"}
     assert [path for path in before if path.suffix == ".catalogue"]
-    new.serve(library, "--max-wait", 0, listen=address)
     assert json.loads(new.run("sync", "--into", "into", "--json", ticket=ticket))["changes"] == []
     assert inodes() == before
+    stop(server)
+
+    # Between new peers the catalogue has BLAKE3 hashes. The old hash caches still give each `sha256`.
+    before = {path: inode for path, inode in before.items() if path.suffix != ".catalogue"}
+    new.serve(library, "--max-wait", 0, listen=address)
+    assert json.loads(new.run("sync", "--into", "into", "--json", ticket=ticket))["changes"] == []
+    files = json.loads(new.run("get", ".", "--into", "into", "--json", ticket=ticket))["files"]
+    hashes = {name: hashlib.sha256(data).hexdigest() for name, data in content(library).items()}
+    assert {file["name"]: file["sha256"] for file in files} == hashes
+    assert inodes().items() >= before.items()
 
     # The server has the old chunk list of `image`, and the client that of its own copy.
     behind = json.loads(new.run("get", "image", "--into", "behind", "--overwrite", "--json", ticket=ticket))

@@ -14,8 +14,17 @@ from hushcast.coding import gf2
 from hushcast.protocol import parity
 from hushcast.protocol.datagrams import DatagramBuffer, Frames
 from hushcast.protocol.layout import Layout
+from hushcast.protocol.messages import Report
+from hushcast.server.delivery.schedule import Burst
 from hushcast.server.delivery.symbols import cheap_symbol
-from tests.server.delivery.simulated_link import MBIT, Host, is_repair, simulate
+from tests.server.delivery.simulated_link import (
+    MBIT,
+    Host,
+    is_repair,
+    one_file_to_all,
+    schedule_for,
+    simulate,
+)
 
 SIZE = 10_000_000
 HEADERS = 1514 / 1456
@@ -53,6 +62,16 @@ def test_an_older_client_is_sent_no_parity_and_gets_raptorq():
     older = Host(0.003, reads_parity=False, tells=counts_only)
     kinds, _ = repair_by_kind([older, *(Host(0.003) for _ in range(19))])
     assert kinds["parity"] == 0 < kinds["raptorq"]
+
+
+@pytest.mark.parametrize("lacking", [30, 2])
+def test_a_client_that_has_raptorq_symbols_is_not_sent_all_its_losses_again(lacking):
+    schedule = schedule_for(one_file_to_all(SIZE, 1), [Host()], 80 * MBIT)
+    schedule.on_report(0, Report(0, 0, 0, 3600, ()))
+    schedule.on_sent(Burst(0, 0, 720), 0)
+    unsent, lost = schedule.bytes_left, (2**30 - 1).to_bytes(4, "little")
+    schedule.on_report(0, Report(720, 720, 1000, 3600, ((0, lacking),), (lost,)))
+    assert schedule.bytes_left - unsent == pytest.approx(lacking * 1456)
 
 
 @given(st.integers(1, 720), st.sets(st.integers(0, 719), min_size=1, max_size=20), st.randoms())
