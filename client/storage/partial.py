@@ -14,7 +14,7 @@ import stat
 import struct
 from collections.abc import Iterator
 
-from hushcast.content.digests import algorithm_of
+from hushcast.content.digests import Hasher, algorithm_of
 from hushcast.content.sources import READ_BYTES
 from hushcast.content.spans import Span, Spans
 from hushcast.content.zeros import split_at_zeros
@@ -45,6 +45,8 @@ class Partial:
         self.size = size
         self.name = f"{digest}.part"
         self._journal_name = f"{digest}.spans"
+        self._hasher: Hasher | None  # takes 2 kB, so there is one only while bytes are being hashed
+        self._is_verified: bool
         self._has_journal: bool
         self._unjournaled: list[Span]
         self._start_empty()
@@ -92,7 +94,7 @@ class Partial:
     def finalise(self, offset: int, data: memoryview) -> None:
         """Note that `data`, which is already written at `offset`, is the content's own."""
         if offset == self._hashed_bytes:
-            self._hasher.update(data)
+            self._started_hasher().update(data)
             self._hashed_bytes += len(data)
         self.finalise_span(offset, offset + len(data))
 
@@ -123,8 +125,12 @@ class Partial:
 
     def verify(self) -> bool:
         """Whether the bytes have the digest that they should."""
-        self._hash_up_to(self.size)
-        return self._algorithm.finish(self._hasher) == self.digest
+        if not self._is_verified:
+            self._hash_up_to(self.size)
+            self._is_verified = self._algorithm.finish(self._started_hasher()) == self.digest
+        if self._is_verified:
+            self._hasher = None
+        return self._is_verified
 
     @contextlib.contextmanager
     def staged_in(self, folder: int, *, as_copy: bool) -> Iterator[tuple[str, int]]:
@@ -154,17 +160,23 @@ class Partial:
 
     def _start_empty(self) -> None:
         self.final = Spans()
-        self._hasher = self._algorithm.start(1)
+        self._hasher = None
+        self._is_verified = False
         self._hashed_bytes = 0
         self._has_journal = False
         self._unjournaled = []
         self._unjournaled_bytes = 0
 
+    def _started_hasher(self) -> Hasher:
+        if self._hasher is None:
+            self._hasher = self._algorithm.start(1)
+        return self._hasher
+
     def _hash_up_to(self, end: int) -> None:
         if self._hashed_bytes < end:
             with self.opened(self.name) as descriptor:
                 for offset in range(self._hashed_bytes, end, READ_BYTES):
-                    self._hasher.update(os.pread(descriptor, min(READ_BYTES, end - offset), offset))
+                    self._started_hasher().update(os.pread(descriptor, min(READ_BYTES, end - offset), offset))
             self._hashed_bytes = end
 
     def _resume(self) -> None:

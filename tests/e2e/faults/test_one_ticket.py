@@ -263,7 +263,7 @@ def test_the_documented_limits_are_those_in_force():
         f"{limits.UNSENDABLE_NAMES} are named",
         f"{limits.HELLO_SECONDS:g} s to show a ticket; {limits.IDLE_SECONDS:g} s without a byte",
         f"{limits.CONFIRM_SECONDS:g} s, and 1 s more for each {limits.CONFIRM_BYTES_PER_SECOND / MB:g} MB",
-        f"{limits.BROWSES} `browse` and `compare` messages, and {limits.RETRIES} more requests",
+        f"{limits.BROWSES} `browse`, `compare` and `digest` messages, and {limits.RETRIES} more requests",
         f"{limits.CONNECTIONS:,} at once",
         f"{limits.PENDING_PER_ADDRESS} from one address",
         f"{limits.PENDING_CONNECTIONS} in all",
