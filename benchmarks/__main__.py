@@ -6,11 +6,17 @@ from pathlib import Path
 
 import click
 
-from benchmarks import fleet, links, masks, pair, peers, tools
+from benchmarks import fleet, links, masks, pair, peers, tools, trees
 from benchmarks.updates import UPDATES
 
-WITHOUT_PEERS = {"links": links.main, "tcp": links.beside_tcp, "followers": fleet.push, "masks": masks.main}
-PARTS = ["pair", *peers.workloads(), *UPDATES, *WITHOUT_PEERS]
+OTHER_PARTS = {
+    "trees": trees.main,
+    "links": links.main,
+    "tcp": links.beside_tcp,
+    "followers": fleet.push,
+    "masks": masks.main,
+}
+PARTS = ["pair", *peers.workloads(), *UPDATES, *OTHER_PARTS]
 
 
 @click.command()
@@ -26,8 +32,8 @@ def main(chosen: tuple[str, ...], names: tuple[str, ...], runs: int) -> None:
         print()
         if part == "pair":
             pair.main(names, runs)
-        elif part in WITHOUT_PEERS:
-            WITHOUT_PEERS[part]()
+        elif part in OTHER_PARTS:
+            OTHER_PARTS[part]()
         else:
             with tempfile.TemporaryDirectory(prefix="hushcast-") as folder:
                 work = UPDATES[part](Path(folder)) if part in UPDATES else peers.workloads()[part]

@@ -1,6 +1,6 @@
-"""Followers: how soon a new file is on all of them, what a change costs, and what idling does.
+"""Followers: how soon a new file is on all of them, and what idling costs.
 
-python -m benchmarks.fleet [push] [change] [idle]
+python -m benchmarks.fleet [push] [idle]
 """
 
 import asyncio
@@ -12,10 +12,9 @@ import statistics
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import hushcast
-from benchmarks.lan import INTERFACE, SERVER, address
+from benchmarks.lan import SERVER, address
 from benchmarks.processes import HUSHCAST, Crew
 from benchmarks.trial import MB, Work, prepare
 from hushcast.client.connection import connect
@@ -84,18 +83,6 @@ def push():
         print(f"| {title} | {cells} |", flush=True)
 
 
-def change():
-    with prepare(Work("", LARGE_LIBRARY, [Needs((), tuple(LARGE_LIBRARY))])) as site:
-        site.scratch.mkdir()
-        with Crew(site.scratch) as crew:
-            start_followers(site, crew, start_server(site, crew)[1])
-            counters = [f"/sys/class/net/{INTERFACE}/statistics/{way}_bytes" for way in ("rx", "tx")]
-            before = sum(map(int, site.lan.run(1, "cat", *counters).split()))
-            seconds = move_in(site, "7/7/7", 100, 1)
-            moved = sum(map(int, site.lan.run(1, "cat", *counters).split())) - before
-            print(f"One changed file of 100,000: {seconds:.1f} s, {moved:,} bytes to and from the follower")
-
-
 def idle():
     with prepare(Work("", LARGE_LIBRARY, [Needs(())])) as site:
         site.scratch.mkdir()
@@ -105,16 +92,11 @@ def idle():
                 site.lan.on(1, sys.executable, "-m", "benchmarks.fleet", "pretend"), HUSHCAST_TICKET=ticket
             )
             wait_for(site, IDLE_FOLLOWERS)
-            before = cpu_seconds(server.pid)
+            before = server.cpu_so_far()
             time.sleep(IDLE_SECONDS)
-            share = (cpu_seconds(server.pid) - before) / IDLE_SECONDS
+            share = (server.cpu_so_far() - before) / IDLE_SECONDS
             connected = ask(site.scratch / "state")["tickets"][0]["connected"]
             print(f"Idle, with 100,000 files and {connected} followers: {share:.2%} of a core")
-
-
-def cpu_seconds(pid):
-    user, system = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
-    return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
 
 
 async def pretend():
@@ -129,13 +111,13 @@ async def pretend():
                 connection.channel.post(Browse(fresh=True, tree=True))
                 while not (isinstance(page := await connection.channel.receive(), Tree) and page.last):
                     pass
-            await connection.wait_for_change(intact=True)
+            await connection.wait_for_change(None, 2 * IDLE_SECONDS + 600)
 
     await asyncio.sleep(2)  # for the server to start
     await asyncio.gather(*map(follow, range(IDLE_FOLLOWERS)))
 
 
 if __name__ == "__main__":
-    parts = {"push": push, "change": change, "idle": idle, "pretend": lambda: asyncio.run(pretend())}
-    for name in sys.argv[1:] or ("push", "change", "idle"):
+    parts = {"push": push, "idle": idle, "pretend": lambda: asyncio.run(pretend())}
+    for name in sys.argv[1:] or ("push", "idle"):
         parts[name]()

@@ -48,7 +48,7 @@ def push_to_follower(link: Link, runs: int) -> Figures:
 
 def _push(site: Site, server: Process, follower: Process, run: int) -> Figures:
     def counters() -> tuple[float, ...]:
-        return site.lan.sent(), fleet.cpu_seconds(server.pid), fleet.cpu_seconds(follower.pid)
+        return site.lan.sent(), server.cpu_so_far(), follower.cpu_so_far()
 
     new = make_library(site.scratch / "new", {"file": FILE_BYTES}, run) / "file"
     original, copy = site.library / f"file-{run}", site.folders[0] / f"file-{run}"

@@ -30,10 +30,15 @@ class Process:
         self.handle = os.pidfd_open(self.pid)
         self.cpu_seconds = 0.0
         self.memory = 0  # the most anonymous bytes seen
+        self.resident = 0  # the most bytes that have been in memory, with the program's code
 
     @property
     def status(self) -> int | None:
         return self._child.returncode
+
+    def cpu_so_far(self) -> float:
+        """The seconds of a process that still runs. The clock's id is what `clock_getcpuclockid` gives."""
+        return time.clock_gettime(~self.pid << 3 | 2)
 
     def look(self) -> None:
         if self.status is not None:
@@ -41,6 +46,8 @@ class Process:
         for line in Path(f"/proc/{self._child.pid}/status").read_text().splitlines():
             if line.startswith("RssAnon:"):
                 self.memory = max(self.memory, int(line.split()[1]) * 1024)
+            elif line.startswith("VmHWM:"):
+                self.resident = int(line.split()[1]) * 1024
         pid, status, usage = os.wait4(self._child.pid, os.WNOHANG)
         if pid:
             self._child.returncode = os.waitstatus_to_exitcode(status)

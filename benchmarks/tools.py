@@ -19,7 +19,7 @@ from typing import Any
 
 import hushcast
 from benchmarks.lan import INTERFACE, SERVER, address
-from benchmarks.processes import HUSHCAST, Crew
+from benchmarks.processes import HUSHCAST, Crew, Process
 from benchmarks.trial import Launch, Site
 
 PACKAGES = {
@@ -178,11 +178,16 @@ def with_http(site: Site, crew: Crew) -> Launch:
     return Launch(start, crew.members[1:], [server])
 
 
-def with_rsync(site: Site, crew: Crew) -> Launch:
-    lan, settings = site.lan, site.scratch / "rsyncd.conf"
+def start_rsync_daemon(site: Site, crew: Crew) -> Process:
+    settings = site.scratch / "rsyncd.conf"
     settings.write_text(_RSYNCD.format(library=site.library))
-    server = crew.start(lan.on(SERVER, "rsync", "--daemon", "--no-detach", f"--config={settings}"))
+    server = crew.start(site.lan.on(SERVER, "rsync", "--daemon", "--no-detach", f"--config={settings}"))
     time.sleep(_SETTLE_SECONDS)
+    return server
+
+
+def with_rsync(site: Site, crew: Crew) -> Launch:
+    lan, server = site.lan, start_rsync_daemon(site, crew)
     start = time.monotonic()
     for host, needs, folder in zip(lan.clients, site.work.needs, site.folders, strict=True):
         listed = site.scratch / f"wants-{host}"

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 
-from msgspec.structs import replace
+from msgspec.structs import astuple, replace
 
 from hushcast.client.catalogue_cache import CatalogueCache
 from hushcast.client.connection import Connection
@@ -40,7 +40,9 @@ async def list_files(ticket: Ticket, *, with_sha256: bool) -> list[Entry]:
     async def work(connection: Connection) -> list[Entry]:
         entries = await connection.browse(CatalogueCache(cache_home(), ticket))
         by_id = await connection.sha256s(entries) if with_sha256 else {entry.id: "" for entry in entries}
-        return [Entry._make((*entry[:-1], by_id[entry.id])) for entry in entries if entry.id in by_id]
+        return [
+            Entry._make((*astuple(entry)[:-1], by_id[entry.id])) for entry in entries if entry.id in by_id
+        ]
 
     return await with_connection(ticket, None, work)
 

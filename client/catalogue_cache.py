@@ -1,6 +1,7 @@
 """Keeps the last catalogue that a ticket was sent, so that the server need send only what has changed.
 
-It is stored as msgpack: `[version, pages]`, with the pages as on the wire. Losing it costs only bytes.
+It is stored as msgpack: `[2, pages, digests]`, with the pages and their buckets' digests as on the wire.
+Version 1 has no digests. Losing it costs only bytes.
 """
 
 import hashlib
@@ -8,18 +9,29 @@ import logging
 from collections.abc import Sequence
 from pathlib import Path
 
+from msgspec import Struct
+
 from hushcast.content.safe_writes import write_private
 from hushcast.errors import ProtocolError, describe
 from hushcast.protocol.catalogue import Entry, read_page, write_pages
+from hushcast.protocol.changes import Fingerprints
 from hushcast.protocol.messages import Page
 from hushcast.protocol.packing import pack, unpack
 from hushcast.protocol.tickets import Ticket
 
 log = logging.getLogger("hushcast")
 
-VERSION = 1
+VERSION = 2
 _FEWEST_ENTRIES = 100  # a shorter catalogue takes about as many bytes as the TLS handshake
 _NAME_CHARACTERS = 32
+
+
+class _Stored(Struct, array_like=True):
+    """The file."""
+
+    version: int
+    pages: list[Page]
+    digests: bytes = b""
 
 
 class CatalogueCache:
@@ -28,18 +40,36 @@ class CatalogueCache:
     def __init__(self, home: Path, ticket: Ticket) -> None:
         digest = hashlib.sha256(b"catalogue" + ticket.pin + ticket.secret).hexdigest()
         self._path = home / f"{digest[:_NAME_CHARACTERS]}.catalogue"
+        self._loaded: tuple[list[Entry], bytes] | None = None
 
-    def load(self) -> list[Entry]:
+    def load_ahead(self) -> list[Entry]:
+        """The entries. The next `load` gives the very same ones, at no cost."""
+        self._loaded = self.load()
+        return self._loaded[0]
+
+    def load(self) -> tuple[list[Entry], bytes]:
+        """The entries, and what describes them in `Browse.cached`."""
+        if loaded := self._loaded:
+            self._loaded = None
+            return loaded
         try:
-            version, pages = unpack(tuple[int, list[Page]], self._path.read_bytes(), "the cached catalogue")
-            return [entry for page in pages for entry in read_page(page)] if version == VERSION else []
+            stored = unpack(_Stored, self._path.read_bytes(), "the cached catalogue")
+            entries = [entry for page in stored.pages for entry in read_page(page)]
         except (OSError, ProtocolError):
-            return []
+            return [], b""
+        if stored.version not in (1, VERSION) or not entries:
+            return [], b""
+        copy = Fingerprints(entries)
+        return entries, stored.digests if copy.could_have(stored.digests) else copy.digests()
 
     def save(self, entries: Sequence[Entry]) -> None:
         try:
             if len(entries) >= _FEWEST_ENTRIES:
-                write_private(self._path, pack((VERSION, write_pages(entries))), durable=False)
+                write_private(
+                    self._path,
+                    pack((VERSION, write_pages(entries), Fingerprints(entries).digests())),
+                    durable=False,
+                )
             else:
                 self._path.unlink(missing_ok=True)
         except OSError as error:

@@ -2,17 +2,27 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 from hushcast.client.catalogue_cache import CatalogueCache
 from hushcast.client.connection import Connection
 from hushcast.client.results import UNAVAILABLE, Outcome
 from hushcast.client.selection import Name, select
 from hushcast.client.storage.download_job import DownloadJob
+from hushcast.client.storage.workspace import OtherContent
 from hushcast.content.scanning import Node
 from hushcast.errors import InputError
 from hushcast.protocol.catalogue import Entry
 
 _REMOVED = "it was removed from the library before it arrived"
+
+
+class Choice(NamedTuple):
+    """The catalogue, and the files in it that are asked for. With `others`, both are only a part."""
+
+    catalogue: Sequence[Entry]
+    chosen: Sequence[Entry]
+    others: OtherContent | None = None
 
 
 class Chooser:
@@ -27,7 +37,7 @@ class Chooser:
         self._job = job
         self.left_out: tuple[str, ...] = ()
 
-    async def choose(self, connection: Connection) -> tuple[list[Entry], list[Entry]]:
+    async def choose(self, connection: Connection) -> Choice:
         """The catalogue, and the files in it that the names stand for. It waits for unready ones."""
         browse_waits = connection.browse_waits
         for wait in browse_waits:
@@ -44,7 +54,7 @@ class Chooser:
         self.left_out += tuple(
             each.name for each in select(list(map(Name, unsendable)), self._names, must_match=False)
         )
-        return catalogue, chosen
+        return Choice(catalogue, chosen)
 
     def _select(
         self, catalogue: Sequence[Entry], omissions: Mapping[str, Node]

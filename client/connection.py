@@ -14,13 +14,17 @@ import enum
 import hmac
 import logging
 import os
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
+from functools import partial
+from operator import attrgetter
 from typing import TYPE_CHECKING, TypeVar
 
+from hushcast import stages
 from hushcast.client import legacy
 from hushcast.client.catalogue_cache import CatalogueCache
 from hushcast.client.listing import EMPTY, Listing
 from hushcast.content.digests import HASH_BYTES, SHA256
+from hushcast.content.layers import flat
 from hushcast.content.scanning import Node
 from hushcast.errors import ProtocolError, RefusedError, UnreachableError, describe, printable
 from hushcast.interfaces import Interface, interface_of
@@ -63,6 +67,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("hushcast")
 
+_MOST_UNCACHED_SHARE = 0.001  # of the catalogue; a cache that lags by so much costs the next start few bytes
 _Answer = TypeVar("_Answer", Page, Tree, Chunks, Digests, Changed, Grant)
 
 
@@ -91,11 +96,20 @@ class Connection:
         self.features = ServerFeatures.from_abilities(welcome.abilities)
         self.state = State.IDLE
         self.will_ask_for_sha256 = False  # if so, the server can compute it during the transfer
+        self.changed_names: set[str] | None = None  # since `wait_for_change`; None if all may have changed
         self._listing: Listing | None = None
+        self._uncached_names = 0  # that have changed since the catalogue was cached
+        self._has_only_browsed = False
+        self._save_catalogue: Callable[[], None] | None = None  # if the cache lags
+        self._saving: asyncio.Task[None] | None = None
 
     def interface(self) -> Interface | None:
         """The interface that the connection runs over, where the multicast will arrive too."""
         return interface_of(self.channel.local_address)
+
+    @property
+    def has_listing(self) -> bool:
+        return self._listing is not None
 
     @property
     def browse_waits(self) -> list[BrowseWait]:
@@ -127,24 +141,43 @@ class Connection:
         earlier = self._listing
         entries = await self._browse(None if earlier else cache, wait, tree=True)
         nodes, last = await self._receive_nodes()
-        self._listing = (EMPTY if last.whole or not earlier else earlier).changed(entries, nodes, last.notes)
-        if earlier and self._listing.files != earlier.files:
-            await asyncio.to_thread(cache.save, list(self._listing.files.values()))
+        if last.whole or not earlier:
+            self._listing = await asyncio.to_thread(EMPTY.changed, entries, nodes, last.notes)
+            self.changed_names = None
+        else:
+            self._listing = earlier.changed(entries, nodes, last.notes)
+            if self.changed_names is not None:
+                self.changed_names.update(nodes)
+        if earlier:
+            self._uncached_names += len(entries) if last.whole else len(nodes)
+            if self._uncached_names > _MOST_UNCACHED_SHARE * len(self._listing.files):
+                self._uncached_names = 0
+                self._save_catalogue = partial(cache.save, list(flat(self._listing.files).values()))
         return self._listing
 
-    async def wait_for_change(self, stuck_on: Cause | None) -> None:
-        """Say why the folder is not like the last listing, if it is not, and wait for a reason to browse."""
+    async def wait_for_change(self, stuck_on: Cause | None, seconds: float) -> bool:
+        """Say why the folder is not like the last listing, if it is not, and wait for a reason to browse.
+
+        Returns False if none has come within so many seconds.
+        """
         self.channel.post(Follow(intact=stuck_on is None, cause=stuck_on.value if stuck_on else ""))
-        await self._await_answer(Changed)
+        self.changed_names = set()
+        self._start_saving()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                await self._await_answer(Changed)
+                return True
+        return False
 
     async def _browse(self, cache: CatalogueCache | None, wait: BrowseWait, tree: bool) -> list[Entry]:
-        cached = await asyncio.to_thread(cache.load) if cache else []
-        copy = await asyncio.to_thread(Fingerprints, cached) if cached else Fingerprints(())
+        stages.announce("reading the server's catalogue")
+        cached, digests = await asyncio.to_thread(cache.load) if cache else ([], b"")
+        self._has_only_browsed = True
         self.channel.post(
             Browse(
                 fresh=wait is BrowseWait.HASHES,
                 settled=wait is BrowseWait.WRITERS,
-                cached=copy.digests() if cached else b"",
+                cached=digests,
                 tree=tree,
                 omissions=not tree,
                 prepare_sha256=self.will_ask_for_sha256,
@@ -158,10 +191,10 @@ class Connection:
                 raise ProtocolError(f"the catalogue lists over {limits.FILES:,} files")
             if page.last:
                 break
-        kept = copy.kept_entries(page)
-        entries = sorted(sent + kept, key=lambda entry: entry.name) if cached else sent
+        kept = await asyncio.to_thread(Fingerprints(cached).kept_entries, page) if cached else []
+        entries = sorted(sent + kept, key=attrgetter("name")) if kept else sent
         if cache and (sent or len(kept) < len(cached)):
-            await asyncio.to_thread(cache.save, entries)
+            self._save_catalogue = partial(cache.save, entries)
         return entries
 
     async def _receive_nodes(self) -> tuple[dict[str, Node | None], Tree]:
@@ -205,7 +238,8 @@ class Connection:
     async def request(self, request: Request) -> Grant:
         """Ask for some bytes, and wait for the rows that carry them."""
         self.channel.post_padded(legacy.shortest_readable_form(request, self.features))
-        self.state = State.WAITING
+        self.state, self._has_only_browsed = State.WAITING, False
+        self._start_saving()
         grant = expand(await self._await_answer(Grant))
         self.state = State.GRANTED
         return grant
@@ -215,19 +249,31 @@ class Connection:
 
         A client that needed no round says so too, or the server might keep others waiting for it.
         """
-        if self.state is State.GRANTED or self.features.check_in:
+        if self.state is State.GRANTED or (self._has_only_browsed and self.features.check_in):
             self.channel.post(Confirm(intact))
-        self.state = State.IDLE
+        self.state, self._has_only_browsed = State.IDLE, False
+
+    async def finish_saving(self) -> None:
+        for _ in range(2):  # the one that is under way, and then a newer catalogue
+            if self._saving:
+                await self._saving
+            self._start_saving()
+
+    def _start_saving(self) -> None:
+        """Caching a large catalogue takes a while, so it is done when the client would only wait."""
+        if self._save_catalogue and (self._saving is None or self._saving.done()):
+            self._saving = asyncio.create_task(asyncio.to_thread(self._save_catalogue))
+            self._save_catalogue = None
 
     async def _await_answer(self, kind: type[_Answer]) -> _Answer:
-        """Skips what the server sent about an earlier grant before it knew that we were done with that."""
+        """Skips what the server sent about an earlier grant or wait, before it knew that we had moved on."""
         while True:
             message = await self.channel.receive()
             if isinstance(message, kind):
                 return message
             if isinstance(message, Notice):
                 log.info("waiting: %s", printable(message.reason))
-            elif not isinstance(message, Piece | Void | Fallback | Probe):
+            elif not isinstance(message, Piece | Void | Fallback | Probe | Changed):
                 raise unexpected(message)
 
 
@@ -247,7 +293,11 @@ async def connect(ticket: Ticket) -> AsyncIterator[Connection]:
             raise UnreachableError("nothing listens there") from None
         except OSError as error:
             raise UnreachableError(describe(error)) from None
-        yield Connection(channel, welcome)
+        connection = Connection(channel, welcome)
+        try:
+            yield connection
+        finally:
+            await connection.finish_saving()
 
 
 async def _show_ticket(channel: Channel, ticket: Ticket) -> Welcome:

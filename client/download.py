@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import os
+from collections import ChainMap
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -10,31 +11,31 @@ from typing import Self
 
 from msgspec import Struct, field
 
+from hushcast import stages
 from hushcast.client import legacy, sha256s
 from hushcast.client.catalogue_cache import CatalogueCache
-from hushcast.client.choosing import Chooser
+from hushcast.client.choosing import Choice, Chooser
 from hushcast.client.connection import Connection, State
 from hushcast.client.receiving.decoder import Decoder
 from hushcast.client.receiving.receiver import BUFFER_BYTES, Receiver
 from hushcast.client.receiving.transfer import OnProgress, Transfer, TransferStats
 from hushcast.client.reconnecting import with_connection
 from hushcast.client.results import Delivery, IncompleteError, StuckError
-from hushcast.client.storage.download_job import DownloadJob, Workspace
+from hushcast.client.storage.download_job import DownloadJob
 from hushcast.client.storage.folder import Folder, failure_of
-from hushcast.client.storage.holdings import cache_home
+from hushcast.client.storage.holdings import HashCaches, cache_home
 from hushcast.client.storage.installing import Installer
 from hushcast.concurrency import closing_in_thread, in_thread, run_both, supervise
 from hushcast.errors import describe
 from hushcast.interfaces import USUAL_MTU, Interface, interface_named
 from hushcast.observer import Observer
 from hushcast.protocol import limits
-from hushcast.protocol.bitmaps import to_bitmap
+from hushcast.protocol.bitmaps import from_mask, to_mask
 from hushcast.protocol.catalogue import Entry
 from hushcast.protocol.messages import Request, Want
 from hushcast.protocol.tickets import Ticket, parse_ticket
 
-# Gives the catalogue, and the files in it that are asked for.
-ChooseFiles = Callable[[Connection], Awaitable[tuple[list[Entry], list[Entry]]]]
+ChooseFiles = Callable[[Connection], Awaitable[Choice]]
 
 
 class Download(Struct, frozen=True):
@@ -80,7 +81,11 @@ class Download(Struct, frozen=True):
         stats, told_sha256s = TransferStats(), dict[str, str]()
         async with locked_folder(self.into) as folder:
             installer = Installer(folder, overwrite=self.overwrite, sync=self.sync)
-            async with closing_in_thread(DownloadJob(folder, self.cache, installer)) as job:
+            caches = HashCaches(self.into, self.cache)
+            async with (
+                closing_in_thread(caches),
+                closing_in_thread(DownloadJob(folder, caches, installer)) as job,
+            ):
                 chooser = Chooser(self.names, CatalogueCache(self.cache, self.ticket), job)
 
                 async def fetch(connection: Connection) -> None:
@@ -104,7 +109,7 @@ class Download(Struct, frozen=True):
     async def running_job(
         self, job: DownloadJob, stats: TransferStats, choose_files: ChooseFiles, connection: Connection
     ) -> AsyncIterator[None]:
-        """Take part in a round, and then ask again, privately, for whatever changed or was forged in it.
+        """Take part in a round for each batch, and then ask again, privately, for what changed or was forged.
 
         The `with` block is entered once the job is done. Its end waits until the client has left the group.
         """
@@ -113,29 +118,47 @@ class Download(Struct, frozen=True):
         async with contextlib.AsyncExitStack() as listening:
             for _ in range(1 + limits.RETRIES):
                 await listening.aclose()
-                catalogue, chosen = await choose_files(connection)
-                await _take_up_older_partials(job, connection, catalogue)
-                workspace = await _find_what_is_lacking(job, connection, catalogue, chosen)
+                choice = await choose_files(connection)
+                await _take_up_older_partials(job, connection, choice.catalogue)
+                await _find_what_is_lacking(job, connection, choice.catalogue, choice.chosen)
                 await asyncio.to_thread(job.check_room)
-                zeros: Sequence[Want] = ()
-                if workspace.wants:
-                    receiving = self._receive(connection, catalogue, chosen, workspace, stats, listening)
-                    zeros = await supervise(receiving, in_thread(job.copy_ahead))
-                await in_thread(partial(job.finish, zeros))
+                has_several_batches = job.has_further_batches
+                await self._fetch_batch(job, connection, choice, stats, listening)
+                while job.has_further_batches:
+                    await listening.aclose()
+                    connection.confirm(intact=True)
+                    await asyncio.to_thread(job.next_batch)
+                    await self._fetch_batch(job, connection, choice, stats, listening)
                 if not job.has_pending_files:
                     break
+            if has_several_batches:  # installing all of them may take longer than the server would wait
+                await listening.aclose()
+                connection.confirm(intact=not job.failures())
             yield
+
+    async def _fetch_batch(
+        self,
+        job: DownloadJob,
+        connection: Connection,
+        choice: Choice,
+        stats: TransferStats,
+        listening: contextlib.AsyncExitStack,
+    ) -> None:
+        zeros: Sequence[Want] = ()
+        if job.workspace.wants:
+            receiving = self._receive(job, connection, choice, stats, listening)
+            zeros = await supervise(receiving, in_thread(job.copy_ahead))
+        await in_thread(partial(job.finish, zeros))
 
     async def _receive(
         self,
+        job: DownloadJob,
         connection: Connection,
-        catalogue: Sequence[Entry],
-        chosen: Sequence[Entry],
-        workspace: Workspace,
+        choice: Choice,
         stats: TransferStats,
         listening: contextlib.AsyncExitStack,
     ) -> Sequence[Want]:
-        """Ask for what the workspace wants, and decode the rows into it. Returns what is all zeros.
+        """Ask for what the job wants, and decode the rows into its workspace. Returns what is all zeros.
 
         The client may stay in the group until `listening` is closed.
         """
@@ -145,23 +168,33 @@ class Download(Struct, frozen=True):
         receiver = self._join_group(connection, interface, stats) if expects_multicast else None
         if receiver:
             listening.callback(receiver.close)
+        workspace, others = job.workspace, choice.others
+        has, selection = to_mask(workspace.held), to_mask([entry.id for entry in choice.chosen])
+        if others:
+            has |= others.mask & ~to_mask([entry.id for entry in choice.catalogue])
+            selection |= others.mask
+            workspace = workspace._replace(held=ChainMap(workspace.held, others.sources))  # type: ignore[arg-type]
         request = Request(
             wants=tuple(workspace.wants),
-            has=to_bitmap(workspace.held),
+            has=from_mask(has),
             mtu=interface.mtu() if interface else USUAL_MTU,
-            selection=to_bitmap([entry.id for entry in chosen]),
+            selection=from_mask(selection),
             alone=self.alone,
             has_rest=True,
             inflates=True,
+            more=job.has_further_batches,
         )
+        stages.announce("waiting for a round")
         grant = await connection.request(request)
         if self.observer:
-            self.observer.on_grant_received(catalogue, grant)
+            self.observer.on_grant_received(choice.catalogue, grant)
         decoder, on_progress = Decoder(grant, workspace), self.on_progress or (lambda done, total: None)
         transfer = Transfer(connection.channel, decoder, stats, on_progress, leave_early=self.leave_early)
         await listening.enter_async_context(
             transfer.running(None if grant.direct else receiver, self.observer)
         )
+        if not grant.stay:
+            await listening.aclose()  # which frees the grant's memory
         return grant.zeros
 
     def _join_group(
@@ -189,20 +222,21 @@ async def _take_up_older_partials(
 
 async def _find_what_is_lacking(
     job: DownloadJob, connection: Connection, catalogue: Sequence[Entry], chosen: Sequence[Entry]
-) -> Workspace:
+) -> None:
     """Review the folder, and compare the older versions in it with the library's files, chunk by chunk."""
     review, bases = partial(job.review, catalogue, chosen), job.bases
     if not connection.features.chunks:
-        return await in_thread(review)
+        await in_thread(review)
+        return
     for will_compare in (True, False):
-        workspace = await in_thread(partial(review, will_compare=will_compare))
+        await in_thread(partial(review, will_compare=will_compare))
         if not bases.targets:
             break
+        stages.announce(f"comparing older versions of {len(bases.targets):,} files")
         lists = await run_both(connection.compare(bases.targets), in_thread(bases.cut_into_chunks))
-        workspace = await asyncio.to_thread(job.reuse_chunks, lists)
+        await asyncio.to_thread(job.reuse_chunks, lists)
         if not bases.may_be_up_to_date:
             break
-    return workspace
 
 
 @contextlib.asynccontextmanager

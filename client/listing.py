@@ -1,8 +1,9 @@
 """The library as `sync` knows it: the catalogue and the tree together."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
+from hushcast.content.layers import flat, updated
 from hushcast.content.scanning import Node
 from hushcast.errors import ProtocolError
 from hushcast.protocol import limits
@@ -21,12 +22,26 @@ class Listing(NamedTuple):
         self, entries: Iterable[Entry], nodes: Mapping[str, Node | None], notes: TreeNotes | None
     ) -> "Listing":
         """The listing in which each name of `nodes` has only the entry and the node that are given."""
-        files = {name: entry for name, entry in self.files.items() if name not in nodes}
-        files |= {entry.name: entry for entry in entries}
-        present = {name: node for name, node in {**self.nodes, **nodes}.items() if node}
+        changes: dict[str, Entry | None] = {name: None for name in nodes if name in self.files}
+        changes.update((entry.name, entry) for entry in entries)
+        files = updated(self.files, changes)
+        present = updated(self.nodes, nodes)
         if max(len(files), len(present)) > limits.FILES:
             raise ProtocolError(f"the library lists over {limits.FILES:,} files or folders")
         return Listing(files, present, notes)
+
+    def flat(self) -> "Listing":
+        """The same in plain dicts, for work on all of it."""
+        return Listing(flat(self.files), flat(self.nodes), self.notes)
+
+    def limited_to(self, names: Collection[str]) -> "Listing":
+        """Its names are sorted, so that followers in the same state send the very same request."""
+        names = sorted(names)
+        return Listing(
+            {name: self.files[name] for name in names if name in self.files},
+            {name: self.nodes[name] for name in names if name in self.nodes},
+            self.notes,
+        )
 
 
 EMPTY = Listing({}, {})

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from hushcast.client.connection import Connection
 from hushcast.client.results import Outcome
-from hushcast.client.storage.holdings import cache_for
+from hushcast.client.storage.holdings import HashCaches
 from hushcast.content.digests import SHA256
 from hushcast.content.sources import Source, Stamp
 from hushcast.errors import RefusedError, UnreachableError
@@ -52,8 +52,8 @@ def fill_in(
             files[name] = Source(str(folder), name, Stamp.of(os.lstat(os.path.join(folder, name))))
     known = dict(told)
     if files:
-        cache = cache_for(folder, cache_home, SHA256)
+        cache = HashCaches(folder, cache_home).of(SHA256)
         cache.hash_files(files, stop)
         cache.save()
-        known |= cache.hashes_of(files)
+        known |= {name: digest for name, each in files.items() if (digest := cache.hash_of(name, each.stamp))}
     return tuple(dataclasses.replace(each, sha256=known.get(each.name, each.sha256)) for each in outcomes)

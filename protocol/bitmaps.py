@@ -18,6 +18,15 @@ def to_bitmap(ids: Collection[int]) -> bytes:
     return bytes(bitmap)
 
 
+def to_mask(ids: Collection[int]) -> int:
+    """The same bits as a number, on which union and difference are quick."""
+    return int.from_bytes(to_bitmap(ids), "little")
+
+
+def from_mask(mask: int) -> bytes:
+    return mask.to_bytes((mask.bit_length() + 7) // 8, "little")
+
+
 def has(bitmap: bytes, number: int) -> bool:
     byte, bit = divmod(number, 8)
     return byte < len(bitmap) and bool(bitmap[byte] >> bit & 1)

@@ -1,10 +1,11 @@
 """The catalogue, which maps the library's names to content, and its compressed pages on the wire."""
 
 import os
+import re
 from collections.abc import Sequence
-from typing import Annotated, NamedTuple
+from typing import Annotated
 
-from msgspec import Meta
+from msgspec import Meta, Struct
 
 from hushcast.content.digests import BLAKE3, HASH_BYTES, SHA256, Algorithm, algorithm_of
 from hushcast.content.scanning import STAGING
@@ -19,13 +20,14 @@ STAND_IN_ID = ID_LIMIT - 1  # of content that is listed, but cannot be sent
 _PAGE_ENTRIES = 4096
 _NUMBERS_BYTES = 64  # more than an entry's numbers and framing take
 _PAGE_BYTES = _PAGE_ENTRIES * (limits.NAME_BYTES + _NUMBERS_BYTES)
+_UNSAFE_PART = re.compile(rb"/(?:|\.|\.\.|%s)/" % re.escape(STAGING.encode()), re.IGNORECASE)
 _Id = Annotated[int, Meta(ge=0, lt=ID_LIMIT)]
 Time = Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)]
 # Columns compress better than entries do.
 _Columns = tuple[tuple[_Id, ...], tuple[bytes, ...], tuple[Count, ...], tuple[Time, ...], tuple[bool, ...]]
 
 
-class Entry(NamedTuple):
+class Entry(Struct, frozen=True, gc=False):
     """A file of the library. Files with the same bytes share an `id` and a `digest`."""
 
     id: int
@@ -36,14 +38,11 @@ class Entry(NamedTuple):
     digest: str
 
 
-def is_safe(name: bytes) -> bool:
-    """Whether a name stays inside the folder that it is joined to. The one place that decides this."""
-    parts = name.split(b"/")
-    return (
-        len(name) <= limits.NAME_BYTES
-        and b"\0" not in name
-        and all(part.lower() not in (b"", b".", b"..", STAGING.encode()) for part in parts)
-    )
+def is_safe(*names: bytes) -> bool:
+    """Whether these names stay inside the folder that they are joined to. Only this function decides that."""
+    parts = b"/".join([b"", *names, b""])
+    longest = max(map(len, names), default=0)
+    return longest <= limits.NAME_BYTES and b"\0" not in parts and not _UNSAFE_PART.search(parts)
 
 
 def algorithm_in(entries: Sequence[Entry]) -> Algorithm:
@@ -74,10 +73,12 @@ def read_page(page: Page) -> list[Entry]:
     columns = inflate(_Columns, page.entries, _PAGE_BYTES, "the catalogue")
     if any(len(column) * HASH_BYTES != len(page.hashes) for column in columns):
         raise ProtocolError("the catalogue is malformed: its columns differ in length")
-    entries, algorithm = [], BLAKE3 if page.blake3 else SHA256
-    for index, (content, name, size, mtime_ns, executable) in enumerate(zip(*columns, strict=True)):
-        if not is_safe(name):
-            raise ProtocolError(f"the catalogue holds an unsafe name: {os.fsdecode(name[:200])!r}")
-        digest = algorithm.to_text(page.hashes[index * HASH_BYTES : (index + 1) * HASH_BYTES])
-        entries.append(Entry(content, os.fsdecode(name), size, mtime_ns, executable, digest))
-    return entries
+    ids, names, sizes, times, executables = columns
+    if not is_safe(*names):
+        unsafe = next(name for name in names if not is_safe(name))
+        raise ProtocolError(f"the catalogue holds an unsafe name: {os.fsdecode(unsafe[:200])!r}")
+    prefix = (BLAKE3 if page.blake3 else SHA256).prefix
+    digests = [prefix + text for text in page.hashes.hex(" ", HASH_BYTES).split()]
+    return list(
+        map(Entry, ids, os.fsdecode(b"\0".join(names)).split("\0"), sizes, times, executables, digests)
+    )

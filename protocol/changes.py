@@ -11,10 +11,13 @@ keeps are sent as differences, which are nearly all 1 and deflate to next to not
 import hashlib
 import os
 import struct
-from collections.abc import Sequence
+from array import array
+from collections.abc import MutableSequence, Sequence
+from functools import cached_property
 from itertools import accumulate, pairwise
+from typing import NamedTuple
 
-import msgspec
+from msgspec.structs import replace
 
 from hushcast.errors import ProtocolError
 from hushcast.protocol import bitmaps, limits
@@ -27,20 +30,34 @@ _DIGEST_BYTES = 8
 _PACKED_ID_BYTES = 9  # the most that msgpack takes for a number
 
 
+class _Columns(NamedTuple):
+    """Numbers for each entry of a catalogue, by its place there."""
+
+    order: MutableSequence[int]  # see `_order_of`
+    ids: MutableSequence[int]
+    name_hashes: MutableSequence[int]
+    entry_hashes: MutableSequence[int]
+
+
 class Fingerprints:
     """A catalogue with two hashes of each entry: one of its name, and one of all but its id."""
 
     def __init__(self, entries: Sequence[Entry]) -> None:
-        named = sorted((os.fsencode(entry.name), entry) for entry in entries)
-        self._entries = [entry for _, entry in named]
-        self._name_hashes = [_short_hash(name) for name, _ in named]
-        self._entry_hashes = [_short_hash(_described(name, entry)) for name, entry in named]
+        self._entries = entries
         self._last_digests: list[int] = []  # clients with like copies all ask with the same number of buckets
+
+    @property
+    def entry_hashes(self) -> Sequence[int]:
+        return self._columns.entry_hashes
 
     def digests(self) -> bytes:
         """What a client that has this copy sends in `browse`."""
         count = self._own_bucket_count()
         return struct.pack(f"<{count}Q", *self._digests(count))
+
+    def could_have(self, digests: bytes) -> bool:
+        """Whether these are as long as its `digests`."""
+        return len(digests) == _DIGEST_BYTES * self._own_bucket_count()
 
     def pages_for(self, client_digests: bytes) -> list[Page]:
         """The server's answer to a client whose copy has these digests."""
@@ -50,14 +67,15 @@ class Fingerprints:
         theirs = struct.unpack(f"<{count}Q", client_digests)
         same = {bucket for bucket, digest in enumerate(self._digests(count)) if digest == theirs[bucket]}
         ids, changed = [0], []
-        for entry, name_hash in zip(self._entries, self._name_hashes, strict=True):
-            if name_hash % count in same:
-                ids.append(entry.id)
+        order, own_ids, name_hashes, _ = self._columns
+        for place in order:
+            if name_hashes[place] % count in same:
+                ids.append(own_ids[place])
             else:
-                changed.append(entry)
+                changed.append(self._entries[place])
         *pages, last = write_pages(changed)
         steps = deflate([later - earlier for earlier, later in pairwise(ids)])
-        return [*pages, msgspec.structs.replace(last, kept=bitmaps.to_bitmap(same), kept_ids=steps)]
+        return [*pages, replace(last, kept=bitmaps.to_bitmap(same), kept_ids=steps)]
 
     def kept_entries(self, last_page: Page) -> list[Entry]:
         """The entries of a client's copy that the server says are still right, with today's ids."""
@@ -65,16 +83,32 @@ class Fingerprints:
             return []
         count = self._own_bucket_count()
         kept = {bucket for bucket in range(count) if bitmaps.has(last_page.kept, bucket)}
-        entries = [
-            entry
-            for entry, name_hash in zip(self._entries, self._name_hashes, strict=True)
-            if name_hash % count in kept
-        ]
+        if len(kept) < count:
+            order, _, name_hashes, _ = self._columns
+            places = [place for place in order if name_hashes[place] % count in kept]
+        else:
+            places = _order_of([entry.name for entry in self._entries])
+        entries = [self._entries[place] for place in places]
         steps = inflate(list[int], last_page.kept_ids, _PACKED_ID_BYTES * (len(entries) + 1), "the catalogue")
         ids = list(accumulate(steps))
-        if len(ids) != len(entries) or not all(0 <= each < ID_LIMIT for each in ids):
+        if len(ids) != len(entries) or min(ids, default=0) < 0 or max(ids, default=0) >= ID_LIMIT:
             raise ProtocolError("the catalogue is malformed: its ids do not fit the cached entries")
-        return [Entry(new_id, *entry[1:]) for new_id, entry in zip(ids, entries, strict=True)]
+        return [
+            entry if entry.id == new_id else replace(entry, id=new_id)
+            for new_id, entry in zip(ids, entries, strict=True)
+        ]
+
+    @cached_property
+    def _columns(self) -> _Columns:
+        """They take long to compute, and a client whose whole copy is kept does not need them."""
+        columns, names = _Columns(array("Q"), array("Q"), array("Q"), array("Q")), []
+        for entry in self._entries:
+            names.append(entry.name)
+            columns.ids.append(entry.id)
+            columns.name_hashes.append(short_hash(os.fsencode(entry.name)))
+            columns.entry_hashes.append(entry_hash(entry))
+        columns.order.extend(_order_of(names))
+        return columns
 
     def _own_bucket_count(self) -> int:
         return min(limits.BUCKETS, len(self._entries) // _ENTRIES_PER_BUCKET + 1)
@@ -83,15 +117,24 @@ class Fingerprints:
         """For each bucket, the sum of its entries' hashes."""
         if len(self._last_digests) != count:
             sums = [0] * count
-            for name_hash, entry_hash in zip(self._name_hashes, self._entry_hashes, strict=True):
-                sums[name_hash % count] += entry_hash
+            for name_hash, term in zip(self._columns.name_hashes, self.entry_hashes, strict=True):
+                sums[name_hash % count] += term
             self._last_digests = [each % (1 << 8 * _DIGEST_BYTES) for each in sums]
         return self._last_digests
 
 
-def _described(name: bytes, entry: Entry) -> bytes:
-    return f"{entry.size} {entry.mtime_ns} {entry.executable:d} {entry.digest} ".encode() + name
+def _order_of(names: Sequence[str]) -> list[int]:
+    """Their places, sorted by the bytes of the names. Ids are sent in that order."""
+    keys = names if all(map(str.isascii, names)) else list(map(os.fsencode, names))
+    return sorted(range(len(names)), key=keys.__getitem__)
 
 
-def _short_hash(text: bytes) -> int:
+def entry_hash(entry: Entry) -> int:
+    """A short hash of all that an entry says but its id."""
+    return short_hash(
+        os.fsencode(f"{entry.size} {entry.mtime_ns} {entry.executable:d} {entry.digest} {entry.name}")
+    )
+
+
+def short_hash(text: bytes) -> int:
     return int.from_bytes(hashlib.sha256(text).digest()[:_DIGEST_BYTES], "little")

@@ -45,6 +45,9 @@ class Excludes:
         listed = [exclude] if isinstance(exclude, str) else list(exclude)
         return cls(listed if exclude_from is None else _read_patterns(Path(exclude_from)) + listed)
 
+    def __bool__(self) -> bool:
+        return bool(self._rules)
+
     def matches(self, name: str, is_folder: bool) -> bool:
         """Whether a name is excluded, given that the folders above it are not."""
         if not self._rules:

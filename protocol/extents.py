@@ -3,6 +3,7 @@
 import bisect
 import heapq
 from collections.abc import Iterable, Iterator
+from itertools import pairwise
 
 from hushcast.protocol.messages import Extent
 
@@ -16,7 +17,11 @@ class ExtentIndex:
     def __init__(self, extents: Iterable[Extent]) -> None:
         self._layers: list[list[Extent]] = []
         ends: list[tuple[int, int]] = []  # a heap of where each layer ends, with its index
-        for extent in sorted(extents):
+        ordered = sorted(extents)
+        if all(one.at + one.length <= other.at for one, other in pairwise(ordered)):  # as in an uncoded row
+            self._layers.append(ordered)
+            return
+        for extent in ordered:
             if ends and ends[0][0] <= extent.at:
                 _, layer = heapq.heappop(ends)
             else:

@@ -31,6 +31,7 @@ class ServerFeatures(_Features, frozen=True):
     check_in: bool = True  # it takes a `Confirm` from a client that lacks nothing
     chunks: bool = True  # it answers `Compare`
     blake3: bool = True  # it sends BLAKE3 hashes to a client that reads them, and answers `Digest`
+    rechecks: bool = True  # it takes a `Browse` from a follower that it has not told of a change
 
 
 class ClientFeatures(_Features, frozen=True):

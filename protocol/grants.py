@@ -5,7 +5,7 @@ into columns, each as its difference from what a reader would expect. Most are t
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import accumulate, islice
 from typing import Annotated, NamedTuple
 
@@ -14,10 +14,11 @@ from msgspec import Meta
 
 from hushcast.errors import ProtocolError
 from hushcast.protocol import limits
-from hushcast.protocol.messages import Grant, Row, Sum
+from hushcast.protocol.messages import Extent, Grant, Row, Sum
 from hushcast.protocol.packing import deflate, inflate
 from hushcast.protocol.sealing import KEY_BYTES, TAG_BYTES
 
+_CHECKED_AT_ONCE = 4096  # extents; all at once would take twice the memory
 _Counts = list[Annotated[int, Meta(ge=0, le=limits.SERVER_MESSAGE_BYTES)]]
 
 
@@ -67,7 +68,7 @@ def expand(grant: Grant) -> Grant:
     columns: _Columns = inflate(_Columns, grant.packed, limits.PACKED_GRANT_BYTES, "the grant")
     _check_lengths(columns)
     try:
-        rows = msgspec.convert(list(_rows(columns)), tuple[Row, ...])
+        rows = tuple(_rows(columns))
         sums = msgspec.convert(list(_sums(columns)), tuple[Sum, ...])
     except msgspec.ValidationError as error:
         raise ProtocolError(f"the grant is malformed: {error}") from None
@@ -89,21 +90,28 @@ def _check_lengths(columns: _Columns) -> None:
         raise ProtocolError("the grant is malformed: its columns differ in length")
 
 
-def _rows(columns: _Columns) -> Iterator[Sequence[object]]:
-    """The rows as plain lists, whose numbers have yet to be checked."""
+def _rows(columns: _Columns) -> Iterator[Row]:
+    """Raises `msgspec.ValidationError` if a number is out of its range."""
     numbers = zip(columns.ats, columns.contents, columns.offsets, columns.shortfalls, strict=True)
-    row_end, content_ends = 0, defaultdict[int, int](int)
+    row_end, content_ends = 0, dict[int, int]()
     for index, (gap, row_length, count) in enumerate(
         zip(columns.gaps, columns.lengths, columns.extent_counts, strict=True)
     ):
-        position, content, extents = row_end + gap, 0, []
-        for at, content_step, offset_step, shortfall in islice(numbers, count):
-            content += content_step
-            offset, length = content_ends[content] + offset_step, row_length - at - shortfall
-            extents.append([at, content, offset, length])
-            content_ends[content] = offset + length
-        yield [position, row_length, columns.keys[index * KEY_BYTES : (index + 1) * KEY_BYTES], extents]
-        row_end = position + row_length + TAG_BYTES
+        content, extents = 0, list[Extent]()
+        while len(extents) < count:
+            unchecked = []
+            for at, content_step, offset_step, shortfall in islice(
+                numbers, min(_CHECKED_AT_ONCE, count - len(extents))
+            ):
+                content += content_step
+                offset, length = content_ends.get(content, 0) + offset_step, row_length - at - shortfall
+                unchecked.append((at, content, offset, length))
+                content_ends[content] = offset + length
+            extents += msgspec.convert(unchecked, list[Extent])
+        key = columns.keys[index * KEY_BYTES : (index + 1) * KEY_BYTES]
+        row = msgspec.convert((row_end + gap, row_length, key, ()), Row)
+        yield row._replace(extents=tuple(extents))
+        row_end = row.position + row_length + TAG_BYTES
 
 
 def _sums(columns: _Columns) -> Iterator[list[int]]:

@@ -213,6 +213,7 @@ class Request(_Tagged, frozen=True):
 
     With `has_rest`, it has all bytes of the wanted contents that it does not ask for. With `inflates`, it
     reads a grant's `compressed` and `zeros`. With `deflated`, both bitmaps are compressed; see `bitmaps.py`.
+    With `more`, it lacks more than one request can name, and will ask for the next batch after this round.
     """
 
     wants: Annotated[tuple[Want, ...], Meta(min_length=1, max_length=limits.WANTS)]
@@ -223,6 +224,7 @@ class Request(_Tagged, frozen=True):
     has_rest: bool = False
     inflates: bool = False
     deflated: bool = False
+    more: bool = False
 
 
 class Grant(_Tagged, frozen=True):

@@ -22,15 +22,16 @@ def add_extents(into: Bytes | memoryview, extents: Iterable[Extent], read: Reade
 
 def sum_extents(total: Bytes, extents: Iterable[Extent], read: Reader) -> Bytes:
     """Fill a buffer with the XOR of the extents. One that meets no earlier one is read into place."""
-    filled, overlapping = 0, []
+    view, filled, overlapping = total.data, 0, []
     for extent in extents:
         at, content, offset, length = extent
         if at < filled:
             overlapping.append(extent)
             continue
-        total[filled:at] = 0
+        if filled < at:
+            total[filled:at] = 0
         filled = at + length
-        read(content, offset, total[at:filled].data)
+        read(content, offset, view[at:filled])
     total[filled:] = 0
     if overlapping:
         add_extents(total, overlapping, read)

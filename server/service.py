@@ -162,7 +162,7 @@ class Service:
 
     async def _run_rounds(self) -> None:
         snapshot = await self._parts.library.rescan()
-        files = len(snapshot.entries) + len(snapshot.unready)
+        files = len(snapshot.entries) + len(snapshot.named("unready"))
         log.info("serving %s files on %s in %s mode", f"{files:,}", self.address, self._settings.mode)
         await self._parts.rounds.run()
 

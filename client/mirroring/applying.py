@@ -15,32 +15,31 @@ import os
 import posixpath
 import stat
 import threading
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Container, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import NamedTuple
 
-from hushcast.client.mirroring.editing import Editor
-from hushcast.client.mirroring.plan import NOT_EMPTY, SAME_NAME, Plan
+from hushcast import stages
+from hushcast.client.mirroring.editing import Editor, set_mode_and_time
+from hushcast.client.mirroring.plan import NOT_EMPTY, SAME_NAME, Plan, Step
 from hushcast.client.mirroring.switches import order_switches
 from hushcast.client.mirroring.unlocking import UnlockedFolders
 from hushcast.client.results import Failure
 from hushcast.client.storage.folder import failure_of
+from hushcast.client.storage.partial import partial_name
 from hushcast.client.sync_results import Change
 from hushcast.content.flushing import CAN_FLUSH_DISKS, flush_disk
 from hushcast.content.names import all_parents, nearest_in
 from hushcast.content.scanning import MODE_BITS, ROOT, STAGING
-from hushcast.content.sources import Stamp
+from hushcast.content.sources import Stamp, clamped, packed_stamp
 from hushcast.protocol.catalogue import Entry
 from hushcast.protocol.causes import Cause
 
 _CHANGED_HERE = Failure(Cause.OTHER, "a file changed here during the update; run the same command again")
 
 
-class NewFile(NamedTuple):
-    """A file to put in place, and the name under which its bytes are in the folder already."""
-
-    entry: Entry
-    source: str  # a verified download in the staging folder, or a file that has been renamed in the library
+# The files to put in place, by name. One that has been renamed in the library comes with its old name. The
+# others are verified downloads in the staging folder.
+NewFiles = Mapping[str, str | None]
 
 
 class _FailedError(Exception):
@@ -70,8 +69,16 @@ class Applier:
         self._is_flushed = True
         self.done: dict[str, Change] = {}
         self.failures = dict(plan.failures)
-        self.stamps: dict[str, Stamp] = {}  # of the files that are new, or have a new mode or time
+        self.stamps: dict[str, bytes] = {}  # packed, of the files that are new, or have a new mode or time
         self.is_inexact = False  # the disk could not hold some mode or time
+
+    def prepare_download(self, entry: Entry, descriptor: int) -> None:
+        """Give a download of one name its mode and time while it is open, which saves opening it again."""
+        if self._plan.local.named_mounts or not CAN_FLUSH_DISKS:
+            return  # it must be opened again anyway, to be copied or flushed
+        mode = self._plan.target.mode_of(entry)
+        with contextlib.suppress(OSError):  # `apply` then tries again, and reports it
+            self._note_stamp(entry, mode, set_mode_and_time(descriptor, mode, entry.mtime_ns))
 
     def delete_early(self, spared: Collection[str], stop: threading.Event) -> None:
         """For `--delete-before`. The `spared` files are needed for new ones, and go at the usual time.
@@ -86,7 +93,7 @@ class Applier:
 
     def apply(
         self,
-        files: Mapping[str, NewFile],
+        files: NewFiles,
         clear_staging: Callable[[], None],
         may_move: bool,
         stop: threading.Event,
@@ -99,36 +106,32 @@ class Applier:
             if not self.failures:
                 self._delete(self._plan.deletions)
             clear_staging()
-            self._finish_folders()
+            self._try_each(reversed(self._plan.target.named("folder")), self._finish_folder)
             self._unlocked.restore()
             self._is_flushed = False  # also for what an earlier run, or the user, has left unflushed
             self._flush()
         except _StoppedError:
             pass
         finally:
-            for name in [name for name in self.done if nearest_in(name, self._built_as)]:
+            for name in [name for name in self.done if self._built_as and nearest_in(name, self._built_as)]:
                 del self.done[name]
 
-    def _add(self, files: Mapping[str, NewFile], may_move: bool) -> None:
+    def _add(self, files: NewFiles, may_move: bool) -> None:
         plan = self._plan
         self._hold_back()
         self._built_as = {name: self._temporary_name(name) for name in plan.switches.difference(self._held)}
         self._unlock_above([*plan.changes, *files])
-        for name in self._each(self._changed("folder")):
-            with self._attempt(name):
-                self._make_folder(name)
-        staged = self._stage_files(files, may_move)
-        self._flush()
-        for name in self._each(staged):
-            with self._attempt(name):
-                self._give_name(staged[name], name)
-        for name in self._each(name for name in self._changed("file") if name not in files):
-            with self._attempt(name):
-                self._retouch(plan.target.files[name])
+        self._try_each(self._changed("folder"), self._make_folder)
+        with self._editor.keeping_folders_open():
+            temporaries = self._stage_files(files, may_move)
+            self._flush()
+            self._try_each(
+                stages.counting("installing", files),
+                lambda name: self._give_name(temporaries.get(name) or self._download_of(name), name),
+            )
+            self._try_each(self._changed("file", besides=files), self._retouch)
         self._hold_back()
-        for name in self._each(reversed(self._changed("link"))):
-            with self._attempt(name):
-                self._make_link(name)
+        self._try_each(reversed(self._changed("link")), self._make_link)
         self._flush()
 
     def _hold_back(self) -> list[str]:
@@ -147,19 +150,29 @@ class Applier:
         if self._plan.changes[name].action == "created" or name in self._plan.switches:
             self._note(name)  # a mere change of mode is noted once the mode is final
 
-    def _stage_files(self, files: Mapping[str, NewFile], may_move: bool) -> dict[str, str]:
-        """Give each new file a name of its own in a staging folder, and its mode and time."""
-        staged, last_user = {}, {files[name].source: name for name in self._each(files)}
-        for name in self._each(files):
-            with self._attempt(name):
-                entry, source = files[name]
-                temporary = self._stage_file(source, name, last_user[source] == name, may_move)
-                self._set_mode_and_time(temporary, entry)
-                if not CAN_FLUSH_DISKS:
-                    self._editor.flush_file(temporary)
-                self._is_flushed = False
-                staged[name] = temporary
-        return staged
+    def _stage_files(self, files: NewFiles, may_move: bool) -> dict[str, str]:
+        """Give each new file a name of its own in a staging folder, and its mode and time.
+
+        Returns those names, but not where a download has kept its own.
+        """
+        entries, temporaries = self._plan.target.files, {}
+        names = [name for name in files if name not in self.stamps]  # the others have been prepared
+        last_user = {files[name] or entries[name].digest: name for name in self._each(names)}
+        self._is_flushed &= not files
+
+        def stage(name: str) -> None:
+            entry, source = entries[name], files[name] or self._download_of(name)
+            temporary = self._stage_file(
+                source, name, last_user[files[name] or entry.digest] == name, may_move
+            )
+            self._set_mode_and_time(temporary, entry)
+            if not CAN_FLUSH_DISKS:
+                self._editor.flush_file(temporary)
+            if temporary != source:
+                temporaries[name] = temporary
+
+        self._try_each(stages.counting("setting times", names), stage)
+        return temporaries
 
     def _stage_file(self, source: str, name: str, is_last_user: bool, may_move: bool) -> str:
         may_reuse = is_last_user and self._staging_for(source) == self._staging_for(name)
@@ -180,9 +193,9 @@ class Applier:
             self._editor.copy(source, temporary)
         return temporary
 
-    def _retouch(self, entry: Entry) -> None:
+    def _retouch(self, name: str) -> None:
         """Give a file that has the right bytes its mode and time."""
-        local = self._plan.local
+        local, entry = self._plan.local, self._plan.target.files[name]
         self._check_unchanged(entry.name)
         status = self._set_mode_and_time(entry.name, entry)
         before = local.mode_of(entry.name), local.scan.files[entry.name].stamp.mtime_ns
@@ -208,8 +221,7 @@ class Applier:
     def _switch(self) -> None:
         plan = self._plan
         for name in self._each(self._hold_back()):
-            with self._attempt(name):
-                self._make_switch(name)
+            self._attempt(name, self._make_switch)
             if name in self.failures:  # the order of the others may rely on it
                 self._hold_back()
         for name in plan.deletions:
@@ -239,44 +251,51 @@ class Applier:
         names = [name for name in names if name not in self.done]
         self._unlock_above(names)
         for name in self._stoppable(names):
-            with self._attempt(name):
-                self._editor.remove(name)
-                self.done[name] = Change(name, self._plan.local.kind_of(name), "deleted")
+            self._attempt(name, self._remove)
 
-    def _finish_folders(self) -> None:
+    def _remove(self, name: str) -> None:
+        self._editor.remove(name)
+        self.done[name] = Change(name, self._plan.local.kind_of(name), "deleted")
+
+    def _finish_folder(self, name: str) -> None:
         plan = self._plan
-        for name in self._each(reversed(plan.target.named("folder"))):
-            if name in plan.local.other_mounts:
-                continue
-            node, ours = plan.target.nodes[name], plan.local.lookup(name)
-            with self._attempt(name):
-                try:
-                    status = self._editor.set_mode_and_time(name, node.mode, node.mtime_ns, is_folder=True)
-                except PermissionError:
-                    if name != ROOT:
-                        raise
-                    self.is_inexact = True  # the folder is another user's, and we may only write to it
-                    continue
-                self.is_inexact |= status.st_mode & MODE_BITS != node.mode
-                mode_before = self._unlocked.modes.pop(name, ours.mode if ours else 0) & MODE_BITS
-                if name not in self.done and status.st_mode & MODE_BITS != mode_before:
-                    self.done[name] = Change(name, "folder", "updated")
+        if name in plan.local.other_mounts:
+            return
+        node, ours = plan.target.nodes[name], plan.local.lookup(name)
+        try:
+            status = self._editor.set_mode_and_time(name, node.mode, node.mtime_ns, is_folder=True)
+        except PermissionError:
+            if name != ROOT:
+                raise
+            self.is_inexact = True  # the folder is another user's, and we may only write to it
+            return
+        self.is_inexact |= status.st_mode & MODE_BITS != node.mode
+        mode_before = self._unlocked.modes.pop(name, ours.mode if ours else 0) & MODE_BITS
+        if name not in self.done and status.st_mode & MODE_BITS != mode_before:
+            self.done[name] = Change(name, "folder", "updated")
 
     def _set_mode_and_time(self, place: str, entry: Entry) -> os.stat_result:
         mode = self._plan.target.mode_of(entry)
         status = self._editor.set_mode_and_time(place, mode, entry.mtime_ns, is_folder=False)
-        stamp = self.stamps[entry.name] = Stamp.of(status)
-        self.is_inexact |= (status.st_mode & MODE_BITS, stamp.mtime_ns) != (mode, entry.mtime_ns)
+        self._note_stamp(entry, mode, status)
         return status
+
+    def _note_stamp(self, entry: Entry, mode: int, status: os.stat_result) -> None:
+        self.stamps[entry.name] = packed_stamp(status)
+        self.is_inexact |= status.st_mode & MODE_BITS != mode or clamped(status.st_mtime_ns) != entry.mtime_ns
 
     def _check_unchanged(self, file: str) -> None:
         status = self._editor.status_of(file)
         if status is None or Stamp.of(status) != self._plan.local.scan.files[file].stamp:
             raise _FailedError(_CHANGED_HERE)
 
-    def _changed(self, kind: str) -> list[str]:
+    def _changed(self, kind: str, besides: Container[str] = ()) -> list[str]:
         """Each comes after its parent."""
-        return sorted(name for name, change in self._plan.changes.items() if change.kind == kind)
+        changes = self._plan.changes
+        return sorted(name for name, change in changes.items() if change.kind == kind and name not in besides)
+
+    def _download_of(self, name: str) -> str:
+        return f"{STAGING}/{partial_name(self._plan.target.files[name].digest)}"
 
     def _place_of(self, name: str) -> str:
         """Where a name is to be made: in its own place, unless it is part of a switch."""
@@ -305,11 +324,12 @@ class Applier:
                 self._unlocked.unlock(folder)
 
     def _note(self, name: str) -> None:
-        self.done[name] = self._plan.changes.get(name) or Change(name, "file", "updated")
+        self.done[name] = Change(name, *(self._plan.changes.get(name) or Step("file", "updated")))
         self._is_flushed = False
 
     def _flush(self) -> None:
         if not self._is_flushed:
+            stages.announce("flushing the disk")
             for mount in (ROOT, *self._plan.local.named_mounts):
                 flush_disk(self._root / mount)
             self._is_flushed = True
@@ -326,10 +346,13 @@ class Applier:
                 raise _StoppedError
             yield name
 
-    @contextlib.contextmanager
-    def _attempt(self, name: str) -> Iterator[None]:
+    def _try_each(self, names: Iterable[str], step: Callable[[str], None]) -> None:
+        for name in self._each(names):
+            self._attempt(name, step)
+
+    def _attempt(self, name: str, step: Callable[[str], None]) -> None:
         try:
-            yield
+            step(name)
         except _FailedError as error:
             self.failures[name] = error.failure
         except OSError as error:

@@ -6,7 +6,8 @@ import errno
 import os
 import stat
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import ParamSpec
 
 from hushcast.client.storage.folder import Folder
 from hushcast.client.storage.partial import copy_with_holes
@@ -14,6 +15,8 @@ from hushcast.content.descriptors import FILE_FLAGS, FOLDER_FLAGS, closing_descr
 from hushcast.content.flushing import flush
 from hushcast.content.scanning import MODE_BITS
 
+_P = ParamSpec("_P")
+_MOST_OPEN_FOLDERS = 8
 _RENAME_EXCHANGE = 2  # from Linux's headers
 _CANNOT_EXCHANGE = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
 
@@ -26,12 +29,26 @@ class Editor:
 
     def __init__(self, folder: Folder) -> None:
         self._folder = folder
+        self._kept_open: dict[str, int] | None = None  # descriptors, by folder
+
+    @contextlib.contextmanager
+    def keeping_folders_open(self) -> Iterator[None]:
+        """Speeds up the work on many files. No folder may be renamed or removed meanwhile."""
+        self._kept_open = kept = dict[str, int]()
+        try:
+            yield
+        finally:
+            self._kept_open = None
+            for descriptor in kept.values():
+                os.close(descriptor)
 
     def status_of(self, name: str) -> os.stat_result | None:
         """None if nothing has this name."""
-        with contextlib.suppress(FileNotFoundError, NotADirectoryError), self._beside(name) as (parent, leaf):
-            return os.stat(leaf, dir_fd=parent, follow_symlinks=False)
-        return None
+        try:
+            with self._beside(name) as (parent, leaf):
+                return os.stat(leaf, dir_fd=parent, follow_symlinks=False)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
 
     def names_in(self, folder: str) -> list[str]:
         with self._folder.open_subfolder(folder.split("/"), create=False) as descriptor:
@@ -39,8 +56,12 @@ class Editor:
 
     def is_alias(self, name: str) -> bool:
         """Whether the disk takes this name for another that is there, as one that ignores case does."""
-        parent, _, leaf = name.rpartition("/")
-        return self.status_of(name) is not None and leaf not in self.names_in(parent or ".")
+        try:
+            with self._beside(name) as (parent, leaf):
+                is_there = os.access(leaf, os.F_OK, dir_fd=parent, effective_ids=True, follow_symlinks=False)
+        except (FileNotFoundError, NotADirectoryError):
+            return False
+        return is_there and leaf not in self.names_in(name.rpartition("/")[0] or ".")
 
     def make_folder(self, name: str, mode: int) -> None:
         """Or give the folder that is there this mode. Either way its owner may write to it."""
@@ -105,33 +126,51 @@ class Editor:
     ) -> os.stat_result:
         """Returns what the name then has, since some disks cannot hold every mode or time."""
         with self._opened(name, FOLDER_FLAGS if is_folder else FILE_FLAGS) as descriptor:
-            status = os.fstat(descriptor)
-            if mtime_ns is not None and status.st_mtime_ns != mtime_ns:
-                with _unless_the_disk_cannot(status):
-                    os.utime(descriptor, ns=(status.st_atime_ns, mtime_ns))
-            if status.st_mode & MODE_BITS != mode:
-                with _unless_the_disk_cannot(status):
-                    # A folder's set-group-id bit is how its owner shares it with a group here.
-                    os.fchmod(descriptor, mode | (status.st_mode & stat.S_ISGID if is_folder else 0))
-            return os.fstat(descriptor)
+            return set_mode_and_time(descriptor, mode, mtime_ns)
 
     def _opened(self, name: str, flags: int) -> contextlib.AbstractContextManager[int]:
         with self._beside(name) as (parent, leaf):
             return closing_descriptor(os.open(leaf, flags, 0o600, dir_fd=parent))
 
-    @contextlib.contextmanager
-    def _beside(self, name: str, create: bool = False) -> Iterator[tuple[int, str]]:
+    def _beside(self, name: str, create: bool = False) -> contextlib.AbstractContextManager[tuple[int, str]]:
         """A descriptor of the name's folder, and its last part."""
+        kept = self._kept_open
+        if kept is None:
+            return self._briefly_beside(name, create)
+        folder, _, leaf = name.rpartition("/")
+        if (descriptor := kept.pop(folder, None)) is None:
+            if len(kept) >= _MOST_OPEN_FOLDERS:
+                os.close(kept.pop(next(iter(kept))))  # the one that was used the longest ago
+            with self._briefly_beside(name, create) as (parent, _):
+                descriptor = os.dup(parent)
+        kept[folder] = descriptor
+        return contextlib.nullcontext((descriptor, leaf))
+
+    @contextlib.contextmanager
+    def _briefly_beside(self, name: str, create: bool) -> Iterator[tuple[int, str]]:
         *parts, leaf = name.split("/")
         with self._folder.open_subfolder(parts, create=create) as parent:
             yield parent, leaf
 
 
-@contextlib.contextmanager
-def _unless_the_disk_cannot(status: os.stat_result) -> Iterator[None]:
+def set_mode_and_time(descriptor: int, mode: int, mtime_ns: int | None) -> os.stat_result:
+    """As the method of `Editor`, for something that is open."""
+    status = os.fstat(descriptor)
+    if mtime_ns is not None and status.st_mtime_ns != mtime_ns:
+        _unless_the_disk_cannot(status, os.utime, descriptor, ns=(status.st_atime_ns, mtime_ns))
+    if status.st_mode & MODE_BITS != mode:
+        # A folder's set-group-id bit is how its owner shares it with a group here.
+        shared = status.st_mode & stat.S_ISGID if stat.S_ISDIR(status.st_mode) else 0
+        _unless_the_disk_cannot(status, os.fchmod, descriptor, mode | shared)
+    return os.fstat(descriptor)
+
+
+def _unless_the_disk_cannot(
+    status: os.stat_result, change: Callable[_P, None], *arguments: _P.args, **options: _P.kwargs
+) -> None:
     """FAT and some shares refuse modes and times even to a file's owner."""
     try:
-        yield
+        change(*arguments, **options)
     except OSError as error:
         is_ours = os.geteuid() in (0, status.st_uid)
         if not (error.errno in (errno.ENOTSUP, errno.ENOSYS) or (error.errno == errno.EPERM and is_ours)):

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import posixpath
 import stat
 import threading
 from collections.abc import Collection, Iterable
@@ -12,11 +13,20 @@ from hushcast.client.mirroring.routes import FOLDER, follow
 from hushcast.client.mirroring.target import Target
 from hushcast.content.mounts import mounts_below
 from hushcast.content.names import all_parents, composed
-from hushcast.content.scanning import DISK_FOLDER, Node, Scan, scan
+from hushcast.content.scanning import DISK_FOLDER, MODE_BITS, Node, Part, Scan, scan, usual_mode
+from hushcast.content.sources import Source, Stamp, clamped
 
 
 def inspect(folder: Path, target: Target, stop: threading.Event) -> LocalTree:
-    """Excluded names are not entered. Nor is a mount, unless the user has named it."""
+    return with_aliases(folder, target, scan_folder(folder, target, stop))
+
+
+def with_aliases(folder: Path, target: Target, local: LocalTree) -> LocalTree:
+    return local._replace(aliases=_find_aliases(folder, target, local.scan))
+
+
+def scan_folder(folder: Path, target: Target, stop: threading.Event) -> LocalTree:
+    """Excluded names are not entered. Nor is a mount, unless the user has named it. It finds no aliases."""
     if not folder.exists():
         return LocalTree(Scan({}, {}, {}, set()), set(), set(), {}, [])
     mounts, devices = mounts_below(folder), {folder.stat().st_dev}
@@ -24,8 +34,11 @@ def inspect(folder: Path, target: Target, stop: threading.Event) -> LocalTree:
 
     def is_excluded(name: str, status: os.stat_result) -> bool:
         is_folder = stat.S_ISDIR(status.st_mode)
-        parent, _, leaf = name.rpartition("/")
-        if target.is_excluded_itself(name, is_folder) or (leaf == DISK_FOLDER and parent in named_mounts):
+        if not is_folder and name in target.files and name not in mounts and not named_mounts:
+            return False  # as for most names
+        if target.is_excluded_itself(name, is_folder):
+            return True
+        if named_mounts and name.endswith(f"/{DISK_FOLDER}") and posixpath.dirname(name) in named_mounts:
             return True
         if name not in mounts and not (is_folder and status.st_dev not in devices):
             return False
@@ -36,9 +49,31 @@ def inspect(folder: Path, target: Target, stop: threading.Event) -> LocalTree:
         other_mounts.add(name)
         return True
 
-    found = scan(folder, stop, is_excluded)
+    def is_in_library(name: str) -> bool:
+        node = target.in_library(name)
+        return node is not None and node.kind == "folder"
+
+    root, alike = os.fspath(folder), {}
+
+    def is_like_its_entry(name: str, status: os.stat_result) -> bool:
+        """Such a file shares the entry's name and numbers, which saves half of its memory."""
+        entry = target.files.get(name)
+        if not entry or entry.size != status.st_size or entry.mtime_ns != status.st_mtime_ns:
+            return False
+        if status.st_mode & MODE_BITS != usual_mode(entry.executable):
+            return False
+        stamp = Stamp(
+            entry.size, entry.mtime_ns, clamped(status.st_ctime_ns), status.st_ino, entry.executable
+        )
+        alike[entry.name] = Source(root, entry.name, stamp)
+        return True
+
+    part = None if target.only is None else Part(target.only, is_in_library)
+    found = scan(folder, stop, is_excluded, part, is_like_its_entry)
+    alike.update(found.files)
+    found = found._replace(files=alike)
     roots = [os.path.abspath(folder), os.path.realpath(folder)]
-    return LocalTree(found, named_mounts, other_mounts, _find_aliases(folder, target, found), roots)
+    return LocalTree(found, named_mounts, other_mounts, {}, roots)
 
 
 def names_within(folder: Path, paths: Iterable[Path]) -> set[str]:
@@ -71,10 +106,16 @@ def _as_spelt_on_disk(top: Path, place: Path) -> str:
 
 def _find_aliases(folder: Path, target: Target, found: Scan) -> dict[str, str]:
     """The target's names that this disk takes for another name that is there, each with that other name."""
-    present = {*found.files, *found.nodes, *found.excluded}
-    wanted = {*target.files, *target.nodes}
-    missing = (wanted | all_parents(wanted)) - present
-    spellings = _by_folded_name(present) if missing else {}
+    absent = [name for name in (*target.files, *target.nodes) if name not in found.files]
+    missing = [
+        name
+        for name in (*absent, *all_parents(absent))
+        if not (name in found.files or name in found.nodes or name in found.excluded)
+    ]
+    present = [*found.files, *found.nodes, *found.excluded]
+    if not missing or len(present) <= 1:
+        return {}
+    spellings = _by_folded_name(present)
     return {
         name: other
         for name in missing

@@ -4,6 +4,8 @@ import posixpath
 from collections import defaultdict
 from collections.abc import Collection
 
+from msgspec.structs import replace
+
 from hushcast.client.listing import Listing
 from hushcast.client.mirroring.routes import Lookup, follow
 from hushcast.content.names import parents
@@ -35,7 +37,7 @@ def with_links_copied(listing: Listing, lookup: Lookup, roots: Collection[str]) 
             original = destination(original, entered)
         nodes.pop(copy, None)
         if entry := listing.files.get(original):
-            files[copy] = entry._replace(name=copy)
+            files[copy] = replace(entry, name=copy)
         if node := listing.nodes.get(original):
             nodes[copy] = node
         if node and node.kind == "folder":

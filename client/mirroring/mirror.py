@@ -1,25 +1,32 @@
 """Runs one update of a folder around a download job, which brings the files' bytes."""
 
 import contextlib
+import functools
 import os
 import posixpath
 import threading
+import time
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 
-from hushcast.client.mirroring.applying import Applier, NewFile
+from msgspec.structs import replace
+
+from hushcast import stages
+from hushcast.client.mirroring.applying import Applier
 from hushcast.client.mirroring.editing import Editor
-from hushcast.client.mirroring.inspection import inspect
+from hushcast.client.mirroring.inspection import inspect, scan_folder, with_aliases
 from hushcast.client.mirroring.options import MirrorOptions
 from hushcast.client.mirroring.plan import LocalTree, Plan, Result, plan_changes
 from hushcast.client.mirroring.routes import follow
 from hushcast.client.mirroring.target import Target
 from hushcast.client.mirroring.unlocking import UnlockedFolders
-from hushcast.client.results import Failure, Outcome
+from hushcast.client.results import Failure
 from hushcast.client.storage.folder import Folder
 from hushcast.client.storage.partial import Partial
 from hushcast.client.storage.staging import clear_staging
 from hushcast.client.sync_results import Change
+from hushcast.content.hashes import HashCache
+from hushcast.content.layers import flat
 from hushcast.content.scanning import ROOT, STAGING
 from hushcast.content.sources import Source, Stamp
 from hushcast.protocol.catalogue import Entry
@@ -46,45 +53,66 @@ class Mirror:
         self._editor = Editor(folder)
         self._unlocked = UnlockedFolders(self._editor)
         self._earlier_changes: dict[str, Change] = {}  # made for the plans before this one
-        self._new_files: dict[str, NewFile] = {}  # by name
-        self._downloads: set[Partial] = set()
+        self._new_files: dict[str, str | None] = {}  # see `NewFiles`
         self._applier: Applier | None = None
+        self.scanned_ahead: LocalTree | None = None
+        self.looking_seconds = 0.0  # of processor time, for scanning and planning
+
+    @property
+    def is_quick(self) -> bool:
+        """Whether the plan is for only some names."""
+        return self._applier is not None and self.plan.target.only is not None
 
     @property
     def changes(self) -> dict[str, Change]:
         """All that has been done, by name."""
-        return self._earlier_changes | (self._applier.done if self._applier else {})
+        done = self._applier.done if self._applier else {}
+        return self._earlier_changes | done if self._earlier_changes else done
+
+    def scan_ahead(self, guess: Target, stop: threading.Event) -> None:
+        """Scan for the next `prepare`, whose target must exclude the same names as this guess does."""
+        started = time.thread_time()
+        self.scanned_ahead = self._scan(guess, stop)
+        self.looking_seconds += time.thread_time() - started
 
     def prepare(self, target: Target, stop: threading.Event) -> Plan:
-        self._earlier_changes, self._new_files = self.changes, {}
-        if self._applier is None:  # a hard link that a killed run has left would make a file look shared
-            clear_staging(self._folder.path, keep=lambda digest: True)
-        local = inspect(self._folder.path, target, stop)
+        started = time.thread_time()
+        self._earlier_changes, self._new_files = dict(self.changes), {}
+        local = with_aliases(self._folder.path, target, self.scanned_ahead or self._scan(target, stop))
+        self.scanned_ahead = None
         while not stop.is_set() and (self._unlock_unreadable(target, local) or self._respell(target, local)):
             local = inspect(self._folder.path, target, stop)
         for mount in local.named_mounts:
             clear_staging(self._folder.path / mount, keep=lambda digest: True)
-        self._plan = plan_changes(target, local, self._options)
-        self._applier = Applier(self._plan, self._folder.path, self._editor, self._unlocked)
-        return self._plan
+        stages.announce(f"comparing {len(target.files):,} files")
+        self.plan = plan_changes(target, local, self._options)
+        self._applier = Applier(self.plan, self._folder.path, self._editor, self._unlocked)
+        self.looking_seconds += time.thread_time() - started
+        return self.plan
 
-    def apply(self, outcomes: Iterable[Outcome], stop: threading.Event) -> Result:
-        """Make all the changes, once the job has ended."""
-        plan, applier = self._plan, self._current_applier
-        applier.failures |= {each.name: Failure(Cause.OTHER, each.error) for each in outcomes if each.error}
+    def has_all_files(self, cache: HashCache) -> bool:
+        """Whether the cache shows at a glance that a download job would have nothing to do."""
+        plan, ours = self.plan, self.plan.local.scan.files
+        if any(step.kind == "file" for step in plan.changes.values()):
+            return False
+        return all(cache.shows(entry.name, ours[entry.name].stamp, entry.digest) for entry in plan.files)
+
+    def apply(self, failures: Mapping[str, str], stop: threading.Event) -> Result:
+        """Make all the changes, once the job has ended with these `failures`."""
+        plan, applier = self.plan, self._current_applier
+        applier.failures |= {name: Failure(Cause.OTHER, error) for name, error in failures.items()}
         self._before_changing([*plan.changes, *self._new_files, *plan.deletions])
 
         def clear_stagings() -> None:
-            missing = {entry.digest for entry in plan.target.files.values() if entry.name not in applier.done}
-            self._clear_staging(missing if applier.failures else ())
+            entries = plan.target.files.values() if applier.failures else ()
+            self._clear_staging({entry.digest for entry in entries if entry.name not in applier.done})
             for mount in plan.local.named_mounts:
                 clear_staging(self._folder.path / mount, keep=lambda digest: True)
                 with contextlib.suppress(OSError):
                     self._editor.remove(f"{mount}/{STAGING}")
-            for download in self._downloads:
-                download.forget_journal()
 
         applier.apply(self._new_files, clear_stagings, self._options.delete_before, stop)
+        self._new_files = {}
         result = plan.result(self.changes, applier.failures)
         result.warnings.extend(
             f"the link {name} leads nowhere on this machine" for name in self._stray_links()
@@ -96,14 +124,19 @@ class Mirror:
         return result
 
     def installed_files(self) -> Iterable[tuple[Entry, Stamp]]:
-        """The files that `apply` has made or changed, with the stamps that they have by now."""
+        """The files that `apply` has made or changed, with the stamps that they have by now. Call it once."""
         applier = self._current_applier
-        for name, stamp in applier.stamps.items():
-            with contextlib.suppress(PermissionError):  # its folder has the library's mode, and shuts us out
-                if name not in applier.failures and (status := self._editor.status_of(name)):
-                    now = Stamp.of(status)
-                    if now._replace(ctime_ns=stamp.ctime_ns) == stamp:  # a rename or unlink moves that time
-                        yield self._plan.target.files[name], now
+        with self._editor.keeping_folders_open():
+            while applier.stamps:
+                name, packed = applier.stamps.popitem()
+                try:
+                    status = None if name in applier.failures else self._editor.status_of(name)
+                except PermissionError:  # its folder has the library's mode, and shuts us out
+                    continue
+                if status:
+                    then, now = Stamp.unpack(packed), Stamp.of(status)
+                    if replace(then, ctime_ns=now.ctime_ns) == now:  # a rename or an unlink moves that time
+                        yield self.plan.target.files[name], now
 
     def close(self) -> None:
         """Give the folders their modes back, also if the update was cut short."""
@@ -112,56 +145,71 @@ class Mirror:
 
     # What a download job asks of its destination
 
-    def list_files(self, stop: threading.Event) -> dict[str, Source]:
-        deleted = self._current_applier.done
-        return {name: source for name, source in self._plan.local.scan.files.items() if name not in deleted}
+    def list_files(self, cache: HashCache, stop: threading.Event) -> dict[str, Source]:
+        deleted, only = self._current_applier.done, self.plan.target.only
+        files = {name: source for name, source in self.plan.local.scan.files.items() if name not in deleted}
+        if only is None:
+            cache.forget_all_but(files)
+        for name in only or ():
+            if name not in files:
+                cache.forget(name)
+        return files
 
     def obstacle(self, name: str) -> str | None:
         return None  # the plan has left out all files that have one
 
     def keep_in_place(self, entry: Entry, stamp: Stamp) -> Stamp | None:
-        return None if entry.name in self._plan.changes and self._is_shared(entry.name) else stamp
+        return None if entry.name in self.plan.changes and self._is_shared(entry.name) else stamp
 
     def take_renamed(self, missing: Sequence[Entry], hashes: Mapping[str, str]) -> Collection[str]:
         """A file whose name is about to go can be linked to its new name, which takes no room.
 
         It must have its new mode and time already, since it keeps its old name until the end of the update.
         """
-        plan, going = self._plan, defaultdict(list)
-        for name in sorted({*plan.deletions, *plan.switches, *(entry.name for entry in missing)}):
-            if name in hashes and not self._is_shared(name):
+        plan, going = self.plan, defaultdict(list)
+        leaving = (*plan.deletions, *plan.switches, *(entry.name for entry in missing))
+        for name in sorted({name for name in leaving if name in hashes}):
+            if not self._is_shared(name):
                 mtime_ns = plan.local.scan.files[name].stamp.mtime_ns
                 going[hashes[name], plan.local.mode_of(name), mtime_ns].append(name)
         self._new_files = {
-            entry.name: NewFile(entry, sources.pop())
+            entry.name: sources.pop()
             for entry in missing
-            if (sources := going.get((entry.digest, plan.target.mode_of(entry), entry.mtime_ns)))
+            if going and (sources := going.get((entry.digest, plan.target.mode_of(entry), entry.mtime_ns)))
         }
         return set(self._new_files)
 
     def make_room(self, lacking: Collection[str], stop: threading.Event) -> Collection[str]:
-        if lacking and ROOT in self._plan.target:
+        if lacking and ROOT in self.plan.target:
             self._unlocked.unlock(ROOT)
         self._clear_staging(lacking, remove_if_empty=False)
-        if self._options.delete_before and self._plan.deletions:
-            self._before_changing(self._plan.deletions)
-            self._current_applier.delete_early([each.source for each in self._new_files.values()], stop)
+        if self._options.delete_before and self.plan.deletions:
+            self._before_changing(self.plan.deletions)
+            self._current_applier.delete_early([each for each in self._new_files.values() if each], stop)
         return self._current_applier.done.keys()
+
+    def stage_whole(self, entry: Entry, descriptor: int) -> None:
+        self._current_applier.prepare_download(entry, descriptor)
+        self._new_files[entry.name] = None
 
     def install(self, partial: Partial, entry: Entry, *, as_copy: bool) -> None:
         if not partial.size:
             partial.write(0, memoryview(b""))  # which makes its file
-        self._new_files[entry.name] = NewFile(entry, f"{STAGING}/{partial.name}")
-        self._downloads.add(partial)
+        self._new_files[entry.name] = None
 
     @property
     def _current_applier(self) -> Applier:
         assert self._applier, "`prepare` comes first"
         return self._applier
 
+    def _scan(self, target: Target, stop: threading.Event) -> LocalTree:
+        if self._applier is None:  # a hard link that a killed run has left would make a file look shared
+            clear_staging(self._folder.path, keep=lambda digest: True)
+        return scan_folder(self._folder.path, target, stop)
+
     def _stray_links(self) -> list[str]:
         """The links that have just been made and are broken, unless the library shows them to be broken."""
-        target, stray = self._plan.target, []
+        target, stray = self.plan.target, []
         for name, change in self._current_applier.done.items():
             if change.kind == "link" and name in target and not os.path.exists(self._folder.path / name):
                 route = follow(name, target.in_library, target.roots)
@@ -176,9 +224,15 @@ class Mirror:
 
     def _clear_staging(self, needed: Collection[str], remove_if_empty: bool = True) -> None:
         """Keep the partial downloads of this content, and those that another selection may resume."""
-        target = self._plan.target
-        others = {entry.digest for name, entry in target.library.files.items() if name not in target.files}
-        clear_staging(self._folder.path, keep=lambda digest: digest in needed or digest in others)
+        target = self.plan.target
+
+        @functools.cache
+        def others() -> set[str]:
+            return {
+                entry.digest for name, entry in flat(target.listing.files).items() if name not in target.files
+            }
+
+        clear_staging(self._folder.path, keep=lambda digest: digest in needed or digest in others())
         if remove_if_empty and os.path.lexists(self._folder.path / STAGING):
             if ROOT in target:
                 self._unlocked.unlock(ROOT)

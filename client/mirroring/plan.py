@@ -1,8 +1,9 @@
 """Works out the changes that make a folder like its target, apart from which files have other bytes."""
 
+import functools
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from hushcast.client.mirroring.options import MirrorOptions
 from hushcast.client.mirroring.routes import follow, node_in
@@ -79,6 +80,16 @@ class Result(NamedTuple):
     warnings: list[str]
 
 
+class Step(NamedTuple):
+    """A `Change` that is still to be made, without its name."""
+
+    kind: Kind
+    action: Literal["created", "updated"]
+
+
+_shared_step = functools.cache(Step)
+
+
 @dataclass
 class Plan:
     """All that one update is to do. Nothing at or below a name in `failures` is in any other field.
@@ -88,7 +99,7 @@ class Plan:
 
     target: Target
     local: LocalTree
-    changes: dict[str, Change] = field(default_factory=dict)  # all that differs other than in its bytes
+    changes: dict[str, Step] = field(default_factory=dict)  # all that differs other than in its bytes
     switches: set[str] = field(default_factory=set)  # some of those
     files: list[Entry] = field(default_factory=list)  # all, for their bytes to be compared
     deletions: list[str] = field(default_factory=list)  # links first, and each name before its folder
@@ -105,7 +116,9 @@ class Plan:
         failed = {
             name: Change(name, self._kind_of(name), "failed", why.message) for name, why in failures.items()
         }
-        return Result(changes | failed, failures, tuple(sorted(target.left_out)), warnings)
+        return Result(
+            changes | failed if failed else changes, failures, tuple(sorted(target.left_out)), warnings
+        )
 
     def _kind_of(self, name: str) -> Kind:
         kind = "folder" if name == ROOT else self.target.kind_of(name) or self.local.kind_of(name)
@@ -134,14 +147,16 @@ def plan_changes(target: Target, local: LocalTree, options: MirrorOptions) -> Pl
     for name, entry in target.files.items():
         if not (plan.failures and nearest_in(name, plan.failures)):
             plan.files.append(entry)
-            _compare(plan, name, "file", is_same=_is_same_file(entry, target, local))
+            if not _is_same_file(entry, target, local):
+                _add_step(plan, name, "file")
     for name, node in target.nodes.items():
         is_left_alone = name in local.other_mounts or nearest_in(name, plan.failures)
         if (node.kind == "folder" or node.kind == "link") and not is_left_alone:
             ours = local.lookup(name)
             if ours and node.kind == "folder":  # its time alone does not count, since any change moves that
                 ours = ours._replace(mtime_ns=node.mtime_ns)
-            _compare(plan, name, node.kind, is_same=ours == node)
+            if ours != node:
+                _add_step(plan, name, node.kind)
     return plan
 
 
@@ -154,16 +169,16 @@ def _is_same_file(entry: Entry, target: Target, local: LocalTree) -> bool:
     source = local.scan.files.get(entry.name)
     return (
         source is not None
-        and (source.stamp.size, source.stamp.mtime_ns) == (entry.size, entry.mtime_ns)
-        and local.mode_of(entry.name) == target.mode_of(entry)
+        and source.stamp.size == entry.size
+        and source.stamp.mtime_ns == entry.mtime_ns
+        and source.stamp.executable == entry.executable
+        and local.scan.nodes.get(entry.name) == target.nodes.get(entry.name)  # for a mode that is unusual
     )
 
 
-def _compare(plan: Plan, name: str, kind: Kind, *, is_same: bool) -> None:
-    if is_same:
-        return
+def _add_step(plan: Plan, name: str, kind: Kind) -> None:
     ours = plan.local.lookup(name)
-    plan.changes[name] = Change(name, kind, "updated" if ours else "created")
+    plan.changes[name] = _shared_step(kind, "updated" if ours else "created")
     if ours and (ours.kind != kind or (kind == "link" and ours.target != plan.target.nodes[name].target)):
         plan.switches.add(name)
 
@@ -180,8 +195,11 @@ def _find_extras(target: Target, local: LocalTree) -> set[str]:
     kept = {ROOT, *local.named_mounts} | all_parents([*scan.excluded, *target.own_names, *local.named_mounts])
     return target.select(
         name
-        for name in {*scan.files, *scan.nodes} - kept
-        if not target.is_offered(name) and not nearest_in(name, unknown)
+        for name in (*scan.files, *scan.nodes)
+        if name not in target.files
+        and not target.is_offered(name)
+        and name not in kept
+        and not nearest_in(name, unknown)
     )
 
 
@@ -202,26 +220,32 @@ def _find_obstacles(
     """The names that cannot be made like the library's. Nothing below them is tried."""
     scan = local.scan
     failures = {name: failure for kind, failure in UNAVAILABLE.items() for name in target.named(kind)}
-    wanted = {*target.files, *target.named("folder"), *target.named("link")}
-    above_wanted = all_parents(wanted)
-    needed = wanted | above_wanted
+    above_wanted = all_parents([*target.files, *target.named("folder"), *target.named("link")])
 
-    for name in scan.excluded & needed:
+    def is_wanted(name: str) -> bool:
+        return target.kind_of(name) in ("file", "folder", "link")
+
+    def is_needed(name: str) -> bool:
+        return name in above_wanted or is_wanted(name)
+
+    for name in filter(is_needed, scan.excluded):
         if name not in local.other_mounts:
             failures[name] = _EXCLUDED
         elif name in above_wanted or target.kind_of(name) != "folder":
             failures[name] = _MOUNT
     for name, node in scan.nodes.items():
-        if node.kind == "unreadable" and name in needed:
+        if node.kind == "unreadable" and is_needed(name):
             cause = scan.skipped.get(name) or scan.skipped[f"{name}/"]
             failures[name] = Failure(Cause.NOT_WRITABLE, f"the copy here {cause}; check its owner and mode")
-    for name in above_wanted - wanted - failures.keys():
-        if (ours := local.lookup(name)) and ours.kind != "folder":
+    for name in above_wanted - failures.keys():
+        if not is_wanted(name) and (ours := local.lookup(name)) and ours.kind != "folder":
             failures[name] = NO_FOLDER
     failures |= dict.fromkeys(local.aliases, SAME_NAME)
 
     replaced = {
-        name for name in wanted if target.kind_of(name) != "folder" and local.kind_of(name) == "folder"
+        name
+        for name, node in scan.nodes.items()
+        if node.kind == "folder" and target.kind_of(name) in ("file", "link")
     }
     if replaced:
         staying = {*scan.files, *scan.nodes, *scan.excluded}.difference(extras)

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from hushcast.client.mirroring.inspection import inspect
 from hushcast.client.mirroring.options import MirrorOptions
-from hushcast.client.mirroring.plan import Result, plan_changes
+from hushcast.client.mirroring.plan import Result, Step, plan_changes
 from hushcast.client.mirroring.switches import order_switches
 from hushcast.client.mirroring.target import Target
-from hushcast.client.storage.holdings import cache_for, survey
+from hushcast.client.storage.holdings import HashCaches, survey
 from hushcast.client.storage.shortfall import is_in_place
 from hushcast.client.sync_results import Change
 from hushcast.content.names import nearest_in
@@ -16,24 +16,20 @@ from hushcast.protocol.catalogue import algorithm_in
 
 
 def preview(
-    folder: Path, cache: Path, target: Target, options: MirrorOptions, stop: threading.Event
+    folder: Path, caches: HashCaches, target: Target, options: MirrorOptions, stop: threading.Event
 ) -> Result:
     """Only the hash cache is written."""
     local = inspect(folder, target, stop)
     collisions = {name: ours for name, ours in local.aliases.items() if not local.may_respell(name, target)}
     plan = plan_changes(target, local._replace(aliases=collisions), options)
     hashes = survey(
-        local.scan.files, plan.files, cache_for(folder, cache, algorithm_in(plan.files)), stop, suspects=()
+        local.scan.files, plan.files, caches.of(algorithm_in(plan.files)), stop, suspects=()
     ).hashes
+    caches.close()
     failures = order_switches(plan, plan.failures).held | plan.failures
-    outdated = {
-        each.name: Change(each.name, "file", "updated")
-        for each in plan.files
-        if not is_in_place(each, hashes)
-    }
-    changes = {
-        name: each for name, each in (outdated | plan.changes).items() if not nearest_in(name, failures)
-    }
+    outdated = {each.name: Step("file", "updated") for each in plan.files if not is_in_place(each, hashes)}
+    steps = outdated | plan.changes
+    changes = {name: Change(name, *step) for name, step in steps.items() if not nearest_in(name, failures)}
     if not failures:
         changes |= {name: Change(name, local.kind_of(name), "deleted") for name in plan.deletions}
     return plan.result(changes, failures)

@@ -12,6 +12,7 @@ from hushcast.client.mirroring.options import MirrorOptions
 from hushcast.client.mirroring.routes import FOLDER, node_in
 from hushcast.client.results import UNSENDABLE
 from hushcast.client.selection import NameIndex, tidy_pattern
+from hushcast.content.layers import flat
 from hushcast.content.names import all_parents, composed, nearest_in, parents
 from hushcast.content.scanning import DISK_FOLDER, ROOT, STAGING, Node, usual_mode
 from hushcast.errors import InputError, ProtocolError
@@ -30,14 +31,26 @@ class Target:
     """
 
     def __init__(
-        self, listing: Listing, patterns: Sequence[str], options: MirrorOptions, own_names: Collection[str]
+        self,
+        listing: Listing,
+        patterns: Sequence[str],
+        options: MirrorOptions,
+        own_names: Collection[str],
+        only: Collection[str] | None = None,
     ) -> None:
-        """`own_names` are those of hushcast's own files in the folder."""
+        """`own_names` are those of hushcast's own files in the folder.
+
+        With `only`, the target is as if neither the library nor the folder had any other names.
+        """
         notes = listing.notes or legacy.guess_notes(listing)
+        self.listing = listing
+        self.only = only
+        listing = listing.flat() if only is None else listing.limited_to(only)
         self.own_names = {*own_names, DISK_FOLDER}
         self.roots = [os.fsdecode(root) for root in notes.roots]
         self._scope = None if notes.scope is None else Scope(frozenset(map(os.fsdecode, notes.scope)))
-        self._excludes = options.excludes, _server_excludes(notes.excludes)
+        self._server_excludes = _server_excludes(notes.excludes)
+        self._excludes = [each for each in (options.excludes, self._server_excludes) if each]
         is_excluded_itself = cache(partial(self.is_excluded_itself, is_folder=True))
         self._is_folder_excluded = cache(lambda name: any(map(is_excluded_itself, [name, *parents(name)])))
         # A ticket is not sent the folders above its scope, but links lead through them.
@@ -45,25 +58,33 @@ class Target:
         self.library = listing
         if options.copy_links:
             self.library = with_links_copied(listing, self.in_library, self.roots)
+        # A copy of a link changes with what the link points to, and a guess at the scope needs all names.
+        has_copies = options.copy_links and any(node.kind == "link" for node in listing.nodes.values())
+        self.may_be_limited = not has_copies and (listing.notes is not None or ROOT in listing.nodes)
+        self.has_server_excludes = bool(self._server_excludes)
 
         self.patterns = [tidy_pattern(pattern) for pattern in patterns]
         self._is_whole = not patterns or ROOT in self.patterns
-        names = {*self.library.files, *self.library.nodes}
-        self._index = NameIndex([] if self._is_whole else sorted(names - {ROOT}))
+        names = [] if self._is_whole else sorted({*self.library.files, *self.library.nodes} - {ROOT})
+        self._index = NameIndex(names)
         matches = {} if self._is_whole else {each: self._index.names_matching(each) for each in patterns}
         self.unmatched = [pattern for pattern, found in matches.items() if not found]
         self.matches_nothing = bool(matches) and len(self.unmatched) == len(matches)
-        matched = names if self._is_whole else set().union(*matches.values())
+        self.examples = [min(found) for found in matches.values() if found]  # of what each pattern matches
+        matched = None if self._is_whole else set[str]().union(*matches.values())
 
-        self.files = {
-            name: entry
-            for name, entry in self.library.files.items()
-            if name in matched and not self.is_excluded(name, is_folder=False)
-        }
+        self.files = flat(self.library.files)  # usually all, and then a large library is in memory once
+        if matched is not None or self._may_exclude_files():
+            self.files = {
+                name: entry
+                for name, entry in self.files.items()
+                if (matched is None or name in matched) and not self.is_excluded(name, is_folder=False)
+            }
         self.nodes = {
             name: node
             for name, node in self.library.nodes.items()
-            if name in matched and (name == ROOT or not self.is_excluded(name, node.kind in _FOLDER_KINDS))
+            if (matched is None or name in matched)
+            and (name == ROOT or not self.is_excluded(name, node.kind in _FOLDER_KINDS))
         }
         self.left_out = self._find_left_out(matched, [os.fsdecode(name) for name in notes.unsendable])
 
@@ -96,7 +117,7 @@ class Target:
 
     def is_visible(self, name: str) -> bool:
         """Whether the client would have been told of this name, if the library had it."""
-        server = self._excludes[1]
+        server = self._server_excludes
         is_hidden = server.matches(name, is_folder=False) or server.matches(name, is_folder=True)
         return not is_hidden and (self._scope is None or name in self._scope)
 
@@ -104,7 +125,7 @@ class Target:
         """Whether a name must not be changed, given that the folders above it may be."""
         if name in self.own_names or name.lower() == STAGING:
             return True
-        return any(each.matches(name, is_folder) for each in self._excludes)
+        return bool(self._excludes) and any(each.matches(name, is_folder) for each in self._excludes)
 
     def is_excluded(self, name: str, is_folder: bool) -> bool:
         parent = name.rpartition("/")[0]
@@ -129,13 +150,19 @@ class Target:
     def no_match_error(self) -> str:
         return self._index.no_match_error(self.unmatched[0])
 
-    def _find_left_out(self, matched: Collection[str], unsendable: Sequence[str]) -> dict[str, str]:
+    def _may_exclude_files(self) -> bool:
+        names, own_folders = self.library.files, tuple(f"{name}/" for name in self.own_names)
+        return bool(self._excludes) or any(
+            name in self.own_names or name.startswith(own_folders) for name in names
+        )
+
+    def _find_left_out(self, matched: Collection[str] | None, unsendable: Sequence[str]) -> dict[str, str]:
         left_out = dict.fromkeys(self.named("special"), "which is a special file")
         for name in self.select(unsendable):
             if not self.is_excluded(posixpath.dirname(name), is_folder=True):
                 left_out[name] = UNSENDABLE
-        for name in self.library.files.keys() - self.files.keys():
-            if name in matched and (own := nearest_in(name, self.own_names)):
+        for name in () if self.files is self.library.files else self.library.files.keys() - self.files.keys():
+            if (matched is None or name in matched) and (own := nearest_in(name, self.own_names)):
                 left_out[own] = "which belongs to hushcast or to the disk here"
         return left_out
 

@@ -6,11 +6,13 @@ and memory does not grow with a file's size. A span is final once every row of i
 
 import importlib
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from hushcast.client.receiving.frames import OpenFrames, inflated_length
-from hushcast.client.storage.download_job import Workspace
+from hushcast.client.receiving.open_wants import OpenWants
+from hushcast.client.storage.workspace import Workspace
+from hushcast.content.descriptors import reusing_folders
 from hushcast.content.sources import ChangedError
 from hushcast.content.spans import Span, Spans
 from hushcast.errors import ProtocolError
@@ -71,13 +73,14 @@ class Decoder:
         self._frames = OpenFrames()
         self._key_streams = KeyStreams(grant.seeds)
         self._plain = memoryview(b"")  # for the opened slices, and used again for each block
-        self._wanted: dict[int, Spans] = defaultdict(Spans)  # by content
+        self._wanted: dict[int, Spans] = defaultdict(Spans)  # of the contents that it has the rest of
         self.compression_saved_bytes = self.coding_saved_bytes = 0
 
     def prepare(self) -> None:
         """Check and index the grant. That takes a while for very many files, so do it before listening."""
         for content, start, end in self._workspace.wants:
-            self._wanted[content].add(start, end)
+            if content in self._workspace.rest:
+                self._wanted[content].add(start, end)
         if not self.grant.table:
             self._sums_by_row = self._index_sums(self.grant.rows)
         # Only coded rows need numpy, and loading it later would lose datagrams. In a mixed round every client
@@ -119,21 +122,21 @@ class Decoder:
 
     def _index_sums(self, rows: Sequence[Row]) -> dict[int, list[_Sum]]:
         sums_by_row = defaultdict(list)
-        promised: dict[int, Spans] = defaultdict(Spans)  # by content: what the sums so far will write
+        open_wants = OpenWants(self._workspace.wants)
         for content, start, end in self.grant.zeros:
-            self._promise(content, start, end, promised)
+            self._promise(content, start, end, open_wants)
             self.compression_saved_bytes += end - start
         for indices in self.grant.sums:
-            each = self._checked_sum([rows[index] for index in indices], promised)
+            each = self._checked_sum([rows[index] for index in indices], open_wants)
             for position in each.added:
                 sums_by_row[position].append(each)
         return sums_by_row
 
-    def _checked_sum(self, rows: Sequence[Row], promised: dict[int, Spans]) -> _Sum:
+    def _checked_sum(self, rows: Sequence[Row], open_wants: OpenWants) -> _Sum:
         """Raises `ProtocolError` unless all that is left in the rows' sum is held, or wanted and new."""
-        extents: set[Extent] = set()
-        for row in rows:
-            extents ^= set(row.extents)  # one that is in two rows cancels
+        extents: Collection[Extent] = rows[0].extents
+        for row in rows[1:]:
+            extents = set(extents) ^ set(row.extents)  # one that is in two rows cancels
         if len(rows) > 1 and any(row.position in self._frame_rows for row in rows):
             raise ProtocolError("the grant adds a compressed row to another")
         is_frame = rows[0].position in self._frame_rows
@@ -149,7 +152,7 @@ class Decoder:
                 held.append(extent)
                 self.coding_saved_bytes += length
             else:
-                self._promise(content, start, start + length, promised)
+                self._promise(content, start, start + length, open_wants)
                 wanted.append(extent)
         return _Sum(rows, wanted, held)
 
@@ -157,22 +160,22 @@ class Decoder:
         if source := self._workspace.held.get(content):
             size = source.stamp.size
         elif content in self._workspace.rest and not self._wanted[content].within(start, end):
-            size = self._workspace.partials[content].size
+            size = self._workspace.partial_of(content).size
         else:
             return False
         if end > size:
             raise ProtocolError(_BEYOND_THE_END)
         return True
 
-    def _promise(self, content: int, start: int, end: int, promised: dict[int, Spans]) -> None:
+    def _promise(self, content: int, start: int, end: int, open_wants: OpenWants) -> None:
         """Note that the grant writes these bytes. Raises `ProtocolError` unless they are wanted and new."""
-        if content not in self._workspace.partials:
+        if not (open_wants.has_content(content) or content in self._workspace.rest):
             raise ProtocolError("the grant needs a file that the client neither has nor wants")
-        if not start < end <= self._workspace.partials[content].size:
-            raise ProtocolError(_BEYOND_THE_END)
-        if promised[content].within(start, end) or self._wanted[content].gaps(start, end):
-            raise ProtocolError("the grant would write the same bytes twice")
-        promised[content].add(start, end)
+        if not (open_wants.has_content(content) and open_wants.take(content, start, end)):
+            is_within = start < end <= self._workspace.partial_of(content).size
+            raise ProtocolError(
+                "the grant would write the same bytes twice" if is_within else _BEYOND_THE_END
+            )
 
     def _add(self, each: _Sum, row: Row, part: Slice, plain: memoryview) -> None:
         """Add one opened slice to a sum, and finalise the bytes that were waiting only for it."""
@@ -180,18 +183,27 @@ class Decoder:
             total = self._running_total(each, row, part, plain)
         except ChangedError:
             return  # a held file has changed; these bytes stay missing, and are asked for again
-        partials = self._workspace.partials
+        partial_of, take_whole = self._workspace.partial_of, self._workspace.take_whole
+        is_final = len(each.added) == 1
         for at, content, offset, length in each.wanted.within(part.start, part.end):
-            partials[content].write(offset, total[at : at + length])
+            data = total[at : at + length]
+            if not (is_final and offset == 0 and take_whole(content, data)):
+                partial_of(content).write(offset, data)
+                if is_final:
+                    self._finalise(content, offset, data)
         each.written.add(part.start, part.end)
         each.added[row.position].add(part.start, part.end)
 
-        for start, end in each.final_within(part.start, part.end):
+        for start, end in [] if is_final else each.final_within(part.start, part.end):
             final = total[start - part.start :]
             for at, content, offset, length in each.wanted.within(start, end):
-                partials[content].finalise(offset, final[at : at + length])
-                if partials[content].complete:
-                    self._workspace.on_complete(partials[content])
+                self._finalise(content, offset, final[at : at + length])
+
+    def _finalise(self, content: int, offset: int, data: memoryview) -> None:
+        partial = self._workspace.partial_of(content)
+        partial.finalise(offset, data)
+        if partial.complete:
+            self._workspace.on_complete(partial)
 
     def _running_total(self, each: _Sum, row: Row, part: Slice, plain: memoryview) -> memoryview:
         """The slice, plus what the sum's earlier rows left in the partials, less held content."""
@@ -202,7 +214,8 @@ class Decoder:
         from hushcast.protocol.sums import add_extents
 
         total = memoryview(bytearray(plain))
-        add_extents(total, held, self._read_held)
+        with reusing_folders():
+            add_extents(total, held, self._read_held)
         for start, end in written:
             overlap = total[start - part.start : end - part.start]
             add_extents(overlap, each.wanted.within(start, end), self._read_partial)
@@ -215,4 +228,4 @@ class Decoder:
             (self._workspace.held.get(content) or self._workspace.rest[content]).read(offset, into)
 
     def _read_partial(self, content: int, offset: int, into: memoryview) -> None:
-        self._workspace.partials[content].read(offset, into)
+        self._workspace.partial_of(content).read(offset, into)

@@ -4,6 +4,7 @@ import contextlib
 import threading
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -17,6 +18,7 @@ if TYPE_CHECKING:  # these need numpy, which is loaded only once there is an old
     from hushcast.content.chunk_cache import ChunkCache
     from hushcast.content.chunks import Keys
 
+_MOST_TARGETS = limits.WANTS  # whose chunk lists one message can ask for
 _MOST_GAPS = limits.WANTS // 2  # that reused spans may leave in all files together
 
 
@@ -47,9 +49,10 @@ class BasisFiles:
 
     def find(self, lacking: Sequence[Entry], files: Mapping[str, Source], current: Collection[str]) -> None:
         """Start anew. Of the client's `files`, the `current` ones are as the library has them."""
-        stamps = {name: source.stamp for name, source in files.items()}
+        stamps = {name: source.stamp for name, source in files.items() if source.stamp.size >= LEAST_BYTES}
         older = find_older_versions(lacking, stamps, current)
         one_for_each = {entry.digest: entry for entry in lacking if entry.name in older}
+        one_for_each = dict(islice(one_for_each.items(), _MOST_TARGETS))
         self._bases = {
             entry: files[older[entry.name]]
             for digest, entry in one_for_each.items()
@@ -63,6 +66,8 @@ class BasisFiles:
         """Make these files targets even with no basis file. Their chunk lists show how much is zeros."""
         covered = {entry.digest for entry in self._bases} | self._distrusted
         for entry in lacking:
+            if len(self._bases) >= _MOST_TARGETS:
+                break
             if entry.digest not in covered and LEAST_BYTES <= entry.size <= LARGEST_CHUNKED_BYTES:
                 self._bases[entry] = None
 

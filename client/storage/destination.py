@@ -1,10 +1,11 @@
 """What a download job needs of whatever puts its files in place."""
 
 import threading
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Protocol
 
 from hushcast.client.storage.partial import Partial
+from hushcast.content.hashes import HashCache
 from hushcast.content.sources import Source, Stamp
 from hushcast.protocol.catalogue import Entry
 
@@ -17,8 +18,12 @@ class Destination(Protocol):
 
     overwrite: bool  # whether it replaces files of other content
 
-    def list_files(self, stop: threading.Event) -> dict[str, Source]:
-        """The folder's files that the job may read, by name."""
+    @property
+    def stage_whole(self) -> Callable[[Entry, int], None] | None:
+        """If there is one, it stands in for `install` for a download that is verified and still open."""
+
+    def list_files(self, cache: HashCache, stop: threading.Event) -> dict[str, Source]:
+        """The folder's files that the job may read, by name. The cache forgets those that are gone."""
 
     def keep_in_place(self, entry: Entry, stamp: Stamp) -> Stamp | None:
         """A file has the right bytes. Returns its stamp from now on, or None if it must be written anew."""
@@ -35,5 +40,5 @@ class Destination(Protocol):
     def install(self, partial: Partial, entry: Entry, *, as_copy: bool) -> Stamp | None:
         """Make a verified partial, or a copy of it, the entry's file.
 
-        Returns the file's stamp, or None if that is done later, and the partial must stay until then.
+        Returns the file's stamp, or None if that is done later, and the partial's file must stay until then.
         """

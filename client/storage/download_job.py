@@ -2,24 +2,31 @@
 
 import contextlib
 import logging
+import os
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain
+from typing import TYPE_CHECKING
 
+from msgspec.structs import replace
+
+from hushcast import stages
 from hushcast.client.results import Outcome, Status, StuckError
 from hushcast.client.storage.assembly import Assembly
 from hushcast.client.storage.basis_files import BasisFiles
 from hushcast.client.storage.destination import Destination
 from hushcast.client.storage.folder import Folder, failure_of
-from hushcast.client.storage.holdings import cache_for, survey
-from hushcast.client.storage.partial import Partial
+from hushcast.client.storage.holdings import HashCaches, survey
+from hushcast.client.storage.partial import Partial, write_whole
 from hushcast.client.storage.shortfall import find_shortfall, is_in_place, missing_bytes, side_information
 from hushcast.client.storage.staging import Staging
-from hushcast.content.digests import BLAKE3, SHA256, algorithm_of
+from hushcast.client.storage.workspace import Workspace
+from hushcast.content.digests import BLAKE3, SHA256
+from hushcast.content.hashes import HashCache
 from hushcast.content.sources import ChangedError, Source, Stamp
-from hushcast.errors import InputError, printable
+from hushcast.content.spans import Spans
+from hushcast.errors import printable
 from hushcast.protocol import limits
 from hushcast.protocol.catalogue import Entry, algorithm_in
 from hushcast.protocol.causes import Cause
@@ -34,37 +41,31 @@ _COPY_BYTES = 1 << 20  # at a time
 _NEVER_ARRIVED = "it changed on the server or here at every try; try again later"
 
 
-class Workspace(NamedTuple):
-    """The folder as a round sees it: content by id, and no names."""
-
-    wants: Sequence[Want]
-    partials: Mapping[int, Partial]  # where wanted content is written
-    held: Mapping[int, Source]  # where side information is read
-    rest: Mapping[int, Assembly]  # likewise, for wanted content of which a part is not asked for
-    on_complete: Callable[[Partial], object]  # to be called when a partial's last byte is final
-
-
 class DownloadJob:
     """Brings a folder to hold some chosen files, and keeps track of what became of each.
 
     `review` settles what needs no server, and says what to ask for; `reuse_chunks` makes that less. A file is
-    pending from then until its content is complete, which may take `finish` after the round. A job touches
-    the disk, so call it in a thread, and in only one at a time.
+    pending from then until its content is complete, which may take `finish` after the round. What does not
+    fit into one request is left for `next_batch`. A job touches the disk, so call it in a thread, and in only
+    one at a time.
     """
 
-    def __init__(self, folder: Folder, cache_home: Path, destination: Destination) -> None:
+    def __init__(self, folder: Folder, caches: HashCaches, destination: Destination) -> None:
         self._folder = folder
         self._staging = Staging(folder)
         self._destination = destination
-        self._cache_home = cache_home
-        self._cache = cache_for(folder.path, cache_home, BLAKE3)
+        self._caches = caches
+        self._algorithm = BLAKE3
         self._chosen: Sequence[Entry] = ()
-        self._settled: dict[str, Outcome] = {}  # by name
-        self._pending: dict[str, list[Entry]] = {}  # by digest
-        self._partials: dict[str, Partial] = {}  # likewise
-        self._workspace = Workspace((), {}, {}, {}, self._on_complete)
+        self._statuses: dict[str, Status] = {}  # by name, for the files that are settled
+        self._errors: dict[str, str] = {}  # likewise, for those of them that have failed
+        self._pending: dict[str, tuple[Entry, ...]] = {}  # by digest
+        self._partials: dict[str, Partial] = {}  # likewise, for pending content that has been begun
+        self._batch: dict[int, Entry] = {}  # by id: the pending content that the workspace wants
+        self._later: list[Entry] = []  # that which is left for further batches
+        self.workspace = Workspace((), self._partial_of, {}, {}, self._on_complete, self._take_whole)
         self._waits_for_finish: set[Partial] = set()
-        self.bases = BasisFiles(cache_home)
+        self.bases = BasisFiles(caches.home)
         self.other_outcomes: Mapping[str, Outcome] = {}  # by name: asked for, but not among the chosen
         self.resumed_bytes = self.reused_bytes = 0
 
@@ -77,12 +78,18 @@ class DownloadJob:
     def has_pending_files(self) -> bool:
         return bool(self._pending)
 
+    @property
+    def has_further_batches(self) -> bool:
+        return bool(self._later)
+
+    def failures(self) -> dict[str, str]:
+        """By name, why chosen files have failed, if the job ends now. One that is still pending has."""
+        pending = {entry.name: _NEVER_ARRIVED for twins in self._pending.values() for entry in twins}
+        return pending | self._errors
+
     def outcomes(self) -> tuple[Outcome, ...]:
-        """What became of each file, if the job ends now. One that is still pending has failed."""
-        chosen = {
-            entry.name: self._settled.get(entry.name) or _outcome(entry, "failed", _NEVER_ARRIVED)
-            for entry in self._chosen
-        }
+        """What became of each file, if the job ends now."""
+        chosen = {entry.name: self._outcome(entry) for entry in self._chosen}
         return tuple({**chosen, **self.other_outcomes}.values())
 
     def partials_under_sha256(self) -> set[str]:
@@ -93,6 +100,7 @@ class DownloadJob:
 
         Each is opened first, so that one of a later format is refused and stays as it is.
         """
+        self._staging.look()
         for digest, entry in entries.items():
             opened = self._partials.pop(digest, None) or self._staging.open_partial(digest, entry.size)
             opened.write_journal()
@@ -105,42 +113,63 @@ class DownloadJob:
         stop: threading.Event,
         *,
         will_compare: bool = False,
-    ) -> Workspace:
-        """Look at the folder, put in place what it can supply itself, and return what is left for a round.
+    ) -> None:
+        """Look at the folder, put in place what it can supply itself, and want the rest in `workspace`.
 
         With `will_compare`, large files that seem outdated are not hashed. If one `may_be_up_to_date` after
-        `reuse_chunks`, review again without. Raises `InputError` if too much is left for one request.
+        `reuse_chunks`, review again without.
         """
-        if self._cache.algorithm is not algorithm_in(catalogue):
-            self._cache.save()
-            self._cache = cache_for(self._folder.path, self._cache_home, algorithm_in(catalogue))
-        destination = self._destination
+        self._algorithm = algorithm_in(catalogue)
+        destination, cache = self._destination, self._cache
         suspects = chosen if will_compare and destination.overwrite else ()
-        hashes, sources = survey(destination.list_files(stop), catalogue, self._cache, stop, suspects)
+        hashes, sources = survey(destination.list_files(cache, stop), catalogue, cache, stop, suspects)
         if stop.is_set():
-            return Workspace((), {}, {}, {}, self._on_complete)
+            return
+        stages.announce(f"comparing {len(chosen):,} files")
         rewritten = self._keep_in_place(chosen, hashes, sources)
-        kept = {name: digest for name, digest in hashes.items() if name not in rewritten}
+        kept = (
+            {name: digest for name, digest in hashes.items() if name not in rewritten}
+            if rewritten
+            else hashes
+        )
         self._pending, usable = find_shortfall(chosen, kept, self._settle_at_sight(chosen, kept))
-        for digest in self._partials.keys() - {entry.digest for entry in catalogue}:
+        for digest in self._partials.keys() - {entry.digest for entry in catalogue} if self._partials else ():
             self._partials.pop(digest).discard()
         for name in destination.make_room({*self._pending, *self._partials}, stop):
             hashes.pop(name, None)
             sources.pop(name, None)
 
-        partials = self._supply_from_folder(hashes, sources, stop)
-        usable = {digest: name for digest, name in usable.items() if name in sources}
-        held = {
-            content: sources[name] for content, name in side_information(catalogue, usable, partials).items()
-        }
-        current = {entry.name for entry in catalogue if is_in_place(entry, hashes)}
-        self.bases.find([each for twins in self._pending.values() for each in twins], sources, current)
-        self._set_workspace(partials, held)
-        if len(self._workspace.wants) > limits.WANTS:
-            raise InputError(f"one request takes at most {limits.WANTS:,} files; fetch a folder at a time")
+        self._supply_from_folder(hashes, sources, stop)
+        lacking = [entry for twins in self._pending.values() for entry in twins]
+        held, current = {}, set()
+        if lacking:
+            usable = {digest: name for digest, name in usable.items() if name in sources}
+            wanted = {entry.id for entry in lacking} if usable else ()
+            held = {each: sources[name] for each, name in side_information(catalogue, usable, wanted).items()}
+            current = {entry.name for entry in catalogue if is_in_place(entry, hashes)}
+        self.bases.find(lacking, sources if lacking else {}, current)
+        self.workspace = self.workspace._replace(held=held)
+        self._start_batches()
         if self._shortage():
             self.bases.look_for_zeros([entry for entry, *_ in self._pending.values()])
-        return self._workspace
+
+    def next_batch(self) -> None:
+        """Let the workspace want as much of the rest as fits into one request."""
+        wants: list[Want] = []
+        batch: dict[int, Entry] = {}
+        rest = {}
+        for entry in self._later:
+            missing = self._missing_bytes(entry)
+            if batch and len(wants) + len(missing) > limits.WANTS:
+                break
+            batch[entry.id] = entry
+            wants += missing
+            if missing != [(entry.id, 0, entry.size)]:
+                rest[entry.id] = Assembly(self._open_partial(entry), self.bases.reused.get(entry.digest))
+        self._batch, self._later = batch, self._later[len(batch) :]
+        # Rows for other clients may hold the rest of these, so they stay staged until the round is over.
+        self._waits_for_finish = set(map(self._partial_of, rest))
+        self.workspace = self.workspace._replace(wants=wants, rest=rest)
 
     def check_room(self) -> None:
         """Raises `StuckError` if the disk cannot hold what is left for a round."""
@@ -158,15 +187,14 @@ class DownloadJob:
             self._cache.remember(entry.name, stamp, entry.digest)
             self.bases.on_installed(entry, stamp)
 
-    def reuse_chunks(self, lists: Sequence["Keys"]) -> Workspace:
-        """What is left for a round, given the chunk lists of `bases.targets`."""
+    def reuse_chunks(self, lists: Sequence["Keys"]) -> None:
+        """Want less, given the chunk lists of `bases.targets`."""
         self.bases.match(lists)
-        self._set_workspace(self._workspace.partials, self._workspace.held)
-        return self._workspace
+        self._start_batches()
 
     def copy_ahead(self, stop: threading.Event) -> None:
         """Copy reused spans during a round. This alone may run beside the thread that decodes."""
-        for assembly in self._workspace.rest.values():
+        for assembly in self.workspace.rest.values():
             with contextlib.suppress(ChangedError):
                 assembly.copy_ahead(stop)
 
@@ -175,62 +203,93 @@ class DownloadJob:
         zero_spans = defaultdict(list)
         for content, start, end in zeros:
             zero_spans[content].append((start, end))
-        for content, partial in self._workspace.partials.items():
-            if partial.digest in self._pending and (content in self._workspace.rest or content in zero_spans):
-                assembly = self._workspace.rest.get(content) or Assembly(partial, None)
+        for content, entry in self._batch.items():
+            if entry.digest in self._pending and (content in self.workspace.rest or content in zero_spans):
+                partial = self._open_partial(entry)
+                assembly = self.workspace.rest.get(content) or Assembly(partial, None)
                 with contextlib.suppress(ChangedError):  # of the basis file; the next review looks again
                     reused_bytes = assembly.fill_in(zero_spans[content], stop)
                     if partial.complete and self._conclude(partial):
                         self.reused_bytes += reused_bytes
+        self._batch, self._pending = (
+            {},
+            dict(self._pending.items()),
+        )  # a dict that has shrunk keeps its memory
+        self.workspace = self.workspace._replace(wants=(), rest={})
 
     def close(self) -> None:
         for partial in self._partials.values():
             with contextlib.suppress(OSError):  # the next run then fetches a little more
                 partial.write_journal()
-        self._cache.save()
         self._staging.close()
+
+    @property
+    def _cache(self) -> HashCache:
+        return self._caches.of(self._algorithm)
 
     def _supply_from_folder(
         self, hashes: Mapping[str, str], sources: Mapping[str, Source], stop: threading.Event
-    ) -> dict[int, Partial]:
-        """Conclude what is staged already or can be copied. Returns the other partials, by content id.
+    ) -> None:
+        """Conclude what is staged already or can be copied.
 
         All is copied before anything is replaced, so that files which swap their names need no download.
         """
-        names = {digest: name for name, digest in hashes.items()}
-        opened = {entry.id: self._open_partial(entry) for entry, *_ in self._pending.values()}
-        copied = set()
-        for each in opened.values():
-            if each.digest in names and not each.complete and _copy(sources[names[each.digest]], each, stop):
-                if each.verify():
-                    copied.add(each)
-                else:  # the file has changed and kept its stamp, as one does that is written through `mmap`
-                    self._cache.forget(names[each.digest])
-        return {
-            content: partial
-            for content, partial in opened.items()
-            if not (
-                partial.complete and self._conclude(partial, "copied" if partial in copied else "delivered")
-            )
-        }
+        if not self._pending:
+            return
+        self._staging.look()
+        names = {digest: name for name, digest in hashes.items() if digest in self._pending}
+        complete: list[tuple[Partial, Status]] = []
+        for digest, (entry, *_) in self._pending.items():
+            if (
+                digest in names
+                or digest in self._partials
+                or self._staging.may_resume(digest)
+                or not entry.size
+            ):
+                partial = self._open_partial(entry)
+                if partial.complete:
+                    complete.append((partial, "delivered"))
+                elif digest in names and _copy(sources[names[digest]], partial, stop):
+                    is_right = partial.verify()
+                    complete.append((partial, "copied" if is_right else "delivered"))
+                    if not is_right:  # the file has changed and kept its stamp, as one written by `mmap` does
+                        self._cache.forget(names[digest])
+        for partial, status in complete:
+            self._conclude(partial, status)
 
-    def _set_workspace(self, partials: Mapping[int, Partial], held: Mapping[int, Source]) -> None:
-        wants, rest = [], {}
-        for content, partial in partials.items():
-            reused = self.bases.reused.get(partial.digest)
-            missing = missing_bytes(
-                self._pending[partial.digest][0], partial.final, reused.gaps() if reused else None
-            )
-            wants += missing
-            if missing != [Want(content, 0, partial.size)]:
-                rest[content] = Assembly(partial, reused)
-        # Rows for other clients may hold the rest of these, so they stay staged until the round is over.
-        self._waits_for_finish = {partials[content] for content in rest}
-        self._workspace = Workspace(wants, partials, held, rest, self._on_complete)
+    def _start_batches(self) -> None:
+        self._later = [twins[0] for twins in self._pending.values()]
+        self.next_batch()
+
+    def _missing_bytes(self, entry: Entry) -> list[Want]:
+        partial, reused = self._partials.get(entry.digest), self.bases.reused.get(entry.digest)
+        if partial is None and reused is None:
+            return [Want(entry.id, 0, entry.size)]
+        return missing_bytes(entry, partial.final if partial else Spans(), reused.gaps() if reused else None)
+
+    def _partial_of(self, content: int) -> Partial:
+        return self._open_partial(self._batch[content])
 
     def _on_complete(self, partial: Partial) -> None:
         if partial not in self._waits_for_finish:
             self._conclude(partial)
+
+    def _take_whole(self, content: int, data: memoryview) -> bool:
+        """A file that has come in one piece needs no `Partial`, which would take longer than the writing."""
+        entry, stage = self._batch[content], self._destination.stage_whole
+        is_simple = entry.digest not in self._partials and len(self._pending.get(entry.digest, ())) == 1
+        if not (
+            stage and is_simple and len(data) == entry.size and self._algorithm.of_bytes(data) == entry.digest
+        ):
+            return False
+        descriptor = write_whole(self._staging.descriptor(), entry.digest, data)
+        try:
+            stage(entry, descriptor)
+        finally:
+            os.close(descriptor)
+        del self._pending[entry.digest]
+        self._statuses[entry.name] = "delivered"
+        return True
 
     def _keep_in_place(
         self, chosen: Sequence[Entry], hashes: Mapping[str, str], sources: dict[str, Source]
@@ -244,18 +303,18 @@ class DownloadJob:
                 if stamp is None:
                     rewritten.add(entry.name)
                 elif stamp != source.stamp:
-                    sources[entry.name] = source._replace(stamp=stamp)
+                    sources[entry.name] = replace(source, stamp=stamp)
                     self._cache.remember(entry.name, stamp, entry.digest)
         return rewritten
 
     def _settle_at_sight(self, chosen: Sequence[Entry], hashes: Mapping[str, str]) -> set[str]:
         """Settle the files that are there, cannot be written or are renamed. Returns the last two kinds."""
-        earlier, self._settled, self._chosen = self._settled, {}, chosen
+        earlier, self._statuses, self._errors, self._chosen = self._statuses, {}, {}, chosen
         blocked, missing = set(), []
         for entry in chosen:
             if is_in_place(entry, hashes):
-                before = earlier.get(entry.name)
-                self._settle(entry, before.status if before and not before.error else "present")
+                before = earlier.get(entry.name, "failed")
+                self._settle(entry, "present" if before == "failed" else before)
             elif obstacle := self._destination.obstacle(entry.name):
                 self._settle(entry, "failed", obstacle)
                 blocked.add(entry.name)
@@ -285,8 +344,12 @@ class DownloadJob:
         entries, is_installed = self._pending.pop(partial.digest), False
         for entry in entries:  # the last takes the partial itself
             is_installed = self._install(partial, entry, status, as_copy=entry is not entries[-1])
+        del self._partials[partial.digest]
         if is_installed:
-            self._partials.pop(partial.digest).discard()
+            partial.discard()
+        else:
+            with contextlib.suppress(OSError):  # a later run then fetches a little more
+                partial.complete_journal()
         return True
 
     def _install(self, partial: Partial, entry: Entry, status: Status, *, as_copy: bool) -> bool:
@@ -304,21 +367,25 @@ class DownloadJob:
         return stamp is not None
 
     def _settle(self, entry: Entry, status: Status, error: str | None = None) -> None:
-        self._settled[entry.name] = _outcome(entry, status, error)
+        self._statuses[entry.name] = status
+        if error:
+            self._errors[entry.name] = error
+
+    def _outcome(self, entry: Entry) -> Outcome:
+        sha256 = entry.digest if self._algorithm is SHA256 else ""  # `sha256s.py` fills in the others
+        if status := self._statuses.get(entry.name):
+            return Outcome(entry.name, entry.size, sha256, status, self._errors.get(entry.name))
+        return Outcome(entry.name, entry.size, sha256, "failed", _NEVER_ARRIVED)
 
     def _shortage(self) -> tuple[int, int] | None:
         """The bytes that are needed and those that are free, if the disk is too full for the round."""
-        needed = sum(want.end - want.start for want in self._workspace.wants)
+        later = (want for entry in self._later for want in self._missing_bytes(entry))
+        needed = sum(want.end - want.start for want in chain(self.workspace.wants, later))
         needed += sum(reused.copied_bytes for reused in self.bases.reused.values())
         free = self._folder.free_bytes()
         if free is None or needed <= free or needed <= free + self._staging.used_bytes():
             return None
         return needed, free
-
-
-def _outcome(entry: Entry, status: Status, error: str | None) -> Outcome:
-    sha256 = entry.digest if algorithm_of(entry.digest) is SHA256 else ""  # `sha256s.py` fills in the others
-    return Outcome(entry.name, entry.size, sha256, status, error)
 
 
 def _copy(source: Source, partial: Partial, stop: threading.Event) -> bool:

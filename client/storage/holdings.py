@@ -28,8 +28,28 @@ def cache_home() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "hushcast")
 
 
-def cache_for(folder: Path, home: Path, algorithm: Algorithm) -> HashCache:
-    return HashCache(cache_path(folder, home), algorithm, flush_below=folder)
+class HashCaches:
+    """A folder's hash caches, each of which is loaded when it is first needed."""
+
+    def __init__(self, folder: Path, home: Path) -> None:
+        self.home = home
+        self._folder = folder
+        self._loaded: dict[Algorithm, HashCache] = {}
+
+    def of(self, algorithm: Algorithm) -> HashCache:
+        if algorithm not in self._loaded:
+            path = cache_path(self._folder, self.home)
+            self._loaded[algorithm] = HashCache(path, algorithm, flush_below=self._folder)
+        return self._loaded[algorithm]
+
+    def save_if_worthwhile(self) -> None:
+        for cache in self._loaded.values():
+            cache.save_if_worthwhile()
+
+    def close(self) -> None:
+        """Save them. They may still be used afterwards."""
+        for cache in self._loaded.values():
+            cache.save()
 
 
 def cache_path(folder: Path, home: Path) -> Path:
@@ -48,16 +68,29 @@ def survey(
     Nor is a large one with the name of one of the `suspects` and another time. A disk image keeps its size
     from version to version, and its chunks will show whether it differs.
     """
-    if not stop.is_set():
-        cache.forget_all_but(files)
+    if not catalogue:
+        return Holdings({}, files)
     sizes = {entry.size for entry in catalogue}
     sources = {name: source for name, source in files.items() if source.stamp.size in sizes}
     for entry in suspects:
         source = (
             sources.get(entry.name) if _LEAST_SUSPECT_BYTES <= entry.size <= LARGEST_CHUNKED_BYTES else None
         )
-        if source and source.stamp.mtime_ns != entry.mtime_ns and not cache.knows(entry.name, source.stamp):
+        if (
+            source
+            and source.stamp.mtime_ns != entry.mtime_ns
+            and not cache.record_of(entry.name, source.stamp)
+        ):
+            del sources[entry.name]
+    hashes = {}
+    for entry in catalogue:  # these share the entry's digest, which saves memory
+        if (source := sources.get(entry.name)) and cache.shows(entry.name, source.stamp, entry.digest):
+            hashes[entry.name] = entry.digest
             del sources[entry.name]
     cache.hash_files(sources, stop)
-    cache.save()
-    return Holdings(cache.hashes_of(sources), files)
+    cache.save_if_worthwhile()
+    digests = {entry.digest: entry.digest for entry in catalogue} if sources else {}
+    for name, source in sources.items():
+        if digest := cache.hash_of(name, source.stamp):
+            hashes[name] = digests.get(digest, digest)
+    return Holdings(hashes, files)

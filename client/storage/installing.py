@@ -16,6 +16,7 @@ from hushcast.client.storage.folder import Folder, failure_of, staging_within
 from hushcast.client.storage.partial import Partial
 from hushcast.content.descriptors import FILE_FLAGS
 from hushcast.content.flushing import flush
+from hushcast.content.hashes import HashCache
 from hushcast.content.scanning import MODE_BITS, scan
 from hushcast.content.sources import Source, Stamp
 from hushcast.protocol.catalogue import Entry
@@ -32,14 +33,19 @@ class Installer:
     With `sync`, each file is flushed to the disk first.
     """
 
+    stage_whole = None
+
     def __init__(self, folder: Folder, *, overwrite: bool, sync: bool) -> None:
         self._folder = folder
         self.overwrite = overwrite
         self._sync = sync
         self._replaceable: dict[str, Stamp] = {}  # by name: files that may go even without `overwrite`
 
-    def list_files(self, stop: threading.Event) -> dict[str, Source]:
-        return scan(self._folder.path, stop).files
+    def list_files(self, cache: HashCache, stop: threading.Event) -> dict[str, Source]:
+        files = scan(self._folder.path, stop).files
+        if not stop.is_set():
+            cache.forget_all_but(files)
+        return files
 
     def take_renamed(self, missing: Sequence[Entry], hashes: Mapping[str, str]) -> Collection[str]:
         return ()  # `get` takes no name away

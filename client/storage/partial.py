@@ -27,7 +27,23 @@ _SPAN = struct.Struct(">QQ")
 # A killed process loses less than a batch of each file, which is a share of the file, within these bounds.
 _JOURNAL_BATCHES, _LEAST_BATCH_BYTES, _MOST_BATCH_BYTES = 64, 1 << 18, 1 << 23
 _OWNER_BITS = stat.S_IRUSR | stat.S_IWUSR
+_WRITING_FLAGS = os.O_RDWR | os.O_CREAT
 _COPY = "copy"  # the file for a second name of the same content, or for another disk
+
+
+def partial_name(digest: str) -> str:
+    return f"{digest}.part"
+
+
+def write_whole(staging: int, digest: str, data: memoryview) -> int:
+    """Stage all of some content that has no partial yet. Returns a descriptor of the file, to be closed."""
+    descriptor = os.open(partial_name(digest), _WRITING_FLAGS | os.O_NOFOLLOW, 0o666, dir_fd=staging)
+    try:
+        _write_all(descriptor, 0, data)
+    except OSError:
+        os.close(descriptor)
+        raise
+    return descriptor
 
 
 class Partial:
@@ -43,7 +59,7 @@ class Partial:
         self.digest = digest
         self._algorithm = algorithm_of(digest)
         self.size = size
-        self.name = f"{digest}.part"
+        self.name = partial_name(digest)
         self._journal_name = f"{digest}.spans"
         self._hasher: Hasher | None  # takes 2 kB, so there is one only while bytes are being hashed
         self._is_verified: bool
@@ -58,8 +74,8 @@ class Partial:
         return self.final.prefix() >= self.size
 
     @contextlib.contextmanager
-    def opened(self, name: str, flags: int = os.O_RDWR | os.O_CREAT) -> Iterator[int]:
-        """A descriptor of a file in the staging folder. None stays open, as there may be 200,000 partials."""
+    def opened(self, name: str, flags: int = _WRITING_FLAGS) -> Iterator[int]:
+        """A descriptor of a file in the staging folder. None stays open, as partials may be very many."""
         descriptor = os.open(name, flags | os.O_NOFOLLOW, 0o666, dir_fd=self.staging)
         try:
             yield descriptor
@@ -119,9 +135,10 @@ class Partial:
         self._unjournaled = []
         self._unjournaled_bytes = 0
 
-    def forget_journal(self) -> None:
-        """Let `write_journal` do nothing, since the file is whole, or has been moved away."""
-        self._unjournaled = []
+    def complete_journal(self) -> None:
+        """Let a later run know that the file is whole. If it has no journal, its hash shows that."""
+        if self._has_journal:
+            self.write_journal()
 
     def verify(self) -> bool:
         """Whether the bytes have the digest that they should."""

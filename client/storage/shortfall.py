@@ -12,7 +12,7 @@ from hushcast.protocol.messages import Want
 class Shortfall(NamedTuple):
     """How a folder differs from the files that were chosen for it. Content goes by its digest."""
 
-    lacking: dict[str, list[Entry]]  # for each content, the files that must be made of it
+    lacking: dict[str, tuple[Entry, ...]]  # for each content, the files that must be made of it
     usable: dict[str, str]  # for each content that the client can rely on, a name that it has it under
 
 
@@ -26,13 +26,21 @@ def find_shortfall(chosen: Sequence[Entry], hashes: Mapping[str, str], blocked: 
     Nothing is fetched for the `blocked` names: they cannot be written, or need no download.
     """
     missing = [entry for entry in chosen if not is_in_place(entry, hashes) and entry.name not in blocked]
-    lacking = defaultdict(list)
+    if not missing:
+        return Shortfall({}, {})
+    lacking: dict[str, tuple[Entry, ...]] = {}
+    twins = defaultdict(list)
     for entry in missing:
-        lacking[entry.digest].append(entry)
+        if entry.digest in lacking:
+            twins[entry.digest].append(entry)
+        else:
+            lacking[entry.digest] = (entry,)
+    for digest, others in twins.items():
+        lacking[digest] += tuple(others)
     # A file that is about to be overwritten cannot be relied on during the round.
-    overwritten = {entry.name for entry in missing}
+    overwritten = {entry.name for entry in missing if entry.name in hashes}
     usable = {digest: name for name, digest in hashes.items() if name not in overwritten}
-    return Shortfall(dict(lacking), usable)
+    return Shortfall(lacking, usable)
 
 
 def missing_bytes(entry: Entry, staged: Spans, not_reused: Sequence[Span] | None = None) -> list[Want]:

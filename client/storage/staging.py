@@ -24,19 +24,25 @@ class Staging:
     def __init__(self, folder: Folder) -> None:
         self._folder = folder
         self._descriptor: int | None = None
-        self._left_by_earlier_runs: set[str] = set()  # by digest
+        self._resumable: set[str] = set()  # by digest
 
     def descriptor(self) -> int:
         if self._descriptor is None:
             with contextlib.suppress(FileExistsError):
                 os.mkdir(STAGING, 0o700, dir_fd=self._folder.descriptor)
             self._descriptor = os.open(STAGING, FOLDER_FLAGS, dir_fd=self._folder.descriptor)
-            self._left_by_earlier_runs = {name.partition(".")[0] for name in os.listdir(self._descriptor)}
         return self._descriptor
 
+    def look(self) -> None:
+        """Make the staging folder, and find out which partials can be resumed."""
+        self._resumable = {name.partition(".")[0] for name in os.listdir(self.descriptor())}
+
+    def may_resume(self, digest: str) -> bool:
+        return digest in self._resumable
+
     def open_partial(self, digest: str, size: int) -> Partial:
-        """The partial download of some content, with whatever an earlier run has left of it."""
-        return Partial(self.descriptor(), digest, size, resume=digest in self._left_by_earlier_runs)
+        """The partial download of some content, with whatever the last `look` has found of it."""
+        return Partial(self.descriptor(), digest, size, resume=self.may_resume(digest))
 
     def left_under_sha256(self) -> set[str]:
         """The partials that are named by a SHA-256, as by version 0.2.0 or for an older server."""
@@ -62,7 +68,6 @@ class Staging:
                     os.rename(
                         f"{digest}.{suffix}", f"{new_digest}.{suffix}", src_dir_fd=staging, dst_dir_fd=staging
                     )
-            self._left_by_earlier_runs.add(new_digest)
 
     def used_bytes(self) -> int:
         """The space that partials have taken already, though not all their bytes may be final."""

@@ -116,3 +116,19 @@ def _shared_ending(one: str, other: str) -> int:
     """How many of their last parts two paths share."""
     pairs = list(zip(_from_the_end(one), _from_the_end(other), strict=False))
     return next((place for place, (ours, theirs) in enumerate(pairs) if ours != theirs), len(pairs))
+
+
+def possible_older_versions(lacking: Sequence[Entry], current: Iterable[Entry]) -> list[str]:
+    """The names of those of the `current` files that `find_older_versions` might choose, and some more."""
+    leaves = {posixpath.basename(entry.name) for entry in lacking}
+    patterns = {
+        _without_versions(posixpath.basename(each.name)) for each in lacking if each.size >= _LARGE_BYTES
+    }
+    names = []
+    for entry in current:
+        if entry.size >= LEAST_BYTES:
+            leaf = entry.name.rpartition("/")[2]
+            is_large = entry.size * _MOST_SIZE_FACTOR >= _LARGE_BYTES
+            if leaf in leaves or (patterns and is_large and _without_versions(leaf) in patterns):
+                names.append(entry.name)
+    return names

@@ -11,7 +11,8 @@ from typing import Any
 import click
 
 from hushcast.cli.support import client_options, options
-from hushcast.cli.support.client_io import progress_bar, read_ticket
+from hushcast.cli.support.client_io import read_ticket
+from hushcast.cli.support.client_progress import progress_bar
 from hushcast.cli.support.running import counted, log_savings, log_to_stderr, run, size
 from hushcast.client import api
 from hushcast.client.receiving.receiver import BUFFER_BYTES

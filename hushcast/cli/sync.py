@@ -11,7 +11,8 @@ import click
 from msgspec.structs import replace
 
 from hushcast.cli.support import client_options, options
-from hushcast.cli.support.client_io import progress_bar, read_ticket
+from hushcast.cli.support.client_io import read_ticket
+from hushcast.cli.support.client_progress import progress_bar
 from hushcast.cli.support.hook import run_hook
 from hushcast.cli.support.running import log_savings, log_to_stderr, run
 from hushcast.client.download import Download

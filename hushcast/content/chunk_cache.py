@@ -11,6 +11,7 @@ import threading
 from pathlib import Path
 
 import numpy as np
+from msgspec.structs import astuple
 
 from hushcast.content import chunks
 from hushcast.content.chunks import KEY, Keys
@@ -75,7 +76,8 @@ class ChunkCache:
         return None
 
     def _path(self, stamp: Stamp, average: int) -> Path:
-        return self._folder / hashlib.sha256(repr((*stamp, average)).encode()).hexdigest()[:_NAME_CHARACTERS]
+        key = repr((*astuple(stamp), average))
+        return self._folder / hashlib.sha256(key.encode()).hexdigest()[:_NAME_CHARACTERS]
 
     def _trim(self) -> None:
         lists = [(entry.stat(), entry.path) for entry in os.scandir(self._folder)]

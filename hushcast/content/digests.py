@@ -27,14 +27,13 @@ class Algorithm(NamedTuple):
     prefix: str
     cache_suffix: str  # of the files in which its digests are cached
     start: Callable[[int], Hasher]
+    hash_once: Callable[[bytes | memoryview], Hasher]
 
     def finish(self, hasher: Hasher) -> str:
         return self.prefix + hasher.hexdigest()
 
     def of_bytes(self, data: bytes | memoryview) -> str:
-        hasher = self.start(1)
-        hasher.update(data)
-        return self.finish(hasher)
+        return self.prefix + self.hash_once(data).hexdigest()
 
     def to_text(self, raw: bytes) -> str:
         return self.prefix + raw.hex()
@@ -43,8 +42,8 @@ class Algorithm(NamedTuple):
         return bytes.fromhex(digest.removeprefix(self.prefix))
 
 
-SHA256 = Algorithm("", "", lambda threads: hashlib.sha256())
-BLAKE3 = Algorithm("b3-", ".blake3", lambda threads: blake3(max_threads=threads))
+SHA256 = Algorithm("", "", lambda threads: hashlib.sha256(), hashlib.sha256)
+BLAKE3 = Algorithm("b3-", ".blake3", lambda threads: blake3(max_threads=threads), blake3)
 
 
 def algorithm_of(digest: str) -> Algorithm:

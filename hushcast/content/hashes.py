@@ -1,30 +1,41 @@
 """Hashes the files of a folder, and remembers the hashes so that a file at rest is read only once.
 
-The cache is stored as msgpack: `[version, [[name, stamp, hash], ...]]`. Each algorithm has a file of its own.
+A file's *record* is its packed stamp, and then its hash. The cache is stored as msgpack:
+`[2, [[names, records], ...]]`, with a NUL between the names and nothing between the records. Version 1 is
+`[1, [[name, stamp, hash], ...]]`. Each algorithm has a file of its own.
 """
 
 import contextlib
 import logging
+import math
 import os
+import struct
 import threading
-from collections.abc import Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
 from pathlib import Path
 
+import msgpack
 import msgspec
 
-from hushcast.content.digests import Algorithm
+from hushcast import stages
+from hushcast.content.descriptors import reusing_folders
+from hushcast.content.digests import HASH_BYTES, Algorithm
 from hushcast.content.flushing import flush_files
 from hushcast.content.safe_writes import write_private
-from hushcast.content.sources import ChangedError, Source, Stamp
+from hushcast.content.sources import STAMP_BYTES, ChangedError, Source, Stamp
 from hushcast.errors import describe
 
 log = logging.getLogger("hushcast")
 
-VERSION = 1
-_Stored = tuple[int, tuple[tuple[bytes, Stamp, bytes], ...]]
+VERSION = 2
+_RECORD_BYTES = STAMP_BYTES + HASH_BYTES
+_PAGE_RECORDS = 4096  # so that a large cache is never in memory twice
 _PARALLEL_BYTES = 1 << 22  # smaller files hash faster in one thread than in several
 _MOST_THREADS = 4
+_WORK_BYTES_PER_FILE = 1 << 15  # opening a file takes as long as hashing so many bytes
+_WORK_BYTES_PER_RECORD = 1 << 12  # `save_if_worthwhile` waits for so much hashing for each record
 
 
 class HashCache:
@@ -42,81 +53,113 @@ class HashCache:
         self.revision = 0  # grows whenever it learns a digest
         self._path = path.with_name(path.name + algorithm.cache_suffix)
         self._flush_below = flush_below
-        self._unflushed: set[str] = set()
-        self._known: dict[str, tuple[Stamp, str]] = {}
-        self._unsaved = False
-        with contextlib.suppress(OSError, ValueError, msgspec.MsgspecError):
-            version, lines = msgspec.msgpack.decode(self._path.read_bytes(), type=_Stored)
-            if version == VERSION:
-                self._known = {
-                    os.fsdecode(name): (stamp, algorithm.to_text(raw)) for name, stamp, raw in lines
-                }
+        self._unflushed: list[str] = []
+        self._records: dict[str, bytes] = {}
+        self._unsaved_work_bytes = 0
+        with contextlib.suppress(OSError, ValueError, RecursionError, struct.error, msgspec.MsgspecError):
+            self._records = _read_records(self._path.read_bytes())
 
     def remember(self, name: str, stamp: Stamp, digest: str) -> None:
-        self._known[name] = stamp, digest
+        self._records[name] = stamp.packed() + self.algorithm.to_raw(digest)
         self.revision += 1
         if self._flush_below:
-            self._unflushed.add(name)
-        self._unsaved = True
+            self._unflushed.append(name)
+        self._unsaved_work_bytes += _WORK_BYTES_PER_FILE + stamp.size
 
-    def knows(self, name: str, stamp: Stamp) -> bool:
-        return self.hash_of(name, stamp) is not None
+    def record_of(self, name: str, stamp: Stamp) -> bytes | None:
+        record = self._records.get(name)
+        return record if record and record.startswith(stamp.packed()) else None
 
     def hash_of(self, name: str, stamp: Stamp) -> str | None:
-        known = self._known.get(name)
-        return known[1] if known and known[0] == stamp else None
+        record = self.record_of(name, stamp)
+        return self.algorithm.to_text(record[STAMP_BYTES:]) if record else None
+
+    def shows(self, name: str, stamp: Stamp, digest: str) -> bool:
+        """Whether a file with this stamp is known to have this digest."""
+        return self._records.get(name) == stamp.packed() + self.algorithm.to_raw(digest)
+
+    def stamp_of(self, name: str) -> Stamp | None:
+        """That of the file when it was hashed."""
+        record = self._records.get(name)
+        return Stamp.unpack(record) if record else None
+
+    def share_names(self, names: Iterable[str]) -> None:
+        """Keep these very strings in place of equal ones, which halves the memory that the cache takes."""
+        records, shared = self._records, {}
+        for name in names:
+            if record := records.pop(name, None):
+                shared[name] = record
+        self._records = shared | records if records else shared
 
     def forget(self, name: str) -> None:
-        self._unsaved |= self._known.pop(name, None) is not None
+        if self._records.pop(name, None):
+            self._unsaved_work_bytes += _WORK_BYTES_PER_FILE
 
-    def forget_all_but(self, files: Mapping[str, Source]) -> None:
-        for name in self._known.copy().keys() - files.keys():
+    def forget_all_but(self, names: Container[str]) -> None:
+        for name in [name for name in list(self._records) if name not in names]:
             self.forget(name)
-
-    def hashes_of(self, files: Mapping[str, Source]) -> dict[str, str]:
-        """By name, the digest of those of the files for which it is known."""
-        known = self._known.copy()
-        return {
-            name: known[name][1]
-            for name, source in files.items()
-            if name in known and known[name][0] == source.stamp
-        }
 
     def hash_files(self, files: Mapping[str, Source], stop: threading.Event) -> dict[str, ChangedError]:
         """Read those of the files whose hash is not known. Returns, by name, why some have none."""
         failures = {}
 
         def hash_file(name: str) -> None:
+            source = files[name]
             try:
                 if not stop.is_set():
-                    self.remember(name, files[name].stamp, files[name].digest(self.algorithm, stop))
+                    self.remember(name, source.stamp, source.digest(self.algorithm, stop))
             except ChangedError as error:
                 failures[name] = error
 
-        unknown = [name for name, source in files.items() if not self.knows(name, source.stamp)]
+        unknown = [name for name, source in files.items() if not self.record_of(name, source.stamp)]
         large = {name for name in unknown if files[name].stamp.size >= _PARALLEL_BYTES}
-        with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
+        with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool, reusing_folders():
             results = [pool.submit(hash_file, name) for name in unknown if name in large]
-            for name in unknown:
+            for name in stages.counting("hashing", unknown):
                 if name not in large:
                     hash_file(name)
         for result in results:
             result.result()
         return failures
 
+    def save_if_worthwhile(self) -> None:
+        """Saving writes all records. After a small change, it is cheaper to risk hashing that again."""
+        if self._unsaved_work_bytes >= _WORK_BYTES_PER_RECORD * len(self._records):
+            self.save()
+
     def save(self) -> None:
-        if not self._unsaved:
+        if not self._unsaved_work_bytes:
             return
-        self._unsaved = False
-        known = self._known.copy()
-        lines = [
-            (os.fsencode(name), stamp, self.algorithm.to_raw(digest))
-            for name, (stamp, digest) in known.items()
-        ]
+        self._unsaved_work_bytes = 0
+        records = self._records.copy()
         try:
             if self._flush_below:
-                flush_files(self._flush_below, self._unflushed & known.keys())
-                self._unflushed = set()
-            write_private(self._path, msgspec.msgpack.encode((VERSION, lines)), durable=False)
+                flush_files(self._flush_below, [name for name in self._unflushed if name in records])
+                self._unflushed = []
+            write_private(self._path, _write_records(records), durable=False)
         except OSError as error:
             log.debug("hashes are not cached: %s", describe(error))
+
+
+def _write_records(records: Mapping[str, bytes]) -> Iterator[bytes]:
+    packer, names, values = msgpack.Packer(), iter(records), iter(records.values())
+    pages = math.ceil(len(records) / _PAGE_RECORDS)
+    yield packer.pack_array_header(2) + packer.pack(VERSION) + packer.pack_array_header(pages)
+    for _ in range(pages):
+        joined_names = os.fsencode("\0".join(islice(names, _PAGE_RECORDS)))
+        yield packer.pack((joined_names, b"".join(islice(values, _PAGE_RECORDS))))
+
+
+def _read_records(stored: bytes) -> dict[str, bytes]:
+    version, body = msgspec.msgpack.decode(stored, type=tuple[int, msgspec.Raw])
+    if version == 1:
+        lines = msgspec.msgpack.decode(body, type=list[tuple[bytes, Stamp, bytes]])
+        return {
+            os.fsdecode(name): stamp.packed() + raw for name, stamp, raw in lines if len(raw) == HASH_BYTES
+        }
+    records: dict[str, bytes] = {}
+    for page in msgspec.msgpack.decode(body, type=list[msgspec.Raw]) if version == VERSION else ():
+        names, joined = msgspec.msgpack.decode(page, type=tuple[bytes, bytes])
+        values = (record for (record,) in struct.iter_unpack(f"{_RECORD_BYTES}s", joined))
+        records.update(zip(os.fsdecode(names).split("\0"), values, strict=True))
+    return records

@@ -13,10 +13,8 @@ def parents(name: str) -> Iterator[str]:
 def all_parents(names: Iterable[str]) -> set[str]:
     found: set[str] = set()
     for name in names:
-        for parent in parents(name):
-            if parent in found:
-                break
-            found.add(parent)
+        while (name := name.rpartition("/")[0]) and name not in found:
+            found.add(name)
     return found
 
 

@@ -2,12 +2,15 @@
 
 import contextlib
 import os
+from collections.abc import Iterable
 from pathlib import Path
 
 from hushcast.content.flushing import flush, flush_path
 
 
-def write_private(path: Path, data: bytes, *, durable: bool = True, replace: bool = True) -> None:
+def write_private(
+    path: Path, data: bytes | Iterable[bytes], *, durable: bool = True, replace: bool = True
+) -> None:
     """Write a file that only its owner may read, and make its folder if need be.
 
     With `durable`, the bytes are on the disk before the file has its name, and the name before this returns.
@@ -19,7 +22,7 @@ def write_private(path: Path, data: bytes, *, durable: bool = True, replace: boo
     try:
         with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
             give_to_owner_of(path.parent, file.fileno())
-            file.write(data)
+            file.writelines([data] if isinstance(data, bytes) else data)
             file.flush()
             if durable:
                 flush(file.fileno())

@@ -1,14 +1,18 @@
 """Lists what is below a folder: the server's library, or what a client has."""
 
 import errno
+import functools
 import os
 import stat
 import threading
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+from hushcast import stages
 from hushcast.content.descriptors import FOLDER_FLAGS, closing_descriptor, open_below
+from hushcast.content.names import all_parents
 from hushcast.content.sources import Source, Stamp, clamped, is_shortage
 
 STAGING = ".hushcast"  # a client's folder of partial downloads, which is never part of a file's name
@@ -17,7 +21,7 @@ MODE_BITS = 0o1777  # all but the set-id bits
 DISK_FOLDER = "lost+found"  # is part of a mounted disk, and only root may read it
 _LONGEST_FOLDER_NAME = 4096  # as the system limits a path; a scan goes no deeper
 
-IsExcluded = Callable[[str, os.stat_result], bool]
+NameTest = Callable[[str, os.stat_result], bool]
 Kind = Literal["file", "folder", "link", "special", "unreadable", "unready"]
 
 
@@ -47,29 +51,81 @@ class Scan(NamedTuple):
     excluded: set[str]
 
 
+class Part(NamedTuple):
+    """Limits a scan to some names and the folders above them.
+
+    A folder that the scan comes to is listed in full, unless it `is_known`.
+    """
+
+    names: Collection[str]
+    is_known: Callable[[str], bool]
+
+
 def usual_mode(executable: bool) -> int:
     return 0o755 if executable else 0o644
 
 
-def scan(root: Path, stop: threading.Event, is_excluded: IsExcluded | None = None) -> Scan:
+@functools.cache
+def file_node(st_mode: int) -> Node | None:
+    """That of a regular file, which has none if it has its `usual_mode`."""
+    mode = st_mode & MODE_BITS
+    return None if mode == usual_mode(bool(mode & stat.S_IXUSR)) else Node("file", mode)
+
+
+def scan(
+    root: Path,
+    stop: threading.Event,
+    is_excluded: NameTest | None = None,
+    part: Part | None = None,
+    is_unchanged: NameTest | None = None,
+) -> Scan:
     """Find what is below `root`, under the names relative to it. Links are not followed.
 
-    A staging folder is always excluded. Raises `OSError` only if `root` itself cannot be read, or the process
-    is out of descriptors or memory.
+    A staging folder is always excluded, and a file that `is_unchanged` is passed over. Raises `OSError` only
+    if `root` itself cannot be read, or the process is out of descriptors or memory.
     """
     found = Scan({}, {}, {ROOT: _folder_node(root.stat())}, set())
-    top, folders = os.fspath(root), [ROOT]
+    top, folders, chosen = os.fspath(root), [ROOT], _leaves_by_folder(part.names if part else ())
+    names = 0
     while folders and not stop.is_set():
         folder = folders.pop()
+        stages.announce(f"scanning: {names:,} names")
         try:
             with closing_descriptor(_open_folder(top, folder)) as descriptor:
-                folders += _add_entries(found, top, folder, descriptor, is_excluded)
+                if part and (folder == ROOT or part.is_known(folder)):
+                    leaves = _without_other_spellings(chosen[folder], descriptor)
+                else:
+                    leaves = os.listdir(descriptor)
+                names += len(leaves)
+                folders += _add_entries(found, top, folder, descriptor, leaves, is_excluded, is_unchanged)
         except OSError as error:
             if folder == ROOT or is_shortage(error):
                 raise
             found.skipped[f"{folder}/"] = f"cannot be read: {error.strerror}"
             found.nodes[folder] = Node("special") if os.path.basename(folder) == DISK_FOLDER else UNREADABLE
     return found
+
+
+def _leaves_by_folder(names: Collection[str]) -> dict[str, list[str]]:
+    leaves = defaultdict(list)
+    for name in all_parents(names).union(names) - {ROOT}:
+        folder, _, leaf = name.rpartition("/")
+        leaves[folder or ROOT].append(leaf)
+    return leaves
+
+
+def _without_other_spellings(leaves: list[str], descriptor: int) -> list[str]:
+    """A disk that ignores case or the form of accents finds a name that the folder does not list."""
+
+    def may_be_misspelt(leaf: str) -> bool:
+        other = leaf.swapcase()
+        return not leaf.isascii() or (
+            other != leaf and os.access(other, os.F_OK, dir_fd=descriptor, follow_symlinks=False)
+        )
+
+    if any(map(may_be_misspelt, leaves)):
+        return list(set(leaves).intersection(os.listdir(descriptor)))
+    return leaves
 
 
 def _open_folder(root: str, folder: str) -> int:
@@ -79,40 +135,43 @@ def _open_folder(root: str, folder: str) -> int:
 
 
 def _add_entries(
-    found: Scan, root: str, folder: str, descriptor: int, is_excluded: IsExcluded | None
+    found: Scan,
+    root: str,
+    folder: str,
+    descriptor: int,
+    leaves: list[str],
+    is_excluded: NameTest | None,
+    is_unchanged: NameTest | None,
 ) -> list[str]:
-    """Add what an open folder holds. Returns its subfolders, which are still to be scanned."""
+    """Add these names of an open folder. Returns the subfolders among them, which are still to be scanned."""
     prefix, subfolders = "" if folder == ROOT else f"{folder}/", []
-    for leaf in os.listdir(descriptor):
+    for leaf in leaves:
         name = prefix + leaf
         try:
             status = os.lstat(leaf, dir_fd=descriptor)
-            is_folder = stat.S_ISDIR(status.st_mode)
-            if (is_folder and leaf == STAGING) or (is_excluded and is_excluded(name, status)):
+            mode = status.st_mode
+            if (leaf == STAGING and stat.S_ISDIR(mode)) or (is_excluded and is_excluded(name, status)):
                 found.excluded.add(name)
-            elif is_folder:
+            elif stat.S_ISREG(mode):
+                if not (is_unchanged and is_unchanged(name, status)):
+                    found.files[name] = Source(root, name, Stamp.of(status))
+                    if node := file_node(mode):
+                        found.nodes[name] = node
+            elif stat.S_ISDIR(mode):
                 found.nodes[name] = _folder_node(status)
                 subfolders.append(name)
-            elif stat.S_ISREG(status.st_mode):
-                _add_file(found, Source(root, name, Stamp.of(status)), status.st_mode & MODE_BITS)
-            elif stat.S_ISLNK(status.st_mode):
+            elif stat.S_ISLNK(mode):
                 target = os.readlink(os.fsencode(leaf), dir_fd=descriptor)
                 found.nodes[name] = Node("link", 0, clamped(status.st_mtime_ns), target)
             else:
                 found.skipped[name] = "is a special file"
                 found.nodes[name] = Node("special")
         except FileNotFoundError:
-            pass  # it was removed after the folder was listed
+            pass  # it has been removed
         except OSError as error:
             found.skipped[name] = f"cannot be read: {error.strerror}"
             found.nodes[name] = UNREADABLE
     return subfolders
-
-
-def _add_file(found: Scan, source: Source, mode: int) -> None:
-    found.files[source.name] = source
-    if mode != usual_mode(source.stamp.executable):
-        found.nodes[source.name] = Node("file", mode)
 
 
 def _folder_node(status: os.stat_result) -> Node:

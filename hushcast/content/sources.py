@@ -8,11 +8,14 @@ import errno
 import itertools
 import os
 import stat
+import struct
 import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple, TypeVar, TypeVarTuple
+from typing import TypeVar, TypeVarTuple
+
+from msgspec import Struct
 
 from hushcast.content.descriptors import FILE_FLAGS, open_below
 from hushcast.content.digests import Algorithm
@@ -25,6 +28,8 @@ _MOST_HASHING_THREADS = 3  # for one file; more would wait for the thread that r
 _CLOCK_TICK_SECONDS = 0.02  # a file that is written twice within this may get the same times
 _LATEST_TIME_NS = 2**63 - 1  # in the year 2262; the earliest is in 1677
 _OUR_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
+_PACKED_STAMP = struct.Struct("<qqqQ?")
+STAMP_BYTES = _PACKED_STAMP.size
 _T = TypeVar("_T")
 _Rest = TypeVarTuple("_Rest")
 
@@ -47,7 +52,7 @@ def clamped(time_ns: int) -> int:
     return time_ns if abs(time_ns) < _LATEST_TIME_NS else max(-_LATEST_TIME_NS, min(_LATEST_TIME_NS, time_ns))
 
 
-class Stamp(NamedTuple):
+class Stamp(Struct, frozen=True, gc=False, array_like=True):
     """The facts about a file that change when it is written or replaced."""
 
     size: int
@@ -58,12 +63,41 @@ class Stamp(NamedTuple):
 
     @classmethod
     def of(cls, status: os.stat_result) -> "Stamp":
-        executable = bool(status.st_mode & stat.S_IXUSR)
-        modified, changed = clamped(status.st_mtime_ns), clamped(status.st_ctime_ns)
-        return cls(status.st_size, modified, changed, status.st_ino, executable)
+        modified, changed = status.st_mtime_ns, status.st_ctime_ns
+        if abs(modified) >= _LATEST_TIME_NS or abs(changed) >= _LATEST_TIME_NS:
+            modified, changed = clamped(modified), clamped(changed)
+        return cls(status.st_size, modified, changed, status.st_ino, status.st_mode & stat.S_IXUSR != 0)
+
+    def packed(self) -> bytes:
+        """The same in `STAMP_BYTES`, which take a third of the memory."""
+        return _PACKED_STAMP.pack(self.size, self.mtime_ns, self.ctime_ns, self.inode, self.executable)
+
+    @classmethod
+    def unpack(cls, data: bytes) -> "Stamp":
+        """The packed stamp with which `data` begins."""
+        return cls(*_PACKED_STAMP.unpack_from(data))
 
 
-class Source(NamedTuple):
+def packed_stamp(status: os.stat_result) -> bytes:
+    """The same as `Stamp.of(status).packed()`, in half the time."""
+    try:
+        return _PACKED_STAMP.pack(
+            status.st_size,
+            status.st_mtime_ns,
+            status.st_ctime_ns,
+            status.st_ino,
+            status.st_mode & stat.S_IXUSR,
+        )
+    except struct.error:  # a time does not fit
+        return Stamp.of(status).packed()
+
+
+def size_in(packed: bytes) -> int:
+    """That of the packed stamp with which these bytes begin."""
+    return int.from_bytes(packed[:8], "little")
+
+
+class Source(Struct, frozen=True, gc=False):
     """Where some content can be read: a file below `root`, as it was when it was scanned."""
 
     root: str
@@ -103,6 +137,8 @@ class Source(NamedTuple):
 
 def hash_file(descriptor: int, size: int, algorithm: Algorithm, stop: threading.Event) -> str:
     """The digest of a file's first `size` bytes. A large one is read by this thread and hashed by others."""
+    if size <= READ_BYTES and not stop.is_set():
+        return algorithm.of_bytes(os.pread(descriptor, size, 0))
     if size < _LARGE_FILE_BYTES:
         hasher = algorithm.start(1)
         for offset in _offsets(size, READ_BYTES, stop):

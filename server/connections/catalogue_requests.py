@@ -4,6 +4,7 @@ import asyncio
 import logging
 import math
 import os
+import time
 from collections.abc import Iterable, Sequence
 
 from msgspec.structs import replace
@@ -20,7 +21,7 @@ from hushcast.server.access.quotas import Pool, Reservation
 from hushcast.server.access.tickets import TicketRecord
 from hushcast.server.connections import legacy
 from hushcast.server.library.chunk_lists import ChunkLists
-from hushcast.server.library.library import Library
+from hushcast.server.library.library import Library, PendingScan
 from hushcast.server.library.snapshot import Snapshot
 from hushcast.server.planning import id_sets
 
@@ -28,6 +29,8 @@ log = logging.getLogger("hushcast")
 
 _MEMORY_PER_NAME = 64  # of memory, in the pages that are made for one client
 _CONTENT_BYTES_PER_LIST_BYTE = 1000
+_SLOW_SCAN_SECONDS = 0.1
+_EARLY_SCAN_FACTOR = 3  # reading its caches takes a client up to so many times as long as our scan
 _MOST_PADDED_BYTES = 1 << 16  # of digests, whose length would show how many files a client chose
 
 
@@ -54,6 +57,9 @@ class CatalogueResponder:
         self._sent_number: int | None = None  # of the snapshot whose tree was sent last
         self._sent_unhashed = False  # files were being hashed when the last catalogue was made
         self.sent_digest: str | None = None
+        # A slow scan begins at once, so that it runs while the client reads its caches.
+        self._early_scan = library.ask_for_scan() if library.listing_seconds > _SLOW_SCAN_SECONDS else None
+        self._connected_at = time.monotonic()
 
     def start_next_round(self) -> None:
         self._questions = 0
@@ -73,10 +79,10 @@ class CatalogueResponder:
             snapshot = self._library.snapshot
         self._library.ids.pin(self, snapshot.number)
         visible = await snapshot.within(self._scope)
-        digest = self.sent_digest
+        digest, is_first_tree, with_blake3 = self.sent_digest, self._sent_number is None, visible
         if browse.tree:
             self._sent_number = visible.number
-            digest = await visible.digest()
+            digest = None if is_first_tree else await visible.digest()
         if browse.prepare_sha256:
             await self._library.sha256s.start(snapshot)
         if not self._features.blake3:
@@ -89,6 +95,8 @@ class CatalogueResponder:
         with await self._reserve(names * _MEMORY_PER_NAME):
             self.sent_digest = digest
             await self._send_pages(browse, visible, changed)
+        if browse.tree and is_first_tree:  # this may take a while, in which the client can look at its folder
+            self.sent_digest = await with_blake3.digest()
 
     async def send_digests(self, question: Digest) -> None:
         self._count_question("digests were")
@@ -172,11 +180,20 @@ class CatalogueResponder:
         return await self._memory.reserve(self._ticket_name, min(size, limits.TICKET_OUTGOING_BYTES // 2))
 
     async def _rescan(self, *, settled: bool, fresh: bool) -> Snapshot:
+        early, self._early_scan = self._early_scan, None
         try:
+            if early and not (settled or fresh) and self._is_still_current(early):
+                await early.wait()
+                return self._library.snapshot
             return await self._library.rescan(settled=settled, fresh=fresh)
         except (OSError, InputError) as error:
             log.error("cannot scan the library: %s", printable(str(error)))
             raise RefusedError("the server cannot read its library; its log says why") from None
+
+    def _is_still_current(self, early: PendingScan) -> bool:
+        """A client may have waited for a lock since it connected, for any length of time."""
+        usual_seconds = _EARLY_SCAN_FACTOR * self._library.listing_seconds
+        return not early.error.done() or time.monotonic() - self._connected_at < usual_seconds
 
     def _count_question(self, subject: str) -> None:
         self._questions += 1

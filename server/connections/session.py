@@ -7,13 +7,13 @@ A connection is always in one of four states, and may go round them any number o
                                              confirm, if it lacks nothing
                                              enrol, once
                                              follow, once enrolled         Following
-    Following   waits for a change           nothing                       (being told leads to Idle)
+    Following   waits for a change           browse                        Idle, as does being told
     Waiting     has asked for its rows       probe                         (the grant leads to Receiving)
     Receiving   has a grant                  report, leave, probe, fetch
                                              request, to try again         Receiving, with a direct grant
                                              confirm                       Idle
 
-Unless it is following, it may also send `browse`, `compare` and `digest`. Anything else is out of turn, and
+In the other three states it may also send `browse`, `compare` and `digest`. Anything else is out of turn, and
 ends the connection.
 """
 
@@ -245,7 +245,9 @@ class Session:
                 await self._try_again(state, data)
             case _, EncodedRequest():
                 raise ProtocolError("a request message came out of turn")
-            case Idle() | Waiting() | Receiving(), Browse() as browse:
+            case _, Browse() as browse:
+                if isinstance(self._state, Following):
+                    self._state = Idle()
                 self._delay = WaitCause.LIBRARY
                 await asyncio.to_thread(self.ticket.check_still_valid)
                 if isinstance(self._state, Idle):  # else its request still uses the earlier ids
@@ -340,7 +342,7 @@ class Session:
             await self._catalogue.on_stand_in_wanted()
         if self._parts.log_requests:
             wanted = {want.content for want in validated.request.wants}
-            names = [printable(entry.name) for entry in snapshot.entries if entry.id in wanted]
+            names = sorted(printable(name) for content in wanted for name in snapshot.names.of(content))
             log.info("%s wants %s", name, ", ".join(names))
         return validated
 
@@ -348,6 +350,8 @@ class Session:
         self._state = Receiving(participant, grant)
         self._active_at = time.monotonic()
         self._channel.post_encoded(encoded)
+        if participant.validated.request.more:  # so that the clients of this round stay together
+            self._parts.rounds.expect(self)
 
     def _leave_round(self) -> None:
         state = self._state

@@ -15,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hushcast.content.descriptors import reusing_folders
 from hushcast.content.sources import ChangedError, Source
 from hushcast.content.zeros import split_at_zeros
 from hushcast.errors import describe
@@ -61,7 +62,7 @@ class Compressor:
         count = min(
             _ESTIMATE_SAMPLES, 1 + int(_ESTIMATED_SHARE * total_bytes(parts) / _ESTIMATE_SAMPLE_BYTES)
         )
-        with self._counting_time():
+        with self._working():
             samples = self._samples(parts, count, _ESTIMATE_SAMPLE_BYTES)
             sampled = sum(map(len, samples))
             return sum(map(self._bytes_to_send, samples)) / sampled if sampled else 1
@@ -71,7 +72,7 @@ class Compressor:
         sorted_parts = CompressedParts([], [], [])
         frames_per_portion = 1 + total_bytes(parts) // (_MOST_PORTIONS * limits.FRAME_BYTES)
         misses = 0
-        with self._counting_time():
+        with self._working():
             for portion in _cut(parts, frames_per_portion * limits.FRAME_BYTES):
                 if not self._shows_promise(portion, _PORTION_SAMPLES if misses < _WELL_SAMPLED_MISSES else 1):
                     misses += 1
@@ -158,16 +159,22 @@ class Compressor:
         return data
 
     @contextlib.contextmanager
-    def _counting_time(self) -> Iterator[None]:
+    def _working(self) -> Iterator[None]:
         started = time.monotonic()
-        yield
+        with reusing_folders():
+            yield
         self.seconds_spent += time.monotonic() - started
 
 
 def _cut(parts: Iterable[Want], size: int) -> Iterator[list[Want]]:
     """The same bytes in lists of `size` bytes each, but for the last."""
     current, room = [], size
-    for content, start, end in parts:
+    for part in parts:
+        content, start, end = part
+        if end - start < room:  # as most small files are
+            current.append(part)
+            room -= end - start
+            continue
         while start < end:
             taken = min(room, end - start)
             current.append(Want(content, start, start + taken))

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from hushcast.content.descriptors import reusing_folders
 from hushcast.content.sources import ChangedError, Source
 from hushcast.protocol.extents import ExtentIndex
 from hushcast.protocol.layout import Slice
@@ -59,7 +60,7 @@ class Encoder:
     def _seal(self, row: int, part: Slice, scratch: Bytes, into: memoryview) -> bool:
         """Write a sealed slice into a buffer. False if its row is void, and the buffer must not be sent."""
         if row not in self.void_rows:
-            with contextlib.suppress(ChangedError):
+            with contextlib.suppress(ChangedError), reusing_folders():
                 seal(self.broadcast.rows[row].key, part.block, self._add_up(row, part, scratch).data, into)
                 if self._is_first_text(row + part.block, bytes(into[-TAG_BYTES:])):
                     return True

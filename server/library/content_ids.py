@@ -7,7 +7,7 @@ catalogue in which such an id meant the old content.
 
 import itertools
 from collections import deque
-from collections.abc import Collection, Hashable
+from collections.abc import Hashable, Iterable
 
 from hushcast.protocol import limits
 
@@ -18,11 +18,11 @@ _MOST_HELD_IDS = 2 * limits.FILES  # beyond this many, ids are freed whoever has
 class ContentIds:
     """Gives each content of a snapshot an id, which it keeps for as long as it stays in the library.
 
-    `assign` may run in a thread, beside `pin` and `unpin`.
+    For each snapshot, call `assign` and then `retire`. They may run in a thread, beside `pin` and `unpin`.
     """
 
     def __init__(self) -> None:
-        self._ids: dict[str, int] = {}  # by digest
+        self._ids: dict[bytes, int] = {}  # by hash
         self._never_used = itertools.count()
         self._held: deque[tuple[int, list[int]]] = deque()  # ids, with the last snapshot that had them
         self._held_count = 0
@@ -36,22 +36,24 @@ class ContentIds:
     def unpin(self, reader: Hashable) -> None:
         self._pins.pop(reader, None)
 
-    def assign(self, hashes: Collection[str], newest: int) -> dict[str, int]:
-        """The ids, by digest, for the snapshot that follows the one with the number `newest`."""
+    def assign(self, hashes: Iterable[bytes], newest: int) -> list[int]:
+        """The ids of these contents in the snapshot that follows the one with the number `newest`."""
         oldest_in_use = min([newest, *self._pins.copy().values()])
         while self._held and (self._held[0][0] < oldest_in_use or self._held_count > _MOST_HELD_IDS):
             _, freed = self._held.popleft()
             self._held_count -= len(freed)
             self._free += freed
 
-        earlier, self._ids = self._ids, {}
-        for digest in hashes:
-            if digest not in self._ids:
-                self._ids[digest] = earlier[digest] if digest in earlier else self._next_id()
-        if gone := [content for digest, content in earlier.items() if digest not in self._ids]:
+        return [self._id_of(each) for each in hashes]
+
+    def retire(self, hashes: Iterable[bytes], newest: int) -> None:
+        """The snapshot with the number `newest` is the last that has these contents."""
+        if gone := [self._ids.pop(each) for each in hashes]:
             self._held.append((newest, gone))
             self._held_count += len(gone)
-        return self._ids
 
-    def _next_id(self) -> int:
-        return self._free.popleft() if len(self._free) > _SPARE_IDS else next(self._never_used)
+    def _id_of(self, content_hash: bytes) -> int:
+        if content_hash not in self._ids:
+            is_reused = len(self._free) > _SPARE_IDS
+            self._ids[content_hash] = self._free.popleft() if is_reused else next(self._never_used)
+        return self._ids[content_hash]

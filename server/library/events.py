@@ -1,7 +1,8 @@
 """Listens for the system's events about some folders.
 
 Each folder is watched by itself. A recursive watch would follow links, which may lead out of the library or
-to a folder that is watched already, and it could not pass over a folder that is unreadable or excluded.
+to a folder that is watched already, and it could not pass over a folder that is unreadable or excluded. A
+listener's folders are fixed, so new folders get a listener of their own.
 """
 
 import asyncio
@@ -16,6 +17,7 @@ from hushcast.content.mounts import mount_points, mounts_below
 from hushcast.content.scanning import ROOT
 
 _STEP_MS, _ROOT_CHECK_MS = 100, 2000
+_MOST_LISTENERS = 8  # each takes a thread and an inotify instance, of which a user may have 128
 # On these, another machine's writes cause no event here.
 _REMOTE_SYSTEMS = re.compile(r"nfs|cifs|smb|fuse\.|9p|ceph|afs|lustre|gpfs|virtiofs|vboxsf")
 
@@ -30,34 +32,41 @@ class FolderEvents:
     def __init__(self, root: Path, on_changed: Callable[[Collection[str]], None]) -> None:
         self._root = root
         self._on_changed = on_changed
-        self._folders: Collection[str] = ()
-        self._listening: asyncio.Task[None] | None = None
+        self._folders: frozenset[str] = frozenset()
+        self._listeners: list[asyncio.Task[None]] = []  # each for some of the folders
 
-    def covers(self, folders: Collection[str]) -> bool:
+    def covers(self, folders: frozenset[str]) -> bool:
         """Whether just these folders are being watched."""
-        return self._listening is not None and not self._listening.done() and folders == self._folders
+        return self._is_intact and (folders is self._folders or folders == self._folders)
 
-    async def watch(self, folders: Collection[str]) -> None:
-        """Watch these folders, in place of the earlier ones. Raises `CannotWatchError` if that fails.
+    async def watch(self, folders: frozenset[str]) -> frozenset[str]:
+        """Watch these folders from now on. Returns those whose events may have been missed until now.
 
-        If one of them is gone or replaced, now or later, the watch is lost, and must be set up again.
+        If one of them is gone or replaced, now or later, the watch is lost, and must be set up again. Raises
+        `CannotWatchError` if the folders cannot be watched.
         """
-        await self.close()
+        if not (self._is_intact and self._folders <= folders and len(self._listeners) < _MOST_LISTENERS):
+            await self.close()
         if await asyncio.to_thread(_has_remote_part, self._root):
             raise CannotWatchError("it is on a network file system")
-        top = str(self._root.resolve())
-        paths = [os.path.normpath(os.path.join(top, name)) for name in folders]
+        top, new = str(self._root.resolve()), folders - self._folders
+        paths = [os.path.normpath(os.path.join(top, name)) for name in new]
         if not all(map(_is_utf_8, paths)):
             raise CannotWatchError("the name of one of its folders is not UTF-8")
         self._folders = folders
-        self._listening = listening = asyncio.create_task(self._listen(top, paths))
+        self._listeners.append(listening := asyncio.create_task(self._listen(top, paths)))
         await asyncio.sleep(0)  # the watches are set up in the task's first step
         if listening.done() and (error := listening.exception()):
             raise CannotWatchError(_explain(error))
+        return new
 
     async def close(self) -> None:
-        if self._listening:
-            await cancel_and_wait([self._listening])
+        await cancel_and_wait(self._listeners)
+        self._folders, self._listeners = frozenset(), []
+
+    @property
+    def _is_intact(self) -> bool:
+        return bool(self._listeners) and not any(each.done() for each in self._listeners)
 
     async def _listen(self, top: str, paths: list[str]) -> None:
         from watchfiles import Change, awatch  # only a server with followers pays for this

@@ -6,6 +6,7 @@ moved in whole waits for nothing.
 """
 
 import asyncio
+import logging
 import time
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -15,9 +16,13 @@ from hushcast.concurrency import cancel_and_wait, in_thread
 from hushcast.content.hashes import HashCache
 from hushcast.content.sources import ChangedError, Source, UnreadableError
 
+log = logging.getLogger("hushcast")
+
 QUIET_SECONDS = 1.2  # after a write; a writer may pause for 1 s, and take a little longer than it meant to
 SCAN_WAIT_SECONDS = 2.0  # that a scan waits for hashes, before it goes on without
+_WAIT_SECONDS_PER_FILE = 1e-4  # in addition; another scan of many small files would take longer than waiting
 _MOST_BATCHES = 4
+_LOGGED_FILES = 10_000  # a batch of so many takes long enough to be explained
 
 
 class Hashing:
@@ -44,18 +49,22 @@ class Hashing:
         return {
             name: source
             for name, source in files.items()
-            if not self.cache.knows(name, source.stamp) and all(each.get(name) != source for each in batches)
+            if not self.cache.record_of(name, source.stamp)
+            and not (batches and any(each.get(name) == source for each in batches))
         }
 
     def choose_batch(self, files: Mapping[str, Source]) -> dict[str, Source]:
         """The unclaimed files that are at rest. It may run in a thread."""
         unknown, now = self.unclaimed(files), time.monotonic()
-        times = {
-            source: self._at_rest_from.get(source, now + _seconds_to_wait(source))
+        self._at_rest_from = {
+            source: moment
             for source in unknown.values()
+            if source.stamp.mtime_ns == source.stamp.ctime_ns
+            and (moment := self._at_rest_from.get(source) or now + _seconds_to_wait(source)) > now
         }
-        self._at_rest_from = {source: moment for source, moment in times.items() if moment > now}
-        return {name: source for name, source in unknown.items() if source not in self._at_rest_from}
+        for source in self._at_rest_from:
+            del unknown[source.name]
+        return unknown
 
     def start_batch(self, files: Mapping[str, Source]) -> asyncio.Task[dict[str, ChangedError]]:
         batch = asyncio.create_task(in_thread(partial(self.cache.hash_files, files), self._threads))
@@ -67,8 +76,10 @@ class Hashing:
         """Start a batch, and wait a moment for it. Returns, by name, why some of the files cannot be read."""
         if not files:
             return {}
+        if len(files) >= _LOGGED_FILES:
+            log.info("hashing %s new files of the library", f"{len(files):,}")
         batch = self.start_batch(files)
-        await asyncio.wait([batch], timeout=SCAN_WAIT_SECONDS)
+        await asyncio.wait([batch], timeout=SCAN_WAIT_SECONDS + _WAIT_SECONDS_PER_FILE * len(files))
         failures = batch.result() if batch.done() else {}
         return {name: str(error) for name, error in failures.items() if isinstance(error, UnreadableError)}
 
@@ -88,7 +99,5 @@ class Hashing:
 
 
 def _seconds_to_wait(source: Source) -> float:
-    """Until the file is at rest, unless it is written again. Its times may be from a clock that is ahead."""
-    if source.stamp.mtime_ns != source.stamp.ctime_ns:
-        return 0
+    """Until a written file is at rest, unless it is written again. Its clock may be ahead of ours."""
     return QUIET_SECONDS - max(0, time.time() - source.stamp.ctime_ns / 1e9)

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from hushcast.content.digests import SHA256
 from hushcast.content.hashes import HashCache
+from hushcast.content.layers import flat
 from hushcast.content.sources import Source
 from hushcast.server.library.hashing import Hashing
 from hushcast.server.library.snapshot import Snapshot
@@ -42,7 +43,7 @@ class Sha256s:
         hashing = await self._loaded()
 
         def choose_batch() -> dict[str, Source]:
-            hashing.cache.forget_all_but(library.files)
+            hashing.cache.forget_all_but(flat(library.files))
             hashing.cache.save()
             return hashing.unclaimed({source.name: source for source in library.sources.values()})
 
@@ -56,7 +57,7 @@ class Sha256s:
         """Until these have been hashed, or have failed to be."""
         hashing, deadline = await self._loaded(), time.monotonic() + seconds
         for source in sources if hashing.is_busy else ():
-            while not hashing.cache.knows(source.name, source.stamp):
+            while not hashing.cache.record_of(source.name, source.stamp):
                 if not hashing.is_busy or time.monotonic() > deadline:
                     return
                 await asyncio.sleep(_POLL_SECONDS)

@@ -1,64 +1,134 @@
-"""The library as one scan found it, and the part of that which a ticket sees."""
+"""The library at one moment, and the part of it that a ticket sees."""
 
 import asyncio
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple
+
+from msgspec.structs import astuple
 
 from hushcast.content.digests import BLAKE3, SHA256, Algorithm
-from hushcast.content.scanning import UNREADY, Node
-from hushcast.content.sources import Source
+from hushcast.content.layers import flat, updated
+from hushcast.content.scanning import UNREADY, Kind, Node
+from hushcast.content.sources import STAMP_BYTES, Source, Stamp, size_in
+from hushcast.content.twins import NamesByContent
 from hushcast.protocol.catalogue import STAND_IN_ID, Entry, write_pages
-from hushcast.protocol.changes import Fingerprints
+from hushcast.protocol.changes import Fingerprints, entry_hash, short_hash
 from hushcast.protocol.messages import Page, Tree
 from hushcast.protocol.scopes import Scope
 from hushcast.protocol.tree import OMITTED, UNAVAILABLE, write_tree
+from hushcast.server.library.files import Entries, File
 
+DIGEST_PREFIX = "sum-"
 _NO_SHA256 = "0" * 64
 
 
-@dataclass(frozen=True)
+class Difference(NamedTuple):
+    """What sets a snapshot apart from the one before. A name that maps to None has lost its file or node."""
+
+    files: Mapping[str, File | None]
+    nodes: Mapping[str, Node | None]
+    excluded: frozenset[str]  # all of them
+    unsendable: frozenset[str]  # likewise
+
+    def within(self, scope: Scope) -> "Difference":
+        return Difference(
+            {name: file for name, file in self.files.items() if name in scope},
+            {name: node for name, node in self.nodes.items() if name in scope},
+            frozenset(name for name in self.excluded if name in scope),
+            frozenset(name for name in self.unsendable if name in scope),
+        )
+
+
+@dataclass(eq=False)
 class Snapshot:
     """The library at one moment, and the pages that describe it to clients.
 
-    A snapshot never changes, so whatever is worked out from it is kept, for all clients to share.
+    A snapshot never changes, so whatever is worked out from it is kept, for all clients to share. The next
+    one takes over most of that, so that making it costs what has changed.
     """
 
+    root: str
     number: int = 0
-    entries: list[Entry] = field(default_factory=list)
-    nodes: dict[str, Node] = field(default_factory=dict)  # by name
-    sources: dict[int, Source] = field(default_factory=dict)  # by content id
+    files: Mapping[str, File] = field(default_factory=dict)  # by name
+    nodes: Mapping[str, Node] = field(default_factory=dict)  # likewise
+    names: NamesByContent = field(default_factory=NamesByContent)
+    id_limit: int = 0  # all its contents have lower ids than this
     excluded: frozenset[str] = frozenset()  # the names that the server's patterns leave out
     unsendable: frozenset[str] = frozenset()  # those that clients would refuse
-    files: dict[str, Source] = field(default_factory=dict)  # by name; only the whole library has them
     algorithm: Algorithm = BLAKE3
     sha256_views: dict[int, "Snapshot"] = field(default_factory=dict)  # see `sha256s.py`
+    _whole_sources: Mapping[int, Source] | None = None  # if this is a part of the library
+    _hash_sum: int | None = None  # of all entries and nodes, once someone has needed it
+    _by_kind: dict[Kind, frozenset[str]] = field(default_factory=dict)
     _parts: dict[Scope, "Snapshot"] = field(default_factory=dict)
+    _used_scopes: set[Scope] = field(default_factory=set)  # the next snapshot takes over only their parts
     _working: asyncio.Lock = field(default_factory=asyncio.Lock)
 
     @cached_property
-    def sizes(self) -> dict[int, int]:
-        return {content: source.stamp.size for content, source in self.sources.items()}
+    def entries(self) -> Entries:
+        return Entries(self.files, self.algorithm)
+
+    @cached_property
+    def sources(self) -> Mapping[int, Source]:
+        """Of several files with the same content, every part of the library gives the same one."""
+        files, whole = self.files, self._whole_sources
+        if whole is None:
+            return self.names.described(partial(_source, self.root, files))
+        return self.names.described(lambda name: whole[files[name].id])
+
+    @cached_property
+    def sizes(self) -> Mapping[int, int]:
+        files = self.files
+        return self.names.described(lambda name: size_in(files[name].record))
 
     @cached_property
     def contents(self) -> frozenset[int]:
-        return frozenset(self.sources)
-
-    @cached_property
-    def id_limit(self) -> int:
-        """All its contents have lower ids than this."""
-        return max(self.sources, default=-1) + 1
-
-    @cached_property
-    def unready(self) -> frozenset[str]:
-        """The names of the files that are still being written or hashed."""
-        return frozenset(name for name, node in self.nodes.items() if node.kind == "unready")
+        return frozenset(self.sizes)
 
     @cached_property
     def absolute_links(self) -> frozenset[bytes]:
         """The targets of the links that have absolute ones."""
-        return frozenset(node.target for node in self.nodes.values() if node.target.startswith(b"/"))
+        targets = (self.nodes[name].target for name in self.named("link"))
+        return frozenset(target for target in targets if target.startswith(b"/"))
+
+    def named(self, kind: Kind) -> frozenset[str]:
+        """The names of the nodes of one kind."""
+        if kind not in self._by_kind:
+            self._by_kind[kind] = frozenset(
+                name for name, node in flat(self.nodes).items() if node.kind == kind
+            )
+        return self._by_kind[kind]
+
+    def source_of(self, name: str) -> Source:
+        return _source(self.root, self.files, name)
+
+    def changed(self, difference: Difference, number: int) -> "Snapshot":
+        """The snapshot that follows this one. It may be made in a thread."""
+        files, nodes, excluded, unsendable = difference
+        removed = {name: self.files[name].id for name in files if name in self.files}
+        later = Snapshot(
+            self.root,
+            number,
+            updated(self.files, files),
+            updated(self.nodes, nodes),
+            self.names.changed(removed, ((name, file.id) for name, file in files.items() if file)),
+            max(self.id_limit, 1 + max((file.id for file in files.values() if file), default=-1)),
+            excluded,
+            unsendable,
+        )
+        if self._hash_sum is not None:
+            later._hash_sum = self._hash_sum - self._sum_of(files, nodes) + later._sum_of(files, nodes)
+        for kind, names in self._by_kind.copy().items():
+            moved = {
+                name for name, node in nodes.items() if (name in names) != bool(node and node.kind == kind)
+            }
+            later._by_kind[kind] = names ^ moved if moved else names
+        for scope in self._used_scopes.copy():
+            later._parts[scope] = later._part_from(self._parts[scope], difference.within(scope))
+        return later
 
     async def pages_for(self, cached: bytes) -> list[Page]:
         """The catalogue, for a client that has described its cached copy, or has none."""
@@ -85,20 +155,28 @@ class Snapshot:
         """What these names are now, as pages of the catalogue and of the tree."""
 
         def write() -> tuple[list[Page], list[Tree]]:
-            ordered = sorted(names)
-            entries = [self._by_name[name] for name in ordered if name in self._by_name]
-            nodes = {name: self.nodes.get(name) for name in ordered}
-            return write_pages(entries), list(write_tree(nodes, whole=False))
+            files = {name: self.files[name] for name in names if name in self.files}
+            nodes = {name: self.nodes.get(name) for name in sorted(names)}
+            return write_pages(Entries(files, self.algorithm)), list(write_tree(nodes, whole=False))
 
         async with self._working:
             return await asyncio.to_thread(write)
 
     async def digest(self) -> str:
         """A hash of all that a faithful copy has. Unlike `number`, it holds across restarts."""
-        if "_digest" not in vars(self):
+
+        def add_up() -> int:
+            return sum(self._fingerprints.entry_hashes) + self._sum_of((), self.nodes)
+
+        if self._hash_sum is None:
             async with self._working:
-                await asyncio.to_thread(lambda: self._digest)
-        return self._digest
+                self._hash_sum = await asyncio.to_thread(add_up)
+        return f"{DIGEST_PREFIX}{self._hash_sum:x}"
+
+    async def older_digest(self) -> str:
+        """The `digest` as version 0.2.0 stored it, if this is a snapshot `with_sha256`."""
+        async with self._working:
+            return await asyncio.to_thread(lambda: self._older_digest)
 
     async def within(self, scope: Scope | None) -> "Snapshot":
         """The part of the library that a ticket with this scope sees. To it, nothing else exists."""
@@ -106,31 +184,41 @@ class Snapshot:
             return self
         if scope not in self._parts:
             self._parts[scope] = await asyncio.to_thread(self._select, scope)
+        self._used_scopes.add(scope)
         return self._parts[scope]
 
     def with_sha256(self, digests: Mapping[int, str]) -> "Snapshot":
         """The same library, with these digests by content id. A file that gets none is unready."""
-        entries = [entry._replace(digest=digests[entry.id]) for entry in self.entries if entry.id in digests]
-        nodes = self.nodes | {entry.name: UNREADY for entry in self.entries if entry.id not in digests}
+        files, nodes = {}, dict(flat(self.nodes))
+        for name, file in flat(self.files).items():
+            if file.id in digests:
+                files[name] = File(file.id, file.record[:STAMP_BYTES] + SHA256.to_raw(digests[file.id]))
+            else:
+                nodes[name] = UNREADY
         return Snapshot(
-            self.number, entries, nodes, self.sources, self.excluded, self.unsendable, algorithm=SHA256
+            self.root,
+            self.number,
+            files,
+            nodes,
+            excluded=self.excluded,
+            unsendable=self.unsendable,
+            algorithm=SHA256,
         )
-
-    def names_changed_since(self, earlier: "Snapshot") -> set[str]:
-        entries = {entry.name for entry in set(self.entries) ^ set(earlier.entries)}
-        return entries | {name for name, _ in self.nodes.items() ^ earlier.nodes.items()}
 
     def _select(self, scope: Scope) -> "Snapshot":
-        entries = [entry for entry in self.entries if entry.name in scope]
-        nodes = {name: node for name, node in self.nodes.items() if name in scope}
-        return Snapshot(
-            self.number,
-            entries,
-            nodes,
-            sources={entry.id: self.sources[entry.id] for entry in entries},
-            excluded=frozenset(name for name in self.excluded if name in scope),
-            unsendable=frozenset(name for name in self.unsendable if name in scope),
-        )
+        everything = Difference(flat(self.files), flat(self.nodes), self.excluded, self.unsendable)
+        return self._part_from(Snapshot(self.root), everything.within(scope))
+
+    def _part_from(self, earlier_part: "Snapshot", difference: Difference) -> "Snapshot":
+        part = earlier_part.changed(difference, self.number)
+        part._whole_sources = self.sources
+        return part
+
+    def _sum_of(self, files: Iterable[str], nodes: Iterable[str]) -> int:
+        """Of the hashes of those of these files and nodes that the snapshot has."""
+        entries = (self.files[name].as_entry(name, self.algorithm) for name in files if name in self.files)
+        lines = (ascii((name, *self.nodes[name])).encode() for name in nodes if name in self.nodes)
+        return sum(map(entry_hash, entries)) + sum(map(short_hash, lines))
 
     @cached_property
     def _pages(self) -> list[Page]:
@@ -140,31 +228,31 @@ class Snapshot:
     def _pages_with_stand_ins(self) -> list[Page]:
         stand_ins = [
             Entry(STAND_IN_ID, name, 1, 0, False, _NO_SHA256)
-            for name, node in self.nodes.items()
-            if node.kind in UNAVAILABLE
+            for kind in UNAVAILABLE
+            for name in self.named(kind)
         ]
         if not stand_ins:
             return self._pages
-        return write_pages(sorted(self.entries + stand_ins, key=lambda entry: entry.name))
+        return write_pages(sorted([*self.entries, *stand_ins], key=lambda entry: entry.name))
 
     @cached_property
     def _omissions(self) -> list[Tree]:
-        omitted = {name: node for name, node in self.nodes.items() if node.kind in OMITTED}
+        omitted = {name: node for name, node in flat(self.nodes).items() if node.kind in OMITTED}
         return list(write_tree(omitted, whole=True))
 
     @cached_property
     def _tree(self) -> list[Tree]:
-        return list(write_tree(self.nodes, whole=True))
+        return list(write_tree(flat(self.nodes), whole=True))
 
     @cached_property
     def _fingerprints(self) -> Fingerprints:
         return Fingerprints(self.entries)
 
     @cached_property
-    def _by_name(self) -> dict[str, Entry]:
-        return {entry.name: entry for entry in self.entries}
-
-    @cached_property
-    def _digest(self) -> str:
-        without_ids = [entry[1:] for entry in self.entries]
+    def _older_digest(self) -> str:
+        without_ids = [astuple(entry)[1:] for entry in self.entries]
         return self.algorithm.of_bytes(os.fsencode(repr((without_ids, sorted(self.nodes.items())))))
+
+
+def _source(root: str, files: Mapping[str, File], name: str) -> Source:
+    return Source(root, name, Stamp.unpack(files[name].record))

@@ -25,9 +25,10 @@ class ClientRequest(NamedTuple):
 
     def within_scope(self, sizes: Sizes) -> "ClientRequest":
         """The same, with no want or claim beyond what the ticket sees of the library as it is now."""
-        visible = sizes if self.scope is None else self.scope
         wants = tuple(
-            want for want in self.request.wants if want.content in visible and want.end <= sizes[want.content]
+            want
+            for want in self.request.wants
+            if (self.scope is None or want.content in self.scope) and want.end <= sizes.get(want.content, 0)
         )
         has = self.request.has
         if self.scope is not None:

@@ -9,17 +9,17 @@ import operator
 from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
+from itertools import groupby, pairwise
 
 import numpy as np
 
+from hushcast.coding import gf2
 from hushcast.coding.bulk.messages import Message
 from hushcast.errors import ProtocolError
 from hushcast.protocol.messages import Extent, Request, Want
 from hushcast.server.planning import id_sets
 
 Sizes = Mapping[int, int]  # the length of each content in the library, by id
-_Edges = dict[int, list[int]]  # for one content: at each offset, the clients whose want begins or ends there
 
 
 @dataclass(eq=False)
@@ -89,6 +89,8 @@ def total_bytes(parts: Iterable[Want]) -> int:
 
 def distinct_bytes(requests: Sequence[Request]) -> int:
     """How many bytes at least one of the requests wants."""
+    if len(requests) == 1:
+        return total_bytes(requests[0].wants)
     total, counted_content, counted_end = 0, None, 0
     for content, start, end in sorted({want for request in requests for want in request.wants}):
         if content != counted_content:
@@ -101,16 +103,27 @@ def distinct_bytes(requests: Sequence[Request]) -> int:
 
 def find_demands(requests: Sequence[Request]) -> list[Demand]:
     """The demands that hold each wanted byte exactly once."""
-    edges = _edges_by_content(requests)
-    contents, rest_holders = sorted(edges), _rest_holders(requests)
+    if len(requests) == 1 and requests[0].wants:  # it has nothing that it wants, and wants nothing twice
+        return [Demand(1, 0, deque(sorted(requests[0].wants)), total_bytes(requests[0].wants))]
+    wanters_of: dict[Want, int] = {}
+    for client, request in enumerate(requests):
+        for want in request.wants:
+            wanters_of[want] = wanters_of.get(want, 0) | 1 << client
+    wants = sorted(wanters_of)
+    holders_of = zip(wants, _holders([want.content for want in wants], requests), strict=True)
+    with_rest = gf2.pack(client for client, request in enumerate(requests) if request.has_rest)
     demands: dict[tuple[int, int], Demand] = {}
-    for content, holders in zip(contents, _holders(contents, requests), strict=True):
-        for start, end, wanters in _wanted_ranges(edges[content]):
-            clients = wanters, holders | rest_holders.get(content, 0) & ~wanters
+    for (_, holders), same_content in groupby(holders_of, lambda pair: (pair[0].content, pair[1])):
+        ranges = [(want, wanters_of[want]) for want, _ in same_content]
+        if len(ranges) > 1:
+            holders |= with_rest & functools.reduce(operator.or_, (wanters for _, wanters in ranges))
+            ranges = list(_cut_where_wanters_change(ranges))
+        for part, wanters in ranges:
+            clients = wanters, holders & ~wanters
             if clients not in demands:
                 demands[clients] = Demand(*clients)
-            demands[clients].parts.append(Want(content, start, end))
-            demands[clients].length += end - start
+            demands[clients].parts.append(part)
+            demands[clients].length += part.end - part.start
     return list(demands.values())
 
 
@@ -120,32 +133,18 @@ def _holders(contents: Sequence[int], requests: Sequence[Request]) -> list[int]:
     for client, request in enumerate(requests):
         byte, bit = divmod(client, 8)
         masks[:, byte] |= id_sets.contains(request.has, ids).view(np.uint8) << bit
-    return [int.from_bytes(mask.tobytes(), "little") for mask in masks]
+    packed, width = masks.tobytes(), masks.shape[1]
+    return [int.from_bytes(packed[at : at + width], "little") for at in range(0, len(packed), width)]
 
 
-def _rest_holders(requests: Sequence[Request]) -> dict[int, int]:
-    """For each content, the mask of the clients that want a part of it and have the rest."""
-    masks: dict[int, int] = defaultdict(int)
-    for client, request in enumerate(requests):
-        for want in request.wants if request.has_rest else ():
-            masks[want.content] |= 1 << client
-    return masks
-
-
-def _edges_by_content(requests: Sequence[Request]) -> dict[int, _Edges]:
-    edges: dict[int, _Edges] = defaultdict(lambda: defaultdict(list))
-    for client, request in enumerate(requests):
-        for content, start, end in request.wants:
-            edges[content][start].append(client)
-            edges[content][end].append(client)
-    return edges
-
-
-def _wanted_ranges(edges: _Edges) -> Iterator[tuple[int, int, int]]:
-    """Cut one content wherever its wanters change. Gives the start, end and wanters of each wanted range."""
-    wanters = 0
-    for start, end in pairwise(sorted(edges)):
-        for client in edges[start]:
-            wanters ^= 1 << client
+def _cut_where_wanters_change(ranges: Sequence[tuple[Want, int]]) -> Iterator[tuple[Want, int]]:
+    """From ranges of one content, each with its wanters, to ranges that do not overlap."""
+    toggled: dict[int, int] = defaultdict(int)  # by offset: the clients whose want begins or ends there
+    for want, wanters in ranges:
+        toggled[want.start] ^= wanters
+        toggled[want.end] ^= wanters
+    content, wanters = ranges[0][0].content, 0
+    for start, end in pairwise(sorted(toggled)):
+        wanters ^= toggled[start]
         if wanters:
-            yield start, end, wanters
+            yield Want(content, start, end), wanters

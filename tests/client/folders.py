@@ -7,6 +7,7 @@ import threading
 
 from hushcast.client.storage.download_job import DownloadJob
 from hushcast.client.storage.folder import Folder
+from hushcast.client.storage.holdings import HashCaches
 from hushcast.client.storage.installing import Installer
 from hushcast.lab.workloads import mark_finished
 from hushcast.protocol.catalogue import Entry
@@ -35,8 +36,9 @@ def write_files(folder, files):
 def open_job(folder, overwrite=False):
     with (
         contextlib.closing(Folder(folder)) as opened,
+        contextlib.closing(HashCaches(folder, folder.with_name("cache"))) as caches,
         contextlib.closing(
-            DownloadJob(opened, folder.with_name("cache"), Installer(opened, overwrite=overwrite, sync=False))
+            DownloadJob(opened, caches, Installer(opened, overwrite=overwrite, sync=False))
         ) as job,
     ):
         asyncio.run(opened.lock())
@@ -44,21 +46,22 @@ def open_job(folder, overwrite=False):
 
 
 def review(job, library, names):
-    """The byte ranges that the job asks for, and the ids that it says it has. Keeps the workspace."""
+    """The byte ranges that the job asks for, and the ids that it says it has."""
     catalogue = catalogue_of(library)
     chosen = [entry for entry in catalogue if entry.name in names]
-    job.workspace = job.review(catalogue, chosen, threading.Event())
+    job.review(catalogue, chosen, threading.Event())
     return job.workspace.wants, sorted(job.workspace.held)
 
 
 def receive(job, content, offset, data):
     """Hand the job some bytes, as the decoder does."""
-    partial = job.workspace.partials[content]
+    partial = job.workspace.partial_of(content)
     partial.write(offset, memoryview(data))
     partial.finalise(offset, memoryview(data))
     if partial.complete:
         job.workspace.on_complete(partial)
-        job.finish((), threading.Event())
+        if content in job.workspace.rest:
+            job.finish((), threading.Event())
 
 
 def statuses(job):

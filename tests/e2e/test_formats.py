@@ -9,7 +9,7 @@ import pytest
 
 import hushcast
 from hushcast.lab.workloads import make_library
-from hushcast.protocol.catalogue import read_page
+from hushcast.protocol.catalogue import Entry, read_page
 from hushcast.protocol.messages import Extent, Grant, Hello, Report, Request, Row, Want, decode
 from hushcast.protocol.repair import repair_symbols
 from hushcast.protocol.sealing import unseal
@@ -50,7 +50,7 @@ def test_the_catalogue():
         "84a474797065a470616765a7656e7472696573c418789c9b3a9161e211e644fda489ac13ff4f3c0c00324206eba6686173686573"
         f"c420{'ab' * 32}a46c617374c3"
     )
-    assert read_page(decode(bytes.fromhex(wire))) == [hushcast.Entry(0, "a/b", 5, -1, True, "ab" * 32)]
+    assert read_page(decode(bytes.fromhex(wire))) == [Entry(0, "a/b", 5, -1, True, "ab" * 32)]
 
 
 def test_datagrams_sealing_and_repair():

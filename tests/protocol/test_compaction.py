@@ -80,7 +80,8 @@ def update(old, new):
     copy = Fingerprints(old)
     pages = [decode(encode(page)) for page in Fingerprints(new).pages_for(copy.digests())]
     entries = [entry for page in pages for entry in read_page(page)] + copy.kept_entries(pages[-1])
-    return sorted(entries), len(copy.digests()) + sum(len(encode(page)) for page in pages)
+    assert len(set(entries)) == len(entries)
+    return set(entries), len(copy.digests()) + sum(len(encode(page)) for page in pages)
 
 
 @given(
@@ -93,14 +94,14 @@ def test_any_old_copy_is_brought_up_to_date(changed, removed, first_id):
     new = catalogue(
         {number: version for number, version in (old | changed).items() if number not in removed}, first_id
     )
-    assert update(catalogue(old), new)[0] == sorted(new)
+    assert update(catalogue(old), new)[0] == set(new)
 
 
 @pytest.mark.parametrize("change", [{"size": 7}, {"mtime_ns": 7}, {"executable": True}, {"name": "other"}])
 def test_every_field_counts_as_a_change(change):
     old = catalogue(dict.fromkeys(range(100), 0))
-    new = [old[0]._replace(**change), *old[1:]]
-    assert update(old, new)[0] == sorted(new)
+    new = [msgspec.structs.replace(old[0], **change), *old[1:]]
+    assert update(old, new)[0] == set(new)
 
 
 def test_one_change_and_new_ids_for_all_cost_under_two_bytes_an_entry():

@@ -1,10 +1,9 @@
-"""What `ls`, `get` and `sync` read and show alike: the ticket, and the progress bar."""
+"""Reads the ticket for `ls`, `get` and `sync`."""
 
 import codecs
 import contextlib
 import os
 import sys
-from collections.abc import Callable, Iterator
 
 from hushcast.errors import InputError
 
@@ -26,24 +25,3 @@ def read_ticket(path: str | None) -> str:
     for mark in (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, b"\0"):
         data = data.replace(mark, b"")
     return data.decode(errors="replace")
-
-
-@contextlib.contextmanager
-def progress_bar() -> Iterator[Callable[[int, int], None] | None]:
-    """Show a bar on a terminal, and give the function that moves it."""
-    if not sys.stderr.isatty():
-        yield None
-        return
-    from rich import progress
-    from rich.console import Console
-
-    columns = (
-        progress.TextColumn("{task.description}"),
-        progress.BarColumn(),
-        progress.DownloadColumn(),
-        progress.TransferSpeedColumn(),
-        progress.TimeRemainingColumn(),
-    )
-    with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task("waiting for a round", total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total, description="receiving")

@@ -2,7 +2,6 @@
 
 import pytest
 
-from hushcast import InputError
 from hushcast.protocol import limits
 from tests.client.folders import errors, open_job, receive, review, statuses, write_files
 from tests.support import content
@@ -36,7 +35,7 @@ def test_one_content_is_asked_for_once_and_gets_all_its_names(folder):
 def test_copies_and_empty_files_need_no_server(folder):
     write_files(folder, {"renamed": B})
     with open_job(folder) as job:
-        assert review(job, LIBRARY, ["b", "empty"]) == ([], [1])
+        assert review(job, LIBRARY, ["b", "empty"]) == ([], [])
         assert statuses(job) == {"b": "copied", "empty": "delivered"}
     assert content(folder) == {"renamed": B, "b": B, "empty": b""}
 
@@ -85,7 +84,10 @@ def test_a_second_look_keeps_what_was_delivered_and_drops_what_left_the_library(
     assert content(folder) == {"a": A, "b": C}
 
 
-def test_too_many_wants_are_refused_with_advice(folder, monkeypatch):
-    monkeypatch.setattr(limits, "WANTS", 1)
-    with open_job(folder) as job, pytest.raises(InputError, match="fetch a folder at a time"):
-        review(job, LIBRARY, ["a", "b"])
+def test_what_does_not_fit_into_one_request_is_left_for_further_batches(folder, monkeypatch):
+    monkeypatch.setattr(limits, "WANTS", 2)
+    with open_job(folder) as job:
+        assert review(job, LIBRARY, LIBRARY) == ([(0, 0, 10), (1, 0, 20)], [])
+        assert job.has_further_batches
+        job.next_batch()
+        assert (job.workspace.wants, job.has_further_batches) == ([(2, 0, 30)], False)

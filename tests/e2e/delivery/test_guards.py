@@ -3,6 +3,7 @@
 import asyncio
 import os
 
+import msgspec
 import pytest
 
 import hushcast
@@ -186,7 +187,9 @@ async def test_a_library_folder_swapped_for_a_link_gives_nothing_away(local, lib
 
 @pytest.mark.parametrize("name", ["../out", "a/../../out", "/tmp/out", ".hushcast/out"])
 async def test_a_server_cannot_name_a_file_outside_into(library, tmp_path, monkeypatch, name):
-    monkeypatch.setattr(snapshot, "write_pages", lambda found: write_pages([found[0]._replace(name=name)]))
+    monkeypatch.setattr(
+        snapshot, "write_pages", lambda found: write_pages([msgspec.structs.replace(found[0], name=name)])
+    )
     async with local_server(library, tmp_path / "state") as local:
         with pytest.raises(hushcast.ProtocolError, match="unsafe name"):
             await fetch(local, ["."], tmp_path / "top" / "into")

@@ -29,7 +29,8 @@ def test_an_id_keeps_its_meaning_while_its_content_stays_or_a_reader_has_it(step
             ids.unpin(argument)
             seen_by.pop(argument, None)
         else:
-            earlier, current = current, dict(ids.assign(sorted(argument), newest))
+            earlier, current = current, dict(zip(argument, ids.assign(argument, newest), strict=True))
+            ids.retire(earlier.keys() - argument, newest)
             newest += 1
             assert current.keys() == argument and len(set(current.values())) == len(current)
             assert all(current[sha] == number for sha, number in earlier.items() if sha in current)
@@ -42,9 +43,11 @@ def highest_id(scans, files, pinned):
     ids = ContentIds()
     if pinned:
         ids.pin("a reader that never leaves", 0)
-    return max(
-        max(ids.assign(range(scan * files, (scan + 1) * files), scan).values()) for scan in range(scans)
-    )
+    highest = 0
+    for scan in range(scans):
+        highest = max(highest, *ids.assign(range(scan * files, (scan + 1) * files), scan))
+        ids.retire(range(max(0, scan - 1) * files, scan * files), scan)
+    return highest
 
 
 def test_ids_stay_small():
