@@ -23,7 +23,7 @@ from hushcast.lab.workloads import Needs, mark_finished
 FILE_BYTES = 2000
 FILES_PER_FOLDER = FOLDERS_PER_FOLDER = 100
 _PAGE_BYTES = 4096
-_REPEATS = 5
+_REPEATS, _MOST_REPEATED_FILES = 5, 100_000
 _LIMIT_SECONDS = 900
 
 
@@ -48,6 +48,11 @@ def fill(library: Path, files: int) -> None:
             path.parent.mkdir(parents=True)
         path.write_bytes(rng.randbytes(FILE_BYTES))
         mark_finished(path)
+
+
+def _repeats(files: int) -> int:
+    """Of a run with nothing to do."""
+    return _REPEATS if files <= _MOST_REPEATED_FILES else 1
 
 
 def _median(costs: Sequence[Cost]) -> Cost:
@@ -79,7 +84,7 @@ def with_rsync(site: Site, files: int) -> dict[str, Cost]:
     with Crew(site.scratch) as crew:
         server = tools.start_rsync_daemon(site, crew)
         command = site.lan.on(1, "rsync", "-az", f"rsync://{address(SERVER)}/library/", site.folders[0])
-        first, *again = (_run_once(crew, server, command) for _ in range(1 + _REPEATS))
+        first, *again = (_run_once(crew, server, command) for _ in range(1 + _repeats(files)))
     return {"First copy": first, "Nothing to do": _median(again)}
 
 
@@ -90,7 +95,7 @@ def with_hushcast(site: Site, files: int) -> dict[str, Cost]:
         server, ticket = fleet.start_server(site, crew)
         command = site.lan.on(1, *HUSHCAST, "sync", "--retry", 60, "--into", site.folders[0])
         environment = {"HUSHCAST_TICKET": ticket, "XDG_CACHE_HOME": str(site.scratch / "cache-1")}
-        first, *again = (_run_once(crew, server, command, **environment) for _ in range(1 + _REPEATS))
+        first, *again = (_run_once(crew, server, command, **environment) for _ in range(1 + _repeats(files)))
         fleet.start_followers(site, crew, ticket)
         pushes = [_push(site, server, crew.members[-1], run) for run in range(_REPEATS)]
     _check(site)

@@ -26,7 +26,7 @@ from hushcast.client.listing import EMPTY, Listing
 from hushcast.content.digests import HASH_BYTES, SHA256
 from hushcast.content.layers import flat
 from hushcast.content.scanning import Node
-from hushcast.errors import ProtocolError, RefusedError, UnreachableError, describe, printable
+from hushcast.errors import HushcastError, ProtocolError, RefusedError, UnreachableError, describe, printable
 from hushcast.interfaces import Interface, interface_of
 from hushcast.protocol import limits
 from hushcast.protocol.addresses import is_group
@@ -296,8 +296,10 @@ async def connect(ticket: Ticket) -> AsyncIterator[Connection]:
         connection = Connection(channel, welcome)
         try:
             yield connection
-        finally:
+        except HushcastError:
             await connection.finish_saving()
+            raise
+        await connection.finish_saving()
 
 
 async def _show_ticket(channel: Channel, ticket: Ticket) -> Welcome:

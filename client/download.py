@@ -115,6 +115,7 @@ class Download(Struct, frozen=True):
         """
         if self.alone:
             legacy.require_alone(connection.features)
+        has_several_batches = False
         async with contextlib.AsyncExitStack() as listening:
             for _ in range(1 + limits.RETRIES):
                 await listening.aclose()
@@ -122,7 +123,7 @@ class Download(Struct, frozen=True):
                 await _take_up_older_partials(job, connection, choice.catalogue)
                 await _find_what_is_lacking(job, connection, choice.catalogue, choice.chosen)
                 await asyncio.to_thread(job.check_room)
-                has_several_batches = job.has_further_batches
+                has_several_batches |= job.has_further_batches
                 await self._fetch_batch(job, connection, choice, stats, listening)
                 while job.has_further_batches:
                     await listening.aclose()

@@ -180,20 +180,17 @@ class CatalogueResponder:
         return await self._memory.reserve(self._ticket_name, min(size, limits.TICKET_OUTGOING_BYTES // 2))
 
     async def _rescan(self, *, settled: bool, fresh: bool) -> Snapshot:
-        early, self._early_scan = self._early_scan, None
         try:
-            if early and not (settled or fresh) and self._is_still_current(early):
-                await early.wait()
-                return self._library.snapshot
-            return await self._library.rescan(settled=settled, fresh=fresh)
+            return await self._library.rescan(settled=settled, fresh=fresh, begun=self._take_early_scan())
         except (OSError, InputError) as error:
             log.error("cannot scan the library: %s", printable(str(error)))
             raise RefusedError("the server cannot read its library; its log says why") from None
 
-    def _is_still_current(self, early: PendingScan) -> bool:
-        """A client may have waited for a lock since it connected, for any length of time."""
-        usual_seconds = _EARLY_SCAN_FACTOR * self._library.listing_seconds
-        return not early.error.done() or time.monotonic() - self._connected_at < usual_seconds
+    def _take_early_scan(self) -> PendingScan | None:
+        """None if it is too old. A client may have waited for a lock since it connected."""
+        early, self._early_scan = self._early_scan, None
+        is_late = time.monotonic() - self._connected_at > _EARLY_SCAN_FACTOR * self._library.listing_seconds
+        return None if early and early.error.done() and is_late else early
 
     def _count_question(self, subject: str) -> None:
         self._questions += 1

@@ -142,6 +142,7 @@ class Session:
         self._state: Idle | Following | Waiting | Receiving = Idle()
         self._has_enrolled = False
         self._has_only_browsed = False  # since it connected, or last followed
+        self._is_rechecking = False  # a follower has browsed unasked, so it does not count as an arrival
         self._memory = contextlib.ExitStack()  # of its requests in this round
         self._fetches: asyncio.Queue[tuple[ActiveGrant, list[range]]] = asyncio.Queue()
         self._retries = 0  # since the last round ended
@@ -247,7 +248,7 @@ class Session:
                 raise ProtocolError("a request message came out of turn")
             case _, Browse() as browse:
                 if isinstance(self._state, Following):
-                    self._state = Idle()
+                    self._state, self._is_rechecking = Idle(), True
                 self._delay = WaitCause.LIBRARY
                 await asyncio.to_thread(self.ticket.check_still_valid)
                 if isinstance(self._state, Idle):  # else its request still uses the earlier ids
@@ -278,10 +279,11 @@ class Session:
 
     def _check_in(self, machine: object) -> None:
         self._has_only_browsed = False
-        self._parts.rounds.check_in(machine)
+        if not self._is_rechecking:
+            self._parts.rounds.check_in(machine)
 
     async def _follow(self, stuck_on: Cause | None) -> None:
-        parts = self._parts
+        parts, self._is_rechecking = self._parts, False
         self._state = Following(retry_at=time.monotonic() + _RETRY_SECONDS if stuck_on else math.inf)
         self._catalogue.start_next_round()
         self._catalogue.release_ids()  # it browses again before it asks for anything

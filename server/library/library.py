@@ -98,14 +98,19 @@ class Library:
         return self._next_scan
 
     async def rescan(
-        self, hints: Hints | None = None, *, settled: bool = False, fresh: bool = False
+        self,
+        hints: Hints | None = None,
+        *,
+        settled: bool = False,
+        fresh: bool = False,
+        begun: PendingScan | None = None,
     ) -> Snapshot:
         """The library as it is now, given that it has changed only where the `hints` say.
 
         With `settled`, files that were written a moment ago get the time to show that they are finished. With
-        `fresh`, new files are waited for however long they take to hash.
+        `fresh`, new files are waited for however long they take to hash. A scan may have `begun` already.
         """
-        await self.ask_for_scan(hints).wait()
+        await (begun or self.ask_for_scan(hints)).wait()
         if settled and (seconds := self.hashing.seconds_until_quiet) > 0:
             await asyncio.sleep(seconds)
             await self.ask_for_scan(hints).wait()

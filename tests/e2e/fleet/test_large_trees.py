@@ -9,10 +9,12 @@ import pytest
 
 import hushcast
 from hushcast.client import updating
-from hushcast.client.connection import Connection
+from hushcast.client.connection import Connection, connect
 from hushcast.protocol import limits
 from hushcast.protocol.features import ServerFeatures
+from hushcast.protocol.tickets import parse_ticket
 from hushcast.server.library import watcher
+from hushcast.server.rounds.runner import RoundRunner
 from tests.client.folders import write_files
 from tests.e2e.fleet.sites import actions, fleet_in
 from tests.e2e.fleet.trees import EDITS, described, edit
@@ -61,13 +63,14 @@ async def test_neither_side_looks_at_names_that_have_not_changed(tmp_path, monke
     ],
 )
 async def test_a_follower_does_what_one_sync_after_another_does(tmp_path, monkeypatch, names, options):
-    monkeypatch.setattr(watcher, "_QUIET_SECONDS", 0)
+    # Only `status` tells the follower of changes, so it sees the same states of the library as `sync` does.
+    monkeypatch.setattr(watcher.Watcher, "run", lambda *_: asyncio.Event().wait())
     rng = random.Random(repr(options))
     write_files(tmp_path / "library", {"keep": b"1", "a/b": b"2", "b/c": b"3"})
     async with fleet_in(tmp_path) as fleet:
         await fleet.add("machine", *names, **options)
-        for _ in range(15):
-            for _ in range(rng.randint(1, 3)):
+        for step in range(15):
+            for _ in range(rng.randint(1, 3) if step else 0):
                 edit(fleet.library, rng, rng.choice(PLAIN_EDITS if rng.random() < 0.8 else EDITS))
             once = hushcast.sync(
                 names, into=tmp_path / "once", ticket=fleet.local.ticket, **{"delete": True} | options
@@ -194,3 +197,31 @@ async def test_each_stage_is_announced(tmp_path, caplog):
     assert {"hashing: 0 of 1 files", "comparing 200 files", "installing: 0 of 200 files"} <= set(
         caplog.messages
     )
+
+
+async def test_a_followers_check_does_not_count_as_a_client_that_has_come(tmp_path, monkeypatch):
+    monkeypatch.setattr(updating, "_CHECK_SECONDS", 0.05)
+    monkeypatch.setattr(updating, "_CHECK_FACTOR", 0)
+    for top in ("library", "machine"):
+        write_files(tmp_path / top, {"a": b"a"})
+    check_ins = []
+    monkeypatch.setattr(RoundRunner, "check_in", lambda self, machine: check_ins.append(machine))
+    async with fleet_in(tmp_path) as fleet:
+        await fleet.add("machine")
+        write_files(tmp_path / "machine", {"stray": b"1"})
+        await fleet.have("stray")
+    assert len(check_ins) == 1
+
+
+async def test_a_scan_that_begins_at_connecting_serves_only_a_client_that_browses_at_once(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr("hushcast.server.connections.catalogue_requests._SLOW_SCAN_SECONDS", -1)
+    async with fleet_in(tmp_path) as fleet:
+        write_files(fleet.library, {"just before": b"1"})
+        assert len(await hushcast.ls(ticket=fleet.local.ticket)) == 2
+        async with connect(parse_ticket(fleet.local.ticket)) as late:
+            await hushcast.ls(ticket=fleet.local.ticket)  # by which time the first one's scan has ended
+            await asyncio.sleep(0.1)
+            write_files(fleet.library, {"while it waited": b"2"})
+            assert len(await late.browse()) == 3
