@@ -10,7 +10,8 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,12 +20,13 @@ from benchmarks.lan import SERVER, address
 from benchmarks.processes import HUSHCAST, Crew, Process
 from benchmarks.trial import MB, Site, Work, prepare, touch_memory
 from hushcast.lab.workloads import Needs, mark_finished
+from hushcast.protocol import limits
 
 FILE_BYTES = 2000
 FILES_PER_FOLDER = FOLDERS_PER_FOLDER = 100
 _PAGE_BYTES = 4096
-_REPEATS, _MOST_REPEATED_FILES = 5, 100_000
-_LIMIT_SECONDS = 900
+_REPEATS = 5
+_LIMIT_SECONDS, _PUSH_LIMIT_SECONDS = 900, 60
 
 
 class Cost(NamedTuple):
@@ -48,11 +50,6 @@ def fill(library: Path, files: int) -> None:
             path.parent.mkdir(parents=True)
         path.write_bytes(rng.randbytes(FILE_BYTES))
         mark_finished(path)
-
-
-def _repeats(files: int) -> int:
-    """Of a run with nothing to do."""
-    return _REPEATS if files <= _MOST_REPEATED_FILES else 1
 
 
 def _median(costs: Sequence[Cost]) -> Cost:
@@ -79,13 +76,17 @@ def _check(site: Site) -> None:
         sys.exit("the copy differs from the library")
 
 
+def _copy_and_repeat(run: Callable[[], Cost], files: int) -> dict[str, Cost]:
+    repeats = _REPEATS if files < limits.FILES else 1
+    return {"First copy": run(), "Nothing to do": _median([run() for _ in range(repeats)])}
+
+
 def with_rsync(site: Site, files: int) -> dict[str, Cost]:
     _empty(site, files)
     with Crew(site.scratch) as crew:
         server = tools.start_rsync_daemon(site, crew)
         command = site.lan.on(1, "rsync", "-az", f"rsync://{address(SERVER)}/library/", site.folders[0])
-        first, *again = (_run_once(crew, server, command) for _ in range(1 + _repeats(files)))
-    return {"First copy": first, "Nothing to do": _median(again)}
+        return _copy_and_repeat(partial(_run_once, crew, server, command), files)
 
 
 def with_hushcast(site: Site, files: int) -> dict[str, Cost]:
@@ -95,11 +96,13 @@ def with_hushcast(site: Site, files: int) -> dict[str, Cost]:
         server, ticket = fleet.start_server(site, crew)
         command = site.lan.on(1, *HUSHCAST, "sync", "--retry", 60, "--into", site.folders[0])
         environment = {"HUSHCAST_TICKET": ticket, "XDG_CACHE_HOME": str(site.scratch / "cache-1")}
-        first, *again = (_run_once(crew, server, command, **environment) for _ in range(1 + _repeats(files)))
-        fleet.start_followers(site, crew, ticket)
-        pushes = [_push(site, server, crew.members[-1], run) for run in range(_REPEATS)]
+        costs = _copy_and_repeat(partial(_run_once, crew, server, command, **environment), files)
+        if files < limits.FILES:  # else the library can take no further file
+            fleet.start_followers(site, crew, ticket)
+            pushes = [_push(site, server, crew.members[-1], run) for run in range(_REPEATS)]
+            costs["One new file"] = _median(pushes)
     _check(site)
-    return {"First copy": first, "Nothing to do": _median(again), "One new file": _median(pushes)}
+    return costs
 
 
 def _push(site: Site, server: Process, follower: Process, run: int) -> Cost:
@@ -109,7 +112,7 @@ def _push(site: Site, server: Process, follower: Process, run: int) -> Cost:
     before, started = (server.cpu_so_far(), follower.cpu_so_far()), time.monotonic()
     new.rename(site.library / name)
     while not (site.folders[0] / name).exists():
-        if time.monotonic() > started + _LIMIT_SECONDS:
+        if time.monotonic() > started + _PUSH_LIMIT_SECONDS:
             sys.exit("the follower did not get the file")
         time.sleep(0.005)
     seconds = time.monotonic() - started

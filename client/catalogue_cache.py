@@ -6,6 +6,7 @@ Version 1 has no digests. Losing it costs only bytes.
 
 import hashlib
 import logging
+import threading
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from msgspec import Struct
 
 from hushcast.content.safe_writes import write_private
 from hushcast.errors import ProtocolError, describe
-from hushcast.protocol.catalogue import Entry, read_page, write_pages
+from hushcast.protocol.catalogue import PAGE_ENTRIES, Entry, read_page, write_pages
 from hushcast.protocol.changes import Fingerprints
 from hushcast.protocol.messages import Page
 from hushcast.protocol.packing import pack, unpack
@@ -62,14 +63,16 @@ class CatalogueCache:
         copy = Fingerprints(entries)
         return entries, stored.digests if copy.could_have(stored.digests) else copy.digests()
 
-    def save(self, entries: Sequence[Entry]) -> None:
+    def save(self, entries: Sequence[Entry], stop: threading.Event) -> None:
+        digests = Fingerprints(entries).digests(stop.is_set)
+        pages = []
+        for start in range(0, len(entries), PAGE_ENTRIES):
+            if stop.is_set():
+                return
+            pages += write_pages(entries[start : start + PAGE_ENTRIES])
         try:
             if len(entries) >= _FEWEST_ENTRIES:
-                write_private(
-                    self._path,
-                    pack((VERSION, write_pages(entries), Fingerprints(entries).digests())),
-                    durable=False,
-                )
+                write_private(self._path, pack((VERSION, pages, digests)), durable=False)
             else:
                 self._path.unlink(missing_ok=True)
         except OSError as error:

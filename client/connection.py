@@ -14,6 +14,7 @@ import enum
 import hmac
 import logging
 import os
+import threading
 from collections.abc import AsyncIterator, Callable, Sequence
 from functools import partial
 from operator import attrgetter
@@ -23,6 +24,7 @@ from hushcast import stages
 from hushcast.client import legacy
 from hushcast.client.catalogue_cache import CatalogueCache
 from hushcast.client.listing import EMPTY, Listing
+from hushcast.concurrency import in_thread, supervise
 from hushcast.content.digests import HASH_BYTES, SHA256
 from hushcast.content.layers import flat
 from hushcast.content.scanning import Node
@@ -100,8 +102,7 @@ class Connection:
         self._listing: Listing | None = None
         self._uncached_names = 0  # that have changed since the catalogue was cached
         self._has_only_browsed = False
-        self._save_catalogue: Callable[[], None] | None = None  # if the cache lags
-        self._saving: asyncio.Task[None] | None = None
+        self._unsaved_catalogue: Callable[[threading.Event], None] | None = None  # saves it
 
     def interface(self) -> Interface | None:
         """The interface that the connection runs over, where the multicast will arrive too."""
@@ -152,7 +153,7 @@ class Connection:
             self._uncached_names += len(entries) if last.whole else len(nodes)
             if self._uncached_names > _MOST_UNCACHED_SHARE * len(self._listing.files):
                 self._uncached_names = 0
-                self._save_catalogue = partial(cache.save, list(flat(self._listing.files).values()))
+                self._unsaved_catalogue = partial(cache.save, list(flat(self._listing.files).values()))
         return self._listing
 
     async def wait_for_change(self, stuck_on: Cause | None, seconds: float) -> bool:
@@ -162,10 +163,9 @@ class Connection:
         """
         self.channel.post(Follow(intact=stuck_on is None, cause=stuck_on.value if stuck_on else ""))
         self.changed_names = set()
-        self._start_saving()
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(seconds):
-                await self._await_answer(Changed)
+                await self._save_while_awaiting(Changed)
                 return True
         return False
 
@@ -194,7 +194,7 @@ class Connection:
         kept = await asyncio.to_thread(Fingerprints(cached).kept_entries, page) if cached else []
         entries = sorted(sent + kept, key=attrgetter("name")) if kept else sent
         if cache and (sent or len(kept) < len(cached)):
-            self._save_catalogue = partial(cache.save, entries)
+            self._unsaved_catalogue = partial(cache.save, entries)
         return entries
 
     async def _receive_nodes(self) -> tuple[dict[str, Node | None], Tree]:
@@ -239,8 +239,7 @@ class Connection:
         """Ask for some bytes, and wait for the rows that carry them."""
         self.channel.post_padded(legacy.shortest_readable_form(request, self.features))
         self.state, self._has_only_browsed = State.WAITING, False
-        self._start_saving()
-        grant = expand(await self._await_answer(Grant))
+        grant = expand(await self._save_while_awaiting(Grant))
         self.state = State.GRANTED
         return grant
 
@@ -253,17 +252,17 @@ class Connection:
             self.channel.post(Confirm(intact))
         self.state, self._has_only_browsed = State.IDLE, False
 
-    async def finish_saving(self) -> None:
-        for _ in range(2):  # the one that is under way, and then a newer catalogue
-            if self._saving:
-                await self._saving
-            self._start_saving()
+    async def save_catalogue(self) -> None:
+        """Bring the cached catalogue up to date, if it lags. If this is cancelled, that is still to do."""
+        if self._unsaved_catalogue:
+            await in_thread(self._unsaved_catalogue)
+            self._unsaved_catalogue = None
 
-    def _start_saving(self) -> None:
-        """Caching a large catalogue takes a while, so it is done when the client would only wait."""
-        if self._save_catalogue and (self._saving is None or self._saving.done()):
-            self._saving = asyncio.create_task(asyncio.to_thread(self._save_catalogue))
-            self._save_catalogue = None
+    async def _save_while_awaiting(self, kind: type[_Answer]) -> _Answer:
+        """Caching a large catalogue takes seconds. Beside a transfer, it would hold the client up."""
+        if not self._unsaved_catalogue:
+            return await self._await_answer(kind)
+        return await supervise(self._await_answer(kind), self.save_catalogue())
 
     async def _await_answer(self, kind: type[_Answer]) -> _Answer:
         """Skips what the server sent about an earlier grant or wait, before it knew that we had moved on."""
@@ -297,9 +296,9 @@ async def connect(ticket: Ticket) -> AsyncIterator[Connection]:
         try:
             yield connection
         except HushcastError:
-            await connection.finish_saving()
+            await connection.save_catalogue()
             raise
-        await connection.finish_saving()
+        await connection.save_catalogue()
 
 
 async def _show_ticket(channel: Channel, ticket: Ticket) -> Welcome:

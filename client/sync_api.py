@@ -90,6 +90,7 @@ async def follow(
 
     Args:
         on_update: Is called with each complete `Update`, also one with no changes. It may be `async`.
+            It is not called for a periodic check of the folder that finds nothing to repair.
 
     Raises:
         InputError: The ticket, the interface or an option is not usable.

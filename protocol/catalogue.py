@@ -17,9 +17,9 @@ from hushcast.protocol.packing import deflate, inflate
 ID_LIMIT = 8 * limits.CLIENT_MESSAGE_BYTES  # a request has a bit for each id
 STAND_IN_ID = ID_LIMIT - 1  # of content that is listed, but cannot be sent
 
-_PAGE_ENTRIES = 4096
+PAGE_ENTRIES = 4096
 _NUMBERS_BYTES = 64  # more than an entry's numbers and framing take
-_PAGE_BYTES = _PAGE_ENTRIES * (limits.NAME_BYTES + _NUMBERS_BYTES)
+_PAGE_BYTES = PAGE_ENTRIES * (limits.NAME_BYTES + _NUMBERS_BYTES)
 _UNSAFE_PART = re.compile(rb"/(?:|\.|\.\.|%s)/" % re.escape(STAGING.encode()), re.IGNORECASE)
 _Id = Annotated[int, Meta(ge=0, lt=ID_LIMIT)]
 Time = Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)]
@@ -53,8 +53,8 @@ def algorithm_in(entries: Sequence[Entry]) -> Algorithm:
 def write_pages(entries: Sequence[Entry]) -> list[Page]:
     """The pages that carry these entries. An empty catalogue still has one."""
     pages, algorithm = [], algorithm_in(entries)
-    for start in range(0, max(len(entries), 1), _PAGE_ENTRIES):
-        part = entries[start : start + _PAGE_ENTRIES]
+    for start in range(0, max(len(entries), 1), PAGE_ENTRIES):
+        part = entries[start : start + PAGE_ENTRIES]
         columns = [
             [entry.id for entry in part],
             [os.fsencode(entry.name) for entry in part],
@@ -63,7 +63,7 @@ def write_pages(entries: Sequence[Entry]) -> list[Page]:
             [entry.executable for entry in part],
         ]
         hashes = b"".join(algorithm.to_raw(entry.digest) for entry in part)
-        is_last = start + _PAGE_ENTRIES >= len(entries)
+        is_last = start + PAGE_ENTRIES >= len(entries)
         pages.append(Page(deflate(columns), hashes, is_last, blake3=algorithm is BLAKE3))
     return pages
 

@@ -12,9 +12,9 @@ import hashlib
 import os
 import struct
 from array import array
-from collections.abc import MutableSequence, Sequence
+from collections.abc import Callable, Iterable, MutableSequence, Sequence
 from functools import cached_property
-from itertools import accumulate, pairwise
+from itertools import accumulate, pairwise, takewhile
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -50,10 +50,12 @@ class Fingerprints:
     def entry_hashes(self) -> Sequence[int]:
         return self._columns.entry_hashes
 
-    def digests(self) -> bytes:
-        """What a client that has this copy sends in `browse`."""
+    def digests(self, is_stopped: Callable[[], bool] = lambda: False) -> bytes:
+        """What a client that has this copy sends in `browse`. It is of no use once `is_stopped`."""
+        entries = takewhile(lambda _: not is_stopped(), self._entries)
+        hashes = ((_name_hash(entry), entry_hash(entry)) for entry in entries)
         count = self._own_bucket_count()
-        return struct.pack(f"<{count}Q", *self._digests(count))
+        return struct.pack(f"<{count}Q", *_sum_by_bucket(hashes, count))
 
     def could_have(self, digests: bytes) -> bool:
         """Whether these are as long as its `digests`."""
@@ -105,7 +107,7 @@ class Fingerprints:
         for entry in self._entries:
             names.append(entry.name)
             columns.ids.append(entry.id)
-            columns.name_hashes.append(short_hash(os.fsencode(entry.name)))
+            columns.name_hashes.append(_name_hash(entry))
             columns.entry_hashes.append(entry_hash(entry))
         columns.order.extend(_order_of(names))
         return columns
@@ -114,13 +116,22 @@ class Fingerprints:
         return min(limits.BUCKETS, len(self._entries) // _ENTRIES_PER_BUCKET + 1)
 
     def _digests(self, count: int) -> list[int]:
-        """For each bucket, the sum of its entries' hashes."""
         if len(self._last_digests) != count:
-            sums = [0] * count
-            for name_hash, term in zip(self._columns.name_hashes, self.entry_hashes, strict=True):
-                sums[name_hash % count] += term
-            self._last_digests = [each % (1 << 8 * _DIGEST_BYTES) for each in sums]
+            _, _, name_hashes, entry_hashes = self._columns
+            self._last_digests = _sum_by_bucket(zip(name_hashes, entry_hashes, strict=True), count)
         return self._last_digests
+
+
+def _sum_by_bucket(hashes: Iterable[tuple[int, int]], count: int) -> list[int]:
+    """The digest of each bucket. `hashes` has, for each entry, that of its name and its own."""
+    sums = [0] * count
+    for name_hash, term in hashes:
+        sums[name_hash % count] += term
+    return [each % (1 << 8 * _DIGEST_BYTES) for each in sums]
+
+
+def _name_hash(entry: Entry) -> int:
+    return short_hash(os.fsencode(entry.name))
 
 
 def _order_of(names: Sequence[str]) -> list[int]:
