@@ -158,7 +158,8 @@ class Applier:
         entries, temporaries = self._plan.target.files, {}
         names = [name for name in files if name not in self.stamps]  # the others have been prepared
         last_user = {files[name] or entries[name].digest: name for name in self._each(names)}
-        self._is_flushed &= not files
+        if files:
+            self._is_flushed = False
 
         def stage(name: str) -> None:
             entry, source = entries[name], files[name] or self._download_of(name)

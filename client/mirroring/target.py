@@ -161,7 +161,9 @@ class Target:
         for name in self.select(unsendable):
             if not self.is_excluded(posixpath.dirname(name), is_folder=True):
                 left_out[name] = UNSENDABLE
-        for name in () if self.files is self.library.files else self.library.files.keys() - self.files.keys():
+        if self.files is self.library.files:
+            return left_out
+        for name in self.library.files.keys() - self.files.keys():
             if (matched is None or name in matched) and (own := nearest_in(name, self.own_names)):
                 left_out[own] = "which belongs to hushcast or to the disk here"
         return left_out

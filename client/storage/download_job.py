@@ -133,8 +133,9 @@ class DownloadJob:
             else hashes
         )
         self._pending, usable = find_shortfall(chosen, kept, self._settle_at_sight(chosen, kept))
-        for digest in self._partials.keys() - {entry.digest for entry in catalogue} if self._partials else ():
-            self._partials.pop(digest).discard()
+        if self._partials:
+            for digest in self._partials.keys() - {entry.digest for entry in catalogue}:
+                self._partials.pop(digest).discard()
         for name in destination.make_room({*self._pending, *self._partials}, stop):
             hashes.pop(name, None)
             sources.pop(name, None)
@@ -211,10 +212,8 @@ class DownloadJob:
                     reused_bytes = assembly.fill_in(zero_spans[content], stop)
                     if partial.complete and self._conclude(partial):
                         self.reused_bytes += reused_bytes
-        self._batch, self._pending = (
-            {},
-            dict(self._pending.items()),
-        )  # a dict that has shrunk keeps its memory
+        self._batch = {}
+        self._pending = dict(self._pending.items())  # a dict that has shrunk keeps its memory
         self.workspace = self.workspace._replace(wants=(), rest={})
 
     def close(self) -> None:
