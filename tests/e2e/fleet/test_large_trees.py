@@ -40,7 +40,9 @@ async def test_neither_side_looks_at_names_that_have_not_changed(tmp_path, monke
     write_files(tmp_path / "library", MANY)
     async with fleet_in(tmp_path) as fleet:
         await fleet.add("machine")
-        await change(fleet, {"first": b"by now the library is watched"})
+        # The watcher announces a file only once it has set itself up, which takes scans of everything.
+        write_files(fleet.library, {"first": b"1"})
+        await fleet.have("first")
         looked_at, lstat = [], os.lstat
         with monkeypatch.context() as patch:
             patch.setattr(
