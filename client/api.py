@@ -11,8 +11,8 @@ from hushcast.client.download import Download
 from hushcast.client.receiving.receiver import BUFFER_BYTES
 from hushcast.client.reconnecting import with_connection
 from hushcast.client.results import Delivery, Entry
-from hushcast.client.storage.holdings import cache_home
 from hushcast.protocol.tickets import Ticket, parse_ticket
+from hushcast.xdg import cache_home
 
 
 async def ls(*, ticket: str, server: str | None = None) -> list[Entry]:

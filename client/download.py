@@ -23,7 +23,7 @@ from hushcast.client.reconnecting import with_connection
 from hushcast.client.results import Delivery, IncompleteError, StuckError
 from hushcast.client.storage.download_job import DownloadJob
 from hushcast.client.storage.folder import Folder, failure_of
-from hushcast.client.storage.holdings import HashCaches, cache_home
+from hushcast.client.storage.holdings import HashCaches
 from hushcast.client.storage.installing import Installer
 from hushcast.concurrency import closing_in_thread, in_thread, run_both, supervise
 from hushcast.errors import describe
@@ -34,6 +34,7 @@ from hushcast.protocol.bitmaps import from_mask, to_mask
 from hushcast.protocol.catalogue import Entry
 from hushcast.protocol.messages import Request, Want
 from hushcast.protocol.tickets import Ticket, parse_ticket
+from hushcast.xdg import cache_home
 
 ChooseFiles = Callable[[Connection], Awaitable[Choice]]
 

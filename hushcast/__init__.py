@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from hushcast.server.rounds.report import RoundReport
     from hushcast.server.server import Server
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _HOMES = {
     "client.api": ("get", "ls"),

@@ -1,4 +1,4 @@
-"""Finds the network interface to multicast on."""
+"""This machine's network interfaces and their addresses."""
 
 import contextlib
 import fcntl
@@ -19,7 +19,7 @@ _IPV4_ADDRESS = slice(20, 24)  # of its answer
 _SIOCGIFMTU = 0x8921
 _SIOCGIFHWADDR = 0x8927
 _HARDWARE_ADDRESS = slice(18, 24)  # of its answer
-_IFF_UP = 1
+_IFF_UP, _IFF_RUNNING = 0x1, 0x40
 _IFREQ = struct.Struct("16si20x")  # an interface's name, and room for the answer
 
 
@@ -32,6 +32,10 @@ class Interface(NamedTuple):
 
     def mtu(self) -> int:
         return _ask_kernel(self.name, _SIOCGIFMTU, USUAL_MTU)
+
+    def has_carrier(self) -> bool:
+        """False with the cable out, and for a bridge on which no container or virtual machine runs."""
+        return bool(_ask_kernel(self.name, _SIOCGIFFLAGS, _IFF_RUNNING) & _IFF_RUNNING)
 
     def hardware_address(self) -> bytes:
         """That of its network card; zeros or nothing if it has none, or the system does not say."""
@@ -60,7 +64,7 @@ def _is_up(name: str) -> bool:
     return bool(_ask_kernel(name, _SIOCGIFFLAGS, _IFF_UP) & _IFF_UP)
 
 
-def _usable() -> dict[Interface, set[str]]:
+def usable_interfaces() -> dict[Interface, set[str]]:
     """The interfaces that are up and have an address, with their addresses."""
     import ifaddr  # which starts a program to find the C library, and so takes 9 ms
 
@@ -75,7 +79,7 @@ def _usable() -> dict[Interface, set[str]]:
 
 def interface_named(name: str) -> Interface:
     """The interface that a user has named. The error lists those that could be named."""
-    usable = _usable()
+    usable = usable_interfaces()
     for interface in usable:
         if interface.name == name:
             return interface
@@ -93,5 +97,7 @@ def interface_of(local_address: tuple[Any, ...]) -> Interface | None:
         address = _ask_linux(name, _SIOCGIFADDR)[_IPV4_ADDRESS]
         if address and socket.inet_ntoa(address) == host and _is_up(name):
             return Interface(name, number, host)
-    matches = (i for i, addresses in _usable().items() if host in addresses and scope in (0, i.number))
+    matches = (
+        i for i, addresses in usable_interfaces().items() if host in addresses and scope in (0, i.number)
+    )
     return next(matches, None)

@@ -1,4 +1,4 @@
-"""HOST:PORT as people write it, with an IPv6 address in square brackets."""
+"""HOST or HOST:PORT as people write it, with an IPv6 address in square brackets."""
 
 import ipaddress
 import re
@@ -7,19 +7,29 @@ from hushcast.errors import InputError
 
 Address = tuple[str, int]
 
-_ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+(?:%[\w.-]+)?)\]|([\w.-]*)):([0-9]{1,5})", re.ASCII)
+PORT = 7477
+
+_ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+(?:%[\w.-]+)?)\]|([\w.-]*))(?::([0-9]{1,5}))?", re.ASCII)
+_HIGHEST_PORT = 65535
 _LONGEST_LABEL = 63  # between two dots of a name
 
 
-def parse_address(text: str, *, listening: bool = False) -> Address:
-    """Split HOST:PORT. For `listening`, the host may be empty (all addresses) and the port 0 (any)."""
-    match = _ADDRESS.fullmatch(text.strip())
-    host, port = (match[1] or match[2], int(match[3])) if match else ("", -1)
-    if host and not all(0 < len(label) <= _LONGEST_LABEL for label in host.removesuffix(".").split(".")):
-        port = -1
-    if not 0 <= port <= 65535 or not (listening or (host and port)):
-        raise InputError(f"{text[:100]!r} is not HOST:PORT; write it like 192.0.2.7:7477 or [fd00::7]:7477")
-    return host, port
+def parse_address(text: str, *, listening: bool = False, default_port: int = PORT) -> Address:
+    """Split HOST[:PORT]. For `listening`, the host may be empty (all addresses) and the port 0 (any)."""
+    if match := _ADDRESS.fullmatch(text.strip()):
+        host, port = match[1] or match[2], int(match[3] or default_port)
+        is_complete = _is_host(host) and port > 0
+        is_for_listening = _is_host(host) if host else bool(match[3])
+        is_only_a_port = host.isdecimal() and not match[3]
+        if (is_for_listening if listening else is_complete) and port <= _HIGHEST_PORT and not is_only_a_port:
+            return host, port
+    raise InputError(
+        f"{text[:100]!r} is not HOST:PORT or HOST; write it like 192.0.2.7, 192.0.2.7:{PORT} or [fd00::7]"
+    )
+
+
+def _is_host(text: str) -> bool:
+    return all(0 < len(label) <= _LONGEST_LABEL for label in text.removesuffix(".").split("."))
 
 
 def format_address(host: str, port: int) -> str:

@@ -16,7 +16,8 @@ SECRET_BYTES = 32
 
 _COMMENT = re.compile(r"#[^\r\n]*")
 _SCHEME = re.compile(r"hushcast([0-9]{1,9})://")
-_REST = re.compile(r"([^/]{1,300})/([0-9a-fA-F]{64})/([0-9a-fA-F]{64})")
+_VARIABLE = re.compile(r"HUSHCAST_TICKET[ \t]*[=:](.*)")
+_REST = re.compile(r"([^/]{1,300}:[0-9]+)/([0-9a-fA-F]{64})/([0-9a-fA-F]{64})")
 
 
 class Ticket(Struct, frozen=True):
@@ -35,16 +36,30 @@ class Ticket(Struct, frozen=True):
         return format_address(self.host, self.port)
 
     def moved_to(self, address: str | None) -> "Ticket":
-        """The same ticket for a server that is now at this `HOST:PORT`, if one is given."""
-        return self if address is None else Ticket(*parse_address(address), self.pin, self.secret)
+        """The same ticket for a server that is now at this `HOST[:PORT]`, if one is given."""
+        if address is None:
+            return self
+        return Ticket(*parse_address(address, default_port=self.port), self.pin, self.secret)
 
     def line(self) -> str:
         return f"hushcast{VERSION}://{self.address}/{self.pin.hex()}/{self.secret.hex()}"
 
 
+def holds_ticket(data: bytes) -> bool:
+    """Whether a ticket is anywhere in a file's bytes. They may be UTF-16."""
+    text = data.replace(b"\0", b"").decode(errors="replace")
+    return any(_REST.match(text, scheme.end()) for scheme in _SCHEME.finditer(text))
+
+
 def parse_ticket(text: str) -> Ticket:
-    """Read a ticket, forgiving comments, quotes, a byte-order mark and line breaks."""
-    line = "".join(_COMMENT.sub("", text.replace("\ufeff", "")).split()).strip("\"'")
+    """Read a ticket, forgiving comments, quotes, a byte-order mark and line breaks.
+
+    The text may also be a file of environment variables, in which the last `HUSHCAST_TICKET=` counts.
+    """
+    text = _COMMENT.sub("", text.replace("\ufeff", ""))
+    if values := _VARIABLE.findall(text):
+        text = values[-1]
+    line = "".join(text.split()).strip("\"';")
     if not line:
         raise InputError("the ticket is empty; check that `hushcast invite` succeeded, and copy its line")
     scheme = _SCHEME.match(line)

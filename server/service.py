@@ -5,10 +5,11 @@ import contextlib
 import logging
 import os
 import random
+import shlex
 import socket
 from collections.abc import Callable
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from hushcast.concurrency import cancel_and_wait
 from hushcast.errors import (
@@ -36,7 +37,7 @@ from hushcast.protocol.messages import (
 )
 from hushcast.server.access.quotas import Quotas
 from hushcast.server.access.state import StateFolder
-from hushcast.server.access.tickets import TicketRecord, look_up
+from hushcast.server.access.tickets import TicketRecord, has_tickets, look_up
 from hushcast.server.connections.acceptor import IPV4_MAPPED, Acceptor
 from hushcast.server.connections.capacity import Capacity
 from hushcast.server.connections.listening import listen_on
@@ -59,6 +60,7 @@ from hushcast.server.rounds.preparer import Preparer
 from hushcast.server.rounds.report import RoundReport
 from hushcast.server.rounds.runner import RoundRunner
 from hushcast.server.settings import Settings
+from hushcast.xdg import state_home
 
 log = logging.getLogger("hushcast")
 
@@ -136,7 +138,7 @@ class Service:
         self._cleanup.callback(self._quotas.threads.shutdown)
         self._cleanup.callback(parts.fleet.save)
         self._cleanup.push_async_callback(parts.chunk_lists.close)
-        await self._cleanup.enter_async_context(answering_questions(self._state.path, self._status.answer))
+        await self._cleanup.enter_async_context(answering_questions(self._state.path, self._answer))
         work = [
             self._acceptor.run(),
             parts.library.run(),
@@ -164,7 +166,20 @@ class Service:
         snapshot = await self._parts.library.rescan()
         files = len(snapshot.entries) + len(snapshot.named("unready"))
         log.info("serving %s files on %s in %s mode", f"{files:,}", self.address, self._settings.mode)
+        await asyncio.to_thread(self._advise_on_first_use)
         await self._parts.rounds.run()
+
+    def _advise_on_first_use(self) -> None:
+        folder = self._state.path
+        shown = printable(shlex.quote(str(folder)))
+        if self._state.is_new:
+            log.info("made a new server key in %s; tickets from another --state will not work", shown)
+        if not has_tickets(self._state):
+            flag = "" if folder == state_home() else f" --state {shown}"
+            log.info("no client has a ticket yet; make one with: hushcast invite NAME%s > ticket", flag)
+
+    async def _answer(self, wait: float | None, forget: str | None) -> dict[str, Any]:
+        return await self._status.answer(wait, forget) | {"listen": self.address}
 
     def _record_round(self, report: RoundReport) -> None:
         self._totals.add(report)
@@ -230,7 +245,7 @@ class Service:
     def _group_for(self, channel: Channel) -> Address:
         """Where to multicast for a client: by default, in the address family that it connected with."""
         if self._settings.group:
-            return parse_address(self._settings.group)
+            return parse_address(self._settings.group, default_port=self._address[1])
         is_ipv6 = ":" in channel.local_address[0].removeprefix(IPV4_MAPPED)
         return _IPV6_GROUP if is_ipv6 else _IPV4_GROUP, self._address[1]
 

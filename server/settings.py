@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING, Literal
 
 from hushcast.errors import InputError
 from hushcast.protocol import limits
-from hushcast.protocol.addresses import is_group, parse_address
+from hushcast.protocol.addresses import PORT, is_group, parse_address
 from hushcast.protocol.excludes import PatternFile, Patterns
 from hushcast.protocol.messages import MODES, Mode
 
 if TYPE_CHECKING:  # `serve` checks its settings and listens before it loads numpy
     from hushcast.coding.limiter import OwnScheme
 
-PORT = 7477
 MOST_DECOYS = 64
 _LOWEST_RATE = 64_000
 _MOST_TTL = 255

@@ -8,8 +8,9 @@ settings.load_profile("quick")
 
 
 @pytest.fixture(autouse=True)
-def private_cache(tmp_path_factory, monkeypatch):
-    """Keep clients' hash caches out of the home folder."""
+def private_home(tmp_path_factory, monkeypatch):
+    """Keep clients' hash caches and servers' keys out of the home folder."""
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path_factory.getbasetemp() / "state"))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))
 
 

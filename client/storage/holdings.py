@@ -23,11 +23,6 @@ class Holdings(NamedTuple):
     sources: dict[str, Source]
 
 
-def cache_home() -> Path:
-    """Where hashes and catalogues are cached: with the user's other caches, out of the folder."""
-    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "hushcast")
-
-
 class HashCaches:
     """A folder's hash caches, each of which is loaded when it is first needed."""
 

@@ -12,7 +12,7 @@ import click
 from rich.console import Console
 
 from hushcast.cli.formats import problems
-from hushcast.cli.support import options
+from hushcast.cli.support import help_sections, options
 from hushcast.cli.support.audit_output import show_audit, show_claim
 from hushcast.cli.support.progress import tracked
 from hushcast.cli.support.running import run
@@ -29,7 +29,13 @@ _FILE = click.Path(path_type=Path, allow_dash=True)
 _OPTIONS_OF_THE_CLAIM = {"ks", "modes", "scheme", "public", "trials", "seed", "as_json"}
 
 
-@click.command()
+@help_sections.command(
+    {
+        "Workload": "--clients --files --wants --has --size --spread --loss --code",
+        "Opponent": "--opponent --strength --public --posterior",
+        "Defences": "--cohort --alone --leave-early --decoys --pad",
+    }
+)
 @click.argument("file", required=False, type=_FILE)
 @click.option(
     "--clients", default=Workload.clients, type=click.IntRange(1, MOST_CLIENTS), help="Without FILE."

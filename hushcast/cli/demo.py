@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from hushcast.cli.support import options
+from hushcast.cli.support import help_sections, options
 from hushcast.cli.support.running import counted, run, size
 from hushcast.cli.support.scheme_option import scheme_option
 from hushcast.client.curious.findings import Findings
@@ -27,13 +27,14 @@ _BAR_CHARACTERS = 36
 _NAMED_REQUESTS = 3
 
 
-@click.command()
+@help_sections.command(
+    {"Privacy": "--mode --cohort --pad --decoys", "Experiments": "--k --scheme --loss --seed"}
+)
 @click.option("--clients", default=8, type=click.IntRange(1, MOST_CLIENTS), help="Client processes.")
 @click.option(
     "--workload",
     type=click.Choice(list(WORKLOADS)),
-    help="Who wants and has what; see docs/commands.md.  [default: ring, or one-each with --clients, "
-    "--library or --seed]",
+    help="Who wants and has what.  [default: ring, or one-each with --clients, --library or --seed]",
 )
 @options.k
 @options.mode

@@ -10,10 +10,10 @@ from typing import Any
 
 import click
 
-from hushcast.cli.support import client_options, options
+from hushcast.cli.support import client_options, help_sections, options
 from hushcast.cli.support.client_io import read_ticket
 from hushcast.cli.support.client_progress import progress_bar
-from hushcast.cli.support.running import counted, log_savings, log_to_stderr, run, size
+from hushcast.cli.support.running import counted, log_to_stderr, run, savings, size
 from hushcast.client import api
 from hushcast.client.receiving.receiver import BUFFER_BYTES
 from hushcast.client.results import UNSENDABLE, Delivery, IncompleteError
@@ -25,7 +25,9 @@ log = logging.getLogger("hushcast")
 _LISTED = 20  # more files than this are only counted
 
 
-@click.command()
+@help_sections.command(
+    {"Network": "--server --interface --retry --receive-buffer", "Privacy": "--alone --leave-early"}
+)
 @click.argument("names", nargs=-1, required=True, metavar="NAME...")
 @client_options.into
 @client_options.ticket_file
@@ -49,7 +51,7 @@ def get(names: Sequence[str], ticket_file: str | None, as_json: bool, **choices:
 
     \b
     Example:
-      hushcast get notes.pdf 'slides/*' --into course --ticket-file lab-1.ticket
+      hushcast get notes.pdf 'slides/*' --into course --ticket-file ticket
     """
     log_to_stderr()
     ticket = read_ticket(ticket_file)
@@ -76,7 +78,10 @@ def _show(delivery: Delivery, as_json: bool) -> None:
         counts = Counter(file.status for file in files)
         print(", ".join([counted(len(files), "file"), *(f"{n:,} {status}" for status, n in counts.items())]))
     sys.stdout.flush()
-    log_savings(delivery.received_bytes, delivery.saved_bytes)
+    if any(delivery.saved_bytes.values()):
+        log.info("%s received; %s", size(delivery.received_bytes), savings(delivery.saved_bytes))
+    elif len(files) > _LISTED:
+        log.info("%s received", size(delivery.received_bytes))
 
 
 def _warn_of(left_out: Sequence[str]) -> None:

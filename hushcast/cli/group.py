@@ -7,22 +7,14 @@ import click
 from hushcast import __version__
 from hushcast.cli.support.process import FAILURES, failure_line, importing
 
-# Each is defined in the module of this package that has its name.
-_COMMANDS = (
-    "demo",
-    "explain",
-    "invite",
-    "revoke",
-    "serve",
-    "ls",
-    "get",
-    "sync",
-    "status",
-    "plan",
-    "limit",
-    "audit",
-    "reproduce",
-)
+# By heading in the help. Each is defined in the module of this package that has its name.
+_SECTIONS = {
+    "On the server": ("serve", "invite", "revoke", "status"),
+    "On a client": ("sync", "get", "ls"),
+    "Experiments": ("demo", "explain", "plan", "limit", "audit", "reproduce"),
+}
+_COMMANDS = [name for names in _SECTIONS.values() for name in names]
+_SUMMARY_CHARACTERS = 120
 
 
 class _Commands(click.Group):
@@ -32,12 +24,14 @@ class _Commands(click.Group):
         return list(_COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in _COMMANDS:
-            return None
-        with importing():
-            module = importlib.import_module(f"{__package__}.{cmd_name}")
-        command: click.Command = getattr(module, cmd_name)
-        return command
+        return _load(cmd_name) if cmd_name in _COMMANDS else None
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for heading, names in _SECTIONS.items():
+            with formatter.section(heading):
+                formatter.write_dl(
+                    [(name, _load(name).get_short_help_str(_SUMMARY_CHARACTERS)) for name in names]
+                )
 
     def invoke(self, ctx: click.Context) -> object:
         try:
@@ -48,6 +42,13 @@ class _Commands(click.Group):
             raise click.ClickException(failure_line(error)) from error
 
 
+def _load(name: str) -> click.Command:
+    with importing():
+        module = importlib.import_module(f"{__package__}.{name}")
+    command: click.Command = getattr(module, name)
+    return command
+
+
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
 @click.version_option(__version__, prog_name="hushcast")
 def cli() -> None:
@@ -55,5 +56,7 @@ def cli() -> None:
 
     \b
     Example:
-      hushcast demo
+      hushcast serve DIR                             # on the server
+      hushcast invite NAME > ticket                  # there too
+      hushcast sync --into DIR --ticket-file ticket  # on a client
     """

@@ -8,13 +8,19 @@ from pathlib import Path
 import click
 
 from hushcast.cli.support import options
+from hushcast.cli.support.running import log_to_stderr
 from hushcast.server.access import tickets
+from hushcast.server.own_address import address_for_ticket
 
 
 @click.command()
 @click.argument("name")
 @options.state
-@click.option("--address", required=True, metavar="HOST:PORT", help="Where the client finds the server.")
+@click.option(
+    "--address",
+    metavar="HOST[:PORT]",
+    help="Where the client finds the server.  [default: the server's own address]",
+)
 @click.option(
     "--only",
     multiple=True,
@@ -24,19 +30,25 @@ from hushcast.server.access import tickets
 @click.option(
     "--expires", metavar="TIME", help="End it after this long, such as 12h or 30d.  [default: never]"
 )
-def invite(name: str, state: Path, address: str, only: tuple[str, ...], expires: str | None) -> None:
+def invite(name: str, state: Path, address: str | None, only: tuple[str, ...], expires: str | None) -> None:
     """Print a ticket that lets NAME fetch files.
 
     \b
-    Example:
-      hushcast invite lab-1 --state state --address 192.0.2.7:7477 > lab-1.ticket
+    Examples:
+      hushcast invite lab > ticket
+      hushcast invite guest --only slides --expires 30d > guest.ticket
     """
-    ticket = tickets.invite(name, state=state, address=address, only=only or None, expires=expires)
+    log_to_stderr()
+    found = address_for_ticket(state, address)
+    ticket = tickets.invite(name, state=state, address=found, only=only or None, expires=expires)
     _hide_redirected_output()
     click.echo(ticket)
-    if sys.stderr.isatty():
-        advice = "Pass it on privately. With it in HUSHCAST_TICKET, run: hushcast get NAME --into DIR"
-        click.echo(advice, err=True)
+    if address is None or sys.stderr.isatty():
+        click.echo(
+            f"The ticket is for {found}. Copy it privately to the client, and run there:\n"
+            "  hushcast sync --into DIR --ticket-file FILE",
+            err=True,
+        )
 
 
 def _hide_redirected_output() -> None:

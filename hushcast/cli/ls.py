@@ -21,7 +21,7 @@ def ls(ticket_file: str | None, server: str | None, as_json: bool) -> None:
 
     \b
     Example:
-      hushcast ls --ticket-file lab-1.ticket
+      hushcast ls --ticket-file ticket
     """
     log_to_stderr()
     entries = run(

@@ -17,7 +17,7 @@ def revoke(name: str, state: Path) -> None:
 
     \b
     Example:
-      hushcast revoke lab-1 --state state
+      hushcast revoke guest
     """
     log_to_stderr()
     click.echo(f"revoked {counted(tickets.revoke(name, state=state), 'ticket')} of {name}")

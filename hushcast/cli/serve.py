@@ -1,7 +1,6 @@
 """`hushcast serve`."""
 
 import contextlib
-import ctypes
 import json
 import logging
 import resource
@@ -13,14 +12,15 @@ from typing import IO, TYPE_CHECKING, Any
 
 import click
 
-from hushcast.cli.support import options
+from hushcast.cli.support import help_sections, options
 from hushcast.cli.support.process import importing
 from hushcast.cli.support.running import counted, log_to_stderr, run, savings, size
 from hushcast.cli.support.scheme_option import scheme_option
 from hushcast.errors import InputError, describe
 from hushcast.protocol import limits
+from hushcast.protocol.addresses import PORT
 from hushcast.server.connections.listening import listen_on
-from hushcast.server.settings import PORT, Settings
+from hushcast.server.settings import Settings
 
 if TYPE_CHECKING:
     from hushcast.server.rounds.report import RoundReport
@@ -28,12 +28,18 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("hushcast")
 
-_M_ARENA_MAX = -8  # from glibc's headers
 _STACK_BYTES = 2 << 20
 _SWITCH_SECONDS = 0.0005
 
 
-@click.command()
+@help_sections.command(
+    {
+        "Rounds": "--min-clients --max-wait --rounds --report",
+        "Network": "--listen --rate --group --interface --ttl",
+        "Privacy": "--mode --cohort --pad --decoys --log-requests",
+        "Experiments": "--k --scheme",
+    }
+)
 @click.argument("library", type=click.Path(path_type=Path))
 @options.state
 @click.option("--listen", default=f":{PORT}", metavar="HOST:PORT", help="With no host, on all addresses.")
@@ -51,9 +57,11 @@ _SWITCH_SECONDS = 0.0005
     help="Start a round this long after its first request.  [default: 1, or 30 with --min-clients]",
 )
 @click.option("--rate", metavar="RATE", help="Send at this rate, such as 100mbit.  [default: the link's]")
-@click.option("--group", metavar="ADDR:PORT", help="[default: 239.255.74.77 or ff15::7477, on our port]")
+@click.option(
+    "--group", metavar="ADDR[:PORT]", help="The multicast group.  [default: 239.255.74.77 or ff15::7477]"
+)
 @options.interface
-@click.option("--ttl", default=1, help="One more than the routers that the multicast may cross.")
+@click.option("--ttl", default=1, metavar="N", help="One more than the routers that the multicast may cross.")
 @click.option("--rounds", type=int, metavar="N", help="Exit after N rounds.")
 @click.option(
     "--report", type=click.Path(allow_dash=True), metavar="FILE", help="Append a JSON line a round."
@@ -62,11 +70,12 @@ _SWITCH_SECONDS = 0.0005
 @options.pad
 @click.option("--log-requests", is_flag=True, help="Log who wants which files.")
 def serve(library: Path, state: Path, report: str | None, **flags: Any) -> None:
-    """Serve the files below LIBRARY, round after round.
+    """Serve the files below the folder LIBRARY.
 
     \b
-    Example:
-      hushcast serve library --state state --min-clients 20
+    Examples:
+      hushcast serve /srv/library
+      hushcast serve /srv/library --min-clients 20 --rate 500mbit
     """
     try:
         settings = Settings(**flags)
@@ -111,10 +120,8 @@ def _record_round(report: "RoundReport", lines: IO[str] | None) -> None:
 
 
 def _keep_threads_light() -> None:
-    """A thread would take 72 MiB of address space, and one that plans would hold up each send for 5 ms."""
+    """A thread would take 8 MiB of address space, and one that plans would hold up each send for 5 ms."""
     threading.stack_size(_STACK_BYTES)
-    with contextlib.suppress(AttributeError):  # only glibc has it
-        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
     sys.setswitchinterval(_SWITCH_SECONDS)
 
 

@@ -25,9 +25,7 @@ _UNITS = (("d", 86_400), ("h", 3600), ("min", 60), ("s", 1))
 
 
 @click.command()
-@click.option(
-    "--state", required=True, type=click.Path(path_type=Path), metavar="DIR", help="As for `serve`."
-)
+@options.state
 @click.option(
     "--wait",
     type=click.FloatRange(0, _MOST_WAIT_SECONDS),
@@ -50,7 +48,7 @@ def status(
 
     \b
     Example:
-      hushcast status --state state --wait 60
+      hushcast status --wait 60 --expect 20
     """
     if wait is not None and math.isnan(wait):
         raise click.UsageError("--wait takes a number of seconds")

@@ -10,11 +10,11 @@ from typing import Any
 import click
 from msgspec.structs import replace
 
-from hushcast.cli.support import client_options, options
+from hushcast.cli.support import client_options, help_sections, options
 from hushcast.cli.support.client_io import read_ticket
 from hushcast.cli.support.client_progress import progress_bar
 from hushcast.cli.support.hook import run_hook
-from hushcast.cli.support.running import log_savings, log_to_stderr, run
+from hushcast.cli.support.running import log_to_stderr, run, savings, size
 from hushcast.client.download import Download
 from hushcast.client.mirroring.options import MirrorOptions
 from hushcast.client.sync_results import SyncError, Update
@@ -26,7 +26,13 @@ log = logging.getLogger("hushcast")
 _LISTED = 20  # more changes than this are only counted, unless all are asked for
 
 
-@click.command()
+@help_sections.command(
+    {
+        "Deleting": "--delete --delete-before --max-delete",
+        "Network": "--server --interface --retry",
+        "Privacy": "--alone --leave-early",
+    }
+)
 @click.argument("names", nargs=-1, metavar="[NAME]...")
 @client_options.into
 @click.option("--delete", is_flag=True, help="Remove the selected names that the library does not have.")
@@ -69,8 +75,9 @@ def sync(
     """Make a folder like the library, or like the named parts of it.
 
     \b
-    Example:
-      hushcast sync --into /srv/course --delete --follow --ticket-file lab-1.ticket
+    Examples:
+      hushcast sync --into course --ticket-file ticket
+      hushcast sync --into course --delete --follow --ticket-file ticket
     """
     if follow and (dry_run or retry is not None):
         raise click.UsageError(
@@ -117,5 +124,10 @@ def _show(update: Update, *, as_json: bool, dry_run: bool, verbose: bool) -> Non
             click.echo(printable(f"{change.action:<8} {change.kind:<7} {change.name}{cause}"))
     counts = Counter(change.action for change in update.changes)
     summary = ", ".join(f"{count:,} {action}" for action, count in sorted(counts.items())) or "up to date"
-    click.echo(f"{summary} (a dry run: nothing was changed)" if dry_run else summary)
-    log_savings(update.received_bytes, update.saved_bytes)
+    if dry_run:
+        summary += " (a dry run: nothing was changed)"
+    elif update.changes:
+        summary += f"; {size(update.received_bytes)} received"
+    click.echo(summary)
+    if any(update.saved_bytes.values()):
+        log.info("%s", savings(update.saved_bytes))

@@ -5,7 +5,7 @@ server.pem    the private key and its self-signed certificate
 tickets/      who may connect; see `tickets.py`
 hashes        the library's hash cache
 chunks/       its chunk lists
-fleet.json    the followers; see `fleet.py`
+fleet.json    the followers; see `fleet/followers.py`
 status.sock   while the server runs
 """
 
@@ -30,7 +30,8 @@ class StateFolder:
         self.path = Path(path)
         self._key = self.path / "server.pem"
         marker = self.path / "state.json"
-        if not marker.exists():
+        self.is_new = not marker.exists()
+        if self.is_new:
             write_private(self._key, _new_identity(), replace=False)
             write_private(marker, json.dumps({"version": VERSION}).encode(), replace=False)
         version = read_field(marker, "version")

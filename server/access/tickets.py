@@ -83,7 +83,7 @@ def invite(
     Args:
         name: What the client is called in the log and by `revoke`. Clients that share a name share a cohort.
         state: The server's state folder, which is made at first use.
-        address: The `HOST:PORT` at which the client will find the server.
+        address: The `HOST:PORT` at which the client will find the server. The port is 7477 by default.
         only: One or more files or folders of the library. The ticket then sees nothing else.
         expires: How long the ticket lasts: seconds, or text such as `45m`, `12h`, `30d` or `2w`.
 
@@ -107,6 +107,11 @@ def invite(
     expires_at = None if expires is None else time.time() + _seconds(expires)
 
     folder = StateFolder(state)
+    if folder.is_new:
+        log.info(
+            "made a new server key in %s; the ticket works only with a server that has this --state",
+            printable(str(folder.path)),
+        )
     ticket = Ticket(host, port, folder.pin(), os.urandom(SECRET_BYTES))
     plain, limited = _record_paths(folder, ticket.secret)
     _make_records_folder(folder)
@@ -167,6 +172,10 @@ def all_records(state: StateFolder) -> dict[str, TicketRecord | None]:
         except (OSError, InputError):
             records[path.name] = None
     return records
+
+
+def has_tickets(state: StateFolder) -> bool:
+    return any((state.path / _RECORDS).glob("*.json"))
 
 
 def _make_records_folder(state: StateFolder) -> None:

@@ -11,7 +11,7 @@ import logging
 import os
 import threading
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -30,6 +30,7 @@ from hushcast.server.library.history import History
 from hushcast.server.library.looking import Findings, Hints, Looker
 from hushcast.server.library.sha256s import Sha256s
 from hushcast.server.library.snapshot import DIGEST_PREFIX, Difference, Snapshot
+from hushcast.server.library.stray_tickets import stray_tickets
 
 log = logging.getLogger("hushcast")
 
@@ -173,6 +174,7 @@ class Library:
         if not corrected and difference == ({}, {}, earlier.excluded, earlier.unsendable):
             return earlier, set()
         later = earlier.changed(difference, earlier.number + 1)
+        _warn_of_tickets(later, (name for name, file in difference.files.items() if file))
         if not earlier.number:
             return later, set()
         replaced = [earlier.files[name] for name in difference.files if name in earlier.files]
@@ -225,6 +227,15 @@ class Library:
             log.warning("not serving %s, which %s", printable(name), skipped[name])
         if len(new) > _LOGGED_SKIPS:
             log.warning("not serving %d more such names", len(new) - _LOGGED_SKIPS)
+
+
+def _warn_of_tickets(snapshot: Snapshot, names: Iterable[str]) -> None:
+    if found := stray_tickets(snapshot, names):
+        log.warning(
+            "the library holds a ticket that clients can fetch and use, in %s%s; move or exclude it",
+            ", ".join(map(printable, found[:_LOGGED_SKIPS])),
+            " and others" if len(found) > _LOGGED_SKIPS else "",
+        )
 
 
 def _correct(cache: HashCache, source: Source, stop: threading.Event) -> bool:

@@ -12,14 +12,14 @@ ticket_file = click.option(
 )
 
 server = click.option(
-    "--server", metavar="HOST:PORT", help="Connect here, and not to the address in the ticket."
+    "--server", metavar="HOST[:PORT]", help="Connect here, and not to the address in the ticket."
 )
 into = click.option(
     "--into",
     required=True,
     type=click.Path(path_type=Path),
     metavar="DIR",
-    help="Put the files here. What it holds already is your side information.",
+    help="Put the files here. What it holds already is not fetched again.",
 )
 alone = click.option("--alone", is_flag=True, help="Share no row with any other client.")
 leave_early = click.option(

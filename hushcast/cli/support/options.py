@@ -6,6 +6,8 @@ from typing import Literal
 import click
 from click.core import ParameterSource
 
+from hushcast.xdg import state_home
+
 
 def cohort_size(text: str) -> int | Literal["all"]:
     """Read `--cohort`."""
@@ -26,19 +28,21 @@ def given() -> set[str]:
 
 state = click.option(
     "--state",
-    required=True,
+    default=state_home,
+    show_default=False,
     type=click.Path(path_type=Path),
     metavar="DIR",
-    help="The folder with the server's key and tickets; made at first use.",
+    help="The server's key and tickets.  [default: ~/.local/state/hushcast]",
 )
 k = click.option(
-    "--k", default=2, type=click.IntRange(min=1), help="The most rows that give one wanted byte."
+    "--k", default=2, type=click.IntRange(min=1), metavar="K", help="The most rows that give one wanted byte."
 )
 mode = click.option(
     "--mode",
     default="sealed",
     type=click.Choice(["sealed", "masked", "clear", "conventional"]),
-    help="`sealed` hides the rows, and `masked` shows a client only its sums. The others are the paper's.",
+    help="`sealed` encrypts each row, and `masked` shows a client only its sums. The other two are for "
+    "experiments, and hide nothing.",
 )
 code = click.option(
     "--code",
@@ -57,6 +61,7 @@ decoys = click.option(
     "--decoys",
     default=0,
     type=click.IntRange(min=0),
+    metavar="N",
     help="Add to each row up to N files that its readers have.",
 )
 loss = click.option(
@@ -64,7 +69,9 @@ loss = click.option(
 )
 pad = click.option("--pad", is_flag=True, help="Round lengths up, since exact ones can name the files.")
 interface = click.option(
-    "--interface", metavar="NAME", help="Multicast here.  [default: where the private connection runs]"
+    "--interface",
+    metavar="NAME",
+    help="Use this network interface for the multicast.  [default: that of the TCP connection]",
 )
 exclude = click.option(
     "--exclude",

@@ -60,10 +60,5 @@ def savings(saved_bytes: Mapping[str, int]) -> str:
     return f"{reused} reused, {compression} saved by compression, {coding} by coding"
 
 
-def log_savings(received_bytes: int, saved_bytes: Mapping[str, int]) -> None:
-    if any(saved_bytes.values()):
-        logging.getLogger("hushcast").info("%s received; %s", size(received_bytes), savings(saved_bytes))
-
-
 def counted(count: int, noun: str) -> str:
     return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
