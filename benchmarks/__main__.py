@@ -1,7 +1,10 @@
 """`make bench`: hushcast beside its peers, on several links, and with followers."""
 
 import shutil
+import subprocess
+import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import click
@@ -9,12 +12,19 @@ import click
 from benchmarks import fleet, links, masks, pair, peers, tools, trees
 from benchmarks.updates import UPDATES
 
+
+def _run_module(name: str) -> None:
+    """In a process of its own, since it has arguments of its own and may change the process's limits."""
+    subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)
+
+
 OTHER_PARTS = {
     "trees": trees.main,
     "links": links.main,
     "tcp": links.beside_tcp,
     "followers": fleet.push,
     "masks": masks.main,
+    **{name: partial(_run_module, name) for name in ("large_image", "flushing", "scale", "abuse")},
 }
 PARTS = ["pair", *peers.workloads(), *UPDATES, *OTHER_PARTS]
 
@@ -29,7 +39,7 @@ def main(chosen: tuple[str, ...], names: tuple[str, ...], runs: int) -> None:
     if missing and names != ("hushcast",):
         raise click.ClickException(f"the peers are missing; run: apt-get install {' '.join(missing)}")
     for part in chosen or PARTS:
-        print()
+        print(f"\n## {part}\n", flush=True)
         if part == "pair":
             pair.main(names, runs)
         elif part in OTHER_PARTS:

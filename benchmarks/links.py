@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.lan import SERVER, address
 from benchmarks.processes import Crew
-from benchmarks.tools import first_release, round_report, with_hushcast
+from benchmarks.tools import round_report, with_hushcast
 from benchmarks.trial import MB, Launch, Site, Tool, Work, measure, prepare
 from hushcast.lab.workloads import Needs
 
@@ -62,7 +62,6 @@ def main() -> None:
         ("100 Mbit/s, small buffers", 100, 50, 0, small_buffers),
         ("500 Mbit/s", 500, 200, 0, with_hushcast),
         ("500 Mbit/s, small buffers", 500, 200, 0, small_buffers),
-        ("The same with 0.1.0", 500, 200, 0, partial(small_buffers, program=first_release())),
     ]
     print("| Link | File MB | Round, seconds | File bytes / link's | Wire / file |\n|---|---|---|---|---|")
     for title, mbit, size, loss, tool in cases:

@@ -13,7 +13,6 @@ from hushcast.lab.workloads import Needs, catch_up_needs, mixed_sizes, random_ne
 
 TOOLS = {
     "hushcast": tools.with_hushcast,
-    "0.1.0": tools.with_first_release,
     "uftp": tools.with_uftp,
     "udpcast": tools.with_udpcast,
     "http": tools.with_http,
@@ -107,7 +106,7 @@ def tools_for(work: Work) -> list[str]:
     peers = [*MULTICAST_PEERS, "http"]
     if _has_many_wants(work):
         return ["hushcast", *peers, "rsync"]
-    return ["hushcast", *(["0.1.0"] if len(work.library) == 1 else []), *peers]
+    return ["hushcast", *peers]
 
 
 def _as_one_archive(work: Work, size: int) -> Work:
@@ -158,11 +157,3 @@ def compare(work: Work, names: list[str], runs: int) -> None:
             time = ours.seconds / min(peer.seconds for peer in peers)
             size = ours.wire_bytes / min(peer.wire_bytes for peer in peers)
             print(f"\nAgainst {title}: {time:.2f} × the time, {size:.3f} × the bytes.", flush=True)
-    if (ours := medians.get("hushcast")) and (first := medians.get("0.1.0")):
-        in_all = _total_cpu(ours, work) / _total_cpu(first, work)
-        client = ours.client_cpu / first.client_cpu
-        print(f"Against 0.1.0: {in_all:.2f} × the CPU in all, {client:.2f} × a client's.", flush=True)
-
-
-def _total_cpu(figures: Figures, work: Work) -> float:
-    return figures.server_cpu + figures.client_cpu * len(work.needs)

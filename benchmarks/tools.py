@@ -4,13 +4,9 @@ Their daemons are running before the clock starts. hushcast's clock includes sta
 every client, with no hash cached, and it has to find the rate itself.
 """
 
-import atexit
-import compileall
-import functools
 import json
 import shutil
 import subprocess
-import tempfile
 import time
 from collections import defaultdict
 from collections.abc import Sequence
@@ -31,7 +27,6 @@ PACKAGES = {
     "ssh": "openssh-client",
     "sshd": "openssh-server",
 }
-FIRST_RELEASE = "753527b"
 _BUFFER = 4 << 20
 _SETTLE_SECONDS = 0.5
 
@@ -60,48 +55,27 @@ UseDNS no
 """
 
 
-def start_server(
-    site: Site, crew: Crew, program: Sequence[str] = HUSHCAST, serve_flags: Sequence[object] = ()
-) -> tuple[Launch, str]:
+def start_server(site: Site, crew: Crew, serve_flags: Sequence[object] = ()) -> tuple[Launch, str]:
     """Starts hushcast's server and the clock, and returns a ticket too. All of the crew is awaited."""
     state = site.scratch / "state"
     ticket = hushcast.invite("everyone", state=state, address=f"{address(SERVER)}:7477")
     gathering = ["--min-clients", len(site.folders), "--max-wait", 600, "--rounds", 1]
     flags = ["--state", state, "--report", site.scratch / "report", *gathering, *serve_flags]
     start = time.monotonic()
-    server = crew.start(site.lan.on(SERVER, *program, "serve", site.library, *flags))
+    server = crew.start(site.lan.on(SERVER, *HUSHCAST, "serve", site.library, *flags))
     return Launch(start, crew.members, [server]), ticket
 
 
 def with_hushcast(
-    site: Site,
-    crew: Crew,
-    get_flags: Sequence[object] = (),
-    program: Sequence[str] = HUSHCAST,
-    serve_flags: Sequence[object] = (),
+    site: Site, crew: Crew, get_flags: Sequence[object] = (), serve_flags: Sequence[object] = ()
 ) -> Launch:
-    launch, ticket = start_server(site, crew, program, serve_flags)
+    launch, ticket = start_server(site, crew, serve_flags)
     get_flags = [*get_flags, *(["--overwrite"] if site.work.older else [])]
     for host, needs, folder in zip(site.lan.clients, site.work.needs, site.folders, strict=True):
         names = ["."] if site.work.asks_for_all else needs.wants
-        command = site.lan.on(host, *program, "get", *names, "--into", folder, "--retry", 60, *get_flags)
+        command = site.lan.on(host, *HUSHCAST, "get", *names, "--into", folder, "--retry", 60, *get_flags)
         crew.start(command, HUSHCAST_TICKET=ticket, XDG_CACHE_HOME=str(site.scratch / f"cache-{host}"))
     return launch
-
-
-def with_first_release(site: Site, crew: Crew) -> Launch:
-    return with_hushcast(site, crew, program=first_release())
-
-
-@functools.cache
-def first_release() -> list[str]:
-    """The command that runs version 0.1.0, from the repository's history, with today's dependencies."""
-    folder = tempfile.mkdtemp(prefix="hushcast-")
-    atexit.register(shutil.rmtree, folder)
-    archive = subprocess.run(["git", "archive", FIRST_RELEASE], capture_output=True, check=True).stdout
-    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-    compileall.compile_dir(folder, quiet=1)
-    return ["env", f"PYTHONPATH={folder}", "PYTHONSAFEPATH=1", *HUSHCAST]
 
 
 def round_report(site: Site) -> dict[str, Any]:

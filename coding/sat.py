@@ -1,14 +1,14 @@
 """A SAT solver that keeps to a deadline, and the formula for "this many rows are enough".
 
 Variables are numbered from 1. A literal is a variable or its negative, and a clause is a list of literals
-of which at least one must be true. The solver is CryptoMiniSat. It cannot be interrupted, so it runs in
-short slices and keeps what it learned; the clock and Ctrl-C get their turn between two slices.
+of which at least one must be true. The solver is CryptoMiniSat, or else Z3. It cannot be interrupted, so it
+runs in short slices and keeps what it learned; the clock and Ctrl-C get their turn between two slices.
 """
 
 import math
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from hushcast.coding import gf2
 from hushcast.coding.effort import Effort
@@ -26,13 +26,20 @@ class OutOfTime(Exception):
     """The solver has no answer yet, or the formula is too large to try."""
 
 
+def _new_solver() -> Any:
+    """The imports are here, since most runs never need a solver."""
+    try:
+        from pycryptosat import Solver
+    except ImportError:
+        from hushcast.coding.z3_solver import Solver
+    return Solver()
+
+
 class Formula:
     """Collects constraints and solves them. More may be added after a solution, to ask for a better one."""
 
     def __init__(self, effort: Effort) -> None:
-        import pycryptosat  # here, since most runs never need a solver
-
-        self._solver = pycryptosat.Solver()
+        self._solver = _new_solver()
         self._effort = effort
         self._last_variable = 0
 

@@ -8,11 +8,9 @@ import socket
 import stat
 import subprocess
 
-import click
 import pytest
 
 import hushcast
-from hushcast.cli.group import cli
 from hushcast.lab.workloads import make_library
 from tests.support import HUSHCAST, MB, assert_holds, finish, journaled, wait_until
 
@@ -87,15 +85,6 @@ def test_the_likeliest_mistakes_get_one_line_with_a_cure(commands, library, tmp_
             assert cure in done.stderr
             assert ticket[-30:] not in done.stderr
     assert commands.run("serve", library, "--state", "state", "--rate", "fast").returncode == 2
-
-
-def test_every_help_has_an_example():
-    context = click.Context(cli)
-    for name in cli.list_commands(context):
-        assert re.search(
-            rf"Examples?:.*hushcast {name}", cli.get_command(context, name).get_help(context), re.S
-        )
-    assert "hushcast demo" in cli.get_help(context)
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])

@@ -158,10 +158,11 @@ async def test_a_cached_catalogue_is_sent_as_changes_even_after_a_restart(tmp_pa
         return local.reports[0].measured_bytes["private"], ticket
 
     cold, ticket = await private_bytes("f1")
+    unchanged, _ = await private_bytes("f3", ticket)  # mostly the handshake, whose size depends on OpenSSL
     (library / "a new first file").write_text("which moves every id")
     warm, _ = await private_bytes("a new first file", ticket)
     (cached,) = (tmp_path / "cache").glob("*.catalogue")
     cached.write_bytes(cached.read_bytes()[:-100])
     damaged, _ = await private_bytes("f2", ticket)
-    assert warm < 7000 and min(cold, damaged) > 32 * 1000
+    assert unchanged < cold / 4 and warm - unchanged < 1500 and min(cold, damaged) > 32 * 1000
     assert_holds(tmp_path / "into", library, ["f1", "f2", "a new first file"])

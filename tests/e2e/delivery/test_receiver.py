@@ -68,5 +68,5 @@ async def test_a_receiver_that_cannot_widen_goes_on_as_it_was(link, monkeypatch)
 
 @linux_only
 def test_the_usual_interface_is_found_without_listing_all(monkeypatch):
-    monkeypatch.setattr(interfaces, "_usable", dict)
+    monkeypatch.setattr(interfaces, "usable_interfaces", dict)
     assert interfaces.interface_of(("127.0.0.1", 7477)).name == "lo"
