@@ -177,9 +177,8 @@ async def test_clients_beyond_the_limit_on_descriptors_queue(commands, library, 
     for folder in folders:
         assert_holds(folder, library, ["small"])
     server.terminate()
-    (line,) = (
-        line for line in finish(server).stderr.splitlines() if not re.search("round|delivered|stopped", line)
-    )
+    usual = "new server key|has a ticket yet|round|delivered|stopped"
+    (line,) = (line for line in finish(server).stderr.splitlines() if not re.search(usual, line))
     assert "clients have to queue" in line and "only 64 files; raise `ulimit -n`" in line
 
 
