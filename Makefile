@@ -11,7 +11,7 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: .venv/.product
 	@$(BIN)/python tests/isolate.py $(BIN)/hushcast demo $(ARGS)
 
-# Needs Docker and Compose, and no .venv. docs/compose.md has the settings, such as CLIENTS=5.
+# Needs Docker and Compose, and no .venv. docs/reference/compose.md has the settings, such as CLIENTS=5.
 compose-demo:
 	@docker/demo
 

@@ -1,4 +1,4 @@
-# docker compose up --scale client=5     (docs/compose.md has the settings)
+# docker compose up --scale client=5     (docs/reference/compose.md has the settings)
 
 x-container: &container
   image: hushcast-demo

@@ -23,7 +23,7 @@ _Counts = list[Annotated[int, Meta(ge=0, le=limits.SERVER_MESSAGE_BYTES)]]
 
 
 class _Columns(NamedTuple):
-    """The rows and sums of a grant. `docs/protocol.md` says what each number is the difference from."""
+    """The rows and sums of a grant. `docs/internals/protocol.md` defines the columns."""
 
     keys: bytes
     gaps: list[int]

@@ -1,4 +1,4 @@
-"""Every limit on what a peer can grow. `docs/protocol.md` lists them for users."""
+"""Every limit on what a peer can grow. `docs/internals/protocol.md` lists them for users."""
 
 # Message sizes, in bytes
 HELLO_BYTES = 4096  # from a peer that has shown no ticket yet

@@ -4,16 +4,20 @@ import asyncio
 import contextlib
 import os
 import random
+import re
+import shlex
 import subprocess
 import sys
 import time
 from pathlib import Path
 from typing import NamedTuple
 
+import click
 import numpy as np
 import pytest
 
 from hushcast import Delivery, HushcastError, RoundReport, Server, invite
+from hushcast.cli.group import cli
 from hushcast.client.download import Download
 from hushcast.content.sources import Source, Stamp
 from hushcast.lab.workloads import stock_all
@@ -184,6 +188,13 @@ class Commands(contextlib.ExitStack):
             pass
         assert " serving " in line, line
         return process, line.split(" on ")[1].split()[0]
+
+
+def check_usage(line):
+    """Raises `click.UsageError` unless this is a command with flags that it takes."""
+    name, *arguments = shlex.split(re.sub(r" [>#].*", "", line))
+    command = cli.get_command(click.Context(cli), name)
+    command.make_parser(click.Context(command)).parse_args(arguments)
 
 
 def finish(process, seconds=90):

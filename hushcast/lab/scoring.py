@@ -24,7 +24,7 @@ class Truth(NamedTuple):
 
 
 class Score(NamedTuple):
-    """The fields are keys of `audit --json`, and of `curious` in `demo --json`; see docs/experiments.md."""
+    """The fields are keys of `audit --json`, and of `curious` in `demo --json`, so they are public."""
 
     rows_recovered: int
     requests: int

@@ -1,4 +1,4 @@
-"""The examples in docstrings and in docs/coding.md run, and that page lists the public names."""
+"""The examples in docstrings and in docs/reference/coding.md run, and that page lists the public names."""
 
 import doctest
 import inspect
@@ -8,7 +8,7 @@ import pytest
 
 from hushcast import coding
 
-PAGE = Path(__file__).parents[2] / "docs/coding.md"
+PAGE = Path(__file__).parents[2] / "docs/reference/coding.md"
 
 
 @pytest.mark.parametrize("name", coding.__all__)

@@ -1,5 +1,6 @@
 import ast
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -9,15 +10,17 @@ import pytest
 
 import hushcast
 from hushcast.cli.group import cli
+from tests.support import HUSHCAST, check_usage
 
 ROOT = Path(__file__).parents[2]
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
+GUIDES = [ROOT / page for page in ("README.md", "docs/operators.md", "docs/researchers.md")]
 
 
-@pytest.mark.parametrize("page", ["docs/experiments.md", "docs/masks.md", "docs/python.md"])
+@pytest.mark.parametrize("page", ["experiments.md", "masks.md", "python.md"])
 @pytest.mark.slow
 def test_the_python_examples_run(page, tmp_path):
-    examples = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S)
+    examples = re.findall(r"```python\n(.*?)```", (ROOT / "docs/reference" / page).read_text(), re.S)
     assert examples
     for example in examples:
         done = subprocess.run([sys.executable, "-c", example], cwd=tmp_path, capture_output=True, text=True)
@@ -25,8 +28,37 @@ def test_the_python_examples_run(page, tmp_path):
         assert done.stdout
 
 
+@pytest.mark.slow
+def test_the_python_examples_of_the_guide_print_what_it_shows(tmp_path):
+    page = (ROOT / "docs/researchers.md").read_text()
+    examples = re.findall(r"```python\n(.*?)```\n\n```\n(.*?)```", page, re.S)
+    assert len(examples) == page.count("```python") > 0
+    for example, shown in examples:
+        assert subprocess.check_output([sys.executable, "-c", example], cwd=tmp_path, text=True) == shown
+
+
+@pytest.mark.slow
+def test_plan_limit_and_explain_print_what_the_guides_show(tmp_path):
+    text = "".join(page.read_text() for page in GUIDES)
+    examples = re.findall(
+        r"```console\n\$ ([^\n]*hushcast (?:plan|limit|explain)[^\n]*)\n(.*?)```", text, re.S
+    )
+    assert len(examples) == 4
+    for command, shown in examples:
+        line = command.replace("hushcast", shlex.join(HUSHCAST))
+        printed = subprocess.check_output(f"export COLUMNS=80; {line}", shell=True, cwd=tmp_path, text=True)
+        assert [part for part in shown.split("...\n") if part not in printed] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_command_that_is_shown_has_valid_flags(page):
+    for block in re.findall(r"```(?:sh|console)\n(.*?)```", page.read_text(), re.S):
+        for line in re.findall(r"(?:^|^\$ |\| )hushcast (.*)", block, re.M):
+            check_usage(line)
+
+
 def test_every_public_name_exists_and_is_listed():
-    page = (ROOT / "docs/python.md").read_text()
+    page = (ROOT / "docs/reference/python.md").read_text()
     listed = re.findall(r"`(?:await )?(\w+)", page)
     assert [name for name in hushcast.__all__ if not getattr(hushcast, name) or name not in listed] == []
 
@@ -44,7 +76,7 @@ def test_every_module_and_class_says_what_it_is_for():
 
 
 def test_the_page_on_the_paper_names_only_tests_and_files_that_exist():
-    page = (ROOT / "docs/paper.md").read_text()
+    page = (ROOT / "docs/reference/paper.md").read_text()
     tests = {
         name
         for path in (ROOT / "tests").rglob("test_*.py")

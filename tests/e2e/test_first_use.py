@@ -2,7 +2,6 @@
 
 import os
 import re
-import shlex
 import subprocess
 from pathlib import Path
 
@@ -13,7 +12,7 @@ import hushcast
 from benchmarks.lan import SERVER, address
 from hushcast.cli.group import cli
 from tests.client.folders import write_files
-from tests.support import HUSHCAST, content, local_server
+from tests.support import HUSHCAST, check_usage, content, local_server
 
 ROOT = Path(__file__).parents[2]
 COMMANDS = cli.list_commands(click.Context(cli))
@@ -82,13 +81,6 @@ async def test_a_ticket_in_the_library_is_warned_of_once(tmp_path, caplog):
         for _ in range(2):
             await hushcast.ls(ticket=local.ticket)
     assert re.findall(r"holds a ticket .* in (.*);", caplog.text) == ["deep/down/lab.ticket", "later"]
-
-
-def check_usage(line):
-    """Raises `click.UsageError` unless this is a command with flags that it takes."""
-    name, *arguments = shlex.split(re.sub(r" [>#].*", "", line))
-    command = cli.get_command(click.Context(cli), name)
-    command.make_parser(click.Context(command)).parse_args(arguments)
 
 
 @pytest.mark.parametrize("name", COMMANDS)

@@ -253,7 +253,7 @@ def test_arrival_times_do_not_follow_the_wall_clock(monkeypatch):
 
 
 def test_the_documented_limits_are_those_in_force():
-    page = (Path(__file__).parents[3] / "docs/protocol.md").read_text().partition("## Limits")[2]
+    page = (Path(__file__).parents[3] / "docs/internals/protocol.md").read_text().partition("## Limits")[2]
     for words in (
         f"{limits.HELLO_BYTES:,} bytes before",
         f"{limits.CLIENT_MESSAGE_BYTES >> 20} MiB from a client and {limits.SERVER_MESSAGE_BYTES >> 20} MiB",
