@@ -165,4 +165,4 @@ async def test_a_cached_catalogue_is_sent_as_changes_even_after_a_restart(tmp_pa
     cached.write_bytes(cached.read_bytes()[:-100])
     damaged, _ = await private_bytes("f2", ticket)
     assert unchanged < cold / 4 and warm - unchanged < 2000 and min(cold, damaged) > 32 * 1000
-    assert_holds(tmp_path / "into", library, ["f1", "f2", "a new first file"])
+    assert_holds(tmp_path / "into", library, ["f1", "f2", "f3", "a new first file"])

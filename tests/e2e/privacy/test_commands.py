@@ -67,7 +67,7 @@ def test_an_audit_of_the_papers_example(commands, tmp_path):
     exposed = {"sealed": 1, "clear": 3, "conventional": 3}
     assert found == [(mode, k, 2, exposed[mode]) for mode in exposed for k in (1, 2)]
     assert lines[0]["formula_bits"] == {"C": 2 * (40_000 + 5), "C_k": 4 * 5 + 2 * 40_000}
-    page = (Path(__file__).parents[3] / "docs" / "experiments.md").read_text()
+    page = (Path(__file__).parents[3] / "docs" / "reference" / "experiments.md").read_text()
     assert [key for key in (*lines[0], *Score._fields) if f"`{key}`" not in page] == []
 
 
