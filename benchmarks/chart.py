@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 TITLES = {
     "catch-up": "16 machines each missed\n10% of 2,000 files",
-    "different": "8 machines each want another\n25 MB file, and have the rest",
+    "different": "8 machines each want a different\n25 MB file, and have the other 7",
     "image": "8 machines get the next\nrelease of an 82 MB image",
     "lossy": "8 machines get one new\n25 MB file, at 5% loss",
 }
