@@ -1,6 +1,7 @@
 """Starts processes, and measures their time, CPU and memory."""
 
 import contextlib
+import ctypes
 import os
 import select
 import signal
@@ -13,6 +14,19 @@ from typing import Self
 
 HUSHCAST = (sys.executable, "-m", "hushcast")
 _LOOK_SECONDS = 0.05
+_SYS_PIDFD_OPEN = 434
+
+
+def _pidfd_open(pid: int) -> int:
+    """A descriptor that becomes readable when the process ends.
+
+    A Python built for old kernels, such as conda-forge's, has no `os.pidfd_open`.
+    """
+    handle: int = ctypes.CDLL(None, use_errno=True).syscall(_SYS_PIDFD_OPEN, pid, 0)
+    if handle < 0:
+        number = ctypes.get_errno()
+        raise OSError(number, os.strerror(number))
+    return handle
 
 
 class Process:
@@ -27,7 +41,7 @@ class Process:
                 env={**os.environ, **environment},
             )
         self.pid = self._child.pid
-        self.handle = os.pidfd_open(self.pid)
+        self.handle = _pidfd_open(self.pid)
         self.cpu_seconds = 0.0
         self.memory = 0  # the most anonymous bytes seen
         self.resident = 0  # the most bytes that have been in memory, with the program's code
