@@ -36,7 +36,7 @@ from hushcast.server.settings import Settings
 CLIENTS, FILES = 8, 24
 SIZES = spread_sizes(FILES, 2 * MB, 15, random.Random(0))
 WANTS = random.Random(0).sample(list(SIZES), CLIENTS)
-RUNS, GUESSES, DRAWS = 3, 20, 300
+RUNS, GUESSES, DRAWS = 3, 60, 300
 _TLS_RECORD_OVERHEAD = 22
 
 
