@@ -177,7 +177,7 @@ class Download(Struct, frozen=True):
             selection |= others.mask
             workspace = workspace._replace(held=ChainMap(workspace.held, others.sources))  # type: ignore[arg-type]
         request = Request(
-            wants=tuple(workspace.wants),
+            wants=workspace.wants,
             has=from_mask(has),
             mtu=interface.mtu() if interface else USUAL_MTU,
             selection=from_mask(selection),

@@ -12,6 +12,7 @@ from hushcast.errors import InputError
 
 _COMPARED = 1000  # names to either side of a misspelt one
 _LEAST_LIKENESS = 0.7  # for a name to be suggested
+_WILDCARD = re.compile(r"[*?\[]")
 _AFTER_SLASH = chr(ord("/") + 1)
 
 
@@ -50,7 +51,7 @@ class NameIndex:
         """`as_glob` says whether to try the pattern as a glob too. By default, if no name is just that."""
         wanted = tidy_pattern(pattern)
         places = self._literal_places(wanted)
-        if as_glob or (as_glob is None and not places):
+        if (as_glob or (as_glob is None and not places)) and _WILDCARD.search(wanted):
             places = sorted({*places, *self._glob_places(wanted)})
         found = [self._indices[place] for place in places]
         if as_glob is None and any(self._names[index] == pattern for index in found):

@@ -15,7 +15,8 @@ from hushcast.client.connection import Connection
 from hushcast.client.results import Outcome
 from hushcast.client.storage.holdings import HashCaches
 from hushcast.content.digests import SHA256
-from hushcast.content.sources import Source, Stamp
+from hushcast.content.sources import Source
+from hushcast.content.stamps import stamp_of
 from hushcast.errors import RefusedError, UnreachableError
 from hushcast.protocol.catalogue import Entry
 
@@ -49,7 +50,7 @@ def fill_in(
     files = {}
     for name in (each.name for each in outcomes if not (each.sha256 or each.error or each.name in told)):
         with contextlib.suppress(OSError):
-            files[name] = Source(str(folder), name, Stamp.of(os.lstat(os.path.join(folder, name))))
+            files[name] = Source(str(folder), name, stamp_of(os.lstat(os.path.join(folder, name))))
     known = dict(told)
     if files:
         cache = HashCaches(folder, cache_home).of(SHA256)

@@ -6,6 +6,7 @@ at the names that have changed. Now and then it makes a full one, which puts rig
 
 import asyncio
 import math
+import threading
 import time
 from collections.abc import Collection, Iterable
 from functools import partial
@@ -27,8 +28,8 @@ from hushcast.client.receiving.transfer import TransferStats
 from hushcast.client.storage.download_job import DownloadJob
 from hushcast.client.storage.holdings import HashCaches
 from hushcast.client.sync_results import Change
-from hushcast.concurrency import cancel_and_wait, closing_in_thread, in_thread, run_both
-from hushcast.content.digests import BLAKE3, SHA256
+from hushcast.concurrency import cancel_and_wait, closing_in_thread, in_thread
+from hushcast.content.digests import BLAKE3, SHA256, Algorithm
 from hushcast.protocol.messages import TreeNotes
 
 # A follower makes a full update after so many seconds, or so many times what a look at the folder takes.
@@ -113,10 +114,9 @@ class Updater:
     ) -> Choice:
         """Make the mirror's plan, and say what that leaves for the download job."""
         algorithm = BLAKE3 if connection.features.blake3 else SHA256
-        choosing = self._choose_and_scan_ahead(mirror, baseline, connection)
-        target = await run_both(choosing, asyncio.to_thread(self.caches.of, algorithm))
-        hashes, others = self.caches.of(algorithm), None
-        if target.only is None:
+        target = await self._choose_and_scan_ahead(mirror, baseline, connection, algorithm)
+        hashes, others = await asyncio.to_thread(self.caches.of, algorithm), None
+        if target.only is None and not mirror.scanned_ahead:
             await asyncio.to_thread(hashes.share_names, target.files)
         plan = await in_thread(partial(mirror.prepare, target))
         if baseline and mirror.is_quick:
@@ -130,14 +130,19 @@ class Updater:
         return Choice(list(target.library.files.values()), plan.files, others)
 
     async def _choose_and_scan_ahead(
-        self, mirror: Mirror, baseline: Baseline | None, connection: Connection
+        self, mirror: Mirror, baseline: Baseline | None, connection: Connection, algorithm: Algorithm
     ) -> Target:
         """While the server scans its library for a new connection, the client can scan its folder."""
         cache = self._catalogue_cache()
         if connection.has_listing or not (cached := await asyncio.to_thread(cache.load_ahead)):
             return await self._choose(connection, cache, baseline)
         guess = Listing({entry.name: entry for entry in cached}, {}, TreeNotes())
-        scanning = asyncio.create_task(in_thread(lambda stop: mirror.scan_ahead(self._target(guess), stop)))
+
+        def scan_ahead(stop: threading.Event) -> None:
+            self.caches.of(algorithm).share_names(guess.files)
+            mirror.scan_ahead(self._target(guess), stop)
+
+        scanning = asyncio.create_task(in_thread(scan_ahead))
         try:
             target = await self._choose(connection, cache, baseline)
             if target.has_server_excludes:  # the scan has not kept out of those names

@@ -1,11 +1,33 @@
-"""Finds the extents of a row that lie in one of its slices."""
+"""Holds the extents of a row in little memory, and finds those that lie in one of its slices."""
 
 import bisect
 import heapq
-from collections.abc import Iterable, Iterator
-from itertools import pairwise
+import operator
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 
 from hushcast.protocol.messages import Extent
+from hushcast.protocol.packed_tuples import PackedTuples
+
+PlainExtent = tuple[int, int, int, int]
+
+
+class Extents(PackedTuples[Extent, PlainExtent]):
+    """The extents of a row, which may hold 200,000 small files."""
+
+    __slots__ = ()
+    item_type = Extent
+
+    @classmethod
+    def joined(cls, parts: Iterable[Sequence[Extent]]) -> "Extents":
+        """One part after the other. If only one has any extents, its memory is shared."""
+        filled = [part for part in parts if part]
+        return cls(filled[0] if len(filled) == 1 else chain.from_iterable(filled))
+
+    def follow_each_other(self) -> bool:
+        """Whether each ends before the next begins, as in a row that is not coded."""
+        ats, _, _, lengths = self.columns()
+        return all(map(operator.le, map(operator.add, ats, lengths), ats[1:]))
 
 
 class ExtentIndex:
@@ -14,32 +36,32 @@ class ExtentIndex:
     They are sorted into layers, within each of which they follow each other and can be found by bisection.
     """
 
-    def __init__(self, extents: Iterable[Extent]) -> None:
-        self._layers: list[list[Extent]] = []
-        ends: list[tuple[int, int]] = []  # a heap of where each layer ends, with its index
-        ordered = sorted(extents)
-        if all(one.at + one.length <= other.at for one, other in pairwise(ordered)):  # as in an uncoded row
-            self._layers.append(ordered)
-            return
-        for extent in ordered:
-            if ends and ends[0][0] <= extent.at:
-                _, layer = heapq.heappop(ends)
-            else:
-                layer = len(self._layers)
-                self._layers.append([])
-            self._layers[layer].append(extent)
-            heapq.heappush(ends, (_end_of(extent), layer))
+    def __init__(self, extents: Iterable[PlainExtent]) -> None:
+        packed = Extents(extents)
+        self._layers = [packed] if packed.follow_each_other() else _in_layers(packed)
 
-    def within(self, start: int, end: int) -> Iterator[Extent]:
+    def within(self, start: int, end: int) -> Iterator[PlainExtent]:
         """The parts of extents between two bytes of the row, with `at` counted from `start`."""
-        for layer in self._layers:
-            for place in range(bisect.bisect_right(layer, start, key=_end_of), len(layer)):
-                at, content, offset, length = layer[place]
-                low, high = max(at, start), min(at + length, end)
-                if low >= high:
-                    break
-                yield Extent(low - start, content, offset + low - at, high - low)
+        for layer in filter(None, self._layers):
+            ats = layer.columns()[0]
+            first = max(0, bisect.bisect_right(ats, start) - 1)
+            for at, content, offset, length in layer.plain(first, bisect.bisect_left(ats, end)):
+                if start <= at and at + length <= end:
+                    yield at - start, content, offset, length
+                elif (low := max(at, start)) < (high := min(at + length, end)):
+                    yield low - start, content, offset + low - at, high - low
 
 
-def _end_of(extent: Extent) -> int:
-    return extent.at + extent.length
+def _in_layers(extents: Extents) -> list[Extents]:
+    layers: list[list[PlainExtent]] = []
+    ends: list[tuple[int, int]] = []  # a heap of where each layer ends, with its index
+    for extent in sorted(extents.plain()):
+        at, _, _, length = extent
+        if ends and ends[0][0] <= at:
+            _, layer = heapq.heappop(ends)
+        else:
+            layer = len(layers)
+            layers.append([])
+        layers[layer].append(extent)
+        heapq.heappush(ends, (at + length, layer))
+    return list(map(Extents, layers))

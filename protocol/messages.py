@@ -6,8 +6,8 @@ are ignored, so a later version may add some without raising `VERSION`.
 Only the catalogue has names. Everything here speaks of content, by the id that the catalogue gives it.
 """
 
-from collections.abc import Iterable
-from typing import Annotated, Literal, NamedTuple, Self, cast, get_args
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple, Self, cast, get_args
 
 from msgspec import Meta, Struct
 
@@ -50,13 +50,21 @@ class Extent(NamedTuple):
     length: Length
 
 
+if TYPE_CHECKING:  # these are decoded as tuples, and may be kept as `PackedTuples`
+    _Wants = Sequence[Want]
+    _Extents = Sequence[Extent]
+else:
+    _Wants = tuple[Want, ...]
+    _Extents = tuple[Extent, ...]
+
+
 class Row(NamedTuple):
     """The XOR of its extents, zero elsewhere, at `position` in the broadcast. No key means no sealing."""
 
     position: Count
     length: Length
     key: bytes
-    extents: tuple[Extent, ...]
+    extents: _Extents
 
 
 class _Tagged(Struct, frozen=True, tag=str.lower):
@@ -216,7 +224,7 @@ class Request(_Tagged, frozen=True):
     With `more`, it lacks more than one request can name, and will ask for the next batch after this round.
     """
 
-    wants: Annotated[tuple[Want, ...], Meta(min_length=1, max_length=limits.WANTS)]
+    wants: Annotated[_Wants, Meta(min_length=1, max_length=limits.WANTS)]
     has: bytes
     mtu: Count
     selection: bytes = b""

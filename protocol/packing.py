@@ -15,7 +15,8 @@ _decoder = functools.cache(msgspec.msgpack.Decoder)
 
 
 def pack(value: object) -> bytes:
-    return cast(bytes, msgpack.packb(msgspec.to_builtins(value, builtin_types=(bytes,))))
+    """A collection of a type that msgspec does not know is written as a list."""
+    return cast(bytes, msgpack.packb(msgspec.to_builtins(value, builtin_types=(bytes,), enc_hook=list)))
 
 
 def unpack(kind: Any, data: bytes, what: str) -> Any:

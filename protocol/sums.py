@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from numpy.typing import NDArray
 
-from hushcast.protocol.messages import Extent
+from hushcast.protocol.extents import PlainExtent
 
 Bytes = NDArray[np.uint8]
 Reader = Callable[[int, int, memoryview], None]  # fills a buffer from (content id, offset)
 
 
-def add_extents(into: Bytes | memoryview, extents: Iterable[Extent], read: Reader) -> None:
+def add_extents(into: Bytes | memoryview, extents: Iterable[PlainExtent], read: Reader) -> None:
     """XOR the extents' bytes into a buffer."""
     total = np.asarray(into)
     scratch = np.empty_like(total)
@@ -20,7 +20,7 @@ def add_extents(into: Bytes | memoryview, extents: Iterable[Extent], read: Reade
         total[at : at + length] ^= scratch[:length]
 
 
-def sum_extents(total: Bytes, extents: Iterable[Extent], read: Reader) -> Bytes:
+def sum_extents(total: Bytes, extents: Iterable[PlainExtent], read: Reader) -> Bytes:
     """Fill a buffer with the XOR of the extents. One that meets no earlier one is read into place."""
     view, filled, overlapping = total.data, 0, []
     for extent in extents:

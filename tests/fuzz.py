@@ -29,7 +29,7 @@ with atheris.instrument_imports(include=["hushcast"]) if __name__ == "__main__" 
     from hushcast.content.digests import SHA256
     from hushcast.content.hashes import HashCache
     from hushcast.content.scanning import Node
-    from hushcast.content.sources import Stamp
+    from hushcast.content.stamps import fields_of, make_stamp
     from hushcast.protocol import (
         bitmaps,
         catalogue,
@@ -143,7 +143,7 @@ def as_text(parse):
 
 
 _TICKET = tickets.Ticket("a.b", 7477, bytes(32), bytes(32))
-_STAMP = Stamp(5_000_000, 1, 2, 3, False)
+_STAMP = make_stamp(5_000_000, 1, 2, 3, False)
 _FOLLOWER = {"record": "a.json", "machine": "00", "host": "pc", "address": "::1", "last_seen": 1.5}
 
 # name -> the parser, the only error that it may raise, and samples
@@ -215,7 +215,7 @@ TARGETS = {
     "cached hashes": (
         in_file("hashes", lambda path: HashCache(path, SHA256)),
         (),
-        [msgspec.msgpack.encode((1, [(b"a", _STAMP, bytes(32))]))],
+        [msgspec.msgpack.encode((1, [(b"a", fields_of(_STAMP), bytes(32))]))],
     ),
     "owed hook": (
         in_file("owed", lambda path: OwedHook(path, None)),

@@ -19,7 +19,8 @@ import pytest
 from hushcast import Delivery, HushcastError, RoundReport, Server, invite
 from hushcast.cli.group import cli
 from hushcast.client.download import Download
-from hushcast.content.sources import Source, Stamp
+from hushcast.content.sources import Source
+from hushcast.content.stamps import stamp_of
 from hushcast.lab.workloads import stock_all
 from hushcast.observer import Observer
 from hushcast.protocol.addresses import parse_address
@@ -44,7 +45,7 @@ def prose(size, seed=0):
 
 
 def source_of(path):
-    return Source(str(path.parent), path.name, Stamp.of(path.stat()))
+    return Source(str(path.parent), path.name, stamp_of(path.stat()))
 
 
 def content(folder):

@@ -117,7 +117,7 @@ async def overhear(
         stream = wiretap.finish(None)
     public = await _shelf(library)
     catalogue = by_id(
-        Entry(file, name, source.stamp.size, 0, False, digest)
+        Entry(file, name, source.size, 0, False, digest)
         for file, (digest, (name, source)) in enumerate(public.items())
     )
     return View(catalogue, (), stream, _files(catalogue, public))

@@ -41,7 +41,7 @@ class Solver:
     def __init__(self, files: Mapping[int, Source], decoys: bool) -> None:
         self._files = files
         self._decoys = decoys
-        self._sizes = {file: source.stamp.size for file, source in files.items()}
+        self._sizes = {file: source.size for file, source in files.items()}
         self._beginnings: Openings = tuple((file, 0) for file in files)
         self._openings = self._beginnings
         self._basis = functools.lru_cache(_CACHED_BASES)(self._eliminate)

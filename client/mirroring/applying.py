@@ -30,7 +30,7 @@ from hushcast.client.sync_results import Change
 from hushcast.content.flushing import CAN_FLUSH_DISKS, flush_disk
 from hushcast.content.names import all_parents, nearest_in
 from hushcast.content.scanning import MODE_BITS, ROOT, STAGING
-from hushcast.content.sources import Stamp, clamped, packed_stamp
+from hushcast.content.stamps import Stamp, clamped, mtime_of, stamp_of
 from hushcast.protocol.catalogue import Entry
 from hushcast.protocol.causes import Cause
 
@@ -69,7 +69,7 @@ class Applier:
         self._is_flushed = True
         self.done: dict[str, Change] = {}
         self.failures = dict(plan.failures)
-        self.stamps: dict[str, bytes] = {}  # packed, of the files that are new, or have a new mode or time
+        self.stamps: dict[str, Stamp] = {}  # of the files that are new, or have a new mode or time
         self.is_inexact = False  # the disk could not hold some mode or time
 
     def prepare_download(self, entry: Entry, descriptor: int) -> None:
@@ -199,15 +199,15 @@ class Applier:
         local, entry = self._plan.local, self._plan.target.files[name]
         self._check_unchanged(entry.name)
         status = self._set_mode_and_time(entry.name, entry)
-        before = local.mode_of(entry.name), local.scan.files[entry.name].stamp.mtime_ns
-        if (status.st_mode & MODE_BITS, Stamp.of(status).mtime_ns) != before:
+        before = local.mode_of(entry.name), mtime_of(local.scan.files[entry.name].stamp)
+        if (status.st_mode & MODE_BITS, clamped(status.st_mtime_ns)) != before:
             self._note(entry.name)
 
     def _make_link(self, name: str) -> None:
         node, temporary = self._plan.target.nodes[name], self._temporary_name(name)
         self._editor.make_link(temporary, node.target, node.mtime_ns)
         status, ours = self._editor.status_of(temporary), self._plan.local.lookup(name)
-        if status and ours == node._replace(mtime_ns=Stamp.of(status).mtime_ns):
+        if status and ours == node._replace(mtime_ns=clamped(status.st_mtime_ns)):
             self.is_inexact = True
         else:
             self._give_name(temporary, name)
@@ -282,12 +282,12 @@ class Applier:
         return status
 
     def _note_stamp(self, entry: Entry, mode: int, status: os.stat_result) -> None:
-        self.stamps[entry.name] = packed_stamp(status)
+        self.stamps[entry.name] = stamp_of(status)
         self.is_inexact |= status.st_mode & MODE_BITS != mode or clamped(status.st_mtime_ns) != entry.mtime_ns
 
     def _check_unchanged(self, file: str) -> None:
         status = self._editor.status_of(file)
-        if status is None or Stamp.of(status) != self._plan.local.scan.files[file].stamp:
+        if status is None or stamp_of(status) != self._plan.local.scan.files[file].stamp:
             raise _FailedError(_CHANGED_HERE)
 
     def _changed(self, kind: str, besides: Container[str] = ()) -> list[str]:

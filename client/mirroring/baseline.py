@@ -21,7 +21,8 @@ from hushcast.content.digests import algorithm_of
 from hushcast.content.layers import flat
 from hushcast.content.names import all_parents, nearest_in
 from hushcast.content.scanning import ROOT
-from hushcast.content.sources import Source, Stamp
+from hushcast.content.sources import Source
+from hushcast.content.stamps import make_stamp, mtime_of
 from hushcast.content.twins import NamesByContent
 from hushcast.protocol.bitmaps import to_mask
 from hushcast.protocol.catalogue import Entry
@@ -51,7 +52,7 @@ class Baseline:
         strays = frozenset(
             name
             for name, source in plan.local.scan.files.items()
-            if source.stamp.size >= LEAST_BYTES and name not in target.files and name not in deleted
+            if source.size >= LEAST_BYTES and name not in target.files and name not in deleted
         )
         added = ((name, entry.id) for name, entry in target.files.items())
         if earlier:
@@ -93,7 +94,7 @@ class Baseline:
                 return False
         for name in self._selected_among(target.only or ()):
             entry, source = self.listing.files[name], local.scan.files.get(name)
-            if not source or (source.stamp.size, source.stamp.mtime_ns) != (entry.size, entry.mtime_ns):
+            if not source or (source.size, mtime_of(source.stamp)) != (entry.size, entry.mtime_ns):
                 return False
         return True
 
@@ -105,9 +106,9 @@ class Baseline:
 
         def source_of(name: str) -> Source:
             entry = self.listing.files[name]
-            stamp = caches.of(algorithm_of(entry.digest)).stamp_of(name)
+            stamp = caches.of(algorithm_of(entry.digest)).hashed_stamp(name)
             # With no stamp of its own the file counts as changed, and what needs it is asked for again.
-            return Source(str(folder), name, stamp or Stamp(entry.size, 0, 0, 0, False))
+            return Source(str(folder), name, stamp or make_stamp(entry.size, 0, 0, 0, False))
 
         return OtherContent(self.mask & ~to_mask(withdrawn), names.described(source_of))
 

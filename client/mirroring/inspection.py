@@ -13,8 +13,9 @@ from hushcast.client.mirroring.routes import FOLDER, follow
 from hushcast.client.mirroring.target import Target
 from hushcast.content.mounts import mounts_below
 from hushcast.content.names import all_parents, composed
-from hushcast.content.scanning import DISK_FOLDER, MODE_BITS, Node, Part, Scan, scan, usual_mode
-from hushcast.content.sources import Source, Stamp, clamped
+from hushcast.content.scanning import DISK_FOLDER, Node, Part, Scan, file_node, scan
+from hushcast.content.sources import Source
+from hushcast.content.stamps import stamp_of
 
 
 def inspect(folder: Path, target: Target, stop: threading.Event) -> LocalTree:
@@ -53,25 +54,20 @@ def scan_folder(folder: Path, target: Target, stop: threading.Event) -> LocalTre
         node = target.in_library(name)
         return node is not None and node.kind == "folder"
 
-    root, alike = os.fspath(folder), {}
+    root, usual = os.fspath(folder), {}
 
-    def is_like_its_entry(name: str, status: os.stat_result) -> bool:
-        """Such a file shares the entry's name and numbers, which saves half of its memory."""
+    def take_if_usual(name: str, status: os.stat_result) -> bool:
+        """Most files are in the library, and have no node. Those share their entry's name, to save memory."""
         entry = target.files.get(name)
-        if not entry or entry.size != status.st_size or entry.mtime_ns != status.st_mtime_ns:
+        if entry is None or file_node(status.st_mode):
             return False
-        if status.st_mode & MODE_BITS != usual_mode(entry.executable):
-            return False
-        stamp = Stamp(
-            entry.size, entry.mtime_ns, clamped(status.st_ctime_ns), status.st_ino, entry.executable
-        )
-        alike[entry.name] = Source(root, entry.name, stamp)
+        usual[entry.name] = Source(root, entry.name, stamp_of(status))
         return True
 
     part = None if target.only is None else Part(target.only, is_in_library)
-    found = scan(folder, stop, is_excluded, part, is_like_its_entry)
-    alike.update(found.files)
-    found = found._replace(files=alike)
+    found = scan(folder, stop, is_excluded, part, take_if_usual)
+    usual.update(found.files)
+    found = found._replace(files=usual)
     roots = [os.path.abspath(folder), os.path.realpath(folder)]
     return LocalTree(found, named_mounts, other_mounts, {}, roots)
 

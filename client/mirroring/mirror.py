@@ -9,8 +9,6 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 
-from msgspec.structs import replace
-
 from hushcast import stages
 from hushcast.client.mirroring.applying import Applier
 from hushcast.client.mirroring.editing import Editor
@@ -28,7 +26,8 @@ from hushcast.client.sync_results import Change
 from hushcast.content.hashes import HashCache
 from hushcast.content.layers import flat
 from hushcast.content.scanning import ROOT, STAGING
-from hushcast.content.sources import Source, Stamp
+from hushcast.content.sources import Source
+from hushcast.content.stamps import Stamp, differ_at_most_in_ctime, mtime_of, stamp_of
 from hushcast.protocol.catalogue import Entry
 from hushcast.protocol.causes import Cause
 
@@ -128,15 +127,13 @@ class Mirror:
         applier = self._current_applier
         with self._editor.keeping_folders_open():
             while applier.stamps:
-                name, packed = applier.stamps.popitem()
+                name, then = applier.stamps.popitem()
                 try:
                     status = None if name in applier.failures else self._editor.status_of(name)
                 except PermissionError:  # its folder has the library's mode, and shuts us out
                     continue
-                if status:
-                    then, now = Stamp.unpack(packed), Stamp.of(status)
-                    if replace(then, ctime_ns=now.ctime_ns) == now:  # a rename or an unlink moves that time
-                        yield self.plan.target.files[name], now
+                if status and differ_at_most_in_ctime(then, now := stamp_of(status)):
+                    yield self.plan.target.files[name], now
 
     def close(self) -> None:
         """Give the folders their modes back, also if the update was cut short."""
@@ -170,7 +167,7 @@ class Mirror:
         leaving = (*plan.deletions, *plan.switches, *(entry.name for entry in missing))
         for name in sorted({name for name in leaving if name in hashes}):
             if not self._is_shared(name):
-                mtime_ns = plan.local.scan.files[name].stamp.mtime_ns
+                mtime_ns = mtime_of(plan.local.scan.files[name].stamp)
                 going[hashes[name], plan.local.mode_of(name), mtime_ns].append(name)
         self._new_files = {
             entry.name: sources.pop()

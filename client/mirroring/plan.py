@@ -13,6 +13,7 @@ from hushcast.client.storage.folder import NO_FOLDER
 from hushcast.client.sync_results import Change, Kind
 from hushcast.content.names import all_parents, nearest_in, parents
 from hushcast.content.scanning import ROOT, UNREADABLE, Node, Scan, usual_mode
+from hushcast.content.stamps import fields_of, is_executable
 from hushcast.protocol.catalogue import Entry
 from hushcast.protocol.causes import Cause
 
@@ -68,7 +69,7 @@ class LocalTree(NamedTuple):
 
     def mode_of(self, file: str) -> int:
         node = self.scan.nodes.get(file)
-        return node.mode if node else usual_mode(self.scan.files[file].stamp.executable)
+        return node.mode if node else usual_mode(is_executable(self.scan.files[file].stamp))
 
 
 class Result(NamedTuple):
@@ -167,11 +168,13 @@ def _route_length(name: str, local: LocalTree) -> int:
 
 def _is_same_file(entry: Entry, target: Target, local: LocalTree) -> bool:
     source = local.scan.files.get(entry.name)
+    if source is None:
+        return False
+    size, mtime_ns, _, _, executable = fields_of(source.stamp)
     return (
-        source is not None
-        and source.stamp.size == entry.size
-        and source.stamp.mtime_ns == entry.mtime_ns
-        and source.stamp.executable == entry.executable
+        size == entry.size
+        and mtime_ns == entry.mtime_ns
+        and executable == entry.executable
         and local.scan.nodes.get(entry.name) == target.nodes.get(entry.name)  # for a mode that is unusual
     )
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from operator import attrgetter
 
 from hushcast.client.receiving.decoder import SealedSlice
 from hushcast.errors import ProtocolError
@@ -19,7 +20,7 @@ class AwaitedSlices:
     def __init__(self, grant: Grant) -> None:
         """Raises `ProtocolError` if the grant's rows or sums do not fit together."""
         self.layout = Layout(grant.datagram_bytes, grant.stream_bytes)
-        rows = sorted(row for row in (grant.table, *grant.rows) if row)
+        rows = sorted(filter(None, (grant.table, *grant.rows)), key=attrgetter("position"))
         self._rows = {row.position: row for row in rows}
         self._check(grant)
         self.total_bytes = sum(row.length for row in rows)

@@ -5,8 +5,9 @@ and memory does not grow with a file's size. A span is final once every row of i
 """
 
 import importlib
+import operator
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from hushcast.client.receiving.frames import OpenFrames, inflated_length
@@ -17,7 +18,7 @@ from hushcast.content.sources import ChangedError
 from hushcast.content.spans import Span, Spans
 from hushcast.errors import ProtocolError
 from hushcast.protocol import bitmaps
-from hushcast.protocol.extents import ExtentIndex
+from hushcast.protocol.extents import ExtentIndex, Extents, PlainExtent
 from hushcast.protocol.layout import Slice
 from hushcast.protocol.masks import KeyStreams
 from hushcast.protocol.messages import Extent, Grant, Row
@@ -41,7 +42,9 @@ class _Sum:
     Positions here count from the rows' first byte.
     """
 
-    def __init__(self, rows: Sequence[Row], wanted: Sequence[Extent], held: Sequence[Extent]) -> None:
+    def __init__(
+        self, rows: Sequence[Row], wanted: Iterable[PlainExtent], held: Iterable[PlainExtent]
+    ) -> None:
         self.wanted = ExtentIndex(wanted)
         self.held = ExtentIndex(held)
         self.first_row = rows[0].position  # held content is taken off as this row is added
@@ -141,24 +144,28 @@ class Decoder:
             raise ProtocolError("the grant adds a compressed row to another")
         is_frame = rows[0].position in self._frame_rows
         shortest_row = inflated_length(rows[0]) if is_frame else min(row.length for row in rows)
-        wanted, held = [], []
-        for extent in extents:
-            at, content, start, length = extent
-            if at + length > shortest_row:
+        packed = Extents(extents)
+        is_held = list(self._check_extents(packed, shortest_row, open_wants))
+        return _Sum(rows, packed.only(map(operator.not_, is_held)), packed.only(is_held))
+
+    def _check_extents(self, extents: Extents, row_length: int, open_wants: OpenWants) -> Iterator[bool]:
+        """Says of each whether it is held. Any other must be wanted and new."""
+        key_streams = self._key_streams.ids
+        for at, content, start, length in extents.plain():
+            if at + length > row_length:
                 raise ProtocolError(_BEYOND_THE_END)
-            if content in self._key_streams.ids:
-                held.append(extent)
+            if content in key_streams:
+                yield True
             elif self._is_held(content, start, start + length):
-                held.append(extent)
                 self.coding_saved_bytes += length
+                yield True
             else:
                 self._promise(content, start, start + length, open_wants)
-                wanted.append(extent)
-        return _Sum(rows, wanted, held)
+                yield False
 
     def _is_held(self, content: int, start: int, end: int) -> bool:
         if source := self._workspace.held.get(content):
-            size = source.stamp.size
+            size = source.size
         elif content in self._workspace.rest and not self._wanted[content].within(start, end):
             size = self._workspace.partial_of(content).size
         else:

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hushcast.client.storage.versions import LEAST_BYTES, find_older_versions
-from hushcast.content.sources import LARGEST_CHUNKED_BYTES, ChangedError, Source, Stamp
+from hushcast.content.sources import LARGEST_CHUNKED_BYTES, ChangedError, Source
+from hushcast.content.stamps import Stamp
 from hushcast.protocol import limits
 from hushcast.protocol.catalogue import Entry
 
@@ -49,7 +50,7 @@ class BasisFiles:
 
     def find(self, lacking: Sequence[Entry], files: Mapping[str, Source], current: Collection[str]) -> None:
         """Start anew. Of the client's `files`, the `current` ones are as the library has them."""
-        stamps = {name: source.stamp for name, source in files.items() if source.stamp.size >= LEAST_BYTES}
+        stamps = {name: source.stamp for name, source in files.items() if source.size >= LEAST_BYTES}
         older = find_older_versions(lacking, stamps, current)
         one_for_each = {entry.digest: entry for entry in lacking if entry.name in older}
         one_for_each = dict(islice(one_for_each.items(), _MOST_TARGETS))
@@ -57,7 +58,7 @@ class BasisFiles:
             entry: files[older[entry.name]]
             for digest, entry in one_for_each.items()
             if digest not in self._distrusted
-            and max(entry.size, stamps[older[entry.name]].size) <= LARGEST_CHUNKED_BYTES
+            and max(entry.size, files[older[entry.name]].size) <= LARGEST_CHUNKED_BYTES
         }
         self._basis_keys = {}
         self.reused = {}

@@ -6,7 +6,8 @@ from typing import Protocol
 
 from hushcast.client.storage.partial import Partial
 from hushcast.content.hashes import HashCache
-from hushcast.content.sources import Source, Stamp
+from hushcast.content.sources import Source
+from hushcast.content.stamps import Stamp
 from hushcast.protocol.catalogue import Entry
 
 

@@ -24,13 +24,15 @@ from hushcast.client.storage.staging import Staging
 from hushcast.client.storage.workspace import Workspace
 from hushcast.content.digests import BLAKE3, SHA256
 from hushcast.content.hashes import HashCache
-from hushcast.content.sources import ChangedError, Source, Stamp
+from hushcast.content.sources import ChangedError, Source
 from hushcast.content.spans import Spans
+from hushcast.content.stamps import Stamp
 from hushcast.errors import printable
 from hushcast.protocol import limits
 from hushcast.protocol.catalogue import Entry, algorithm_in
 from hushcast.protocol.causes import Cause
 from hushcast.protocol.messages import Want
+from hushcast.protocol.packed_tuples import Wants
 
 if TYPE_CHECKING:
     from hushcast.content.chunks import Keys
@@ -57,8 +59,8 @@ class DownloadJob:
         self._caches = caches
         self._algorithm = BLAKE3
         self._chosen: Sequence[Entry] = ()
-        self._statuses: dict[str, Status] = {}  # by name, for the files that are settled
-        self._errors: dict[str, str] = {}  # likewise, for those of them that have failed
+        self._statuses: dict[str, Status] = {}  # by name, for settled files that were not taken whole
+        self._errors: dict[str, str] = {}  # by name, for those that have failed
         self._pending: dict[str, tuple[Entry, ...]] = {}  # by digest
         self._partials: dict[str, Partial] = {}  # likewise, for pending content that has been begun
         self._batch: dict[int, Entry] = {}  # by id: the pending content that the workspace wants
@@ -170,7 +172,7 @@ class DownloadJob:
         self._batch, self._later = batch, self._later[len(batch) :]
         # Rows for other clients may hold the rest of these, so they stay staged until the round is over.
         self._waits_for_finish = set(map(self._partial_of, rest))
-        self.workspace = self.workspace._replace(wants=wants, rest=rest)
+        self.workspace = self.workspace._replace(wants=Wants(wants), rest=rest)
 
     def check_room(self) -> None:
         """Raises `StuckError` if the disk cannot hold what is left for a round."""
@@ -287,7 +289,6 @@ class DownloadJob:
         finally:
             os.close(descriptor)
         del self._pending[entry.digest]
-        self._statuses[entry.name] = "delivered"
         return True
 
     def _keep_in_place(
@@ -372,9 +373,10 @@ class DownloadJob:
 
     def _outcome(self, entry: Entry) -> Outcome:
         sha256 = entry.digest if self._algorithm is SHA256 else ""  # `sha256s.py` fills in the others
-        if status := self._statuses.get(entry.name):
-            return Outcome(entry.name, entry.size, sha256, status, self._errors.get(entry.name))
-        return Outcome(entry.name, entry.size, sha256, "failed", _NEVER_ARRIVED)
+        status = self._statuses.get(entry.name)
+        if status is None and entry.digest in self._pending:
+            return Outcome(entry.name, entry.size, sha256, "failed", _NEVER_ARRIVED)
+        return Outcome(entry.name, entry.size, sha256, status or "delivered", self._errors.get(entry.name))
 
     def _shortage(self) -> tuple[int, int] | None:
         """The bytes that are needed and those that are free, if the disk is too full for the round."""

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from hushcast.content.digests import Algorithm
 from hushcast.content.hashes import HashCache
 from hushcast.content.sources import LARGEST_CHUNKED_BYTES, Source
+from hushcast.content.stamps import mtime_of
 from hushcast.protocol.catalogue import Entry
 
 _CACHE_NAME_CHARACTERS = 32
@@ -66,14 +67,14 @@ def survey(
     if not catalogue:
         return Holdings({}, files)
     sizes = {entry.size for entry in catalogue}
-    sources = {name: source for name, source in files.items() if source.stamp.size in sizes}
+    sources = {name: source for name, source in files.items() if source.size in sizes}
     for entry in suspects:
         source = (
             sources.get(entry.name) if _LEAST_SUSPECT_BYTES <= entry.size <= LARGEST_CHUNKED_BYTES else None
         )
         if (
             source
-            and source.stamp.mtime_ns != entry.mtime_ns
+            and mtime_of(source.stamp) != entry.mtime_ns
             and not cache.record_of(entry.name, source.stamp)
         ):
             del sources[entry.name]

@@ -18,7 +18,8 @@ from hushcast.content.descriptors import FILE_FLAGS
 from hushcast.content.flushing import flush
 from hushcast.content.hashes import HashCache
 from hushcast.content.scanning import MODE_BITS, scan
-from hushcast.content.sources import Source, Stamp
+from hushcast.content.sources import Source
+from hushcast.content.stamps import Stamp, is_executable, stamp_of
 from hushcast.protocol.catalogue import Entry
 
 _READ_BITS = stat.S_IRUSR | stat.S_IRGRP | stat.S_IROTH
@@ -87,7 +88,7 @@ class Installer:
 
     def keep_in_place(self, entry: Entry, stamp: Stamp) -> Stamp | None:
         """Give the file the entry's executable bit. One that has other names must be replaced for that."""
-        if stamp.executable == entry.executable:
+        if is_executable(stamp) == entry.executable:
             return stamp
         *parts, leaf = entry.name.split("/")
         with contextlib.suppress(OSError):  # it is another's file, or this disk keeps no modes
@@ -95,19 +96,19 @@ class Installer:
                 descriptor = os.open(leaf, FILE_FLAGS, dir_fd=parent)
             try:
                 status = os.fstat(descriptor)
-                if Stamp.of(status) != stamp:
+                if stamp_of(status) != stamp:
                     return stamp
                 if status.st_nlink > 1:
                     self._replaceable[entry.name] = stamp
                     return None
                 os.fchmod(descriptor, _with_executable_bit(stat.S_IMODE(status.st_mode), entry.executable))
-                return Stamp.of(os.fstat(descriptor))
+                return stamp_of(os.fstat(descriptor))
             finally:
                 os.close(descriptor)
         return stamp
 
     def _may_replace(self, name: str, status: os.stat_result) -> bool:
-        return self.overwrite or self._replaceable.get(name) == Stamp.of(status)
+        return self.overwrite or self._replaceable.get(name) == stamp_of(status)
 
     def _install_from(
         self, staging: int, partial: Partial, entry: Entry, parent: int, as_copy: bool
@@ -125,7 +126,7 @@ class Installer:
                 os.rename(staged, leaf, src_dir_fd=staging, dst_dir_fd=parent)
             else:
                 _rename_without_replacing(staging, staged, parent, leaf)
-            return Stamp.of(os.fstat(descriptor))
+            return stamp_of(os.fstat(descriptor))
 
     def _replaced_file(self, name: str, parent: int, leaf: str) -> os.stat_result | None:
         """The regular file that has this name, if it may be replaced."""

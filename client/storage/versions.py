@@ -10,7 +10,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from hushcast.content.sources import Stamp
+from hushcast.content.stamps import Stamp, mtime_of, size_of
 from hushcast.protocol.catalogue import Entry
 
 LEAST_BYTES = 1 << 14  # a smaller file is a chunk or two
@@ -58,7 +58,7 @@ def find_older_versions(
 
     The `current` ones are as the library has them now.
     """
-    usable = {name: stamp for name, stamp in files.items() if stamp.size >= LEAST_BYTES}
+    usable = {name: stamp for name, stamp in files.items() if size_of(stamp) >= LEAST_BYTES}
     found = {
         entry.name: entry.name for entry in lacking if entry.name in usable and entry.size >= LEAST_BYTES
     }
@@ -85,10 +85,10 @@ def _find_alike(
         is_one_of_several = lacking_alike[key] > 1 and likeness.key is not _in_renamed_folder
         takes_current = entry.size >= likeness.least_bytes_if_current and not is_one_of_several
         candidates = [
-            (_shared_ending(name, entry.name), files[name].mtime_ns, name)
+            (_shared_ending(name, entry.name), mtime_of(files[name]), name)
             for name in _neighbours(families.get(key, []), entry.name)
             if (takes_current or name not in current)
-            and entry.size / _MOST_SIZE_FACTOR <= files[name].size <= entry.size * _MOST_SIZE_FACTOR
+            and entry.size / _MOST_SIZE_FACTOR <= size_of(files[name]) <= entry.size * _MOST_SIZE_FACTOR
         ]
         if candidates:
             found[entry.name] = max(candidates)[-1]

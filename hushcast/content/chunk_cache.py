@@ -11,12 +11,12 @@ import threading
 from pathlib import Path
 
 import numpy as np
-from msgspec.structs import astuple
 
 from hushcast.content import chunks
 from hushcast.content.chunks import KEY, Keys
 from hushcast.content.safe_writes import write_private
-from hushcast.content.sources import Source, Stamp
+from hushcast.content.sources import Source
+from hushcast.content.stamps import Stamp, fields_of, size_of
 from hushcast.errors import describe
 
 log = logging.getLogger("hushcast")
@@ -37,7 +37,7 @@ class ChunkCache:
     @staticmethod
     def keeps(stamp: Stamp) -> bool:
         """Whether a file is large enough for its list to be worth keeping."""
-        return stamp.size >= _LEAST_FILE_BYTES
+        return size_of(stamp) >= _LEAST_FILE_BYTES
 
     def keys_of(self, source: Source, newest_size: int, stop: threading.Event) -> Keys:
         """The file's chunk list, cut like a version of that size. Raises `ChangedError` if it changes."""
@@ -61,7 +61,7 @@ class ChunkCache:
     def forget(self, stamp: Stamp) -> None:
         """For a file that has changed, and kept its stamp."""
         with contextlib.suppress(OSError):
-            self._path(stamp, chunks.average_for(stamp.size)).unlink()
+            self._path(stamp, chunks.average_for(size_of(stamp))).unlink()
 
     def load(self, stamp: Stamp, average: int) -> Keys | None:
         if not self.keeps(stamp):
@@ -70,13 +70,13 @@ class ChunkCache:
         with contextlib.suppress(OSError, ValueError):
             stored = path.read_bytes()
             keys = np.frombuffer(stored, KEY, offset=len(_HEADER))
-            if stored.startswith(_HEADER) and chunks.fits_size(keys, stamp.size):
+            if stored.startswith(_HEADER) and chunks.fits_size(keys, size_of(stamp)):
                 os.utime(path)
                 return keys
         return None
 
     def _path(self, stamp: Stamp, average: int) -> Path:
-        key = repr((*astuple(stamp), average))
+        key = repr((*fields_of(stamp), average))
         return self._folder / hashlib.sha256(key.encode()).hexdigest()[:_NAME_CHARACTERS]
 
     def _trim(self) -> None:

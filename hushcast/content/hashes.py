@@ -1,6 +1,6 @@
 """Hashes the files of a folder, and remembers the hashes so that a file at rest is read only once.
 
-A file's *record* is its packed stamp, and then its hash. The cache is stored as msgpack:
+A file's *record* is its stamp, and then its hash. The cache is stored as msgpack:
 `[2, [[names, records], ...]]`, with a NUL between the names and nothing between the records. Version 1 is
 `[1, [[name, stamp, hash], ...]]`. Each algorithm has a file of its own.
 """
@@ -24,7 +24,8 @@ from hushcast.content.descriptors import reusing_folders
 from hushcast.content.digests import HASH_BYTES, Algorithm
 from hushcast.content.flushing import flush_files
 from hushcast.content.safe_writes import write_private
-from hushcast.content.sources import STAMP_BYTES, ChangedError, Source, Stamp
+from hushcast.content.sources import ChangedError, Source
+from hushcast.content.stamps import STAMP_BYTES, Stamp, StampFields, make_stamp, size_of, stamp_in
 from hushcast.errors import describe
 
 log = logging.getLogger("hushcast")
@@ -60,15 +61,15 @@ class HashCache:
             self._records = _read_records(self._path.read_bytes())
 
     def remember(self, name: str, stamp: Stamp, digest: str) -> None:
-        self._records[name] = stamp.packed() + self.algorithm.to_raw(digest)
+        self._records[name] = stamp + self.algorithm.to_raw(digest)
         self.revision += 1
         if self._flush_below:
             self._unflushed.append(name)
-        self._unsaved_work_bytes += _WORK_BYTES_PER_FILE + stamp.size
+        self._unsaved_work_bytes += _WORK_BYTES_PER_FILE + size_of(stamp)
 
     def record_of(self, name: str, stamp: Stamp) -> bytes | None:
         record = self._records.get(name)
-        return record if record and record.startswith(stamp.packed()) else None
+        return record if record and record.startswith(stamp) else None
 
     def hash_of(self, name: str, stamp: Stamp) -> str | None:
         record = self.record_of(name, stamp)
@@ -76,12 +77,12 @@ class HashCache:
 
     def shows(self, name: str, stamp: Stamp, digest: str) -> bool:
         """Whether a file with this stamp is known to have this digest."""
-        return self._records.get(name) == stamp.packed() + self.algorithm.to_raw(digest)
+        return self._records.get(name) == stamp + self.algorithm.to_raw(digest)
 
-    def stamp_of(self, name: str) -> Stamp | None:
+    def hashed_stamp(self, name: str) -> Stamp | None:
         """That of the file when it was hashed."""
         record = self._records.get(name)
-        return Stamp.unpack(record) if record else None
+        return stamp_in(record) if record else None
 
     def share_names(self, names: Iterable[str]) -> None:
         """Keep these very strings in place of equal ones, which halves the memory that the cache takes."""
@@ -112,7 +113,7 @@ class HashCache:
                 failures[name] = error
 
         unknown = [name for name, source in files.items() if not self.record_of(name, source.stamp)]
-        large = {name for name in unknown if files[name].stamp.size >= _PARALLEL_BYTES}
+        large = {name for name in unknown if files[name].size >= _PARALLEL_BYTES}
         with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool, reusing_folders():
             results = [pool.submit(hash_file, name) for name in unknown if name in large]
             for name in stages.counting("hashing", unknown):
@@ -153,9 +154,11 @@ def _write_records(records: Mapping[str, bytes]) -> Iterator[bytes]:
 def _read_records(stored: bytes) -> dict[str, bytes]:
     version, body = msgspec.msgpack.decode(stored, type=tuple[int, msgspec.Raw])
     if version == 1:
-        lines = msgspec.msgpack.decode(body, type=list[tuple[bytes, Stamp, bytes]])
+        lines = msgspec.msgpack.decode(body, type=list[tuple[bytes, StampFields, bytes]])
         return {
-            os.fsdecode(name): stamp.packed() + raw for name, stamp, raw in lines if len(raw) == HASH_BYTES
+            os.fsdecode(name): make_stamp(*fields) + raw
+            for name, fields, raw in lines
+            if len(raw) == HASH_BYTES
         }
     records: dict[str, bytes] = {}
     for page in msgspec.msgpack.decode(body, type=list[msgspec.Raw]) if version == VERSION else ():

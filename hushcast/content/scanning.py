@@ -13,7 +13,8 @@ from typing import Literal, NamedTuple
 from hushcast import stages
 from hushcast.content.descriptors import FOLDER_FLAGS, closing_descriptor, open_below
 from hushcast.content.names import all_parents
-from hushcast.content.sources import Source, Stamp, clamped, is_shortage
+from hushcast.content.sources import Source, is_shortage
+from hushcast.content.stamps import clamped, stamp_of
 
 STAGING = ".hushcast"  # a client's folder of partial downloads, which is never part of a file's name
 ROOT = "."  # the name of the scanned folder itself
@@ -154,7 +155,7 @@ def _add_entries(
                 found.excluded.add(name)
             elif stat.S_ISREG(mode):
                 if not (is_unchanged and is_unchanged(name, status)):
-                    found.files[name] = Source(root, name, Stamp.of(status))
+                    found.files[name] = Source(root, name, stamp_of(status))
                     if node := file_node(mode):
                         found.nodes[name] = node
             elif stat.S_ISDIR(mode):

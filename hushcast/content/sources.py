@@ -7,8 +7,6 @@ No symbolic link below the scanned folder is followed.
 import errno
 import itertools
 import os
-import stat
-import struct
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -19,6 +17,7 @@ from msgspec import Struct
 
 from hushcast.content.descriptors import FILE_FLAGS, open_below
 from hushcast.content.digests import Algorithm
+from hushcast.content.stamps import Stamp, fields_of, size_of, stamp_of
 from hushcast.errors import HushcastError
 
 LARGEST_CHUNKED_BYTES = 1 << 38  # a larger file is never cut into chunks
@@ -26,10 +25,7 @@ READ_BYTES = 1 << 18  # for hashing and copying; small enough to stay in the pro
 _LARGE_FILE_BYTES, _LARGE_READ_BYTES = 1 << 25, 1 << 22
 _MOST_HASHING_THREADS = 3  # for one file; more would wait for the thread that reads
 _CLOCK_TICK_SECONDS = 0.02  # a file that is written twice within this may get the same times
-_LATEST_TIME_NS = 2**63 - 1  # in the year 2262; the earliest is in 1677
 _OUR_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
-_PACKED_STAMP = struct.Struct("<qqqQ?")
-STAMP_BYTES = _PACKED_STAMP.size
 _T = TypeVar("_T")
 _Rest = TypeVarTuple("_Rest")
 
@@ -47,62 +43,16 @@ def is_shortage(error: OSError) -> bool:
     return error.errno in _OUR_SHORTAGES
 
 
-def clamped(time_ns: int) -> int:
-    """The nearest time that fits the 64 bits in which times are stored and sent."""
-    return time_ns if abs(time_ns) < _LATEST_TIME_NS else max(-_LATEST_TIME_NS, min(_LATEST_TIME_NS, time_ns))
-
-
-class Stamp(Struct, frozen=True, gc=False, array_like=True):
-    """The facts about a file that change when it is written or replaced."""
-
-    size: int
-    mtime_ns: int
-    ctime_ns: int
-    inode: int
-    executable: bool
-
-    @classmethod
-    def of(cls, status: os.stat_result) -> "Stamp":
-        modified, changed = status.st_mtime_ns, status.st_ctime_ns
-        if abs(modified) >= _LATEST_TIME_NS or abs(changed) >= _LATEST_TIME_NS:
-            modified, changed = clamped(modified), clamped(changed)
-        return cls(status.st_size, modified, changed, status.st_ino, status.st_mode & stat.S_IXUSR != 0)
-
-    def packed(self) -> bytes:
-        """The same in `STAMP_BYTES`, which take a third of the memory."""
-        return _PACKED_STAMP.pack(self.size, self.mtime_ns, self.ctime_ns, self.inode, self.executable)
-
-    @classmethod
-    def unpack(cls, data: bytes) -> "Stamp":
-        """The packed stamp with which `data` begins."""
-        return cls(*_PACKED_STAMP.unpack_from(data))
-
-
-def packed_stamp(status: os.stat_result) -> bytes:
-    """The same as `Stamp.of(status).packed()`, in half the time."""
-    try:
-        return _PACKED_STAMP.pack(
-            status.st_size,
-            status.st_mtime_ns,
-            status.st_ctime_ns,
-            status.st_ino,
-            status.st_mode & stat.S_IXUSR,
-        )
-    except struct.error:  # a time does not fit
-        return Stamp.of(status).packed()
-
-
-def size_in(packed: bytes) -> int:
-    """That of the packed stamp with which these bytes begin."""
-    return int.from_bytes(packed[:8], "little")
-
-
 class Source(Struct, frozen=True, gc=False):
     """Where some content can be read: a file below `root`, as it was when it was scanned."""
 
     root: str
     name: str
     stamp: Stamp
+
+    @property
+    def size(self) -> int:
+        return size_of(self.stamp)
 
     def read(self, offset: int, into: memoryview) -> None:
         """Fill a buffer with the bytes from `offset` on, or raise `ChangedError`."""
@@ -111,10 +61,10 @@ class Source(Struct, frozen=True, gc=False):
 
     def digest(self, algorithm: Algorithm, stop: threading.Event) -> str:
         """Hash the whole file. Raises `ChangedError` if it changes, or if `stop` is set meanwhile."""
-        age = time.time() - self.stamp.ctime_ns / 1e9
-        if 0 <= age < _CLOCK_TICK_SECONDS:
+        size, _, ctime_ns, _, _ = fields_of(self.stamp)
+        if 0 <= time.time() - ctime_ns / 1e9 < _CLOCK_TICK_SECONDS:
             time.sleep(_CLOCK_TICK_SECONDS)  # so that any later write gives the file another stamp
-        return self.while_unchanged(hash_file, self.stamp.size, algorithm, stop)
+        return self.while_unchanged(hash_file, size, algorithm, stop)
 
     def while_unchanged(self, use: Callable[[int, *_Rest], _T], *rest: *_Rest) -> _T:
         """Call `use` with a descriptor of the file. A round may do this 100,000 times, so it is kept lean."""
@@ -122,7 +72,7 @@ class Source(Struct, frozen=True, gc=False):
             descriptor = open_below(self.root, self.name, FILE_FLAGS)
             try:
                 result = use(descriptor, *rest)
-                stamp = Stamp.of(os.fstat(descriptor))
+                stamp = stamp_of(os.fstat(descriptor))
             finally:
                 os.close(descriptor)
         except OSError as error:

@@ -144,8 +144,8 @@ def _sample_files(
 ) -> list[str]:
     """A few files that differ, small ones if possible: each is copied into many clients' folders."""
     largest_bytes = _STOCKED_BYTES / (count * clients)
-    files = sorted(item for item in scan(library, stop).files.items() if item[1].stamp.size)
-    files.sort(key=lambda item: (item[1].stamp.size > largest_bytes, rng.random()))
+    files = sorted(item for item in scan(library, stop).files.items() if item[1].size)
+    files.sort(key=lambda item: (item[1].size > largest_bytes, rng.random()))
     names: dict[str, str] = {}  # by digest
     for name, source in files:
         if len(names) < count and is_safe(os.fsencode(name)):

@@ -16,10 +16,11 @@ import msgspec
 from hushcast.protocol import bitmaps, limits
 from hushcast.protocol.catalogue import STAND_IN_ID
 from hushcast.protocol.messages import Request, decode
+from hushcast.protocol.packed_tuples import Wants
 from hushcast.protocol.scopes import Scope
 from hushcast.server.access.quotas import FREE_BYTES, Quotas, Reservation
 from hushcast.server.delivery.participant import ValidatedRequest
-from hushcast.server.planning.demands import Sizes, check_request, total_bytes
+from hushcast.server.planning.demands import Sizes, check_request, content_bytes, total_bytes
 
 MEMORY_PER_WANT = 768  # of memory; `benchmarks/abuse.py` shows 550 to 750 at the peak of planning
 _SHORTEST_WANT_BYTES = 4  # on the wire
@@ -81,13 +82,15 @@ def _memory_for(wants: int, id_limit: int) -> int:
 
 def _validate(encoded: bytes, sizes: Sizes, id_limit: int, memory: Reservation) -> ValidatedRequest:
     sent = bitmaps.with_plain_bitmaps(cast(Request, decode(encoded)))
+    all_wants = Wants(sent.wants)
+    sent = msgspec.structs.replace(sent, wants=all_wants)  # which frees the decoded tuples
     check_request(sent, sizes)
-    wants = tuple(want for want in sent.wants if want.content in sizes)
+    wants = all_wants.only(content in sizes for content in all_wants.columns()[0])
     has, selection = bitmaps.below(sent.has, id_limit), bitmaps.below(sent.selection, id_limit)
     return ValidatedRequest(
         msgspec.structs.replace(sent, wants=wants, has=has, selection=selection),
         memory,
         work_bytes=total_bytes(wants) + len(wants) * _WORK_BYTES_PER_WANT,
-        content_bytes=sum(sizes[content] for content in {want.content for want in wants}),
-        wants_stand_in=any(want.content == STAND_IN_ID for want in sent.wants),
+        content_bytes=content_bytes(wants, sizes),
+        wants_stand_in=STAND_IN_ID in all_wants.columns()[0],
     )

@@ -72,7 +72,6 @@ log = logging.getLogger("hushcast")
 
 _WATCH_SECONDS = 1.0  # between two looks at what the client is doing
 _FOLLOWING_WATCH_SECONDS = 10.0
-_NOTICE_SECONDS = 0.5  # so a wait is explained at its second look, and the usual batching is not
 _RETRY_SECONDS = 30.0  # before a follower whose update has failed is told to try again
 
 
@@ -383,17 +382,20 @@ class Session:
         self._active_at = time.monotonic()
 
     async def _watch(self) -> None:
-        """Tell the client why it waits, and end the connection if it keeps us waiting for too long."""
-        told, waiting_since = None, math.inf
+        """Tell the client why it waits, and end the connection if it keeps us waiting for too long.
+
+        A cause is told at the second look that finds it, so the usual batching is not explained.
+        """
+        told = seen = None
         while True:
             is_following = isinstance(self._state, Following)
             await asyncio.sleep(_FOLLOWING_WATCH_SECONDS if is_following else _WATCH_SECONDS)
             now, cause = time.monotonic(), self._wait_cause()
-            waiting_since = min(waiting_since, now) if cause else math.inf
-            if cause is None or (cause is not told and now - waiting_since >= _NOTICE_SECONDS):
+            if cause is None or (cause is seen and cause is not told):
                 told = cause
                 if cause and self._features.notices:
                     self._channel.post(Notice(self._parts.rounds.describe(cause)))
+            seen = cause
             if isinstance(self._state, Following) and now >= self._state.retry_at:
                 self.announce_change()
             self._check_deadline(now)

@@ -21,10 +21,13 @@ from hushcast.content.zeros import split_at_zeros
 from hushcast.errors import describe
 from hushcast.protocol import limits
 from hushcast.protocol.compression import compress
+from hushcast.protocol.extents import Extents
 from hushcast.protocol.messages import Extent, Want
+from hushcast.protocol.packed_tuples import PlainWant, Wants
 from hushcast.server.delivery.spool import Spool
 from hushcast.server.planning.compression import CompressedParts
 from hushcast.server.planning.demands import total_bytes
+from hushcast.server.planning.stretches import Frame
 
 log = logging.getLogger("hushcast")
 
@@ -69,48 +72,60 @@ class Compressor:
 
     def compress_parts(self, parts: Sequence[Want]) -> CompressedParts:
         """Take out the runs of zeros, and compress of the rest what pays."""
-        sorted_parts = CompressedParts([], [], [])
+        frames: list[tuple[Frame, Sequence[Extent]]] = []
+        zeros: list[Want] = []
+        with self._working():
+            raw = Wants(_joined(self._take_out_what_pays(parts, frames, zeros)))
+        return CompressedParts(frames, [Want(*each) for each in _joined(zeros)], raw)
+
+    def _take_out_what_pays(
+        self, parts: Sequence[Want], frames: list[tuple[Frame, Sequence[Extent]]], zeros: list[Want]
+    ) -> Iterator[Want]:
+        """Add to `frames` and `zeros`, and give the parts that stay raw."""
         frames_per_portion = 1 + total_bytes(parts) // (_MOST_PORTIONS * limits.FRAME_BYTES)
         misses = 0
-        with self._working():
-            for portion in _cut(parts, frames_per_portion * limits.FRAME_BYTES):
-                if not self._shows_promise(portion, _PORTION_SAMPLES if misses < _WELL_SAMPLED_MISSES else 1):
-                    misses += 1
-                    _extend(sorted_parts.raw, portion)
-                    continue
-                misses = 0
-                for frame_parts in _cut(portion, limits.FRAME_BYTES):
-                    self._compress_frame(frame_parts, sorted_parts)
-        return sorted_parts
+        for portion in _cut(parts, frames_per_portion * limits.FRAME_BYTES):
+            if not self._shows_promise(portion, _PORTION_SAMPLES if misses < _WELL_SAMPLED_MISSES else 1):
+                misses += 1
+                yield from portion
+                continue
+            misses = 0
+            for frame_parts in _cut(portion, limits.FRAME_BYTES):
+                filled, frame = self._compress_frame(frame_parts, zeros)
+                if frame:
+                    frames.append((frame, _end_to_end(filled)))
+                else:
+                    yield from filled
 
     def _shows_promise(self, portion: Sequence[Want], most_samples: int) -> bool:
         samples = self._samples(portion, most_samples, _PORTION_SAMPLE_BYTES)
         return any(self._bytes_to_send(sample) < len(sample) for sample in samples)
 
-    def _compress_frame(self, parts: Sequence[Want], sorted_parts: CompressedParts) -> None:
+    def _compress_frame(
+        self, parts: Sequence[Want], zeros: list[Want]
+    ) -> tuple[Sequence[Want], Frame | None]:
+        """Add the runs of zeros to `zeros`. Returns the other parts, and their frame if that pays."""
         try:
             pieces = [(part, self._read(part)) for part in parts]
         except ChangedError:  # its row will be void, and its clients will ask again
-            _extend(sorted_parts.raw, parts)
-            return
+            return parts, None
         filled, data = [], bytearray()
         for (content, offset, _), piece in pieces:
             for start, end, is_zero in split_at_zeros(piece):
                 part = Want(content, offset + start, offset + end)
                 if is_zero:
-                    _extend(sorted_parts.zeros, [part])
+                    zeros.append(part)
                 else:
                     filled.append(part)
                     data += piece[start:end]
         if self._has_room and (frame := self._frame_if_it_pays(memoryview(data))):
             try:
                 self._spool = self._spool or Spool(self._folder)
-                sorted_parts.frames.append((self._spool.append(frame), _end_to_end(filled)))
-                return
+                return filled, self._spool.append(frame)
             except OSError as error:
                 self._has_room = False
                 log.warning("the rest of this round is not compressed: %s", describe(error))
-        _extend(sorted_parts.raw, filled)
+        return filled, None
 
     def _frame_if_it_pays(self, data: memoryview) -> bytes | None:
         if not data or self._break_even >= 1:
@@ -140,7 +155,7 @@ class Compressor:
     def _samples(self, parts: Sequence[Want], most: int, size: int) -> list[memoryview]:
         """Samples at even distances. Each runs on through small files, as a frame would."""
         parts, samples = list(parts), []
-        ends = list(accumulate(part.end - part.start for part in parts))
+        ends = list(accumulate(end - start for _, start, end in parts))
         count = min(most, 1 + ends[-1] // size)
         for number in range(count):
             at = max(0, ends[-1] * (2 * number + 1) // (2 * count) - size // 2)
@@ -186,18 +201,20 @@ def _cut(parts: Iterable[Want], size: int) -> Iterator[list[Want]]:
         yield current
 
 
-def _extend(parts: list[Want], more: Iterable[Want]) -> None:
-    """Add some parts to a list, and join those that continue the one before."""
-    for part in more:
-        if parts and (parts[-1].content, parts[-1].end) == (part.content, part.start):
-            parts[-1] = parts[-1]._replace(end=part.end)
-        else:
-            parts.append(part)
+def _joined(parts: Iterable[Want]) -> Iterator[PlainWant]:
+    """The same bytes, with each part that continues the one before joined to it."""
+    content, start, end = 0, 0, 0
+    for next_content, next_start, next_end in parts:
+        if next_content != content or next_start != end:
+            if start < end:
+                yield content, start, end
+            content, start = next_content, next_start
+        end = next_end
+    if start < end:
+        yield content, start, end
 
 
-def _end_to_end(parts: Sequence[Want]) -> list[Extent]:
-    extents, at = [], 0
-    for content, start, end in parts:
-        extents.append(Extent(at, content, start, end - start))
-        at += end - start
-    return extents
+def _end_to_end(parts: Sequence[Want]) -> Extents:
+    ats = accumulate((end - start for _, start, end in parts), initial=0)
+    placed = zip(ats, parts, strict=False)
+    return Extents((at, content, start, end - start) for at, (content, start, end) in placed)

@@ -146,6 +146,8 @@ class Multicast:
             self.repair_bytes += sent_bytes
         else:
             self.first_pass_bytes += sent_bytes
+        if burst.symbol == 0:
+            symbols.release_blocks_before(self.schedule.first_unsettled_block)
 
     def _open_sender(self, route: Route | None) -> None:
         if route is None:

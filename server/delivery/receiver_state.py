@@ -75,6 +75,7 @@ class ReceiverState:
         self.ready = False  # it has said that it listens
         self.send_window = INITIAL_SEND_WINDOW  # datagrams that may be sent beyond `last_ack`
         self.last_ack = Ack()
+        self.first_missing_block = math.inf  # in its last report
         self.loss = 0.0
         self.wait_budget = WAIT_BUDGET_SECONDS  # once this is used up, it must catch up to be waited for
         self.full_since = math.inf  # since when it has had no room, while nothing could be sent

@@ -137,6 +137,19 @@ class Schedule:
         unsent = self._layout.stream_bytes * (1 - self.progress)
         return unsent + self._repairs.owed_symbols * self._layout.symbol_bytes
 
+    @property
+    def first_unsettled_block(self) -> float:
+        """The reports show that no client will ask repair for an earlier block.
+
+        In a mixed round no block is settled. A client could ask all the same, and time its encoding.
+        """
+        if self._is_mixed or not (states := self._receivers.states.values()):
+            return 0
+        unacked = self._receivers.sent - min(state.last_ack.number for state in states)
+        first_unacked = self._block - math.ceil(unacked / BLOCK_SYMBOLS)
+        # A client reports the losses in a block only once it has heard of the next.
+        return min(first_unacked - 1, *(state.first_missing_block for state in states))
+
     def on_client_left(self, client: int) -> None:
         self.away.pop(client, None)
         if client in self.clients:
@@ -152,6 +165,7 @@ class Schedule:
         if client not in self.clients:
             return 0
         progress, state = self._receivers.on_report(client, report), self._receivers.states[client]
+        state.first_missing_block = min((block for block, _ in report.missing), default=math.inf)
         is_data_left = self._block < self._layout.blocks
         for (block, lacking), bitmap in zip(report.missing, chain(report.lost, repeat(b"")), strict=False):
             if block >= self._block or not self._is_read(block):

@@ -15,7 +15,7 @@ from hushcast.protocol.sums import Bytes
 from hushcast.server.delivery.encoder import Encoder
 from hushcast.server.delivery.schedule import Burst
 
-_BLOCKS_PER_JOB = 8  # handing work to the thread and back costs about a quarter as much as a block does
+_BLOCKS_PER_JOB = 4  # handing work to the thread and back costs about a quarter as much as a block does
 _BLOCKS_AHEAD = 3  # the next job starts when no more than these are left
 _BLOCKS_KEPT = 32  # and as many repair encoders; older ones are encoded again
 
@@ -66,6 +66,11 @@ class Symbols:
         symbols = self._repairs[block].symbols(first - len(payloads), count)
         return Frames.of(self._round, block, np.arange(first, first + count), symbols)
 
+    def release_blocks_before(self, first_kept: float) -> None:
+        for block in [block for block in self._jobs if block < first_kept]:
+            self._release(block)
+            self._repairs.pop(block, None)
+
     def release_old_blocks(self) -> None:
         """For a multicast that makes way for another, so that only one at a time keeps many."""
         self._keep_only(_BLOCKS_AHEAD + _BLOCKS_PER_JOB + 1)
@@ -89,9 +94,12 @@ class Symbols:
 
     def _keep_only(self, blocks: int) -> None:
         while len(self._jobs) > blocks:
-            block, job = self._jobs.popitem(last=False)
-            if job.done() and not job.exception():
-                del job.result()[block]  # or it would live as long as the job's other blocks
+            self._release(next(iter(self._jobs)))
+
+    def _release(self, block: int) -> None:
+        job = self._jobs.pop(block)
+        if job.done() and not job.exception():
+            del job.result()[block]  # or it would live as long as the job's other blocks
 
 
 def cheap_symbol(source: Bytes, index: int) -> Bytes:

@@ -22,6 +22,7 @@ from hushcast.content import chunks
 from hushcast.content.chunk_cache import ChunkCache
 from hushcast.content.chunks import Keys
 from hushcast.content.sources import LARGEST_CHUNKED_BYTES, ChangedError, Source
+from hushcast.content.stamps import size_of
 from hushcast.protocol.chunk_lists import write_list
 from hushcast.protocol.messages import Chunks
 
@@ -65,7 +66,7 @@ class ChunkLists:
 
     async def pages_of(self, ticket: str, content: int, source: Source | None) -> list[Chunks]:
         """The list is empty if the content has no source, has changed, or is too large."""
-        if source is None or source.stamp.size > LARGEST_CHUNKED_BYTES:
+        if source is None or source.size > LARGEST_CHUNKED_BYTES:
             return list(write_list(content, _NO_KEYS))
         key = _Key(ticket, content, source)
         if key in self._kept:
@@ -102,7 +103,7 @@ class ChunkLists:
         return pages
 
     async def _load_or_cut(self, ticket: str, source: Source) -> Keys:
-        stamp, average = source.stamp, chunks.average_for(source.stamp.size)
+        stamp, average = source.stamp, chunks.average_for(source.size)
         own = ChunkCache(self._folder / hashlib.sha256(ticket.encode()).hexdigest()[:_FOLDER_NAME_CHARACTERS])
         if not ChunkCache.keeps(stamp):
             return await self._cut(source)
@@ -110,13 +111,13 @@ class ChunkLists:
             if (keys := await asyncio.to_thread(cache.load, stamp, average)) is not None:
                 return keys
         keys = await self._cut(source)
-        await asyncio.to_thread(own.remember, stamp, stamp.size, keys)
+        await asyncio.to_thread(own.remember, stamp, size_of(stamp), keys)
         return keys
 
     async def _cut(self, source: Source) -> Keys:
         """It takes as long whether or not another name has just had the file cut."""
         cut = partial(in_thread, partial(_timed_cut, source), self._threads[_is_large(source)])
-        if source.stamp.size < _SHARED_FILE_BYTES:
+        if source.size < _SHARED_FILE_BYTES:
             return (await cut()).keys
         asked_at = time.monotonic()
         if source not in self._shared_cuts:
@@ -132,12 +133,12 @@ class ChunkLists:
 
 
 def _is_large(source: Source) -> bool:
-    return source.stamp.size >= _LARGE_FILE_BYTES
+    return source.size >= _LARGE_FILE_BYTES
 
 
 def _timed_cut(source: Source, stop: Event) -> _Cut:
     started_at = time.monotonic()
-    keys = chunks.cut(source, chunks.average_for(source.stamp.size), stop)
+    keys = chunks.cut(source, chunks.average_for(source.size), stop)
     return _Cut(keys, time.monotonic() - started_at)
 
 

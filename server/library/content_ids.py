@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Hashable, Iterable
 
 from hushcast.protocol import limits
+from hushcast.server.library.id_table import IdTable
 
 _SPARE_IDS = 1 << 16  # that stay free, so that a library of little change never uses an id twice
 _MOST_HELD_IDS = 2 * limits.FILES  # beyond this many, ids are freed whoever has pinned them
@@ -22,7 +23,7 @@ class ContentIds:
     """
 
     def __init__(self) -> None:
-        self._ids: dict[bytes, int] = {}  # by hash
+        self._ids = IdTable()
         self._never_used = itertools.count()
         self._held: deque[tuple[int, list[int]]] = deque()  # ids, with the last snapshot that had them
         self._held_count = 0
@@ -53,7 +54,7 @@ class ContentIds:
             self._held_count += len(gone)
 
     def _id_of(self, content_hash: bytes) -> int:
-        if content_hash not in self._ids:
-            is_reused = len(self._free) > _SPARE_IDS
-            self._ids[content_hash] = self._free.popleft() if is_reused else next(self._never_used)
-        return self._ids[content_hash]
+        if (content := self._ids.get(content_hash)) is None:
+            content = self._free.popleft() if len(self._free) > _SPARE_IDS else next(self._never_used)
+            self._ids.add(content_hash, content)
+        return content

@@ -8,7 +8,7 @@ from msgspec import Struct
 
 from hushcast.content.digests import Algorithm
 from hushcast.content.layers import flat
-from hushcast.content.sources import STAMP_BYTES, Stamp
+from hushcast.content.stamps import STAMP_BYTES, fields_of, size_of
 from hushcast.protocol.catalogue import Entry
 
 
@@ -22,9 +22,13 @@ class File(Struct, frozen=True, gc=False):
     def content_hash(self) -> bytes:
         return self.record[STAMP_BYTES:]
 
+    @property
+    def size(self) -> int:
+        return size_of(self.record)
+
     def as_entry(self, name: str, algorithm: Algorithm) -> Entry:
-        stamp, digest = Stamp.unpack(self.record), algorithm.to_text(self.record[STAMP_BYTES:])
-        return Entry(self.id, name, stamp.size, stamp.mtime_ns, stamp.executable, digest)
+        size, mtime_ns, _, _, executable = fields_of(self.record)
+        return Entry(self.id, name, size, mtime_ns, executable, algorithm.to_text(self.record[STAMP_BYTES:]))
 
 
 class Entries(Sequence[Entry]):

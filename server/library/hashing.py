@@ -15,6 +15,7 @@ from functools import partial
 from hushcast.concurrency import cancel_and_wait, in_thread
 from hushcast.content.hashes import HashCache
 from hushcast.content.sources import ChangedError, Source, UnreadableError
+from hushcast.content.stamps import ctime_of, mtime_of
 
 log = logging.getLogger("hushcast")
 
@@ -59,7 +60,7 @@ class Hashing:
         self._at_rest_from = {
             source: moment
             for source in unknown.values()
-            if source.stamp.mtime_ns == source.stamp.ctime_ns
+            if mtime_of(source.stamp) == ctime_of(source.stamp)
             and (moment := self._at_rest_from.get(source) or now + _seconds_to_wait(source)) > now
         }
         for source in self._at_rest_from:
@@ -100,4 +101,4 @@ class Hashing:
 
 def _seconds_to_wait(source: Source) -> float:
     """Until a written file is at rest, unless it is written again. Its clock may be ahead of ours."""
-    return QUIET_SECONDS - max(0, time.time() - source.stamp.ctime_ns / 1e9)
+    return QUIET_SECONDS - max(0, time.time() - ctime_of(source.stamp) / 1e9)

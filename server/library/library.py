@@ -20,7 +20,8 @@ from hushcast.concurrency import in_thread
 from hushcast.content.digests import BLAKE3
 from hushcast.content.hashes import HashCache
 from hushcast.content.scanning import UNREADABLE, UNREADY, Node
-from hushcast.content.sources import STAMP_BYTES, ChangedError, Source
+from hushcast.content.sources import ChangedError, Source
+from hushcast.content.stamps import STAMP_BYTES
 from hushcast.errors import InputError, printable
 from hushcast.protocol.excludes import Excludes
 from hushcast.server.library.content_ids import ContentIds

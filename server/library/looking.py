@@ -11,7 +11,7 @@ from typing import NamedTuple
 from hushcast.content.layers import flat
 from hushcast.content.names import all_parents
 from hushcast.content.scanning import ROOT, STAGING, UNREADABLE, Part, Scan, file_node, scan
-from hushcast.content.sources import packed_stamp
+from hushcast.content.stamps import stamp_of
 from hushcast.errors import InputError
 from hushcast.protocol import limits
 from hushcast.protocol.catalogue import is_safe
@@ -89,7 +89,7 @@ class Looker:
             file = files.get(name)
             if (
                 file
-                and file.record.startswith(packed_stamp(status))
+                and file.record.startswith(stamp_of(status))
                 and nodes.get(name) == file_node(status.st_mode)
                 and name not in suspects
             ):
@@ -140,7 +140,7 @@ def _take_out_what_cannot_be_sent(found: Scan) -> frozenset[str]:
         excluded.discard(name)
     unsendable = frozenset(name for name in unsafe if posixpath.dirname(name) not in unsafe)
     skipped |= dict.fromkeys(unsendable, "has a name that clients would refuse")
-    for name in [name for name, source in files.items() if source.stamp.size > limits.ROUND_BYTES]:
+    for name in [name for name, source in files.items() if source.size > limits.ROUND_BYTES]:
         del files[name]
         nodes[name], skipped[name] = UNREADABLE, f"is over {limits.ROUND_BYTES >> 40} TiB"
     return unsendable

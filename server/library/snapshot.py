@@ -12,7 +12,8 @@ from msgspec.structs import astuple
 from hushcast.content.digests import BLAKE3, SHA256, Algorithm
 from hushcast.content.layers import flat, updated
 from hushcast.content.scanning import UNREADY, Kind, Node
-from hushcast.content.sources import STAMP_BYTES, Source, Stamp, size_in
+from hushcast.content.sources import Source
+from hushcast.content.stamps import STAMP_BYTES, stamp_in
 from hushcast.content.twins import NamesByContent
 from hushcast.protocol.catalogue import STAND_IN_ID, Entry, write_pages
 from hushcast.protocol.changes import Fingerprints, entry_hash, short_hash
@@ -82,7 +83,7 @@ class Snapshot:
     @cached_property
     def sizes(self) -> Mapping[int, int]:
         files = self.files
-        return self.names.described(lambda name: size_in(files[name].record))
+        return self.names.described(lambda name: files[name].size)
 
     @cached_property
     def contents(self) -> frozenset[int]:
@@ -255,4 +256,4 @@ class Snapshot:
 
 
 def _source(root: str, files: Mapping[str, File], name: str) -> Source:
-    return Source(root, name, Stamp.unpack(files[name].record))
+    return Source(root, name, stamp_in(files[name].record))

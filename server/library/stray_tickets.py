@@ -4,7 +4,7 @@ import contextlib
 import heapq
 from collections.abc import Iterable
 
-from hushcast.content.sources import ChangedError, size_in
+from hushcast.content.sources import ChangedError
 from hushcast.protocol.tickets import holds_ticket
 from hushcast.server.library.snapshot import Snapshot
 
@@ -14,11 +14,11 @@ _MOST_FILES = 200  # that one scan reads for this
 
 def stray_tickets(snapshot: Snapshot, names: Iterable[str]) -> list[str]:
     """Those of these files that hold a ticket. Of very many small files, it reads only the likeliest."""
-    small = (name for name in names if size_in(snapshot.files[name].record) in _SIZES)
+    small = (name for name in names if snapshot.files[name].size in _SIZES)
     likeliest = heapq.nsmallest(_MOST_FILES, small, key=_unlikeliness)
     found = []
     for source in map(snapshot.source_of, likeliest):
-        data = bytearray(source.stamp.size)
+        data = bytearray(source.size)
         with contextlib.suppress(ChangedError):
             source.read(0, memoryview(data))
             if holds_ticket(bytes(data)):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from hushcast.protocol.messages import Request
-from hushcast.server.planning.demands import total_bytes
+from hushcast.server.planning.demands import distinct_bytes
 
 ASSUMED_RATE = 12.5e6  # bytes a second, which is 100 Mbit/s, where the operator gives no rate
 _SEARCH_SHARE, LEAST_SEARCH_SECONDS, _MOST_SEARCH_SECONDS = 0.04, 0.05, 10.0
@@ -34,8 +34,7 @@ def budget_for(
     is_stopped: Callable[[], bool],
 ) -> Budget:
     """The budget of a round that starts now, and is sent at `rate` bytes a second."""
-    wants = {want for request in requests for want in request.wants}
-    sending_seconds = total_bytes(wants) / (rate or ASSUMED_RATE)
+    sending_seconds = distinct_bytes(requests) / (rate or ASSUMED_RATE)
     search_seconds = _clamp(sending_seconds * _SEARCH_SHARE, LEAST_SEARCH_SECONDS, _MOST_SEARCH_SECONDS)
     deadline = clock() + _clamp(
         sending_seconds * _DEADLINE_SHARE, _EARLIEST_DEADLINE_SECONDS, _LATEST_DEADLINE_SECONDS

@@ -7,6 +7,7 @@ from hushcast.coding import Plan, gf2
 from hushcast.coding.bulk.joining import join_cliques
 from hushcast.coding.bulk.messages import Audience, Cycle, Message
 from hushcast.coding.bulk.planner import BulkCode
+from hushcast.protocol.extents import Extents
 from hushcast.server.planning.demands import Demand
 from hushcast.server.planning.stretches import Stretch
 
@@ -21,7 +22,7 @@ def cut_bulk_code(
     messages = [demand.as_message() for demand in demands]
     stretches = [_cycle_stretch(cycle, demands, messages) for cycle in code.cycles]
     for row in join_cliques(code.cliques, messages, _LONGEST_JOINED_ROW if join else 0):
-        extents = [extent for at, index, length in row.pieces() for extent in demands[index].take(length, at)]
+        extents = Extents.joined(demands[index].take(length, at) for at, index, length in row.pieces())
         stretches.append(Stretch.of_one_row(row.length, extents, row.readers))
     rng.shuffle(stretches)  # so that a row's position says nothing about its neighbours
     return stretches
@@ -32,7 +33,7 @@ def _cycle_stretch(cycle: Cycle, demands: Sequence[Demand], messages: Sequence[M
     count = len(cycle.cliques)
     columns, readers, reads = [], [], []
     for column, members in enumerate(cycle.cliques):
-        columns.append([extent for index in members for extent in demands[index].take(cycle.length)])
+        columns.append(Extents.joined(demands[index].take(cycle.length) for index in members))
         own_and_next = tuple(row for row in (column - 1, column) if 0 <= row < count - 1)
         for client in gf2.ones(Audience.of(members, messages).readers):
             readers.append(client)

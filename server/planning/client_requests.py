@@ -7,6 +7,7 @@ import numpy as np
 
 from hushcast.protocol import bitmaps
 from hushcast.protocol.messages import Request
+from hushcast.protocol.packed_tuples import Wants
 from hushcast.server.planning import id_sets
 from hushcast.server.planning.demands import Sizes
 
@@ -25,10 +26,10 @@ class ClientRequest(NamedTuple):
 
     def within_scope(self, sizes: Sizes) -> "ClientRequest":
         """The same, with no want or claim beyond what the ticket sees of the library as it is now."""
-        wants = tuple(
-            want
-            for want in self.request.wants
-            if (self.scope is None or want.content in self.scope) and want.end <= sizes.get(want.content, 0)
+        sent = Wants(self.request.wants)
+        wants = sent.only(
+            (self.scope is None or content in self.scope) and end <= sizes.get(content, 0)
+            for content, _, end in sent.plain()
         )
         has = self.request.has
         if self.scope is not None:

@@ -6,12 +6,13 @@ that others hold is compressed if that sends less than its share of a code for t
 """
 
 import random
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 from hushcast.coding import gf2
 from hushcast.protocol.messages import Extent, Request, Want
+from hushcast.protocol.packed_tuples import Wants
 from hushcast.server.planning.demands import Demand, find_demands, total_bytes
 from hushcast.server.planning.stretches import Frame, Stretch, payload_bytes
 
@@ -19,9 +20,9 @@ from hushcast.server.planning.stretches import Frame, Stretch, payload_bytes
 class CompressedParts(NamedTuple):
     """Some bytes, sorted by how they are sent."""
 
-    frames: list[tuple[Frame, list[Extent]]]  # each with what it inflates to
+    frames: list[tuple[Frame, Sequence[Extent]]]  # each with what it inflates to
     zeros: list[Want]
-    raw: list[Want]
+    raw: Wants
 
 
 class Compressor(Protocol):
@@ -65,8 +66,9 @@ def compress_or_code(
     runs, zeros = [], []
     for demand in chosen:
         sorted_parts = compressor.compress_parts(demand.parts)
-        demand.parts = deque(sorted_parts.raw)
-        demand.length = total_bytes(sorted_parts.raw)
+        if sorted_parts.frames or sorted_parts.zeros:
+            demand.parts = sorted_parts.raw
+            demand.length = total_bytes(sorted_parts.raw)
         runs.append(
             [Stretch.of_frame(frame, extents, demand.wanters) for frame, extents in sorted_parts.frames]
         )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from hushcast.coding.bulk.bound import lower_bound
 from hushcast.protocol.messages import Request
 from hushcast.server.planning.broadcast import Broadcast
-from hushcast.server.planning.demands import Sizes, distinct_bytes, find_demands, total_bytes
+from hushcast.server.planning.demands import Sizes, content_bytes, distinct_bytes, find_demands, total_bytes
 from hushcast.server.planning.planner import RoundPlan
 from hushcast.server.planning.stretches import Stretch
 
@@ -38,7 +38,7 @@ def count_costs(plan: RoundPlan, alone: Mapping[int, Broadcast], sizes: Sizes) -
     codable = [client.request for index, client in served.items() if index not in plan.fragmenting]
 
     requested_bytes = sum(each.copies * total_bytes(each.request.wants) for each in served.values())
-    content_bytes = sum(each.copies * sizes[content] for each in served.values() for content in each.wanted)
+    whole_bytes = sum(each.copies * content_bytes(each.request.wants, sizes) for each in served.values())
     wanted_bytes = distinct_bytes([client.request for client in served.values()])
     cohort_bytes = sum(
         count * distinct_bytes([served[index].request for index in cohort])
@@ -56,7 +56,7 @@ def count_costs(plan: RoundPlan, alone: Mapping[int, Broadcast], sizes: Sizes) -
         wanted_bytes=wanted_bytes,
         duplicate_bytes=cohort_bytes - wanted_bytes,
         lower_bound_bytes=lower_bound([demand.as_message() for demand in find_demands(codable)]),
-        reused_bytes=content_bytes - requested_bytes,
+        reused_bytes=whole_bytes - requested_bytes,
         compression_saved_bytes=sum(each.compression_saved_bytes for each in broadcasts),
         codable_requests=codable if len(codable) == len(served) else None,
     )

@@ -6,9 +6,9 @@ to end: the rest of a half-fetched file, or 100,000 small files that one client 
 
 import functools
 import operator
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from itertools import groupby, pairwise
 
 import numpy as np
@@ -16,7 +16,9 @@ import numpy as np
 from hushcast.coding import gf2
 from hushcast.coding.bulk.messages import Message
 from hushcast.errors import ProtocolError
-from hushcast.protocol.messages import Extent, Request, Want
+from hushcast.protocol.extents import Extents, PlainExtent
+from hushcast.protocol.messages import Request, Want
+from hushcast.protocol.packed_tuples import Wants
 from hushcast.server.planning import id_sets
 
 Sizes = Mapping[int, int]  # the length of each content in the library, by id
@@ -31,28 +33,39 @@ class Demand:
 
     wanters: int
     holders: int
-    parts: deque[Want] = field(default_factory=deque)
-    length: int = 0  # what is left to send, padding included
+    parts: Wants  # all, also those that have been taken
+    length: int  # what is left to send, padding included
     idle_plans: int = 0  # plans in a row that found no saving for it
+    _taken_parts: int = 0
+    _taken_bytes: int = 0  # of the part that comes next
+
+    @classmethod
+    def of(cls, wanters: int, holders: int, parts: Sequence[Want]) -> "Demand":
+        return cls(wanters, holders, Wants(parts), total_bytes(parts))
 
     def copy(self) -> "Demand":
-        return Demand(self.wanters, self.holders, self.parts.copy(), self.length)
+        return replace(self, idle_plans=0)
 
     def as_message(self) -> Message:
         return Message(self.length, self.wanters, self.holders)
 
-    def take(self, length: int, at: int = 0) -> list[Extent]:
+    def take(self, length: int, at: int = 0) -> Extents:
         """Cut off the next `length` bytes, to go into a row from its byte `at` on."""
         self.length -= length
-        extents, last = [], at + length
-        while at < last and self.parts:
-            content, start, end = self.parts.popleft()
-            taken = min(end - start, last - at)
-            extents.append(Extent(at, content, start, taken))
-            at += taken
-            if start + taken < end:
-                self.parts.appendleft(Want(content, start + taken, end))
-        return extents
+        return Extents(self._cut_parts(at, at + length))
+
+    def _cut_parts(self, at: int, last: int) -> Iterator[PlainExtent]:
+        for content, start, end in self.parts.plain(self._taken_parts):
+            start += self._taken_bytes
+            if end - start > last - at:
+                self._taken_bytes += last - at
+                if at < last:
+                    yield at, content, start, last - at
+                return
+            self._taken_parts += 1
+            self._taken_bytes = 0
+            yield at, content, start, end - start
+            at += end - start
 
 
 def all_wanters(demands: Iterable[Demand]) -> int:
@@ -69,14 +82,15 @@ def check_request(request: Request, sizes: Sizes) -> None:
 
     Content that has left the library meanwhile is no fault: it is just not sent.
     """
-    previous = None
-    for want in sorted(request.wants):
-        if not want.start < want.end <= sizes.get(want.content, want.end):
+    wants = Wants(request.wants).sorted()
+    previous_content, previous_end = None, 0
+    for content, start, end in wants.plain():
+        if not start < end <= sizes.get(content, end):
             raise ProtocolError("the request names bytes that its file does not have")
-        if previous and want.content == previous.content and want.start < previous.end:
+        if content == previous_content and start < previous_end:
             raise ProtocolError("the request names the same bytes twice")
-        previous = want
-    wanted = np.array([want.content for want in request.wants], np.int64)
+        previous_content, previous_end = content, end
+    wanted = np.array(wants.columns()[0], np.int64)
     if id_sets.contains(request.has, wanted).any():
         raise ProtocolError("the request wants bytes that it also claims to have")
     if request.selection and not id_sets.contains(request.selection, wanted).all():
@@ -84,7 +98,13 @@ def check_request(request: Request, sizes: Sizes) -> None:
 
 
 def total_bytes(parts: Iterable[Want]) -> int:
-    return sum(part.end - part.start for part in parts)
+    _, starts, ends = Wants(parts).columns()
+    return sum(ends) - sum(starts)
+
+
+def content_bytes(wants: Iterable[Want], sizes: Sizes) -> int:
+    """The sizes of the contents that are wanted, all or part of."""
+    return sum(sizes[content] for content, _ in groupby(Wants(wants).sorted().columns()[0]))
 
 
 def distinct_bytes(requests: Sequence[Request]) -> int:
@@ -104,7 +124,7 @@ def distinct_bytes(requests: Sequence[Request]) -> int:
 def find_demands(requests: Sequence[Request]) -> list[Demand]:
     """The demands that hold each wanted byte exactly once."""
     if len(requests) == 1 and requests[0].wants:  # it has nothing that it wants, and wants nothing twice
-        return [Demand(1, 0, deque(sorted(requests[0].wants)), total_bytes(requests[0].wants))]
+        return [Demand.of(1, 0, Wants(requests[0].wants).sorted())]
     wanters_of: dict[Want, int] = {}
     for client, request in enumerate(requests):
         for want in request.wants:
@@ -112,19 +132,15 @@ def find_demands(requests: Sequence[Request]) -> list[Demand]:
     wants = sorted(wanters_of)
     holders_of = zip(wants, _holders([want.content for want in wants], requests), strict=True)
     with_rest = gf2.pack(client for client, request in enumerate(requests) if request.has_rest)
-    demands: dict[tuple[int, int], Demand] = {}
+    parts: dict[tuple[int, int], list[Want]] = defaultdict(list)  # by wanters and holders
     for (_, holders), same_content in groupby(holders_of, lambda pair: (pair[0].content, pair[1])):
         ranges = [(want, wanters_of[want]) for want, _ in same_content]
         if len(ranges) > 1:
             holders |= with_rest & functools.reduce(operator.or_, (wanters for _, wanters in ranges))
             ranges = list(_cut_where_wanters_change(ranges))
         for part, wanters in ranges:
-            clients = wanters, holders & ~wanters
-            if clients not in demands:
-                demands[clients] = Demand(*clients)
-            demands[clients].parts.append(part)
-            demands[clients].length += part.end - part.start
-    return list(demands.values())
+            parts[wanters, holders & ~wanters].append(part)
+    return [Demand.of(wanters, holders, own) for (wanters, holders), own in parts.items()]
 
 
 def _holders(contents: Sequence[int], requests: Sequence[Request]) -> list[int]:

@@ -7,7 +7,8 @@ from functools import partial
 from itertools import accumulate
 
 from hushcast.coding import gf2
-from hushcast.protocol.messages import ROUND_ID_BITS, Request, Row, Want
+from hushcast.protocol.extents import Extents
+from hushcast.protocol.messages import ROUND_ID_BITS, Extent, Request, Row, Want
 from hushcast.protocol.sealing import new_key
 from hushcast.protocol.table import write_table
 from hushcast.server.planning import defences
@@ -178,14 +179,13 @@ class Planner:
         """A stretch's rows, with their decoys, masks and keys. They have no positions yet."""
         settings, masks = self._settings, seeds.mask(stretch)
         for row, extents in enumerate(stretch.row_extents()):
+            decoys: Sequence[Extent] = ()
             if settings.decoys:
                 reads = zip(stretch.readers, stretch.code.reads, strict=True)
                 readers = [requests[client] for client, read in reads if row in read]
-                extents += defences.decoys(
-                    extents, stretch.length, readers, sizes, settings.decoys, self._rng
-                )
+                decoys = defences.decoys(extents, stretch.length, readers, sizes, settings.decoys, self._rng)
             key = new_key() if settings.is_sealed else b""
-            yield Row(0, stretch.length, key, tuple(sorted(extents + masks[row])))
+            yield Row(0, stretch.length, key, Extents.joined([extents, decoys, masks[row]]).sorted())
 
 
 def _frames_by_row(stretches: Sequence[Stretch]) -> dict[int, Frame]:

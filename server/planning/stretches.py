@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Protocol
 
 from hushcast.coding import Plan, gf2
+from hushcast.protocol.extents import Extents
 from hushcast.protocol.messages import Extent
 
 
@@ -41,8 +42,8 @@ class Stretch(NamedTuple):
     def of_frame(cls, frame: Frame, extents: Sequence[Extent], reader_mask: int) -> "Stretch":
         return cls.of_one_row(frame.length, extents, reader_mask)._replace(frame=frame)
 
-    def row_extents(self) -> list[tuple[Extent, ...]]:
-        return [tuple(extent for column in row for extent in self.messages[column]) for row in self.code.rows]
+    def row_extents(self) -> list[Extents]:
+        return [Extents.joined(self.messages[column] for column in row) for row in self.code.rows]
 
     def with_independent_rows(self) -> "Stretch":
         """The same sums from as few rows as they have rank, of which a client may have to read all."""

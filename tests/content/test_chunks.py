@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 
 from hushcast.content import chunk_cache, chunks
 from hushcast.content.chunk_cache import ChunkCache
-from hushcast.content.sources import ChangedError, Stamp
+from hushcast.content.sources import ChangedError
+from hushcast.content.stamps import make_stamp
 from hushcast.content.zeros import split_at_zeros
 from tests.support import source_of
 
@@ -94,7 +95,7 @@ def test_the_lists_that_were_used_longest_ago_go(tmp_path, monkeypatch, limit, v
     monkeypatch.setattr(chunk_cache, limit, value)
     cache, added = ChunkCache(tmp_path), []
     for inode in range(4):
-        cache.remember(Stamp(1 << 30, 0, 0, inode, False), 1 << 30, np.ones(125, np.uint64))
+        cache.remember(make_stamp(1 << 30, 0, 0, inode, False), 1 << 30, np.ones(125, np.uint64))
         added += set(tmp_path.iterdir()) - set(added)
         os.utime(added[-1], (inode, inode))
     assert set(tmp_path.iterdir()) == set(added[-2:])

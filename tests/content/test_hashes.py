@@ -7,9 +7,9 @@ import msgspec
 from hushcast.content import hashes
 from hushcast.content.digests import SHA256
 from hushcast.content.hashes import HashCache
-from hushcast.content.sources import Stamp
+from hushcast.content.stamps import make_stamp
 
-STAMP, DIGEST = Stamp(5, -1, 2, 2**64 - 1, True), "ab" * 32
+STAMP, DIGEST = make_stamp(5, -1, 2, 2**64 - 1, True), "ab" * 32
 ODD_NAME = os.fsdecode(b"caf\xe9/\n")
 
 
@@ -33,6 +33,6 @@ def test_all_pages_are_read_and_a_small_change_is_not_worth_saving(tmp_path, mon
     cache.remember("small", STAMP, DIGEST)
     cache.save_if_worthwhile()
     assert not is_stored("small")
-    cache.remember("large", large := Stamp(1 << 30, 0, 0, 0, False), DIGEST)
+    cache.remember("large", large := make_stamp(1 << 30, 0, 0, 0, False), DIGEST)
     cache.save_if_worthwhile()
     assert is_stored("small") and is_stored("large", large)

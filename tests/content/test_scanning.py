@@ -52,7 +52,7 @@ def test_a_scan_lists_nothing_behind_a_link_that_appears_meanwhile(tmp_path, mon
         library, swap = make_drop_folder(tmp_path / str(moment), swapped)
         with before_system_call(moment, swap, monkeypatch) as done:
             found = scan(library, NEVER)
-        assert {name: each.stamp.size for name, each in found.files.items()} in ({}, {"drop/a/b/own": 3})
+        assert {name: each.size for name, each in found.files.items()} in ({}, {"drop/a/b/own": 3})
         if not done:
             break
     assert moment > 3 and found.files

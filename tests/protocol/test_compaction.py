@@ -45,7 +45,15 @@ def test_the_compact_form_is_a_released_format():
 
 @pytest.mark.parametrize(
     ("place", "column", "words"),
-    [(0, bytes(5), "differ in length"), (3, [2], "differ in length"), (6, [-1], ">= 0"), (7, [90], ">= 1")],
+    [
+        (0, bytes(5), "differ in length"),
+        (3, [2], "differ in length"),
+        (4, [2**63], "malformed"),
+        (5, [2**62 + 1], "<= "),
+        (6, [-1], ">= 0"),
+        (7, [90], ">= 1"),
+        (7, [-(2**42)], "<= "),
+    ],
 )
 def test_a_compact_grant_is_checked_like_any_other(place, column, words):
     columns = [bytes(32), [0], [90], [1], [0], [1], [5], [0], [1], [0]]

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from hushcast.client.storage.reused_spans import ReusedSpan, ReusedSpans
 from hushcast.client.storage.versions import find_older_versions
 from hushcast.content import chunks
-from hushcast.content.sources import Stamp
+from hushcast.content.stamps import make_stamp
 from hushcast.protocol.catalogue import Entry
 
 SMALL, LARGE = 50_000, 50_000_000
@@ -17,7 +17,7 @@ SMALL, LARGE = 50_000, 50_000_000
 def older(lacking, has, size, current=()):
     """Each of the client's files is newer than the one before."""
     entries = [Entry(0, name, size, 0, False, name) for name in lacking]
-    files = {name: Stamp(size, time, 0, 0, False) for time, name in enumerate(has)}
+    files = {name: make_stamp(size, time, 0, 0, False) for time, name in enumerate(has)}
     return find_older_versions(entries, files, current)
 
 

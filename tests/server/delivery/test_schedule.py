@@ -1,5 +1,6 @@
 """Faults where time matters, on a simulated link of 100 Mbit/s."""
 
+import dataclasses
 import random
 import tracemalloc
 
@@ -11,7 +12,7 @@ from hushcast.protocol.datagrams import HEARTBEAT
 from hushcast.protocol.extents import ExtentIndex
 from hushcast.protocol.messages import Fallback, Report, largest_send_window
 from hushcast.server.delivery.receiver_set import report_ms_for
-from hushcast.server.delivery.schedule import Burst
+from hushcast.server.delivery.schedule import Burst, Schedule
 from tests.server.delivery.simulated_link import (
     MBIT,
     Host,
@@ -226,3 +227,30 @@ def test_a_slow_or_lone_round_gives_way_to_one_that_waits(clients, received_per_
     else:
         assert found == dict.fromkeys(range(clients), Fallback("the next round is waiting for the multicast"))
         assert now == pytest.approx(gives_way_at, abs=0.2)
+
+
+@pytest.mark.parametrize("loss", [0, 0.003, 0.05])
+def test_blocks_are_settled_soon_and_none_that_is_settled_needs_repair(loss, monkeypatch):
+    kept, on_sent = [], Schedule.on_sent
+
+    def checked(schedule, burst, now):
+        assert burst.block >= schedule.first_unsettled_block
+        kept.append(burst.block - schedule.first_unsettled_block)
+        on_sent(schedule, burst, now)
+
+    monkeypatch.setattr(Schedule, "on_sent", checked)
+    hosts = [Host(loss=loss), Host(loss=loss, latency=0.02)]
+    simulate(12 * MB, hosts, rate=RATE)
+    assert all_arrived(hosts)
+    assert max(kept) <= 3 or loss
+
+
+def test_no_block_of_a_mixed_round_is_settled():
+    broadcast = dataclasses.replace(one_file_to_all(6 * MB, 1), is_mixed=True)
+    schedule = schedule_for(broadcast, [Host()], RATE)
+    for step in range(1000):
+        now, heard = step / 1000, schedule.next_number - 1
+        schedule.on_report(0, Report(heard, heard, 0, 3600, ()))
+        while isinstance(burst := schedule.next_step(now), Burst):
+            schedule.on_sent(burst, now)
+    assert (schedule.progress, schedule.first_unsettled_block) == (1, 0)

@@ -11,8 +11,9 @@ from hushcast.protocol.bitmaps import to_bitmap
 from hushcast.server.library import content_ids
 from hushcast.server.library.content_ids import ContentIds
 
+HASHES = st.integers(0, 30).map(lambda number: number.to_bytes(32))
 READERS = st.sampled_from("ab")
-STEPS = st.tuples(st.just("scan"), st.sets(st.integers(0, 30), max_size=6)) | st.tuples(
+STEPS = st.tuples(st.just("scan"), st.sets(HASHES, max_size=6)) | st.tuples(
     st.sampled_from(["pin", "unpin"]), READERS
 )
 
@@ -43,10 +44,14 @@ def highest_id(scans, files, pinned):
     ids = ContentIds()
     if pinned:
         ids.pin("a reader that never leaves", 0)
-    highest = 0
+    highest, hashes = 0, []
     for scan in range(scans):
-        highest = max(highest, *ids.assign(range(scan * files, (scan + 1) * files), scan))
-        ids.retire(range(max(0, scan - 1) * files, scan * files), scan)
+        earlier, hashes = (
+            hashes,
+            [number.to_bytes(32, "little") for number in range(scan * files, (scan + 1) * files)],
+        )
+        highest = max(highest, *ids.assign(hashes, scan))
+        ids.retire(earlier, scan)
     return highest
 
 
