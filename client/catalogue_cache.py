@@ -8,6 +8,7 @@ import hashlib
 import logging
 import threading
 from collections.abc import Sequence
+from itertools import takewhile
 from pathlib import Path
 
 from msgspec import Struct
@@ -63,13 +64,14 @@ class CatalogueCache:
         copy = Fingerprints(entries)
         return entries, stored.digests if copy.could_have(stored.digests) else copy.digests()
 
-    def save(self, entries: Sequence[Entry], stop: threading.Event) -> None:
+    def save(self, entries: Sequence[Entry], stop: threading.Event, pages: Sequence[Page] = ()) -> None:
+        """If the `pages` that carry these entries are at hand, they are not made again."""
         digests = Fingerprints(entries).digests(stop.is_set)
-        pages = []
-        for start in range(0, len(entries), PAGE_ENTRIES):
-            if stop.is_set():
-                return
-            pages += write_pages(entries[start : start + PAGE_ENTRIES])
+        if not pages:
+            starts = takewhile(lambda _: not stop.is_set(), range(0, len(entries), PAGE_ENTRIES))
+            pages = [page for start in starts for page in write_pages(entries[start : start + PAGE_ENTRIES])]
+        if stop.is_set():
+            return
         try:
             if len(entries) >= _FEWEST_ENTRIES:
                 write_private(self._path, pack((VERSION, pages, digests)), durable=False)

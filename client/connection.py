@@ -184,9 +184,12 @@ class Connection:
             )
         )
         sent: list[Entry] = []
+        pages: list[Page] = []
         while True:
             page = await self._await_answer(Page)
             sent += read_page(page)
+            if page.hashes:
+                pages.append(page)
             if len(sent) > limits.FILES:
                 raise ProtocolError(f"the catalogue lists over {limits.FILES:,} files")
             if page.last:
@@ -194,7 +197,7 @@ class Connection:
         kept = await asyncio.to_thread(Fingerprints(cached).kept_entries, page) if cached else []
         entries = sorted(sent + kept, key=attrgetter("name")) if kept else sent
         if cache and (sent or len(kept) < len(cached)):
-            self._unsaved_catalogue = partial(cache.save, entries)
+            self._unsaved_catalogue = partial(cache.save, entries, pages=() if kept else pages)
         return entries
 
     async def _receive_nodes(self) -> tuple[dict[str, Node | None], Tree]:

@@ -8,7 +8,7 @@ import asyncio
 import math
 import threading
 import time
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from functools import partial
 
 from hushcast.client.catalogue_cache import CatalogueCache
@@ -44,8 +44,12 @@ class Tally:
         self.stats = TransferStats()
         self.reused_bytes = 0
 
-    def note(self, changes: Iterable[Change]) -> None:
-        for change in changes:
+    def note(self, changes: dict[str, Change]) -> None:
+        """It may keep the dict, which saves memory after a first try that made very many changes."""
+        if not self.changes:
+            self.changes = changes
+            return
+        for change in changes.values():
             earlier = self.changes.get(change.name)
             if not (earlier and earlier.action == "created" and change.action == "updated"):
                 self.changes[change.name] = change
@@ -101,7 +105,7 @@ class Updater:
                     connection.confirm(intact=not result.failures)
                     await in_thread(lambda _: job.on_installed(mirror.installed_files()))
             finally:
-                self.tally.note(mirror.changes.values())
+                self.tally.note(mirror.changes)
                 self.tally.reused_bytes += job.reused_bytes
                 save = self.caches.save_if_worthwhile if mirror.is_quick else self.caches.close
                 await in_thread(lambda _: save())

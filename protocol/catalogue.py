@@ -62,7 +62,7 @@ def write_pages(entries: Sequence[Entry]) -> list[Page]:
             [entry.mtime_ns for entry in part],
             [entry.executable for entry in part],
         ]
-        hashes = b"".join(algorithm.to_raw(entry.digest) for entry in part)
+        hashes = bytes.fromhex("".join([entry.digest[len(algorithm.prefix) :] for entry in part]))
         is_last = start + PAGE_ENTRIES >= len(entries)
         pages.append(Page(deflate(columns), hashes, is_last, blake3=algorithm is BLAKE3))
     return pages

@@ -9,24 +9,25 @@ keeps are sent as differences, which are nearly all 1 and deflate to next to not
 """
 
 import hashlib
-import os
 import struct
 from array import array
-from collections.abc import Callable, Iterable, MutableSequence, Sequence
+from collections.abc import Callable, Iterable, Iterator, MutableSequence, Sequence
 from functools import cached_property
-from itertools import accumulate, pairwise, takewhile
+from itertools import accumulate, chain, pairwise, takewhile
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from hushcast.content.names import encode_all
 from hushcast.errors import ProtocolError
 from hushcast.protocol import bitmaps, limits
-from hushcast.protocol.catalogue import ID_LIMIT, Entry, write_pages
+from hushcast.protocol.catalogue import ID_LIMIT, PAGE_ENTRIES, Entry, write_pages
 from hushcast.protocol.messages import Page
 from hushcast.protocol.packing import deflate, inflate
 
 _ENTRIES_PER_BUCKET = 16  # so digests cost half a byte an entry, and one change costs about 16 entries
 _DIGEST_BYTES = 8
+_SHORT_HASH = struct.Struct("<Q24x")  # within a SHA-256
 _PACKED_ID_BYTES = 9  # the most that msgpack takes for a number
 
 
@@ -52,10 +53,10 @@ class Fingerprints:
 
     def digests(self, is_stopped: Callable[[], bool] = lambda: False) -> bytes:
         """What a client that has this copy sends in `browse`. It is of no use once `is_stopped`."""
-        entries = takewhile(lambda _: not is_stopped(), self._entries)
-        hashes = ((_name_hash(entry), entry_hash(entry)) for entry in entries)
+        parts = takewhile(lambda _: not is_stopped(), _in_parts(self._entries))
+        hashes = (zip(_name_hashes(part), entry_hashes(part), strict=True) for part in parts)
         count = self._own_bucket_count()
-        return struct.pack(f"<{count}Q", *_sum_by_bucket(hashes, count))
+        return struct.pack(f"<{count}Q", *_sum_by_bucket(chain.from_iterable(hashes), count))
 
     def could_have(self, digests: bytes) -> bool:
         """Whether these are as long as its `digests`."""
@@ -104,11 +105,11 @@ class Fingerprints:
     def _columns(self) -> _Columns:
         """They take long to compute, and a client whose whole copy is kept does not need them."""
         columns, names = _Columns(array("Q"), array("Q"), array("Q"), array("Q")), []
-        for entry in self._entries:
-            names.append(entry.name)
-            columns.ids.append(entry.id)
-            columns.name_hashes.append(_name_hash(entry))
-            columns.entry_hashes.append(entry_hash(entry))
+        for part in _in_parts(self._entries):
+            names += [entry.name for entry in part]
+            columns.ids.extend([entry.id for entry in part])
+            columns.name_hashes.extend(_name_hashes(part))
+            columns.entry_hashes.extend(entry_hashes(part))
         columns.order.extend(_order_of(names))
         return columns
 
@@ -117,8 +118,8 @@ class Fingerprints:
 
     def _digests(self, count: int) -> list[int]:
         if len(self._last_digests) != count:
-            _, _, name_hashes, entry_hashes = self._columns
-            self._last_digests = _sum_by_bucket(zip(name_hashes, entry_hashes, strict=True), count)
+            hashes = zip(self._columns.name_hashes, self._columns.entry_hashes, strict=True)
+            self._last_digests = _sum_by_bucket(hashes, count)
         return self._last_digests
 
 
@@ -130,22 +131,28 @@ def _sum_by_bucket(hashes: Iterable[tuple[int, int]], count: int) -> list[int]:
     return [each % (1 << 8 * _DIGEST_BYTES) for each in sums]
 
 
-def _name_hash(entry: Entry) -> int:
-    return short_hash(os.fsencode(entry.name))
+def _in_parts(entries: Sequence[Entry]) -> Iterator[Sequence[Entry]]:
+    return (entries[start : start + PAGE_ENTRIES] for start in range(0, len(entries), PAGE_ENTRIES))
+
+
+def _name_hashes(entries: Iterable[Entry]) -> list[int]:
+    return short_hashes([entry.name for entry in entries])
 
 
 def _order_of(names: Sequence[str]) -> list[int]:
     """Their places, sorted by the bytes of the names. Ids are sent in that order."""
-    keys = names if all(map(str.isascii, names)) else list(map(os.fsencode, names))
+    keys = names if all(map(str.isascii, names)) else encode_all(names)
     return sorted(range(len(names)), key=keys.__getitem__)
 
 
-def entry_hash(entry: Entry) -> int:
-    """A short hash of all that an entry says but its id."""
-    return short_hash(
-        os.fsencode(f"{entry.size} {entry.mtime_ns} {entry.executable:d} {entry.digest} {entry.name}")
+def entry_hashes(entries: Iterable[Entry]) -> list[int]:
+    """For each entry, a short hash of all that it says but its id."""
+    return short_hashes(
+        [f"{each.size} {each.mtime_ns} {int(each.executable)} {each.digest} {each.name}" for each in entries]
     )
 
 
-def short_hash(text: bytes) -> int:
-    return int.from_bytes(hashlib.sha256(text).digest()[:_DIGEST_BYTES], "little")
+def short_hashes(texts: Sequence[str]) -> list[int]:
+    """The first bytes of each text's SHA-256. No text may hold a NUL."""
+    hashes = b"".join([hashlib.sha256(text).digest() for text in encode_all(texts)])
+    return [number for (number,) in _SHORT_HASH.iter_unpack(hashes)]

@@ -79,3 +79,7 @@ class Wants(PackedTuples[Want, PlainWant]):
 
     __slots__ = ()
     item_type = Want
+
+    def total_bytes(self) -> int:
+        _, starts, ends = self.columns()
+        return sum(ends) - sum(starts)

@@ -238,7 +238,9 @@ class Service:
         ours = ServerFeatures(chunks=self._settings.is_sealed)
         channel.post(Welcome(group, port, abilities=ours.as_abilities()))
         await self._slots.wait_for_slot(record.name, 0 if self._acceptor.is_crowded else _QUEUE_SECONDS)
-        session = Session(record, features, channel, address, route, self._parts)
+        session = Session(
+            record, features, channel, address, route, self._acceptor.accepted_at(), self._parts
+        )
         with self._slots.occupy(session), self._acceptor.admitted():
             await session.run()
 

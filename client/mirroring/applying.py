@@ -6,7 +6,8 @@
 4. What the library lacks is deleted, but only if nothing has failed.
 5. Folders get their modes and times. The disk is flushed.
 
-What a switch puts in place is first built in the staging folder, with all that is below it.
+What a switch puts in place is first built in the staging folder, with all that is below it. So are the small
+files of a new top-level folder, as they arrive. Such a folder is flushed and gets its name before step 1.
 """
 
 import contextlib
@@ -19,18 +20,21 @@ from collections.abc import Callable, Collection, Container, Iterable, Iterator,
 from pathlib import Path
 
 from hushcast import stages
-from hushcast.client.mirroring.editing import Editor, set_mode_and_time
+from hushcast.client.mirroring.editing import Editor, has_mode_and_time
+from hushcast.client.mirroring.new_folders import NewFolder
 from hushcast.client.mirroring.plan import NOT_EMPTY, SAME_NAME, Plan, Step
 from hushcast.client.mirroring.switches import order_switches
 from hushcast.client.mirroring.unlocking import UnlockedFolders
+from hushcast.client.mirroring.whole_files import WholeFiles
 from hushcast.client.results import Failure
 from hushcast.client.storage.folder import failure_of
 from hushcast.client.storage.partial import partial_name
+from hushcast.client.storage.staging import NEW_FOLDERS, take_apart_new_folders
 from hushcast.client.sync_results import Change
 from hushcast.content.flushing import CAN_FLUSH_DISKS, flush_disk
 from hushcast.content.names import all_parents, nearest_in
 from hushcast.content.scanning import MODE_BITS, ROOT, STAGING
-from hushcast.content.stamps import Stamp, clamped, mtime_of, stamp_of
+from hushcast.content.stamps import clamped, mtime_of, stamp_of
 from hushcast.protocol.catalogue import Entry
 from hushcast.protocol.causes import Cause
 
@@ -67,18 +71,12 @@ class Applier:
         self._stagings: set[str] = set()  # those that have been made
         self._held: Collection[str] = ()
         self._is_flushed = True
+        self.whole_files = WholeFiles(plan)
+        self.moved_folders: list[NewFolder] = []  # their files are not in `stamps`
         self.done: dict[str, Change] = {}
         self.failures = dict(plan.failures)
-        self.stamps: dict[str, Stamp] = {}  # of the files that are new, or have a new mode or time
+        self.stamps = self.whole_files.stamps  # of the files that are new, or have a new mode or time
         self.is_inexact = False  # the disk could not hold some mode or time
-
-    def prepare_download(self, entry: Entry, descriptor: int) -> None:
-        """Give a download of one name its mode and time while it is open, which saves opening it again."""
-        if self._plan.local.named_mounts or not CAN_FLUSH_DISKS:
-            return  # it must be opened again anyway, to be copied or flushed
-        mode = self._plan.target.mode_of(entry)
-        with contextlib.suppress(OSError):  # `apply` then tries again, and reports it
-            self._note_stamp(entry, mode, set_mode_and_time(descriptor, mode, entry.mtime_ns))
 
     def delete_early(self, spared: Collection[str], stop: threading.Event) -> None:
         """For `--delete-before`. The `spared` files are needed for new ones, and go at the usual time.
@@ -116,11 +114,36 @@ class Applier:
             for name in [name for name in self.done if self._built_as and nearest_in(name, self._built_as)]:
                 del self.done[name]
 
+    def _move_new_folders(self) -> NewFiles:
+        """Returns the files of those that cannot be moved, which are then downloads like any other."""
+        built = self.whole_files.new_folders.built
+        if not built:
+            return {}
+        self.whole_files.new_folders.close()
+        self._is_flushed = False
+        self._flush()
+        for name in self._each(sorted(built)):
+            with contextlib.suppress(OSError):  # making it in the usual way will tell why
+                if built[name].is_ready and self._editor.status_of(name) is None:
+                    self._editor.rename(f"{STAGING}/{NEW_FOLDERS}/{name}", name)
+                    self._note_moved(built.pop(name))
+        take_apart_new_folders(self._root)
+        return {entry.name: None for folder in built.values() for entry in folder.files}
+
+    def _note_moved(self, folder: NewFolder) -> None:
+        self.moved_folders.append(folder)
+        for name in folder.folders:
+            self._note(name)
+        for entry in folder.files:
+            self.done[entry.name] = Change(entry.name, "file", "created")
+
     def _add(self, files: NewFiles, may_move: bool) -> None:
         plan = self._plan
         self._hold_back()
         self._built_as = {name: self._temporary_name(name) for name in plan.switches.difference(self._held)}
         self._unlock_above([*plan.changes, *files])
+        if unmoved := self._move_new_folders():
+            files = {**files, **unmoved}
         self._try_each(self._changed("folder"), self._make_folder)
         with self._editor.keeping_folders_open():
             temporaries = self._stage_files(files, may_move)
@@ -129,7 +152,7 @@ class Applier:
                 stages.counting("installing", files),
                 lambda name: self._give_name(temporaries.get(name) or self._download_of(name), name),
             )
-            self._try_each(self._changed("file", besides=files), self._retouch)
+            self._try_each(self._changed("file", besides=self.done), self._retouch)
         self._hold_back()
         self._try_each(reversed(self._changed("link")), self._make_link)
         self._flush()
@@ -278,12 +301,9 @@ class Applier:
     def _set_mode_and_time(self, place: str, entry: Entry) -> os.stat_result:
         mode = self._plan.target.mode_of(entry)
         status = self._editor.set_mode_and_time(place, mode, entry.mtime_ns, is_folder=False)
-        self._note_stamp(entry, mode, status)
-        return status
-
-    def _note_stamp(self, entry: Entry, mode: int, status: os.stat_result) -> None:
         self.stamps[entry.name] = stamp_of(status)
-        self.is_inexact |= status.st_mode & MODE_BITS != mode or clamped(status.st_mtime_ns) != entry.mtime_ns
+        self.is_inexact |= not has_mode_and_time(status, mode, entry.mtime_ns)
+        return status
 
     def _check_unchanged(self, file: str) -> None:
         status = self._editor.status_of(file)

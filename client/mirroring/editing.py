@@ -14,6 +14,7 @@ from hushcast.client.storage.partial import copy_with_holes
 from hushcast.content.descriptors import FILE_FLAGS, FOLDER_FLAGS, closing_descriptor
 from hushcast.content.flushing import flush
 from hushcast.content.scanning import MODE_BITS
+from hushcast.content.stamps import clamped
 
 _P = ParamSpec("_P")
 _MOST_OPEN_FOLDERS = 8
@@ -163,6 +164,10 @@ def set_mode_and_time(descriptor: int, mode: int, mtime_ns: int | None) -> os.st
         shared = status.st_mode & stat.S_ISGID if stat.S_ISDIR(status.st_mode) else 0
         _unless_the_disk_cannot(status, os.fchmod, descriptor, mode | shared)
     return os.fstat(descriptor)
+
+
+def has_mode_and_time(status: os.stat_result, mode: int, mtime_ns: int) -> bool:
+    return status.st_mode & MODE_BITS == mode and clamped(status.st_mtime_ns) == mtime_ns
 
 
 def _unless_the_disk_cannot(

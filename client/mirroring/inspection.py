@@ -102,14 +102,16 @@ def _as_spelt_on_disk(top: Path, place: Path) -> str:
 
 def _find_aliases(folder: Path, target: Target, found: Scan) -> dict[str, str]:
     """The target's names that this disk takes for another name that is there, each with that other name."""
+    present = [*found.files, *found.nodes, *found.excluded]
+    if len(present) <= 1:
+        return {}
     absent = [name for name in (*target.files, *target.nodes) if name not in found.files]
     missing = [
         name
         for name in (*absent, *all_parents(absent))
         if not (name in found.files or name in found.nodes or name in found.excluded)
     ]
-    present = [*found.files, *found.nodes, *found.excluded]
-    if not missing or len(present) <= 1:
+    if not missing:
         return {}
     spellings = _by_folded_name(present)
     return {

@@ -76,6 +76,8 @@ class Mirror:
 
     def prepare(self, target: Target, stop: threading.Event) -> Plan:
         started = time.thread_time()
+        if self._applier:
+            self._applier.whole_files.new_folders.close()
         self._earlier_changes, self._new_files = dict(self.changes), {}
         local = with_aliases(self._folder.path, target, self.scanned_ahead or self._scan(target, stop))
         self.scanned_ahead = None
@@ -116,7 +118,7 @@ class Mirror:
         result.warnings.extend(
             f"the link {name} leads nowhere on this machine" for name in self._stray_links()
         )
-        if applier.is_inexact:
+        if applier.is_inexact or applier.whole_files.is_inexact:
             result.warnings.append(
                 "some modes or times cannot be set here, so those differ from the library's"
             )
@@ -125,6 +127,9 @@ class Mirror:
     def installed_files(self) -> Iterable[tuple[Entry, Stamp]]:
         """The files that `apply` has made or changed, with the stamps that they have by now. Call it once."""
         applier = self._current_applier
+        for folder in applier.moved_folders:
+            while folder.files:
+                yield folder.files.pop(), folder.stamps.pop()
         with self._editor.keeping_folders_open():
             while applier.stamps:
                 name, then = applier.stamps.popitem()
@@ -137,6 +142,8 @@ class Mirror:
 
     def close(self) -> None:
         """Give the folders their modes back, also if the update was cut short."""
+        if self._applier:
+            self._applier.whole_files.new_folders.close()
         self._folder.remove_empty_staging()
         self._unlocked.restore()
 
@@ -185,9 +192,11 @@ class Mirror:
             self._current_applier.delete_early([each for each in self._new_files.values() if each], stop)
         return self._current_applier.done.keys()
 
-    def stage_whole(self, entry: Entry, descriptor: int) -> None:
-        self._current_applier.prepare_download(entry, descriptor)
-        self._new_files[entry.name] = None
+    def stage_whole(self, entry: Entry, data: memoryview, staging: int) -> None:
+        whole_files = self._current_applier.whole_files
+        if not whole_files.stage_in_new_folder(entry, data, staging):
+            whole_files.stage_under_digest(entry, data, staging)
+            self._new_files[entry.name] = None
 
     def install(self, partial: Partial, entry: Entry, *, as_copy: bool) -> None:
         if not partial.size:

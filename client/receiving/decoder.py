@@ -81,7 +81,7 @@ class Decoder:
 
     def prepare(self) -> None:
         """Check and index the grant. That takes a while for very many files, so do it before listening."""
-        for content, start, end in self._workspace.wants:
+        for content, start, end in self._workspace.wants if self._workspace.rest else ():
             if content in self._workspace.rest:
                 self._wanted[content].add(start, end)
         if not self.grant.table:
@@ -176,13 +176,12 @@ class Decoder:
 
     def _promise(self, content: int, start: int, end: int, open_wants: OpenWants) -> None:
         """Note that the grant writes these bytes. Raises `ProtocolError` unless they are wanted and new."""
+        if open_wants.has_content(content) and open_wants.take(content, start, end):
+            return
         if not (open_wants.has_content(content) or content in self._workspace.rest):
             raise ProtocolError("the grant needs a file that the client neither has nor wants")
-        if not (open_wants.has_content(content) and open_wants.take(content, start, end)):
-            is_within = start < end <= self._workspace.partial_of(content).size
-            raise ProtocolError(
-                "the grant would write the same bytes twice" if is_within else _BEYOND_THE_END
-            )
+        is_within = start < end <= self._workspace.partial_of(content).size
+        raise ProtocolError("the grant would write the same bytes twice" if is_within else _BEYOND_THE_END)
 
     def _add(self, each: _Sum, row: Row, part: Slice, plain: memoryview) -> None:
         """Add one opened slice to a sum, and finalise the bytes that were waiting only for it."""

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from hushcast.content.spans import Spans
 from hushcast.protocol.messages import Want
+from hushcast.protocol.packed_tuples import Wants
 
 
 class OpenWants:
@@ -11,12 +12,12 @@ class OpenWants:
 
     def __init__(self, wants: Iterable[Want]) -> None:
         # By content. Most are wanted in one range and come in one extent, and those need no `Spans`.
-        self._open: dict[int, Want | Spans | None] = {}
-        for want in wants:
-            if want.content in self._open:
-                self._spans_of(want.content).add(want.start, want.end)
+        self._open: dict[int, tuple[int, int] | Spans | None] = {}
+        for content, start, end in Wants(wants).plain():
+            if content in self._open:
+                self._spans_of(content).add(start, end)
             else:
-                self._open[want.content] = want
+                self._open[content] = start, end
 
     def has_content(self, content: int) -> bool:
         """Whether any of it was wanted."""
@@ -24,7 +25,7 @@ class OpenWants:
 
     def take(self, content: int, start: int, end: int) -> bool:
         """Close some bytes of a wanted content. Returns whether they were all open."""
-        if self._open[content] == (content, start, end):
+        if self._open[content] == (start, end):
             self._open[content] = None
             return True
         spans = self._spans_of(content)
@@ -38,5 +39,5 @@ class OpenWants:
             return found
         spans = self._open[content] = Spans()
         if found:
-            spans.add(found.start, found.end)
+            spans.add(*found)
         return spans

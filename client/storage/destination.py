@@ -20,8 +20,8 @@ class Destination(Protocol):
     overwrite: bool  # whether it replaces files of other content
 
     @property
-    def stage_whole(self) -> Callable[[Entry, int], None] | None:
-        """If there is one, it stands in for `install` for a download that is verified and still open."""
+    def stage_whole(self) -> Callable[[Entry, memoryview, int], None] | None:
+        """If there is one, it stands in for `install` for verified bytes. It is given the staging folder."""
 
     def list_files(self, cache: HashCache, stop: threading.Event) -> dict[str, Source]:
         """The folder's files that the job may read, by name. The cache forgets those that are gone."""

@@ -2,11 +2,9 @@
 
 import contextlib
 import logging
-import os
 import threading
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from itertools import chain
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
@@ -18,7 +16,7 @@ from hushcast.client.storage.basis_files import BasisFiles
 from hushcast.client.storage.destination import Destination
 from hushcast.client.storage.folder import Folder, failure_of
 from hushcast.client.storage.holdings import HashCaches, survey
-from hushcast.client.storage.partial import Partial, write_whole
+from hushcast.client.storage.partial import Partial
 from hushcast.client.storage.shortfall import find_shortfall, is_in_place, missing_bytes, side_information
 from hushcast.client.storage.staging import Staging
 from hushcast.client.storage.workspace import Workspace
@@ -32,7 +30,7 @@ from hushcast.protocol import limits
 from hushcast.protocol.catalogue import Entry, algorithm_in
 from hushcast.protocol.causes import Cause
 from hushcast.protocol.messages import Want
-from hushcast.protocol.packed_tuples import Wants
+from hushcast.protocol.packed_tuples import PlainWant, Wants
 
 if TYPE_CHECKING:
     from hushcast.content.chunks import Keys
@@ -158,21 +156,26 @@ class DownloadJob:
 
     def next_batch(self) -> None:
         """Let the workspace want as much of the rest as fits into one request."""
-        wants: list[Want] = []
         batch: dict[int, Entry] = {}
-        rest = {}
-        for entry in self._later:
-            missing = self._missing_bytes(entry)
-            if batch and len(wants) + len(missing) > limits.WANTS:
-                break
-            batch[entry.id] = entry
-            wants += missing
-            if missing != [(entry.id, 0, entry.size)]:
-                rest[entry.id] = Assembly(self._open_partial(entry), self.bases.reused.get(entry.digest))
+        rest: dict[int, Assembly] = {}
+
+        def take_wants() -> Iterator[PlainWant]:
+            count = 0
+            for entry in self._later:
+                missing = self._missing_bytes(entry)
+                count += len(missing)
+                if batch and count > limits.WANTS:
+                    return
+                batch[entry.id] = entry
+                yield from missing
+                if missing != [(entry.id, 0, entry.size)]:
+                    rest[entry.id] = Assembly(self._open_partial(entry), self.bases.reused.get(entry.digest))
+
+        wants = Wants(take_wants())
         self._batch, self._later = batch, self._later[len(batch) :]
         # Rows for other clients may hold the rest of these, so they stay staged until the round is over.
         self._waits_for_finish = set(map(self._partial_of, rest))
-        self.workspace = self.workspace._replace(wants=Wants(wants), rest=rest)
+        self.workspace = self.workspace._replace(wants=wants, rest=rest)
 
     def check_room(self) -> None:
         """Raises `StuckError` if the disk cannot hold what is left for a round."""
@@ -186,8 +189,9 @@ class DownloadJob:
 
     def on_installed(self, files: Iterable[tuple[Entry, Stamp]]) -> None:
         """These files have got their names, and have these stamps."""
+        cache = self._cache
         for entry, stamp in files:
-            self._cache.remember(entry.name, stamp, entry.digest)
+            cache.remember(entry.name, stamp, entry.digest)
             self.bases.on_installed(entry, stamp)
 
     def reuse_chunks(self, lists: Sequence["Keys"]) -> None:
@@ -262,10 +266,10 @@ class DownloadJob:
         self._later = [twins[0] for twins in self._pending.values()]
         self.next_batch()
 
-    def _missing_bytes(self, entry: Entry) -> list[Want]:
+    def _missing_bytes(self, entry: Entry) -> Sequence[PlainWant]:
         partial, reused = self._partials.get(entry.digest), self.bases.reused.get(entry.digest)
         if partial is None and reused is None:
-            return [Want(entry.id, 0, entry.size)]
+            return [(entry.id, 0, entry.size)]
         return missing_bytes(entry, partial.final if partial else Spans(), reused.gaps() if reused else None)
 
     def _partial_of(self, content: int) -> Partial:
@@ -283,11 +287,7 @@ class DownloadJob:
             stage and is_simple and len(data) == entry.size and self._algorithm.of_bytes(data) == entry.digest
         ):
             return False
-        descriptor = write_whole(self._staging.descriptor(), entry.digest, data)
-        try:
-            stage(entry, descriptor)
-        finally:
-            os.close(descriptor)
+        stage(entry, data, self._staging.descriptor())
         del self._pending[entry.digest]
         return True
 
@@ -381,7 +381,7 @@ class DownloadJob:
     def _shortage(self) -> tuple[int, int] | None:
         """The bytes that are needed and those that are free, if the disk is too full for the round."""
         later = (want for entry in self._later for want in self._missing_bytes(entry))
-        needed = sum(want.end - want.start for want in chain(self.workspace.wants, later))
+        needed = Wants(self.workspace.wants).total_bytes() + Wants(later).total_bytes()
         needed += sum(reused.copied_bytes for reused in self.bases.reused.values())
         free = self._folder.free_bytes()
         if free is None or needed <= free or needed <= free + self._staging.used_bytes():

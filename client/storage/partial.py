@@ -35,15 +35,9 @@ def partial_name(digest: str) -> str:
     return f"{digest}.part"
 
 
-def write_whole(staging: int, digest: str, data: memoryview) -> int:
-    """Stage all of some content that has no partial yet. Returns a descriptor of the file, to be closed."""
-    descriptor = os.open(partial_name(digest), _WRITING_FLAGS | os.O_NOFOLLOW, 0o666, dir_fd=staging)
-    try:
-        _write_all(descriptor, 0, data)
-    except OSError:
-        os.close(descriptor)
-        raise
-    return descriptor
+def open_partial_file(staging: int, digest: str) -> int:
+    """A descriptor for writing all of some content that has no `Partial`."""
+    return os.open(partial_name(digest), _WRITING_FLAGS | os.O_NOFOLLOW, 0o666, dir_fd=staging)
 
 
 class Partial:
@@ -88,7 +82,7 @@ class Partial:
 
     def write(self, offset: int, data: memoryview) -> None:
         with self.opened(self.name) as descriptor:
-            _write_all(descriptor, offset, data)
+            write_all(descriptor, offset, data)
 
     def write_with_holes(self, offset: int, data: memoryview) -> None:
         """As `write`, but long runs of zeros take no room."""
@@ -236,7 +230,7 @@ def _remove(name: str, folder: int) -> None:
         os.unlink(name, dir_fd=folder)
 
 
-def _write_all(descriptor: int, offset: int, data: memoryview) -> None:
+def write_all(descriptor: int, offset: int, data: memoryview) -> None:
     while data:
         written = os.pwrite(descriptor, data, offset)
         offset, data = offset + written, data[written:]
@@ -246,7 +240,7 @@ def copy_with_holes(original: int, copy: int, size: int) -> None:
     os.ftruncate(copy, size)
     offset = _next_data(original, 0)
     while data := os.pread(original, READ_BYTES, offset):
-        _write_all(copy, offset, memoryview(data))
+        write_all(copy, offset, memoryview(data))
         offset = _next_data(original, offset + len(data))
 
 

@@ -1,4 +1,8 @@
-"""The staging folder, `.hushcast`, where content is put together before it gets a name."""
+"""The staging folder, `.hushcast`, where content is put together before it gets a name.
+
+It holds the partial downloads of `partial.py`. While `sync` runs, it may also hold `NEW_FOLDERS`, in which
+whole files have their own names. If that is left behind, its files become partial downloads.
+"""
 
 import contextlib
 import os
@@ -8,12 +12,16 @@ import threading
 from collections.abc import Callable
 from pathlib import Path
 
+from hushcast import stages
 from hushcast.client.storage.folder import Folder
-from hushcast.client.storage.partial import Partial
+from hushcast.client.storage.partial import Partial, partial_name
 from hushcast.content.descriptors import FOLDER_FLAGS, closing_descriptor, open_below
+from hushcast.content.digests import BLAKE3
 from hushcast.content.mounts import mounts_below
 from hushcast.content.scanning import ROOT, STAGING, scan
+from hushcast.content.sources import ChangedError
 
+NEW_FOLDERS = "folders-1"  # the number is the version of its layout
 _STAT_BLOCK_BYTES = 512  # the unit of `st_blocks`
 _SHA256_PARTIAL = re.compile(r"([0-9a-f]{64})\.part")
 
@@ -35,6 +43,7 @@ class Staging:
 
     def look(self) -> None:
         """Make the staging folder, and find out which partials can be resumed."""
+        take_apart_new_folders(self._folder.path)
         self._resumable = {name.partition(".")[0] for name in os.listdir(self.descriptor())}
 
     def may_resume(self, digest: str) -> bool:
@@ -84,6 +93,7 @@ def clear_staging(folder: Path, keep: Callable[[str], bool]) -> None:
     staging = folder / STAGING
     if staging.is_symlink() or not staging.is_dir():
         return
+    take_apart_new_folders(folder)
     mounts = {name.partition("/")[0] for name in mounts_below(staging)}
     with contextlib.suppress(OSError):
         for entry in list(os.scandir(staging)):
@@ -94,6 +104,25 @@ def clear_staging(folder: Path, keep: Callable[[str], bool]) -> None:
                 _remove_tree(staging, entry.name)
             else:
                 os.unlink(entry.path)
+
+
+def take_apart_new_folders(folder: Path) -> None:
+    """Make each file in `NEW_FOLDERS` the partial download of its content, and remove what is left."""
+    staging, stop = folder / STAGING, threading.Event()
+    if staging.is_symlink() or not os.path.lexists(staging / NEW_FOLDERS) or mounts_below(staging):
+        return
+    with contextlib.suppress(OSError):
+        (staging / NEW_FOLDERS).rmdir()
+        return
+    files = scan(staging, stop, lambda name, _: name.partition("/")[0] != NEW_FOLDERS).files
+    with closing_descriptor(os.open(staging, FOLDER_FLAGS)) as descriptor:
+        for name in stages.counting("resuming", files):
+            parent, leaf = posixpath.split(name)
+            with contextlib.suppress(OSError, ChangedError):  # the file is then fetched again
+                partial = partial_name(files[name].digest(BLAKE3, stop))
+                with closing_descriptor(open_below(str(staging), parent, FOLDER_FLAGS)) as old_parent:
+                    os.rename(leaf, partial, src_dir_fd=old_parent, dst_dir_fd=descriptor)
+    _remove_tree(staging, NEW_FOLDERS)
 
 
 def _remove_tree(staging: Path, top: str) -> None:

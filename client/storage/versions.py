@@ -59,6 +59,8 @@ def find_older_versions(
     The `current` ones are as the library has them now.
     """
     usable = {name: stamp for name, stamp in files.items() if size_of(stamp) >= LEAST_BYTES}
+    if not usable:
+        return {}
     found = {
         entry.name: entry.name for entry in lacking if entry.name in usable and entry.size >= LEAST_BYTES
     }

@@ -1,7 +1,8 @@
 """Names below a folder, which have `/` between their parts."""
 
+import os
 import unicodedata
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator, Sequence
 
 
 def parents(name: str) -> Iterator[str]:
@@ -21,6 +22,11 @@ def all_parents(names: Iterable[str]) -> set[str]:
 def nearest_in(name: str, names: Container[str]) -> str | None:
     """The name itself or the nearest folder above it that is among these names, if any is."""
     return name if name in names else next((parent for parent in parents(name) if parent in names), None)
+
+
+def encode_all(names: Sequence[str]) -> list[bytes]:
+    """As `os.fsencode` for each, in a fraction of the time."""
+    return os.fsencode("\0".join(names)).split(b"\0") if names else []
 
 
 def composed(name: str) -> str:

@@ -60,9 +60,15 @@ class Acceptor:
     def is_crowded(self) -> bool:
         return 2 * len(self._pending) > self._most_pending
 
+    def accepted_at(self) -> float:
+        """When the calling task's connection was accepted, or a later moment. It must be pending."""
+        return self._pending[asyncio.current_task()].since
+
     async def run(self) -> None:
         """Accept until cancelled, and then end all connections."""
         try:
+            with contextlib.suppress(OSError):  # so that those who came while we started share our first scan
+                self._accept_waiting()
             while True:
                 await _until_readable(self._listening)
                 if len(self._pending) >= self._most_pending:

@@ -42,6 +42,7 @@ class CatalogueResponder:
         channel: Channel,
         ticket: TicketRecord,
         features: ClientFeatures,
+        accepted_at: float,
         library: Library,
         chunk_lists: ChunkLists,
         memory: Pool,
@@ -57,8 +58,9 @@ class CatalogueResponder:
         self._sent_number: int | None = None  # of the snapshot whose tree was sent last
         self._sent_unhashed = False  # files were being hashed when the last catalogue was made
         self.sent_digest: str | None = None
-        # A slow scan begins at once, so that it runs while the client reads its caches.
-        self._early_scan = library.ask_for_scan() if library.listing_seconds > _SLOW_SCAN_SECONDS else None
+        self._early_scan = library.whole_scan_since(accepted_at)
+        if not self._early_scan and library.listing_seconds > _SLOW_SCAN_SECONDS:
+            self._early_scan = library.ask_for_scan()  # so that it runs while the client reads its caches
         self._connected_at = time.monotonic()
 
     def start_next_round(self) -> None:

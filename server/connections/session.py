@@ -127,16 +127,18 @@ class Session:
         channel: Channel,
         address: str,
         route: Route | None,
+        accepted_at: float,
         parts: ServerParts,
     ) -> None:
         self.ticket = ticket
         self.address = address
         self._channel = channel
         self._route = route
+        self._accepted_at = accepted_at
         self._features = features
         self._parts = parts
         self._catalogue = CatalogueResponder(
-            channel, ticket, features, parts.library, parts.chunk_lists, parts.quotas.outgoing
+            channel, ticket, features, accepted_at, parts.library, parts.chunk_lists, parts.quotas.outgoing
         )
         self._state: Idle | Following | Waiting | Receiving = Idle()
         self._has_enrolled = False
@@ -297,7 +299,8 @@ class Session:
             name, scope, self._channel, self._route, self._features, validated, self._on_granted, self.end
         )
         self._state = Waiting(participant)
-        self._parts.rounds.join(participant, self, self._machine)
+        alone_since = self._accepted_at if self._parts.fleet.is_only_one_at_work(self) else math.inf
+        self._parts.rounds.join(participant, self, self._machine, alone_since)
 
     async def _try_again(self, state: Receiving, data: bytes) -> None:
         """Some of what the client was granted has changed or was forged, so it is served anew, alone."""

@@ -151,6 +151,10 @@ class Fleet:
         self._rounds.stop_expecting(member)
         self._note_change()
 
+    def is_only_one_at_work(self, member: Member) -> bool:
+        """Whether all other connections are of followers that wait for a change."""
+        return all(each is member or each.activity()[0] == "idle" for each in self.members)
+
     async def is_outdated(self, member: Member) -> bool:
         visible = await self._library.snapshot.within(member.ticket.scope)
         return member.sent_digest not in (None, await visible.digest())

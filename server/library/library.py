@@ -8,10 +8,11 @@ holds no scan up: it is in the snapshot as `unready`.
 import asyncio
 import contextlib
 import logging
+import math
 import os
 import threading
 import time
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -44,6 +45,7 @@ class PendingScan:
 
     hints: Hints | None
     error: asyncio.Future[OSError | InputError | None]
+    began_at: float = math.inf
 
     async def wait(self) -> None:
         if error := await asyncio.shield(self.error):
@@ -68,6 +70,7 @@ class Library:
         self._skipped: dict[str, str] = {}  # the files that the snapshot leaves out
         self._corrected: set[str] = set()  # the files whose hashes are wrong in the snapshot
         self._last_scan_failed = False
+        self._running_scan: PendingScan | None = None
         self._next_scan: PendingScan | None = None
         self._scans_asked_for: asyncio.Queue[PendingScan] = asyncio.Queue()
 
@@ -76,7 +79,8 @@ class Library:
         try:
             while True:
                 pending = await self._scans_asked_for.get()
-                self._next_scan = None
+                pending.began_at = time.monotonic()
+                self._running_scan, self._next_scan = pending, None
                 try:
                     await self._scan(None if self._last_scan_failed else pending.hints)
                     pending.error.set_result(None)
@@ -84,6 +88,7 @@ class Library:
                     pending.error.set_result(error)
                 except MemoryError:
                     pending.error.set_result(OSError("the server is out of memory"))
+                self._running_scan = None
                 self._last_scan_failed = pending.error.result() is not None
         finally:
             await self.hashing.close()
@@ -98,6 +103,11 @@ class Library:
             earlier = self._next_scan.hints
             self._next_scan.hints = None if earlier is None or hints is None else earlier.union(hints)
         return self._next_scan
+
+    def whole_scan_since(self, moment: float) -> PendingScan | None:
+        """The scan that is running, if it is of everything and began after this moment."""
+        scan = self._running_scan
+        return scan if scan and scan.hints is None and scan.began_at > moment else None
 
     async def rescan(
         self,
@@ -175,7 +185,7 @@ class Library:
         if not corrected and difference == ({}, {}, earlier.excluded, earlier.unsendable):
             return earlier, set()
         later = earlier.changed(difference, earlier.number + 1)
-        _warn_of_tickets(later, (name for name, file in difference.files.items() if file))
+        _warn_of_tickets(later, difference.files)
         if not earlier.number:
             return later, set()
         replaced = [earlier.files[name] for name in difference.files if name in earlier.files]
@@ -230,8 +240,8 @@ class Library:
             log.warning("not serving %d more such names", len(new) - _LOGGED_SKIPS)
 
 
-def _warn_of_tickets(snapshot: Snapshot, names: Iterable[str]) -> None:
-    if found := stray_tickets(snapshot, names):
+def _warn_of_tickets(snapshot: Snapshot, files: Mapping[str, File | None]) -> None:
+    if found := stray_tickets(snapshot, files):
         log.warning(
             "the library holds a ticket that clients can fetch and use, in %s%s; move or exclude it",
             ", ".join(map(printable, found[:_LOGGED_SKIPS])),

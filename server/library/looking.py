@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hushcast.content.layers import flat
-from hushcast.content.names import all_parents
+from hushcast.content.names import all_parents, encode_all
 from hushcast.content.scanning import ROOT, STAGING, UNREADABLE, Part, Scan, file_node, scan
 from hushcast.content.stamps import stamp_of
 from hushcast.errors import InputError
@@ -132,7 +132,7 @@ def _take_out_what_cannot_be_sent(found: Scan) -> frozenset[str]:
     unsafe = set()
     for start in range(0, len(names), _CHECKED_AT_ONCE):
         some = names[start : start + _CHECKED_AT_ONCE]
-        if not is_safe(*os.fsencode("\0".join(some)).split(b"\0")):
+        if not is_safe(*encode_all(some)):
             unsafe |= {name for name in some if not is_safe(os.fsencode(name))}
     for name in unsafe:
         files.pop(name, None)

@@ -16,7 +16,7 @@ from hushcast.content.sources import Source
 from hushcast.content.stamps import STAMP_BYTES, stamp_in
 from hushcast.content.twins import NamesByContent
 from hushcast.protocol.catalogue import STAND_IN_ID, Entry, write_pages
-from hushcast.protocol.changes import Fingerprints, entry_hash, short_hash
+from hushcast.protocol.changes import Fingerprints, entry_hashes, short_hashes
 from hushcast.protocol.messages import Page, Tree
 from hushcast.protocol.scopes import Scope
 from hushcast.protocol.tree import OMITTED, UNAVAILABLE, write_tree
@@ -218,8 +218,8 @@ class Snapshot:
     def _sum_of(self, files: Iterable[str], nodes: Iterable[str]) -> int:
         """Of the hashes of those of these files and nodes that the snapshot has."""
         entries = (self.files[name].as_entry(name, self.algorithm) for name in files if name in self.files)
-        lines = (ascii((name, *self.nodes[name])).encode() for name in nodes if name in self.nodes)
-        return sum(map(entry_hash, entries)) + sum(map(short_hash, lines))
+        lines = [ascii((name, *self.nodes[name])) for name in nodes if name in self.nodes]
+        return sum(entry_hashes(entries)) + sum(short_hashes(lines))
 
     @cached_property
     def _pages(self) -> list[Page]:

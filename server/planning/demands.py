@@ -98,8 +98,7 @@ def check_request(request: Request, sizes: Sizes) -> None:
 
 
 def total_bytes(parts: Iterable[Want]) -> int:
-    _, starts, ends = Wants(parts).columns()
-    return sum(ends) - sum(starts)
+    return Wants(parts).total_bytes()
 
 
 def content_bytes(wants: Iterable[Want], sizes: Sizes) -> int:

@@ -70,7 +70,8 @@ class RoundRunner:
             for participant in scheduler.clients:
                 _turn_away(participant)
 
-    def join(self, participant: Participant, follower: object, machine: Hashable) -> None:
+    def join(self, participant: Participant, follower: object, machine: Hashable, alone_since: float) -> None:
+        """`RoundScheduler.add` explains the arguments."""
         if self._is_closed:
             _turn_away(participant)
             return
@@ -82,6 +83,7 @@ class RoundRunner:
             follower=follower,
             machine=machine,
             snapshot=self._library.snapshot.number,
+            alone_since=alone_since,
         )
         self._changed.set()
 

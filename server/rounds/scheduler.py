@@ -6,6 +6,9 @@ A request passes through two stages.
    its first request has waited for `--max-wait`, or when `--min-clients` have come. A client that lacks
    nothing counts as having come.
 
+   Without either flag, a client that took the whole wait to prepare its request, and is the only one at work,
+   does not wait again. Any client that started at about the same time would be connected by now.
+
    Followers that were told of a change are *expected*. Their requests wait for each other instead, until all
    have answered. Stragglers get as long again as the first follower took, and some seconds more. No other
    request waits for followers.
@@ -71,6 +74,7 @@ class RoundScheduler(Generic[_Client]):
     def __init__(self, settings: Settings, most_clients: int) -> None:
         """No more than `most_clients` can be connected at once, so no more are waited for."""
         self._batching_seconds = settings.batching_seconds
+        self._has_default_wait = settings.max_wait is None and settings.min_clients is None
         self.min_clients = min(settings.min_clients or 0, most_clients)
         self.rounds_left = settings.rounds or math.inf
         self.last_batch_arrivals = 0  # with the clients that lacked nothing
@@ -114,14 +118,20 @@ class RoundScheduler(Generic[_Client]):
         follower: object = None,
         machine: Hashable = None,
         snapshot: int = 0,
+        alone_since: float = math.inf,
     ) -> None:
-        """Take a request. `follower` is as for `expect`, and `machine` and `snapshot` as for `check_in`."""
+        """Take a request. `follower` is as for `expect`, and `machine` and `snapshot` as for `check_in`.
+
+        If no other client is at work, `alone_since` is when this one connected.
+        """
         self._expire_check_ins(snapshot, now)
         self._check_ins.pop(machine, None)
         request = self._batch[client] = _QueuedRequest(ticket, size_class(work_bytes), now)
         if follower in self._expected_since:
             took = now - self._expected_since.pop(follower)
             request.straggler_deadline = now + took + max(_STRAGGLER_SECONDS, self._batching_seconds)
+        elif self._has_default_wait and now >= alone_since + self._batching_seconds:
+            request.since = alone_since
 
     def remove(self, client: _Client) -> None:
         self._batch.pop(client, None)

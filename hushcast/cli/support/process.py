@@ -1,25 +1,23 @@
 """How the process of any command starts, and how it tells of a failure."""
 
 import contextlib
-import ctypes
 import gc
 import os
 import sys
 from collections.abc import Iterator
 
 from hushcast.errors import HushcastError, describe, printable
+from hushcast.memory import tune_allocator
 
 FAILURES = (HushcastError, OSError, KeyboardInterrupt)  # which end a command with one line and status 1
 _OBJECTS_PER_COLLECTION = 20_000  # at Python's 700, a large tree's objects would be walked again and again
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from glibc's headers
-_REUSED_BUFFER_BYTES, _KEPT_FREE_BYTES = 5 << 19, 16 << 20
 
 
 def set_up() -> None:
     _open_closed_streams()
     # numpy would start a spinning BLAS thread for each core, which nothing here uses.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    _tune_allocator()
+    tune_allocator()
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="backslashreplace")
@@ -38,14 +36,6 @@ def failure_line(error: BaseException) -> str:
     if isinstance(error, KeyboardInterrupt):
         return "interrupted"
     return printable(describe(error) if isinstance(error, OSError) else str(error))
-
-
-def _tune_allocator() -> None:
-    """Have glibc reuse the buffers of blocks, give back larger ones, and share memory between threads."""
-    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        mallopt(_M_MMAP_THRESHOLD, _REUSED_BUFFER_BYTES)
-        mallopt(_M_TRIM_THRESHOLD, _KEPT_FREE_BYTES)
-        mallopt(_M_ARENA_MAX, 1)
 
 
 def _open_closed_streams() -> None:

@@ -192,7 +192,7 @@ async def test_a_scan_ahead_is_not_used_against_the_servers_patterns(tmp_path):
 
 async def test_each_stage_is_announced(tmp_path, caplog):
     write_files(tmp_path / "library", MANY)
-    write_files(tmp_path / "into", {"renamed": b"7"})
+    write_files(tmp_path / "into", {"renamed": b"7"} | {f"{number}/empty": b"" for number in range(10)})
     async with fleet_in(tmp_path) as fleet:
         caplog.set_level("DEBUG", "hushcast.stages")
         await hushcast.sync(into=tmp_path / "into", ticket=fleet.local.ticket)

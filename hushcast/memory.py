@@ -1,0 +1,24 @@
+"""Tunes glibc's allocator. Elsewhere these functions do nothing."""
+
+import ctypes
+import sys
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from glibc's headers
+_REUSED_BUFFER_BYTES, _KEPT_FREE_BYTES = 5 << 19, 16 << 20
+
+
+def tune_allocator() -> None:
+    """Have it reuse the buffers of blocks, give back larger ones, and share memory between threads."""
+    _call("mallopt", _M_MMAP_THRESHOLD, _REUSED_BUFFER_BYTES)
+    _call("mallopt", _M_TRIM_THRESHOLD, _KEPT_FREE_BYTES)
+    _call("mallopt", _M_ARENA_MAX, 1)
+
+
+def release_free_memory() -> None:
+    """Give back to the system also the free memory that lies between what is still in use."""
+    _call("malloc_trim", 0)
+
+
+def _call(name: str, *arguments: int) -> None:
+    if sys.platform == "linux" and (function := getattr(ctypes.CDLL(None), name, None)):
+        function(*arguments)
