@@ -5,6 +5,7 @@ import sys
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from glibc's headers
 _REUSED_BUFFER_BYTES, _KEPT_FREE_BYTES = 5 << 19, 16 << 20
+_MANY_FILES = 10_000
 
 
 def tune_allocator() -> None:
@@ -14,9 +15,10 @@ def tune_allocator() -> None:
     _call("mallopt", _M_ARENA_MAX, 1)
 
 
-def release_free_memory() -> None:
-    """Give back to the system also the free memory that lies between what is still in use."""
-    _call("malloc_trim", 0)
+def release_free_memory(files: int) -> None:
+    """After work on very many files, give back the free memory that lies between what is still in use."""
+    if files >= _MANY_FILES:
+        _call("malloc_trim", 0)
 
 
 def _call(name: str, *arguments: int) -> None:

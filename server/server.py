@@ -26,7 +26,8 @@ class Server(Service):
         cohort: The most distinct selections that share sealed rows, or `all`. Whatever a ticket
             asks for, it learns of at most one fewer than this.
         min_clients: Start a round as soon as this many clients have asked.
-        max_wait: Or this many seconds after the first asked: by default 1, or 30 with `min_clients`.
+        max_wait: Or this many seconds after the first asked: by default 1, or 30 with `min_clients`. With
+            neither, a client that has been connected for 1 s does not wait, unless another is at work.
         rate: Bits a second, or text such as `100mbit`. By default the link's rate is found.
         group: The `ADDRESS:PORT` to multicast to.
         interface: The interface to multicast on; by default, the one that each client connects over.

@@ -81,7 +81,8 @@ class NewFolders:
         try:
             for name, part in zip(names, parts, strict=True):
                 if name not in top.folders:
-                    os.mkdir(part, stat.S_IRWXU, dir_fd=parent)  # fails if the disk takes it for another name
+                    mode = self._plan.target.nodes[name].mode | stat.S_IRWXU
+                    os.mkdir(part, mode, dir_fd=parent)  # fails if the disk takes it for another name
                     top.folders.add(name)
                 child = os.open(part, FOLDER_FLAGS, dir_fd=parent)
                 os.close(parent)

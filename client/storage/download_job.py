@@ -26,6 +26,7 @@ from hushcast.content.sources import ChangedError, Source
 from hushcast.content.spans import Spans
 from hushcast.content.stamps import Stamp
 from hushcast.errors import printable
+from hushcast.memory import release_free_memory
 from hushcast.protocol import limits
 from hushcast.protocol.catalogue import Entry, algorithm_in
 from hushcast.protocol.causes import Cause
@@ -218,9 +219,10 @@ class DownloadJob:
                     reused_bytes = assembly.fill_in(zero_spans[content], stop)
                     if partial.complete and self._conclude(partial):
                         self.reused_bytes += reused_bytes
-        self._batch = {}
+        files, self._batch = len(self._batch), {}
         self._pending = dict(self._pending.items())  # a dict that has shrunk keeps its memory
         self.workspace = self.workspace._replace(wants=(), rest={})
+        release_free_memory(files)
 
     def close(self) -> None:
         for partial in self._partials.values():

@@ -93,9 +93,9 @@ def clear_staging(folder: Path, keep: Callable[[str], bool]) -> None:
     staging = folder / STAGING
     if staging.is_symlink() or not staging.is_dir():
         return
-    take_apart_new_folders(folder)
     mounts = {name.partition("/")[0] for name in mounts_below(staging)}
     with contextlib.suppress(OSError):
+        take_apart_new_folders(folder)
         for entry in list(os.scandir(staging)):
             digest, _, suffix = entry.name.partition(".")
             if entry.name in mounts or (suffix in ("part", "spans") and keep(digest)):

@@ -31,7 +31,6 @@ from hushcast.server.planning.client_requests import ClientRequest
 from hushcast.server.planning.planner import Planner, RoundPlan
 from hushcast.server.settings import Settings
 
-_MANY_WANTS = 10_000  # planning so many leaves much free memory in gaps that are too small for a block
 _SIDE_ROUTE_SHARE = 0.1  # of the round's longest request
 
 Clones = Sequence[Participant]  # connections that have sent the very same request, and are planned for as one
@@ -78,8 +77,7 @@ class Preparer:
                 plan = dataclasses.replace(plan, multicast=plan.multicast.with_closing_row())
             report_ms = report_ms_for(len(listeners))
             grants = write_grants(plan.multicast, listeners.items(), report_ms)
-            if sum(len(client.request.wants) for client in clients) >= _MANY_WANTS:
-                release_free_memory()
+            release_free_memory(sum(len(client.request.wants) for client in clients))
             return PreparedRound(plan, listeners, report_ms, grants)
 
         return await in_thread(prepare, self._quotas.threads)

@@ -2,10 +2,12 @@
 
 import asyncio
 import json
+import math
 import re
 import resource
 import signal
 import time
+from contextlib import AsyncExitStack
 
 import pytest
 
@@ -16,8 +18,12 @@ from hushcast.concurrency import cancel_and_wait
 from hushcast.lab.workloads import Needs, make_library, stock
 from hushcast.observer import Observer
 from hushcast.protocol import limits
+from hushcast.protocol.messages import Notice
 from hushcast.protocol.tickets import parse_ticket
 from hushcast.server.connections import session
+from hushcast.server.fleet.status_socket import ask
+from hushcast.server.rounds.scheduler import RoundScheduler
+from hushcast.server.rounds.wait_causes import WaitCause
 from tests.support import (
     MB,
     Recorder,
@@ -194,3 +200,38 @@ async def test_a_full_server_takes_a_place_from_the_name_that_has_the_most(libra
         with pytest.raises(hushcast.UnreachableError, match="at its limit of 2 clients"):
             await newer.browse()
         assert await older.browse()
+
+
+@pytest.mark.parametrize("other", [None, "follower", "browser"])
+async def test_a_client_counts_as_alone_unless_another_is_at_work(library, tmp_path, monkeypatch, other):
+    are_alone, add, updates = [], RoundScheduler.add, []
+
+    def noting(*arguments, alone_since, **options):
+        are_alone.append(alone_since < math.inf)
+        add(*arguments, alone_since=alone_since, **options)
+
+    async with local_server(library, tmp_path / "state", max_wait=0) as local, AsyncExitStack() as others:
+        if other == "browser":
+            await (await others.enter_async_context(connect(parse_ticket(local.ticket)))).browse()
+        elif other == "follower":
+            following = hushcast.follow(
+                "small", into=tmp_path / "f", ticket=local.ticket, on_update=updates.append
+            )
+            others.push_async_callback(cancel_and_wait, [asyncio.create_task(following)])
+            await eventually(lambda: updates)
+            assert (await asyncio.to_thread(ask, tmp_path / "state", 20))["in_step"]
+        monkeypatch.setattr(RoundScheduler, "add", noting)
+        await fetch(local, ["small"], tmp_path / "into")
+    assert are_alone == [other != "browser"]
+
+
+async def test_a_brief_cause_is_not_told_just_because_it_follows_another(library, tmp_path, monkeypatch):
+    causes = iter([WaitCause.LIBRARY] * 3 + [WaitCause.MEMORY] + [WaitCause.PLANNING] * 2)
+    monkeypatch.setattr(session, "_WATCH_SECONDS", 0.01)
+    monkeypatch.setattr(session.Session, "_wait_cause", lambda self: next(causes, None))
+    async with (
+        local_server(library, tmp_path / "state") as local,
+        connect(parse_ticket(local.ticket)) as peer,
+    ):
+        told = [(await peer.channel.expect(Notice)).reason for _ in range(2)]
+    assert told == [WaitCause.LIBRARY.value, WaitCause.PLANNING.value]

@@ -2,8 +2,10 @@
 
 import asyncio
 import contextlib
+import math
 import os
 import random
+import time
 
 import pytest
 from msgspec.structs import astuple
@@ -89,3 +91,17 @@ async def test_a_change_through_one_hard_link_shows_in_the_other(tmp_path):
             "y/other": 6,
             "y/keep": 0,
         }
+
+
+@pytest.mark.parametrize("hints", [None, Hints(frozenset(["a"]))])
+async def test_a_running_scan_is_shared_only_if_it_is_of_everything_and_began_later(tmp_path, hints):
+    write_files(tmp_path / "library", {"a": b"1"})
+    async with running(tmp_path / "library", tmp_path / "state") as library:
+        await library.rescan()
+        before, scan = time.monotonic(), library.ask_for_scan(hints)
+        while scan.began_at == math.inf:
+            await asyncio.sleep(0)
+        assert library.whole_scan_since(before) is (None if hints else scan)
+        assert library.whole_scan_since(time.monotonic()) is None
+        await scan.wait()
+        assert library.whole_scan_since(before) is None

@@ -38,6 +38,18 @@ def test_a_batch_starts_when_its_first_request_has_waited():
     assert (scheduler.wait_cause("b"), scheduler.next_decision_at(100)) == (None, math.inf)
 
 
+@pytest.mark.parametrize(
+    ("settings", "alone_since", "starts_at"),
+    [({}, 9, 10), ({}, 9.5, 11), ({}, math.inf, 11), ({"max_wait": 1}, 0, 11), ({"min_clients": 2}, -50, 40)],
+)
+def test_by_default_a_client_that_has_been_alone_for_the_whole_wait_does_not_wait_again(
+    settings, alone_since, starts_at
+):
+    scheduler = scheduler_with(**settings)
+    scheduler.add("a", "lab", 1, 10, alone_since=alone_since)
+    assert run_until(scheduler, 10, 100) == [(starts_at, ["a"])]
+
+
 def test_a_request_that_is_withdrawn_sets_no_deadline():
     scheduler = scheduler_with(max_wait=2)
     scheduler.add("a", "lab", 1, 10)
