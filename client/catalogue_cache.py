@@ -6,17 +6,17 @@ Version 1 has no digests. Losing it costs only bytes.
 
 import hashlib
 import logging
-import threading
-from collections.abc import Sequence
-from itertools import takewhile
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from msgspec import Struct
 
+from hushcast.content.digests import HASH_BYTES
 from hushcast.content.safe_writes import write_private
 from hushcast.errors import ProtocolError, describe
-from hushcast.protocol.catalogue import PAGE_ENTRIES, Entry, read_page, write_pages
-from hushcast.protocol.changes import Fingerprints
+from hushcast.protocol import limits
+from hushcast.protocol.catalogue import Entry, in_pages, read_page, write_pages
+from hushcast.protocol.changes import BucketDigests, Fingerprints
 from hushcast.protocol.messages import Page
 from hushcast.protocol.packing import pack, unpack
 from hushcast.protocol.tickets import Ticket
@@ -34,6 +34,12 @@ class _Stored(Struct, array_like=True):
     version: int
     pages: list[Page]
     digests: bytes = b""
+
+
+def is_storable(page: Page) -> bool:
+    """Whether a page holds nothing but entries, and takes no more memory than their names may."""
+    most_bytes = limits.NAME_BYTES * (len(page.hashes) // HASH_BYTES)
+    return len(page.entries) <= most_bytes and not (page.kept or page.kept_ids)
 
 
 class CatalogueCache:
@@ -64,17 +70,21 @@ class CatalogueCache:
         copy = Fingerprints(entries)
         return entries, stored.digests if copy.could_have(stored.digests) else copy.digests()
 
-    def save(self, entries: Sequence[Entry], stop: threading.Event, pages: Sequence[Page] = ()) -> None:
-        """If the `pages` that carry these entries are at hand, they are not made again."""
-        digests = Fingerprints(entries).digests(stop.is_set)
-        if not pages:
-            starts = takewhile(lambda _: not stop.is_set(), range(0, len(entries), PAGE_ENTRIES))
-            pages = [page for start in starts for page in write_pages(entries[start : start + PAGE_ENTRIES])]
-        if stop.is_set():
-            return
+    def saving(self, entries: Sequence[Entry], pages: Sequence[Page] = ()) -> Iterator[None]:
+        """Saves the entries in short steps, one for each item that is taken, so that the work can pause.
+
+        `pages` are some that have brought these entries. If they hold all, they are not made again.
+        """
+        has_pages = sum(len(page.hashes) for page in pages) == HASH_BYTES * len(entries)
+        buckets, pages = BucketDigests(len(entries)), list(pages) if has_pages else []
+        for part in in_pages(entries):
+            buckets.add(part)
+            if not has_pages:
+                pages += write_pages(part)
+            yield
         try:
             if len(entries) >= _FEWEST_ENTRIES:
-                write_private(self._path, pack((VERSION, pages, digests)), durable=False)
+                write_private(self._path, pack((VERSION, pages, buckets.packed())), durable=False)
             else:
                 self._path.unlink(missing_ok=True)
         except OSError as error:

@@ -15,14 +15,14 @@ import hmac
 import logging
 import os
 import threading
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Iterator, Sequence
 from functools import partial
 from operator import attrgetter
 from typing import TYPE_CHECKING, TypeVar
 
 from hushcast import stages
 from hushcast.client import legacy
-from hushcast.client.catalogue_cache import CatalogueCache
+from hushcast.client.catalogue_cache import CatalogueCache, is_storable
 from hushcast.client.listing import EMPTY, Listing
 from hushcast.concurrency import in_thread, supervise
 from hushcast.content.digests import HASH_BYTES, SHA256
@@ -102,7 +102,7 @@ class Connection:
         self._listing: Listing | None = None
         self._uncached_names = 0  # that have changed since the catalogue was cached
         self._has_only_browsed = False
-        self._unsaved_catalogue: Callable[[threading.Event], None] | None = None  # saves it
+        self._unsaved_catalogue: Iterator[None] | None = None  # the steps that save it
 
     def interface(self) -> Interface | None:
         """The interface that the connection runs over, where the multicast will arrive too."""
@@ -153,7 +153,7 @@ class Connection:
             self._uncached_names += len(entries) if last.whole else len(nodes)
             if self._uncached_names > _MOST_UNCACHED_SHARE * len(self._listing.files):
                 self._uncached_names = 0
-                self._unsaved_catalogue = partial(cache.save, list(flat(self._listing.files).values()))
+                self._unsaved_catalogue = cache.saving(list(flat(self._listing.files).values()))
         return self._listing
 
     async def wait_for_change(self, stuck_on: Cause | None, seconds: float) -> bool:
@@ -188,7 +188,7 @@ class Connection:
         while True:
             page = await self._await_answer(Page)
             sent += read_page(page)
-            if page.hashes:
+            if is_storable(page):
                 pages.append(page)
             if len(sent) > limits.FILES:
                 raise ProtocolError(f"the catalogue lists over {limits.FILES:,} files")
@@ -197,7 +197,7 @@ class Connection:
         kept = await asyncio.to_thread(Fingerprints(cached).kept_entries, page) if cached else []
         entries = sorted(sent + kept, key=attrgetter("name")) if kept else sent
         if cache and (sent or len(kept) < len(cached)):
-            self._unsaved_catalogue = partial(cache.save, entries, pages=() if kept else pages)
+            self._unsaved_catalogue = cache.saving(entries, pages)
         return entries
 
     async def _receive_nodes(self) -> tuple[dict[str, Node | None], Tree]:
@@ -256,9 +256,9 @@ class Connection:
         self.state, self._has_only_browsed = State.IDLE, False
 
     async def save_catalogue(self) -> None:
-        """Bring the cached catalogue up to date, if it lags. If this is cancelled, that is still to do."""
+        """Bring the cached catalogue up to date. If this is cancelled, the next call does the rest."""
         if self._unsaved_catalogue:
-            await in_thread(self._unsaved_catalogue)
+            await in_thread(partial(_take_steps, self._unsaved_catalogue))
             self._unsaved_catalogue = None
 
     async def _save_while_awaiting(self, kind: type[_Answer]) -> _Answer:
@@ -277,6 +277,12 @@ class Connection:
                 log.info("waiting: %s", printable(message.reason))
             elif not isinstance(message, Piece | Void | Fallback | Probe | Changed):
                 raise unexpected(message)
+
+
+def _take_steps(steps: Iterator[None], stop: threading.Event) -> None:
+    for _ in steps:
+        if stop.is_set():
+            return
 
 
 @contextlib.asynccontextmanager

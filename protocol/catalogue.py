@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Annotated
 
 from msgspec import Meta, Struct
@@ -48,6 +48,10 @@ def is_safe(*names: bytes) -> bool:
 def algorithm_in(entries: Sequence[Entry]) -> Algorithm:
     """That of a catalogue's digests."""
     return algorithm_of(entries[0].digest) if entries else BLAKE3
+
+
+def in_pages(entries: Sequence[Entry]) -> Iterator[Sequence[Entry]]:
+    return (entries[start : start + PAGE_ENTRIES] for start in range(0, len(entries), PAGE_ENTRIES))
 
 
 def write_pages(entries: Sequence[Entry]) -> list[Page]:

@@ -11,9 +11,9 @@ keeps are sent as differences, which are nearly all 1 and deflate to next to not
 import hashlib
 import struct
 from array import array
-from collections.abc import Callable, Iterable, Iterator, MutableSequence, Sequence
+from collections.abc import Iterable, MutableSequence, Sequence
 from functools import cached_property
-from itertools import accumulate, chain, pairwise, takewhile
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -21,12 +21,13 @@ from msgspec.structs import replace
 from hushcast.content.names import encode_all
 from hushcast.errors import ProtocolError
 from hushcast.protocol import bitmaps, limits
-from hushcast.protocol.catalogue import ID_LIMIT, PAGE_ENTRIES, Entry, write_pages
+from hushcast.protocol.catalogue import ID_LIMIT, Entry, in_pages, write_pages
 from hushcast.protocol.messages import Page
 from hushcast.protocol.packing import deflate, inflate
 
 _ENTRIES_PER_BUCKET = 16  # so digests cost half a byte an entry, and one change costs about 16 entries
 _DIGEST_BYTES = 8
+_DIGEST_LIMIT = 1 << 8 * _DIGEST_BYTES
 _SHORT_HASH = struct.Struct("<Q24x")  # within a SHA-256
 _PACKED_ID_BYTES = 9  # the most that msgpack takes for a number
 
@@ -51,16 +52,16 @@ class Fingerprints:
     def entry_hashes(self) -> Sequence[int]:
         return self._columns.entry_hashes
 
-    def digests(self, is_stopped: Callable[[], bool] = lambda: False) -> bytes:
-        """What a client that has this copy sends in `browse`. It is of no use once `is_stopped`."""
-        parts = takewhile(lambda _: not is_stopped(), _in_parts(self._entries))
-        hashes = (zip(_name_hashes(part), entry_hashes(part), strict=True) for part in parts)
-        count = self._own_bucket_count()
-        return struct.pack(f"<{count}Q", *_sum_by_bucket(chain.from_iterable(hashes), count))
+    def digests(self) -> bytes:
+        """What a client that has this copy sends in `browse`."""
+        buckets = BucketDigests(len(self._entries))
+        for part in in_pages(self._entries):
+            buckets.add(part)
+        return buckets.packed()
 
     def could_have(self, digests: bytes) -> bool:
         """Whether these are as long as its `digests`."""
-        return len(digests) == _DIGEST_BYTES * self._own_bucket_count()
+        return len(digests) == _DIGEST_BYTES * _bucket_count(len(self._entries))
 
     def pages_for(self, client_digests: bytes) -> list[Page]:
         """The server's answer to a client whose copy has these digests."""
@@ -84,7 +85,7 @@ class Fingerprints:
         """The entries of a client's copy that the server says are still right, with today's ids."""
         if not last_page.kept:
             return []
-        count = self._own_bucket_count()
+        count = _bucket_count(len(self._entries))
         kept = {bucket for bucket in range(count) if bitmaps.has(last_page.kept, bucket)}
         if len(kept) < count:
             order, _, name_hashes, _ = self._columns
@@ -105,7 +106,7 @@ class Fingerprints:
     def _columns(self) -> _Columns:
         """They take long to compute, and a client whose whole copy is kept does not need them."""
         columns, names = _Columns(array("Q"), array("Q"), array("Q"), array("Q")), []
-        for part in _in_parts(self._entries):
+        for part in in_pages(self._entries):
             names += [entry.name for entry in part]
             columns.ids.extend([entry.id for entry in part])
             columns.name_hashes.extend(_name_hashes(part))
@@ -113,26 +114,35 @@ class Fingerprints:
         columns.order.extend(_order_of(names))
         return columns
 
-    def _own_bucket_count(self) -> int:
-        return min(limits.BUCKETS, len(self._entries) // _ENTRIES_PER_BUCKET + 1)
-
     def _digests(self, count: int) -> list[int]:
         if len(self._last_digests) != count:
-            hashes = zip(self._columns.name_hashes, self._columns.entry_hashes, strict=True)
-            self._last_digests = _sum_by_bucket(hashes, count)
+            sums = [0] * count
+            _add_by_bucket(sums, self._columns.name_hashes, self._columns.entry_hashes)
+            self._last_digests = [each % _DIGEST_LIMIT for each in sums]
         return self._last_digests
 
 
-def _sum_by_bucket(hashes: Iterable[tuple[int, int]], count: int) -> list[int]:
-    """The digest of each bucket. `hashes` has, for each entry, that of its name and its own."""
-    sums = [0] * count
-    for name_hash, term in hashes:
+class BucketDigests:
+    """Works out the `Fingerprints.digests` of a copy with so many entries, a few entries at a time."""
+
+    def __init__(self, entries: int) -> None:
+        self._sums = [0] * _bucket_count(entries)
+
+    def add(self, entries: Sequence[Entry]) -> None:
+        _add_by_bucket(self._sums, _name_hashes(entries), entry_hashes(entries))
+
+    def packed(self) -> bytes:
+        return struct.pack(f"<{len(self._sums)}Q", *(each % _DIGEST_LIMIT for each in self._sums))
+
+
+def _bucket_count(entries: int) -> int:
+    return min(limits.BUCKETS, entries // _ENTRIES_PER_BUCKET + 1)
+
+
+def _add_by_bucket(sums: list[int], name_hashes: Iterable[int], terms: Iterable[int]) -> None:
+    count = len(sums)
+    for name_hash, term in zip(name_hashes, terms, strict=True):
         sums[name_hash % count] += term
-    return [each % (1 << 8 * _DIGEST_BYTES) for each in sums]
-
-
-def _in_parts(entries: Sequence[Entry]) -> Iterator[Sequence[Entry]]:
-    return (entries[start : start + PAGE_ENTRIES] for start in range(0, len(entries), PAGE_ENTRIES))
 
 
 def _name_hashes(entries: Iterable[Entry]) -> list[int]:

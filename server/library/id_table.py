@@ -1,8 +1,10 @@
 """Maps hashes to content ids, in a third of the memory that a dict would take."""
 
+from collections import defaultdict
+
 from hushcast.content.digests import HASH_BYTES
 
-_BUCKETS = 1 << 12
+_BUCKETS = 1 << 14
 _ID_BYTES = 4
 _LINE_BYTES = HASH_BYTES + _ID_BYTES
 
@@ -11,7 +13,7 @@ class IdTable:
     """A hash table whose buckets are bytes: lines of a hash and its id, end to end."""
 
     def __init__(self) -> None:
-        self._buckets = [bytearray() for _ in range(_BUCKETS)]
+        self._buckets = defaultdict[int, bytearray](bytearray)
 
     def get(self, content_hash: bytes) -> int | None:
         bucket, start = self._find(content_hash)
