@@ -6,6 +6,7 @@ import posixpath
 import stat
 import threading
 from collections.abc import Collection, Iterable
+from itertools import chain, filterfalse
 from pathlib import Path
 
 from hushcast.client.mirroring.plan import LocalTree
@@ -102,10 +103,9 @@ def _as_spelt_on_disk(top: Path, place: Path) -> str:
 
 def _find_aliases(folder: Path, target: Target, found: Scan) -> dict[str, str]:
     """The target's names that this disk takes for another name that is there, each with that other name."""
-    present = [*found.files, *found.nodes, *found.excluded]
-    if len(present) <= 1:
+    if len(found.files) + len(found.nodes) + len(found.excluded) <= 1:  # as before a first update
         return {}
-    absent = [name for name in (*target.files, *target.nodes) if name not in found.files]
+    absent = list(filterfalse(found.files.__contains__, chain(target.files, target.nodes)))
     missing = [
         name
         for name in (*absent, *all_parents(absent))
@@ -113,7 +113,7 @@ def _find_aliases(folder: Path, target: Target, found: Scan) -> dict[str, str]:
     ]
     if not missing:
         return {}
-    spellings = _by_folded_name(present)
+    spellings = _by_folded_name([*found.files, *found.nodes, *found.excluded])
     return {
         name: other
         for name in missing

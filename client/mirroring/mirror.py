@@ -150,8 +150,9 @@ class Mirror:
     # What a download job asks of its destination
 
     def list_files(self, cache: HashCache, stop: threading.Event) -> dict[str, Source]:
-        deleted, only = self._current_applier.done, self.plan.target.only
-        files = {name: source for name, source in self.plan.local.scan.files.items() if name not in deleted}
+        files, only = self.plan.local.scan.files.copy(), self.plan.target.only
+        for deleted in self._current_applier.done:
+            files.pop(deleted, None)
         if only is None:
             cache.forget_all_but(files)
         for name in only or ():

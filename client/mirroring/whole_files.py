@@ -26,9 +26,7 @@ class WholeFiles:
         # Otherwise a file must be opened again anyway, to be copied or flushed.
         self._sets_mode_and_time = CAN_FLUSH_DISKS and not plan.local.named_mounts
         self.new_folders = NewFolders(plan)
-        self.stamps: dict[
-            str, Stamp
-        ] = {}  # by name, of the files outside those that have their mode and time
+        self.stamps: dict[str, Stamp] = {}  # by name, of the finished files outside `new_folders`
         self.is_inexact = False  # the disk could not hold some mode or time
 
     def stage_in_new_folder(self, entry: Entry, data: memoryview, staging: int) -> bool:

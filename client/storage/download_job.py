@@ -58,7 +58,7 @@ class DownloadJob:
         self._caches = caches
         self._algorithm = BLAKE3
         self._chosen: Sequence[Entry] = ()
-        self._statuses: dict[str, Status] = {}  # by name, for settled files that were not taken whole
+        self._statuses: dict[str, Status] = {}  # by name, for settled files; `_take_whole` leaves none
         self._errors: dict[str, str] = {}  # by name, for those that have failed
         self._pending: dict[str, tuple[Entry, ...]] = {}  # by digest
         self._partials: dict[str, Partial] = {}  # likewise, for pending content that has been begun

@@ -13,7 +13,7 @@ import struct
 import threading
 from collections.abc import Container, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from itertools import islice
+from itertools import filterfalse, islice
 from pathlib import Path
 
 import msgpack
@@ -97,7 +97,7 @@ class HashCache:
             self._unsaved_work_bytes += _WORK_BYTES_PER_FILE
 
     def forget_all_but(self, names: Container[str]) -> None:
-        for name in [name for name in list(self._records) if name not in names]:
+        for name in list(filterfalse(names.__contains__, list(self._records))):
             self.forget(name)
 
     def hash_files(self, files: Mapping[str, Source], stop: threading.Event) -> dict[str, ChangedError]:

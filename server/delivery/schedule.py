@@ -141,7 +141,8 @@ class Schedule:
     def first_unsettled_block(self) -> float:
         """The reports show that no client will ask repair for an earlier block.
 
-        In a mixed round no block is settled. A client could ask all the same, and time its encoding.
+        In a mixed round no block is settled. A curious client could ask for one all the same, and time how
+        long it takes to encode again.
         """
         if self._is_mixed or not (states := self._receivers.states.values()):
             return 0
