@@ -22,6 +22,7 @@ _SEED_BITS = 32
 _ANY_BULK_READS = 2  # a bulk code has no use for more
 _MOST_WANTS_OF_SMALL_ROUND = 512
 _SMALL_ROUND_BULK_SHARE = 0.25  # of the search time, besides that of the batches
+_NEGLIGIBLE_SHARE, _MOST_NEGLIGIBLE_BYTES = 0.01, 1_000_000  # by which a code may exceed the lower bound
 
 
 class Coder:
@@ -87,7 +88,7 @@ class Coder:
         is_small, messages = wants <= _MOST_WANTS_OF_SMALL_ROUND, [demand.as_message() for demand in demands]
         seconds = budget.search_seconds * (_SMALL_ROUND_BULK_SHARE if is_small else 1)
         code = plan_bulk(messages, k, Effort.start(seconds, seed=0), budget.is_overdue)
-        if is_small and code.length > lower_bound(messages):
+        if is_small and _is_worth_shortening(code.length, lower_bound(messages)):
             batched = list(
                 cut_into_stretches([each.copy() for each in demands], find_code, budget, self._rng)
             )
@@ -101,3 +102,8 @@ class Coder:
             for demand in demands:
                 demand.length = padded(demand.length)
         return demands
+
+
+def _is_worth_shortening(length: int, bound: int) -> bool:
+    """Close to the bound, a second search tends to take longer than sending the bytes that it could save."""
+    return length - bound > min(_NEGLIGIBLE_SHARE * bound, _MOST_NEGLIGIBLE_BYTES)

@@ -75,11 +75,18 @@ def test_cycles_among_many_wants_decode():
     assert_decodes(broadcast, requests, [has for _, has in needs], 2)
 
 
-def test_a_small_round_keeps_the_batches_code_where_that_is_shorter():
+@pytest.mark.parametrize(
+    ("size", "unheld_bytes", "rows"), [(10, 0, 3), (10, 1000, 3), (10, 10_000, 4), (10**6, 10**9, 3)]
+)
+def test_a_small_round_keeps_the_batches_code_unless_the_saving_is_negligible(size, unheld_bytes, rows):
     """Each of 6 clients lacks 2 of 4 files. Cliques need 4 rows, and cycles cannot save one."""
-    sizes = dict.fromkeys(range(4), 10)
+    sizes = dict.fromkeys(range(4), size)
     needs = [(lacks, sizes.keys() - lacks) for lacks in itertools.combinations(sizes, 2)]
-    assert sum(row.length for row in plan(whole_files(needs, sizes), sizes, k=4, seconds=60).rows) == 30
+    if unheld_bytes:
+        sizes[4] = unheld_bytes
+        needs.append(((4,), set()))
+    broadcast = plan(whole_files(needs, sizes), sizes, k=4, seconds=60)
+    assert sum(row.length for row in broadcast.rows) == rows * size + unheld_bytes
 
 
 def decoded_bytes(grant, has, k):
