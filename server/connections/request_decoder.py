@@ -22,7 +22,7 @@ from hushcast.server.access.quotas import FREE_BYTES, Quotas, Reservation
 from hushcast.server.delivery.participant import ValidatedRequest
 from hushcast.server.planning.demands import Sizes, check_request, content_bytes, total_bytes
 
-MEMORY_PER_WANT = 768  # of memory; `benchmarks/abuse.py` shows 550 to 750 at the peak of planning
+MEMORY_PER_WANT = 768  # bytes; an upper bound at the peak of planning, which `benchmarks/abuse.py` measures
 _SHORTEST_WANT_BYTES = 4  # on the wire
 _WORK_BYTES_PER_WANT = 600  # planning and sending a want takes about as long as so many bytes at 100 Mbit/s
 
