@@ -38,6 +38,7 @@ CASES = [
     Case("longest-has", 200, ("--decoys", 1)),
     Case("no-such-content", 8),
     Case("never-read", 1200),
+    Case("private-flood", 64),
     Case("longest-messages", 1200),
     Case("pings", 8),
     Case("pings-before-hello", 8),

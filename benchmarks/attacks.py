@@ -73,6 +73,13 @@ async def never_read(connection: Connection, files: Files, number: int) -> None:
     await _take_privately(connection, Request(whole(files["wanted"]).wants, b"", 1500 + number, alone=True))
 
 
+async def private_flood(connection: Connection, files: Files, number: int) -> None:
+    """Fill the link with private deliveries."""
+    await never_read(connection, files, number)
+    while True:
+        await connection.channel.receive_encoded()
+
+
 async def longest_messages(connection: Connection, files: Files, number: int) -> None:
     connection.channel.post(whole(files["wanted"]))
     while True:
@@ -132,6 +139,7 @@ ATTACKS: dict[str, Attack] = {
         longest_has,
         no_such_content,
         never_read,
+        private_flood,
         longest_messages,
         pings,
         trickle,

@@ -209,6 +209,8 @@ class Multicast:
         while True:
             await asyncio.sleep(_SLOW_CHECK_SECONDS)
             slow_seconds = slow_seconds + _SLOW_CHECK_SECONDS if schedule.rate < SLOW_RATE else 0.0
+            if schedule.private_share.is_awaiting_recovery(time.monotonic()):
+                continue
             if schedule.clients and min(slow_seconds, schedule.bytes_left / schedule.rate) >= _SLOW_SECONDS:
                 return
 

@@ -10,16 +10,15 @@ from hushcast.server.access.quotas import Quotas
 from hushcast.server.delivery.active_grant import ActiveGrant
 from hushcast.server.delivery.link_scheduler import LinkScheduler
 from hushcast.server.delivery.pacing import Pacer
-from hushcast.server.delivery.rate import SLOW_RATE
 
-_SHARE_BESIDE_MULTICAST = 0.15
 _PIECE_BYTES = 1 << 16
 
 
 class PrivateDelivery:
-    """Sends blocks for all of a server's clients, with an equal part for each ticket name.
+    """Sends blocks for all of a server's clients.
 
-    It keeps to `--rate`, and to a small share of the link while a multicast runs.
+    It keeps to `--rate`, and to a small share of the link while a multicast runs. Each ticket name has an
+    equal part of that. Where neither limit applies, TCP shares out the link by connection.
     """
 
     def __init__(self, fixed_rate: float | None, link: LinkScheduler, quotas: Quotas) -> None:
@@ -50,12 +49,8 @@ class PrivateDelivery:
     async def _wait_to_send(self, ticket: str, size: int) -> None:
         async with self._locks[ticket]:
             now, rate, multicast = time.monotonic(), self._fixed_rate, self._link.holder
-            # A slow multicast says nothing about what the private channels can carry.
-            if multicast and multicast.clients and (rate or multicast.rate > SLOW_RATE):
-                if rate:
-                    multicast.pacer.on_sent(size, rate, now)
-                if not multicast.is_slow:
-                    rate = (rate or multicast.rate) * _SHARE_BESIDE_MULTICAST
+            if multicast and multicast.clients:
+                rate = multicast.make_room_for_private(size, now)
             if rate:
                 wait = self._pacer.seconds_to_wait(now)
                 self._pacer.on_sent(size, rate, now)

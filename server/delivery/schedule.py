@@ -21,6 +21,7 @@ from hushcast.protocol.datagrams import HEARTBEAT
 from hushcast.protocol.limits import BLOCK_SYMBOLS
 from hushcast.protocol.messages import Fallback, Report
 from hushcast.server.delivery.pacing import Pacer
+from hushcast.server.delivery.private_share import PrivateShare
 from hushcast.server.delivery.rate import SLOW_RATE, RateControl
 from hushcast.server.delivery.receiver_set import ReceiverSet
 from hushcast.server.delivery.receiver_state import DropCause, ReceiverState
@@ -82,7 +83,8 @@ class Schedule:
         self._fixed_rate = rate
         self._rate_control = RateControl()
         self.copies = 1.0  # of each datagram, one for each route; a fixed rate counts them all
-        self.pacer = Pacer()
+        self._pacer = Pacer()
+        self.private_share = PrivateShare(rate)
         self._started = False
         self._start_at = now + _LONGEST_START_SECONDS
         self._block = self._symbol = 0  # how far the first pass has come
@@ -181,7 +183,7 @@ class Schedule:
         if self._first_sent_at is None:
             self._first_sent_at = now
         self._receivers.on_sent(burst.size, now)
-        self.pacer.on_sent(burst.size * self._wire_bytes, self.rate, now)
+        self._pacer.on_sent(burst.size * self._wire_bytes, self.rate, now)
         if burst.symbol == HEARTBEAT:
             self._heartbeat_gap = min(_SLOWEST_HEARTBEAT_SECONDS, 2 * self._heartbeat_gap)
         else:
@@ -199,6 +201,12 @@ class Schedule:
         self._data_sent_at += paused_seconds
         if self._first_sent_at is not None:
             self._first_sent_at += paused_seconds
+
+    def make_room_for_private(self, size: int, now: float) -> float | None:
+        """Count bytes that are about to be sent privately. Returns the limit on their rate, if any."""
+        if self._fixed_rate:
+            self._pacer.on_sent(size, self._fixed_rate, now)
+        return self.private_share.limit(self.rate, now, is_multicast_slow=self.is_slow)
 
     def is_repair(self, burst: Burst) -> bool:
         return bool(burst.picked) or self._layout.symbols(burst.block) <= burst.symbol < HEARTBEAT
@@ -238,7 +246,7 @@ class Schedule:
         if not self.may_start(now):
             return _POLL_SECONDS
         self._adapt_rate(now)
-        if wait := self.pacer.seconds_to_wait(now):
+        if wait := self._pacer.seconds_to_wait(now):
             return min(wait, _SLOWEST_HEARTBEAT_SECONDS)
         paced = math.ceil(self.rate * _BURST_SECONDS / self._wire_bytes)
         most = min(paced, _MOST_BURST_DATAGRAMS, self._receivers.sendable_datagrams(now))

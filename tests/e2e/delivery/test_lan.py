@@ -1,6 +1,9 @@
 """Across network namespaces, where the kernel loses the packets. No host has a default or multicast route."""
 
 import json
+import os
+import subprocess
+import sys
 
 import pytest
 
@@ -71,6 +74,26 @@ def test_very_slow_multicast_beside_fast_tcp(lan, swap):
     sent, fallbacks = swap(size=10 * MB)
     assert all(fallbacks)
     assert sent["private"] > sent["multicast"]
+
+
+def test_private_deliveries_do_not_crowd_out_the_multicast(lan, commands, tmp_path, pytestconfig):
+    lan.cap(100)
+    library = make_library(tmp_path / "library", {"wanted": 20 * MB})
+    commands.serve(library, listen=":7477", prefix=lan.on(SERVER))
+    greedy, honest = (
+        hushcast.invite(name, state=tmp_path / "state", address=f"{address(SERVER)}:7477")
+        for name in ("greedy", "honest")
+    )
+    flooding = lan.on(2, sys.executable, "-m", "benchmarks.attacks", "private-flood", 64)
+    environment = os.environ | {"HUSHCAST_TICKET": greedy}
+    flood = commands.enter_context(subprocess.Popen(flooding, env=environment, cwd=pytestconfig.rootpath))
+    commands.callback(flood.kill)
+    wait_until(lambda: lan.sent() > 30 * MB)
+
+    got = commands.run("get", "wanted", "--into", "got", "--json", ticket=honest, prefix=lan.on(1))
+    assert json.loads(got.stdout)["fallback"] is None
+    assert flood.poll() is None
+    assert_holds(tmp_path / "got", library, ["wanted"])
 
 
 def test_a_cut_mid_file(lan, swap):
