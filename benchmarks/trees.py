@@ -5,12 +5,11 @@ python -m benchmarks.trees [FILES]...
 
 import os
 import random
-import shutil
 import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -25,7 +24,7 @@ from hushcast.protocol import limits
 FILE_BYTES = 2000
 FILES_PER_FOLDER = FOLDERS_PER_FOLDER = 100
 _PAGE_BYTES = 4096
-_REPEATS = 5
+_REPEATS = 9
 _LIMIT_SECONDS, _PUSH_LIMIT_SECONDS = 900, 60
 
 
@@ -64,44 +63,41 @@ def _run_once(crew: Crew, server: Process, command: Sequence[str], **environment
     return Cost(seconds, server.cpu_so_far() - before, client.cpu_seconds, server.resident, client.resident)
 
 
-def _empty(site: Site, files: int) -> None:
-    for folder in (site.folders[0], site.scratch):
-        shutil.rmtree(folder, ignore_errors=True)
-        folder.mkdir()
-    touch_memory(files * _PAGE_BYTES)
-
-
-def _check(site: Site) -> None:
-    if subprocess.run(["diff", "-rq", site.library, site.folders[0]]).returncode:
+def _check(site: Site, copy: Path) -> None:
+    if subprocess.run(["diff", "-rq", site.library, copy]).returncode:
         sys.exit("the copy differs from the library")
 
 
-def _copy_and_repeat(run: Callable[[], Cost], files: int) -> dict[str, Cost]:
-    repeats = _REPEATS if files < limits.FILES else 1
-    return {"First copy": run(), "Nothing to do": _median([run() for _ in range(repeats)])}
+def compare(site: Site, files: int) -> dict[str, tuple[Cost | None, Cost]]:
+    """By work, the costs of rsync and of hushcast.
 
-
-def with_rsync(site: Site, files: int) -> dict[str, Cost]:
-    _empty(site, files)
+    The first `sync` starts together with the server, and neither has a cache. With nothing to do, the two
+    tools take turns, since the machine's speed drifts.
+    """
+    site.scratch.mkdir(exist_ok=True)
+    rsync_copy, copy = site.scratch / "rsync", site.folders[0]
     with Crew(site.scratch) as crew:
-        server = tools.start_rsync_daemon(site, crew)
-        command = site.lan.on(1, "rsync", "-az", f"rsync://{address(SERVER)}/library/", site.folders[0])
-        return _copy_and_repeat(partial(_run_once, crew, server, command), files)
+        command = site.lan.on(1, "rsync", "-az", f"rsync://{address(SERVER)}/library/", rsync_copy)
+        rsync = partial(_run_once, crew, tools.start_rsync_daemon(site, crew), command)
+        touch_memory(files * _PAGE_BYTES)
+        first_rsync = rsync()
+        _check(site, rsync_copy)
 
-
-def with_hushcast(site: Site, files: int) -> dict[str, Cost]:
-    """The first `sync` starts together with the server, and neither has a cache."""
-    _empty(site, files)
-    with Crew(site.scratch) as crew:
+        touch_memory(files * _PAGE_BYTES)
         server, ticket = fleet.start_server(site, crew)
-        command = site.lan.on(1, *HUSHCAST, "sync", "--retry", 60, "--into", site.folders[0])
+        command = site.lan.on(1, *HUSHCAST, "sync", "--retry", 60, "--into", copy)
         environment = {"HUSHCAST_TICKET": ticket, "XDG_CACHE_HOME": str(site.scratch / "cache-1")}
-        costs = _copy_and_repeat(partial(_run_once, crew, server, command, **environment), files)
+        sync = partial(_run_once, crew, server, command, **environment)
+        costs: dict[str, tuple[Cost | None, Cost]] = {"First copy": (first_rsync, sync())}
+
+        turns = [(rsync(), sync()) for _ in range(_REPEATS if files < limits.FILES else 1)]
+        theirs, ours = zip(*turns, strict=True)
+        costs["Nothing to do"] = _median(theirs), _median(ours)
         if files < limits.FILES:  # else the library can take no further file
             fleet.start_followers(site, crew, ticket)
             pushes = [_push(site, server, crew.members[-1], run) for run in range(_REPEATS)]
-            costs["One new file"] = _median(pushes)
-    _check(site)
+            costs["One new file"] = None, _median(pushes)
+    _check(site, copy)
     return costs
 
 
@@ -129,9 +125,8 @@ def main(sizes: Sequence[int] = (1000, 100_000)) -> None:
     for files in sizes:
         with prepare(Work("", {}, [Needs(())])) as site:
             fill(site.library, files)
-            theirs = with_rsync(site, files)
-            for work, ours in with_hushcast(site, files).items():
-                rsync = f"{theirs[work].seconds:.2f}" if work in theirs else ""
+            for work, (theirs, ours) in compare(site, files).items():
+                rsync = f"{theirs.seconds:.2f}" if theirs else ""
                 print(
                     f"| {files:,} | {work} | {rsync} | {ours.seconds:.2f} "
                     f"| {ours.server_cpu:.3f}, {ours.client_cpu:.3f} "

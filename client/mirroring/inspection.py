@@ -60,7 +60,7 @@ def scan_folder(folder: Path, target: Target, stop: threading.Event) -> LocalTre
     def take_if_usual(name: str, status: os.stat_result) -> bool:
         """Most files are in the library, and have no node. Those share their entry's name, to save memory."""
         entry = target.files.get(name)
-        if entry is None or file_node(status.st_mode):
+        if entry is None or file_node(status.st_mode) or name in mounts or name.endswith(DISK_FOLDER):
             return False
         usual[entry.name] = Source(root, entry.name, stamp_of(status))
         return True

@@ -1,7 +1,7 @@
 """Works out the changes that make a folder like its target, apart from which files have other bytes."""
 
 import functools
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
@@ -145,11 +145,11 @@ def plan_changes(target: Target, local: LocalTree, options: MirrorOptions) -> Pl
     else:
         plan.deletions = sorted(extras, key=lambda name: (_route_length(name, local), name), reverse=True)
 
-    for name, entry in target.files.items():
-        if not (plan.failures and nearest_in(name, plan.failures)):
-            plan.files.append(entry)
-            if not _is_same_file(entry, target, local):
-                _add_step(plan, name, "file")
+    plan.files = list(target.files.values())
+    if plan.failures:
+        plan.files = [entry for entry in plan.files if not nearest_in(entry.name, plan.failures)]
+    for name in _differing_files(plan):
+        _add_step(plan, name, "file")
     for name, node in target.nodes.items():
         is_left_alone = name in local.other_mounts or nearest_in(name, plan.failures)
         if (node.kind == "folder" or node.kind == "link") and not is_left_alone:
@@ -166,17 +166,21 @@ def _route_length(name: str, local: LocalTree) -> int:
     return len(follow(name, local.lookup, local.roots).names) if local.kind_of(name) == "link" else 0
 
 
-def _is_same_file(entry: Entry, target: Target, local: LocalTree) -> bool:
-    source = local.scan.files.get(entry.name)
-    if source is None:
-        return False
-    size, mtime_ns, _, _, executable = fields_of(source.stamp)
-    return (
-        size == entry.size
-        and mtime_ns == entry.mtime_ns
-        and executable == entry.executable
-        and local.scan.nodes.get(entry.name) == target.nodes.get(entry.name)  # for a mode that is unusual
-    )
+def _differing_files(plan: Plan) -> Iterator[str]:
+    """The plan's files that are absent, or have another size, time or mode."""
+    sources, our_nodes, their_nodes = plan.local.scan.files, plan.local.scan.nodes, plan.target.nodes
+    for entry in plan.files:
+        name = entry.name
+        if (source := sources.get(name)) is not None:
+            size, mtime_ns, _, _, executable = fields_of(source.stamp)
+            if (
+                size == entry.size
+                and mtime_ns == entry.mtime_ns
+                and executable == entry.executable
+                and our_nodes.get(name) == their_nodes.get(name)  # for a mode that is unusual
+            ):
+                continue
+        yield name
 
 
 def _add_step(plan: Plan, name: str, kind: Kind) -> None:

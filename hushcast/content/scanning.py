@@ -82,8 +82,9 @@ def scan(
 ) -> Scan:
     """Find what is below `root`, under the names relative to it. Links are not followed.
 
-    A staging folder is always excluded, and a file that `is_unchanged` is passed over. Raises `OSError` only
-    if `root` itself cannot be read, or the process is out of descriptors or memory.
+    A file that `is_unchanged` is passed over, without asking whether it `is_excluded`. A staging folder is
+    always excluded. Raises `OSError` only if `root` itself cannot be read, or the process is out of
+    descriptors or memory.
     """
     found = Scan({}, {}, {ROOT: _folder_node(root.stat())}, set())
     top, folders, chosen = os.fspath(root), [ROOT], _leaves_by_folder(part.names if part else ())
@@ -151,13 +152,15 @@ def _add_entries(
         try:
             status = os.lstat(leaf, dir_fd=descriptor)
             mode = status.st_mode
+            is_file = stat.S_ISREG(mode)
+            if is_file and is_unchanged and is_unchanged(name, status):
+                continue
             if (leaf == STAGING and stat.S_ISDIR(mode)) or (is_excluded and is_excluded(name, status)):
                 found.excluded.add(name)
-            elif stat.S_ISREG(mode):
-                if not (is_unchanged and is_unchanged(name, status)):
-                    found.files[name] = Source(root, name, stamp_of(status))
-                    if node := file_node(mode):
-                        found.nodes[name] = node
+            elif is_file:
+                found.files[name] = Source(root, name, stamp_of(status))
+                if node := file_node(mode):
+                    found.nodes[name] = node
             elif stat.S_ISDIR(mode):
                 found.nodes[name] = _folder_node(status)
                 subfolders.append(name)

@@ -16,7 +16,7 @@ from hushcast.concurrency import cancel_and_wait
 from hushcast.content.mounts import mount_points, mounts_below
 from hushcast.content.scanning import ROOT
 
-_STEP_MS, _ROOT_CHECK_MS = 100, 2000
+_STEP_MS, _ROOT_CHECK_MS = 50, 2000
 _MOST_LISTENERS = 8  # each takes a thread and an inotify instance, of which a user may have 128
 # On these, another machine's writes cause no event here.
 _REMOTE_SYSTEMS = re.compile(r"nfs|cifs|smb|fuse\.|9p|ceph|afs|lustre|gpfs|virtiofs|vboxsf")

@@ -79,13 +79,16 @@ class Looker:
         has_excludes, has_hard_links = bool(self._excludes), False
 
         def is_excluded(name: str, status: os.stat_result) -> bool:
+            nonlocal has_hard_links
             if status.st_ino == state.st_ino and status.st_dev == state.st_dev:
                 state_names.add(name)
                 return True
-            return has_excludes and self._excludes.matches(name, stat.S_ISDIR(status.st_mode))
+            if has_excludes and self._excludes.matches(name, stat.S_ISDIR(status.st_mode)):
+                return True
+            has_hard_links |= status.st_nlink > 1 and stat.S_ISREG(status.st_mode)
+            return False
 
         def is_unchanged(name: str, status: os.stat_result) -> bool:
-            nonlocal has_hard_links
             file = files.get(name)
             if (
                 file
@@ -95,7 +98,6 @@ class Looker:
             ):
                 unseen.pop(name, None)
                 return True
-            has_hard_links |= status.st_nlink > 1
             return False
 
         found = scan(self._root, stop, is_excluded, part, is_unchanged)

@@ -16,6 +16,7 @@ from hushcast.server.library.looking import Hints
 log = logging.getLogger("hushcast")
 
 _QUIET_SECONDS, _LONGEST_BURST_SECONDS = 0.5, 30.0  # a burst of changes has settled after either
+_LONE_CHANGE_SECONDS = 0.15  # for a second change to follow the first; events come in batches 0.1 s apart
 # All of the library is scanned after so many seconds, or so many times what such a scan takes.
 _POLL_SECONDS, _POLL_FACTOR = 2.0, 20
 _CHECK_SECONDS, _CHECK_FACTOR = 60.0, 500
@@ -94,6 +95,9 @@ class Watcher:
 
     async def _scan_once_settled(self) -> None:
         burst_ends = time.monotonic() + _LONGEST_BURST_SECONDS
+        if self._changed.is_set() and self._hinted is not None and len(self._hinted) == 1:
+            self._changed.clear()
+            await wait_for_event(self._changed, _LONE_CHANGE_SECONDS)
         while True:
             while self._changed.is_set() and time.monotonic() < burst_ends:
                 self._changed.clear()

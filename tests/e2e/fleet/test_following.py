@@ -16,6 +16,7 @@ from hushcast.client.connection import connect
 from hushcast.protocol.channel import Channel
 from hushcast.protocol.messages import Enrol
 from hushcast.protocol.tickets import parse_ticket
+from hushcast.server.library import watcher
 from tests.client.folders import write_files
 from tests.e2e.fleet.sites import fleet_in
 from tests.e2e.fleet.trees import described
@@ -35,6 +36,31 @@ async def test_a_burst_of_changes_reaches_all_followers_in_one_round(tmp_path):
         await eventually(lambda: len(fleet.local.reports) > rounds)
         assert [report.clients for report in fleet.local.reports[rounds:]] == [4]
         assert [described(tmp_path / name) for name in fleet.tasks] == [described(fleet.library)] * 4
+
+
+async def test_a_lone_change_does_not_wait_for_the_library_to_be_quiet(tmp_path, monkeypatch):
+    async with fleet_in(tmp_path) as fleet:
+        await fleet.add("machine")
+        write_files(fleet.library, {"once watched": b"1"})
+        await fleet.have("once watched")
+        monkeypatch.setattr(watcher, "_QUIET_SECONDS", 3600)
+        write_files(tmp_path, {"lone": b"2"})
+        (tmp_path / "lone").rename(fleet.library / "lone")
+        await fleet.have("lone")
+
+
+async def test_a_change_that_follows_a_lone_one_makes_a_burst(tmp_path, monkeypatch):
+    async with fleet_in(tmp_path) as fleet:
+        await fleet.add("machine")
+        write_files(fleet.library, {"once watched": b"1"})
+        await fleet.have("once watched")
+        monkeypatch.setattr(watcher, "_LONE_CHANGE_SECONDS", 3600)
+        write_files(tmp_path, {"one": b"2", "two": b"3"})
+        for name in ("one", "two"):
+            (tmp_path / name).rename(fleet.library / name)
+            await asyncio.sleep(0.5)
+        await fleet.have("two")
+        assert {"one", "two"} <= {change.name for change in fleet.updates["machine"][-1].changes}
 
 
 @pytest.mark.slow
