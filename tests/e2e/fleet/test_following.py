@@ -38,11 +38,15 @@ async def test_a_burst_of_changes_reaches_all_followers_in_one_round(tmp_path):
         assert [described(tmp_path / name) for name in fleet.tasks] == [described(fleet.library)] * 4
 
 
+async def add_follower_and_await_the_watch(fleet):
+    await fleet.add("machine")
+    write_files(fleet.library, {"once watched": b"1"})
+    await fleet.have("once watched")
+
+
 async def test_a_lone_change_does_not_wait_for_the_library_to_be_quiet(tmp_path, monkeypatch):
     async with fleet_in(tmp_path) as fleet:
-        await fleet.add("machine")
-        write_files(fleet.library, {"once watched": b"1"})
-        await fleet.have("once watched")
+        await add_follower_and_await_the_watch(fleet)
         monkeypatch.setattr(watcher, "_QUIET_SECONDS", 3600)
         write_files(tmp_path, {"lone": b"2"})
         (tmp_path / "lone").rename(fleet.library / "lone")
@@ -51,9 +55,7 @@ async def test_a_lone_change_does_not_wait_for_the_library_to_be_quiet(tmp_path,
 
 async def test_a_change_that_follows_a_lone_one_makes_a_burst(tmp_path, monkeypatch):
     async with fleet_in(tmp_path) as fleet:
-        await fleet.add("machine")
-        write_files(fleet.library, {"once watched": b"1"})
-        await fleet.have("once watched")
+        await add_follower_and_await_the_watch(fleet)
         monkeypatch.setattr(watcher, "_LONE_CHANGE_SECONDS", 3600)
         write_files(tmp_path, {"one": b"2", "two": b"3"})
         for name in ("one", "two"):
