@@ -16,7 +16,7 @@ from hushcast.content.safe_writes import write_private
 from hushcast.errors import ProtocolError, describe
 from hushcast.protocol import limits
 from hushcast.protocol.catalogue import Entry, in_pages, read_page, write_pages
-from hushcast.protocol.changes import BucketDigests, Fingerprints
+from hushcast.protocol.changes import BucketDigests, Fingerprints, bucket_count
 from hushcast.protocol.messages import Page
 from hushcast.protocol.packing import pack, unpack
 from hushcast.protocol.tickets import Ticket
@@ -76,7 +76,8 @@ class CatalogueCache:
         `pages` are some that have brought these entries. If they hold all, they are not made again.
         """
         has_pages = sum(len(page.hashes) for page in pages) == HASH_BYTES * len(entries)
-        buckets, pages = BucketDigests(len(entries)), list(pages) if has_pages else []
+        pages = list(pages) if has_pages else []
+        buckets = BucketDigests(bucket_count(len(entries)))
         for part in in_pages(entries):
             buckets.add(part)
             if not has_pages:

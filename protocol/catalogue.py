@@ -57,8 +57,8 @@ def in_pages(entries: Sequence[Entry]) -> Iterator[Sequence[Entry]]:
 def write_pages(entries: Sequence[Entry]) -> list[Page]:
     """The pages that carry these entries. An empty catalogue still has one."""
     pages, algorithm = [], algorithm_in(entries)
-    for start in range(0, max(len(entries), 1), PAGE_ENTRIES):
-        part = entries[start : start + PAGE_ENTRIES]
+    parts = list(in_pages(entries)) or [entries]
+    for part in parts:
         columns = [
             [entry.id for entry in part],
             [os.fsencode(entry.name) for entry in part],
@@ -67,7 +67,7 @@ def write_pages(entries: Sequence[Entry]) -> list[Page]:
             [entry.executable for entry in part],
         ]
         hashes = bytes.fromhex("".join([entry.digest[len(algorithm.prefix) :] for entry in part]))
-        is_last = start + PAGE_ENTRIES >= len(entries)
+        is_last = part is parts[-1]
         pages.append(Page(deflate(columns), hashes, is_last, blake3=algorithm is BLAKE3))
     return pages
 

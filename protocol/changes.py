@@ -54,14 +54,14 @@ class Fingerprints:
 
     def digests(self) -> bytes:
         """What a client that has this copy sends in `browse`."""
-        buckets = BucketDigests(len(self._entries))
+        buckets = BucketDigests(bucket_count(len(self._entries)))
         for part in in_pages(self._entries):
             buckets.add(part)
         return buckets.packed()
 
     def could_have(self, digests: bytes) -> bool:
         """Whether these are as long as its `digests`."""
-        return len(digests) == _DIGEST_BYTES * _bucket_count(len(self._entries))
+        return len(digests) == _DIGEST_BYTES * bucket_count(len(self._entries))
 
     def pages_for(self, client_digests: bytes) -> list[Page]:
         """The server's answer to a client whose copy has these digests."""
@@ -85,7 +85,7 @@ class Fingerprints:
         """The entries of a client's copy that the server says are still right, with today's ids."""
         if not last_page.kept:
             return []
-        count = _bucket_count(len(self._entries))
+        count = bucket_count(len(self._entries))
         kept = {bucket for bucket in range(count) if bitmaps.has(last_page.kept, bucket)}
         if len(kept) < count:
             order, _, name_hashes, _ = self._columns
@@ -116,33 +116,37 @@ class Fingerprints:
 
     def _digests(self, count: int) -> list[int]:
         if len(self._last_digests) != count:
-            sums = [0] * count
-            _add_by_bucket(sums, self._columns.name_hashes, self._columns.entry_hashes)
-            self._last_digests = [each % _DIGEST_LIMIT for each in sums]
+            buckets = BucketDigests(count)
+            buckets.add_hashes(self._columns.name_hashes, self._columns.entry_hashes)
+            self._last_digests = buckets.digests()
         return self._last_digests
 
 
 class BucketDigests:
-    """Works out the `Fingerprints.digests` of a copy with so many entries, a few entries at a time."""
+    """Works out the digests of so many buckets, a few entries at a time."""
 
-    def __init__(self, entries: int) -> None:
-        self._sums = [0] * _bucket_count(entries)
+    def __init__(self, count: int) -> None:
+        self._sums = [0] * count
 
     def add(self, entries: Sequence[Entry]) -> None:
-        _add_by_bucket(self._sums, _name_hashes(entries), entry_hashes(entries))
+        self.add_hashes(_name_hashes(entries), entry_hashes(entries))
+
+    def add_hashes(self, name_hashes: Iterable[int], terms: Iterable[int]) -> None:
+        """As `add`, for entries whose two hashes are known."""
+        sums, count = self._sums, len(self._sums)
+        for name_hash, term in zip(name_hashes, terms, strict=True):
+            sums[name_hash % count] += term
+
+    def digests(self) -> list[int]:
+        return [each % _DIGEST_LIMIT for each in self._sums]
 
     def packed(self) -> bytes:
-        return struct.pack(f"<{len(self._sums)}Q", *(each % _DIGEST_LIMIT for each in self._sums))
+        return struct.pack(f"<{len(self._sums)}Q", *self.digests())
 
 
-def _bucket_count(entries: int) -> int:
+def bucket_count(entries: int) -> int:
+    """That of a client's copy with so many entries."""
     return min(limits.BUCKETS, entries // _ENTRIES_PER_BUCKET + 1)
-
-
-def _add_by_bucket(sums: list[int], name_hashes: Iterable[int], terms: Iterable[int]) -> None:
-    count = len(sums)
-    for name_hash, term in zip(name_hashes, terms, strict=True):
-        sums[name_hash % count] += term
 
 
 def _name_hashes(entries: Iterable[Entry]) -> list[int]:
