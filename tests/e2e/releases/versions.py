@@ -8,6 +8,7 @@ from tests.support import finish
 RELEASES = {
     "0.1.0": "753527b",
     "0.2.0": "ec934d7",
+    "0.3.0": "c9f8ffe",
 }
 SIZES = {"first": 1_500_000, "second": 1_500_000, "folder/notes.txt": 100, "empty": 0}
 
