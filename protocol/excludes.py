@@ -16,7 +16,7 @@ _FILE_BYTES = 1 << 22
 _END = "/\0"  # a last part that no name has
 
 Patterns = str | Iterable[str]
-PatternFile = str | os.PathLike[str] | None
+PatternFiles = str | os.PathLike[str] | Iterable[str | os.PathLike[str]] | None
 
 
 class _Rule(NamedTuple):
@@ -40,10 +40,10 @@ class Excludes:
             )
 
     @classmethod
-    def from_options(cls, exclude: Patterns, exclude_from: PatternFile) -> Self:
-        """The file's patterns come first, so that the others can override them."""
+    def from_options(cls, exclude: Patterns, exclude_from: PatternFiles) -> Self:
+        """The files' patterns come first, in order, so that the others can override them."""
         listed = [exclude] if isinstance(exclude, str) else list(exclude)
-        return cls(listed if exclude_from is None else _read_patterns(Path(exclude_from)) + listed)
+        return cls([line for path in pattern_files(exclude_from) for line in _read_patterns(path)] + listed)
 
     def __bool__(self) -> bool:
         return bool(self._rules)
@@ -65,6 +65,16 @@ class Excludes:
             for rule in self._rules
             if paths is None or any(_may_reach(rule.pattern, path) for path in paths)
         ]
+
+
+def pattern_files(exclude_from: PatternFiles) -> list[Path]:
+    """The files that an `exclude_from` argument names. Raises `InputError` if a path is empty."""
+    if exclude_from is None:
+        return []
+    paths = [exclude_from] if isinstance(exclude_from, str | os.PathLike) else list(exclude_from)
+    if not all(map(os.fspath, paths)):
+        raise InputError("the path of a file of patterns to exclude is empty; name a file, or leave it out")
+    return [Path(path) for path in paths]
 
 
 def _compile(pattern: str) -> _Rule:

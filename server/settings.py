@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Literal
 from hushcast.errors import InputError
 from hushcast.protocol import limits
 from hushcast.protocol.addresses import PORT, is_group, parse_address
-from hushcast.protocol.excludes import PatternFile, Patterns
+from hushcast.protocol.excludes import PatternFiles, Patterns
 from hushcast.protocol.messages import MODES, Mode
 
 if TYPE_CHECKING:  # `serve` checks its settings and listens before it loads numpy
@@ -57,7 +57,7 @@ class Settings:
     pad: bool = False
     log_requests: bool = False
     exclude: Patterns = ()
-    exclude_from: PatternFile = None
+    exclude_from: PatternFiles = None
 
     def __post_init__(self) -> None:
         parse_address(self.listen, listening=True)

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from hushcast.errors import InputError
-from hushcast.protocol.excludes import Excludes, PatternFile, Patterns
+from hushcast.protocol.excludes import Excludes, PatternFiles, Patterns, pattern_files
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,11 +21,12 @@ class MirrorOptions:
 
     @classmethod
     def from_arguments(
-        cls, exclude: Patterns, exclude_from: PatternFile, ticket_file: str | None = None, **flags: Any
+        cls, exclude: Patterns, exclude_from: PatternFiles, ticket_file: str | None = None, **flags: Any
     ) -> Self:
         """Raises `InputError` if one is not usable."""
-        own_paths = tuple(Path(each) for each in (exclude_from, ticket_file) if each and each != "-")
-        return cls(excludes=Excludes.from_options(exclude, exclude_from), own_paths=own_paths, **flags)
+        files = pattern_files(exclude_from)
+        own_paths = (*files, Path(ticket_file)) if ticket_file and ticket_file != "-" else tuple(files)
+        return cls(excludes=Excludes.from_options(exclude, files), own_paths=own_paths, **flags)
 
     def __post_init__(self) -> None:
         if self.max_delete is not None and not (type(self.max_delete) is int and self.max_delete >= 0):
