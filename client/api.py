@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 from msgspec.structs import astuple, replace
 
+from hushcast.arguments import check_names, check_path
 from hushcast.client.catalogue_cache import CatalogueCache
 from hushcast.client.connection import Connection
 from hushcast.client.download import Download
@@ -92,6 +93,8 @@ async def get(
         RefusedError: The server has another key than the ticket names, or refuses the ticket or request.
         ProtocolError: The server sent something malformed.
     """
+    check_names(names)
+    check_path("into", into)
     download = replace(
         Download.from_arguments(names, into, ticket, server, interface, alone, leave_early),
         overwrite=overwrite,

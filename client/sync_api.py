@@ -6,10 +6,12 @@ from typing import NoReturn
 
 from msgspec.structs import replace
 
+from hushcast.arguments import check_names, check_path
 from hushcast.client.download import Download
 from hushcast.client.mirroring.options import MirrorOptions
 from hushcast.client.sync_results import Update
 from hushcast.client.syncing import OnUpdate, Syncer
+from hushcast.protocol.excludes import PatternFiles
 
 
 async def sync(
@@ -21,7 +23,7 @@ async def sync(
     delete_before: bool = False,
     max_delete: int | None = None,
     exclude: str | Iterable[str] = (),
-    exclude_from: str | os.PathLike[str] | None = None,
+    exclude_from: PatternFiles = None,
     copy_links: bool = False,
     dry_run: bool = False,
     server: str | None = None,
@@ -42,7 +44,7 @@ async def sync(
         delete_before: Remove them first, to make room. The old files are then gone before the new ones come.
         max_delete: If more names than this would be removed, remove none, and fail.
         exclude: One or more patterns, as in `.gitignore`, for names that are neither fetched nor removed.
-        exclude_from: A file of such patterns, one a line.
+        exclude_from: One or more files of such patterns, one a line. All count, in order.
         copy_links: Copy what a link points to, if that is a file or folder that the ticket may see.
         dry_run: Only find out what would change.
 
@@ -53,6 +55,8 @@ async def sync(
         SyncError: Something could not be made like the library. The rest is.
         InputError, UnreachableError, RefusedError, ProtocolError: As for `get`.
     """
+    check_names(names)
+    check_path("into", into)
     options = MirrorOptions.from_arguments(
         exclude,
         exclude_from,
@@ -75,7 +79,7 @@ async def follow(
     delete_before: bool = False,
     max_delete: int | None = None,
     exclude: str | Iterable[str] = (),
-    exclude_from: str | os.PathLike[str] | None = None,
+    exclude_from: PatternFiles = None,
     copy_links: bool = False,
     server: str | None = None,
     interface: str | None = None,
@@ -96,6 +100,8 @@ async def follow(
         InputError: The ticket, the interface or an option is not usable.
         RefusedError: The server has another key than the ticket names, refuses the ticket, or is too old.
     """
+    check_names(names)
+    check_path("into", into)
     options = MirrorOptions.from_arguments(
         exclude,
         exclude_from,

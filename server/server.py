@@ -4,6 +4,8 @@ import os
 from collections.abc import Callable, Iterable
 from typing import Literal
 
+from hushcast.arguments import check_path
+from hushcast.protocol.excludes import PatternFiles
 from hushcast.protocol.messages import Mode
 from hushcast.server.rounds.report import RoundReport
 from hushcast.server.service import Service
@@ -37,7 +39,7 @@ class Server(Service):
         pad: Round the lengths of files and rounds up, since exact lengths can tell which files were sent.
         log_requests: Log who wants which files.
         exclude: One or more patterns, as in `.gitignore`, for names that are neither sent nor deleted.
-        exclude_from: A file of such patterns, one a line.
+        exclude_from: One or more files of such patterns, one a line. All count, in order.
 
     Raises:
         InputError: An argument is not usable, the state folder is damaged, or, on entering, the server
@@ -67,8 +69,9 @@ class Server(Service):
         pad: bool = False,
         log_requests: bool = False,
         exclude: str | Iterable[str] = (),
-        exclude_from: str | os.PathLike[str] | None = None,
+        exclude_from: PatternFiles = None,
     ) -> None:
+        check_path("library", library)
         settings = Settings(
             listen=listen,
             k=k,

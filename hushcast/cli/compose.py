@@ -1,5 +1,6 @@
 """The command of the Compose demo's containers. It is no subcommand, since it works only there."""
 
+import os
 import random
 import socket
 import sys
@@ -9,7 +10,7 @@ from rich.console import Console
 from rich.text import Text
 
 from hushcast.cli.demo import show_outcome
-from hushcast.cli.support import options
+from hushcast.cli.support import options, usage
 from hushcast.cli.support.running import log_to_stderr, run
 from hushcast.cli.support.scheme_option import scheme_option
 from hushcast.errors import HushcastError, describe, printable
@@ -21,9 +22,10 @@ from hushcast.protocol.messages import Mode
 from hushcast.server.settings import Settings
 
 _FAMILY = socket.AF_INET6  # docker-compose.yml says why
+_PREFIX = "HUSHCAST"  # of the variables that carry its settings
 
 
-@click.command()
+@click.command(cls=usage.Command)
 @click.argument("role", type=click.Choice(["server", "client"]))
 @options.k
 @options.mode
@@ -61,13 +63,22 @@ def show(outcome: DemoOutcome, console: Console) -> None:
     console.print(f"{sum(client.intact for client in others)}/{len(others)} clients decoded")
 
 
+def _setting_at_fault(error: click.UsageError) -> str | None:
+    """The setting of docker-compose.yml that has the wrong value, unless the command line has it."""
+    if not (isinstance(error, click.BadParameter) and error.param):
+        return None
+    setting = str(error.param.name).upper()
+    return setting if os.environ.get(f"{_PREFIX}_{setting}") else None
+
+
 def main() -> None:
     try:
-        sys.exit(not container(standalone_mode=False, auto_envvar_prefix="HUSHCAST"))
-    except click.BadParameter as error:
-        problem = f"{str(error.param and error.param.name).upper()}: {error.message or 'it is missing'}"
-    except click.ClickException as error:
-        problem = error.message
+        sys.exit(not container(standalone_mode=False, auto_envvar_prefix=_PREFIX))
+    except click.UsageError as error:
+        if not (setting := _setting_at_fault(error)):
+            error.show()
+            sys.exit(error.exit_code)
+        problem = f"{setting}: {error.message}"
     except click.Abort:
         problem = "interrupted"
     except HushcastError as error:

@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from hushcast.cli.formats import problems
-from hushcast.cli.support import options, solving
+from hushcast.cli.support import options, solving, usage
 from hushcast.cli.support.explain_output import show_explanation
 from hushcast.cli.support.extras import needing_figures
 from hushcast.cli.support.running import run
@@ -17,7 +17,7 @@ from hushcast.lab import explanation
 from hushcast.protocol.messages import MODES, Mode
 
 
-@click.command()
+@click.command(cls=usage.Command)
 @click.argument("file", metavar="[INSTANCE]", required=False, type=solving.FILE)
 @options.k
 @click.option("--scheme", default="best", type=click.Choice(list(SCHEMES)), help="How to find P.")

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import click
 
-from hushcast.cli.support import options
+from hushcast.cli.support import options, usage
 from hushcast.cli.support.running import log_to_stderr
 from hushcast.server.access import tickets
 from hushcast.server.own_address import address_for_ticket
 
 
-@click.command()
+@click.command(cls=usage.Command)
 @click.argument("name")
 @options.state
 @click.option(

@@ -8,12 +8,12 @@ import click
 
 from hushcast import coding
 from hushcast.cli.formats import problems
-from hushcast.cli.support import options, solving
+from hushcast.cli.support import options, solving, usage
 from hushcast.coding import Plan
 from hushcast.coding.schemes.choice import SCHEMES
 
 
-@click.command()
+@click.command(cls=usage.Command)
 @click.argument("file", required=False, type=solving.FILE)
 @options.k
 @click.option("--scheme", type=click.Choice(list(SCHEMES)), help="[default: best, or covering with --rank]")

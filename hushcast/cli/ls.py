@@ -4,7 +4,7 @@ import json
 
 import click
 
-from hushcast.cli.support import client_options, options
+from hushcast.cli.support import client_options, options, usage
 from hushcast.cli.support.client_io import read_ticket
 from hushcast.cli.support.running import log_to_stderr, run, size
 from hushcast.client import api
@@ -12,7 +12,7 @@ from hushcast.errors import printable
 from hushcast.protocol.tickets import parse_ticket
 
 
-@click.command()
+@click.command(cls=usage.Command)
 @client_options.ticket_file
 @client_options.server
 @options.as_json

@@ -7,11 +7,11 @@ import click
 
 from hushcast import coding
 from hushcast.cli.formats import problems
-from hushcast.cli.support import options, solving
+from hushcast.cli.support import options, solving, usage
 from hushcast.cli.support.scheme_option import scheme_option
 
 
-@click.command()
+@click.command(cls=usage.Command)
 @click.argument("file", type=solving.FILE)
 @options.k
 @scheme_option

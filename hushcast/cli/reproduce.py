@@ -4,6 +4,7 @@ from pathlib import Path
 
 import click
 
+from hushcast.cli.support import usage
 from hushcast.cli.support.extras import needing_figures
 from hushcast.cli.support.progress import tracked
 from hushcast.errors import printable
@@ -11,7 +12,7 @@ from hushcast.errors import printable
 _PAPER_TRIALS, _QUICK_TRIALS = 1000, 3
 
 
-@click.command()
+@click.command(cls=usage.Command)
 @click.option("--out", required=True, type=click.Path(path_type=Path), metavar="DIR", help="Write here.")
 @click.option(
     "--trials",

@@ -4,12 +4,12 @@ from pathlib import Path
 
 import click
 
-from hushcast.cli.support import options
+from hushcast.cli.support import options, usage
 from hushcast.cli.support.running import counted, log_to_stderr
 from hushcast.server.access import tickets
 
 
-@click.command()
+@click.command(cls=usage.Command)
 @click.argument("name")
 @options.state
 def revoke(name: str, state: Path) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from hushcast.cli.support import options
+from hushcast.cli.support import options, usage
 from hushcast.cli.support.running import counted, size
 from hushcast.errors import HushcastError, UnreachableError, printable
 from hushcast.server.fleet.status_socket import ask
@@ -24,7 +24,7 @@ _UNREADABLE_LIBRARY = "the server cannot read its library; check that the folder
 _UNITS = (("d", 86_400), ("h", 3600), ("min", 60), ("s", 1))
 
 
-@click.command()
+@click.command(cls=usage.Command)
 @options.state
 @click.option(
     "--wait",

@@ -58,7 +58,7 @@ def sync(
     names: tuple[str, ...],
     into: Path,
     exclude: tuple[str, ...],
-    exclude_from: Path | None,
+    exclude_from: tuple[Path, ...],
     dry_run: bool,
     verbose: bool,
     follow: bool,

@@ -1,5 +1,6 @@
 """Names below a folder, which have `/` between their parts."""
 
+import contextlib
 import os
 import unicodedata
 from collections.abc import Container, Iterable, Iterator, Sequence
@@ -30,5 +31,12 @@ def encode_all(names: Sequence[str]) -> list[bytes]:
 
 
 def composed(name: str) -> str:
-    """An accent may be one character or two, depending on the system that typed it. This makes it one."""
-    return unicodedata.normalize("NFC", name)
+    """An accent may be one character or two, depending on the system that typed it. This makes it one.
+
+    A name's bytes are read as UTF-8 under any locale, and the result is as `os.fsdecode` gives names.
+    """
+    if name.isascii():
+        return name
+    with contextlib.suppress(UnicodeEncodeError):  # it is text already, which the locale has no bytes for
+        name = os.fsencode(name).decode(errors="surrogateescape")
+    return os.fsdecode(unicodedata.normalize("NFC", name).encode(errors="surrogateescape"))

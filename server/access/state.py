@@ -16,6 +16,7 @@ import os
 import ssl
 from pathlib import Path
 
+from hushcast.arguments import check_path
 from hushcast.content.safe_writes import write_private
 from hushcast.errors import InputError
 from hushcast.protocol.channel import tls_context
@@ -27,6 +28,7 @@ class StateFolder:
     """Opens a state folder, and makes it and the key at first use."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
+        check_path("state", path)
         self.path = Path(path)
         self._key = self.path / "server.pem"
         marker = self.path / "state.json"

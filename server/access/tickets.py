@@ -25,6 +25,7 @@ from typing import Literal, NamedTuple
 
 import msgspec
 
+from hushcast.arguments import check_path
 from hushcast.content.flushing import flush_path
 from hushcast.content.safe_writes import give_to_owner_of, write_private
 from hushcast.errors import InputError, RefusedError, describe, printable
@@ -136,6 +137,7 @@ def revoke(name: str, *, state: str | os.PathLike[str]) -> int:
     Raises:
         InputError: The name holds no ticket there. A record that cannot be read is logged and passed over.
     """
+    check_path("state", state)
     records = [path for path in Path(state, _RECORDS).glob("*.json") if _name_in(path) == name]
     if not records:
         raise InputError(f"nobody named {name!r} holds a ticket in {os.fspath(state)}; check name and folder")

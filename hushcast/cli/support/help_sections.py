@@ -4,8 +4,10 @@ from collections.abc import Callable, Mapping
 
 import click
 
+from hushcast.cli.support import usage
 
-class _SectionedCommand(click.Command):
+
+class _SectionedCommand(usage.Command):
     """The flags that are in no section come first, as its main ones."""
 
     sections: Mapping[str, str]

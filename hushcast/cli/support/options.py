@@ -26,9 +26,16 @@ def given() -> set[str]:
     }
 
 
+def _require_state(context: click.Context, parameter: click.Parameter, folder: Path | None) -> Path:
+    if folder is None:
+        raise click.UsageError("this user has no home folder for the server's key; give --state, or set HOME")
+    return folder
+
+
 state = click.option(
     "--state",
     default=state_home,
+    callback=_require_state,
     show_default=False,
     type=click.Path(path_type=Path),
     metavar="DIR",
@@ -80,6 +87,10 @@ exclude = click.option(
     help="Neither send nor delete the names that match, as in .gitignore. Repeatable.",
 )
 exclude_from = click.option(
-    "--exclude-from", type=click.Path(path_type=Path), metavar="FILE", help="Read such patterns from a file."
+    "--exclude-from",
+    multiple=True,
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Read such patterns from a file. Repeatable.",
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as one line of JSON.")

@@ -14,6 +14,7 @@ _OBJECTS_PER_COLLECTION = 20_000  # at Python's 700, a large tree's objects woul
 
 
 def set_up() -> None:
+    _restart_in_utf8()
     _open_closed_streams()
     # numpy would start a spinning BLAS thread for each core, which nothing here uses.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -36,6 +37,15 @@ def failure_line(error: BaseException) -> str:
     if isinstance(error, KeyboardInterrupt):
         return "interrupted"
     return printable(describe(error) if isinstance(error, OSError) else str(error))
+
+
+def _restart_in_utf8() -> None:
+    """Names are UTF-8 under any locale. Python fixes how it reads names and arguments when it starts.
+
+    A flag does it, and not a variable, so that a hook gets the environment that the user has set.
+    """
+    if sys.getfilesystemencoding() != "utf-8" and sys.executable:
+        os.execv(sys.executable, [sys.executable, "-X", "utf8", *sys.orig_argv[1:]])
 
 
 def _open_closed_streams() -> None:
