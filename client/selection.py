@@ -7,7 +7,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol, TypeVar
 
-from hushcast.content.names import composed
+from hushcast.content.names import composed, nearest_in
 from hushcast.errors import InputError
 
 _COMPARED = 1000  # names to either side of a misspelt one
@@ -82,6 +82,11 @@ class NameIndex:
 def tidy_pattern(pattern: str) -> str:
     """An empty pattern becomes one that matches nothing."""
     return composed(posixpath.normpath(pattern)) if pattern else "/"
+
+
+def is_named(patterns: Sequence[str], folder: str) -> bool:
+    """Whether the user has named this very folder, or something in it."""
+    return any(nearest_in(tidy_pattern(pattern), [composed(folder)]) for pattern in patterns)
 
 
 def select(catalogue: Sequence[_T], patterns: Sequence[str], *, must_match: bool = True) -> list[_T]:

@@ -5,10 +5,11 @@ at the names that have changed. Now and then it makes a full one, which puts rig
 """
 
 import asyncio
+import contextlib
 import math
 import threading
 import time
-from collections.abc import Collection
+from collections.abc import AsyncIterator, Collection
 from functools import partial
 
 from hushcast.client.catalogue_cache import CatalogueCache
@@ -17,6 +18,7 @@ from hushcast.client.connection import Connection
 from hushcast.client.download import Download, locked_folder
 from hushcast.client.listing import Listing
 from hushcast.client.mirroring.baseline import Baseline
+from hushcast.client.mirroring.guard import FolderGuard
 from hushcast.client.mirroring.hook import OwedHook
 from hushcast.client.mirroring.inspection import names_within
 from hushcast.client.mirroring.mirror import Mirror
@@ -25,8 +27,10 @@ from hushcast.client.mirroring.plan import Result
 from hushcast.client.mirroring.preview import preview
 from hushcast.client.mirroring.target import Target
 from hushcast.client.receiving.transfer import TransferStats
+from hushcast.client.results import StuckError
 from hushcast.client.storage.download_job import DownloadJob
-from hushcast.client.storage.holdings import HashCaches
+from hushcast.client.storage.folder import Folder
+from hushcast.client.storage.holdings import HashCaches, cache_path
 from hushcast.client.sync_results import Change
 from hushcast.concurrency import cancel_and_wait, closing_in_thread, in_thread
 from hushcast.content.digests import BLAKE3, SHA256, Algorithm
@@ -63,13 +67,17 @@ class Updater:
         self._options = options
         self._hook = hook
         self._baseline: Baseline | None = None  # if the last update has succeeded
+        disks_record = cache_path(download.into, download.cache).with_suffix(".disks")
+        self._guard = FolderGuard(download.into, download.names, disks_record)
         self.caches = HashCaches(download.into, download.cache)
         self.tally = Tally()
         self.check_at = math.inf
 
     async def preview(self, connection: Connection) -> Result:
         target = await self._choose(connection, self._catalogue_cache(), None)
-        return await in_thread(partial(preview, self._download.into, self.caches, target, self._options))
+        return await in_thread(
+            partial(preview, self._download.into, self.caches, target, self._options, self._guard)
+        )
 
     async def update(self, connection: Connection, *, will_follow: bool) -> Result:
         """The result's changes are only those of the last try; `tally` has all."""
@@ -94,8 +102,8 @@ class Updater:
     async def _try(self, connection: Connection, baseline: Baseline | None) -> tuple[Mirror, Result]:
         """With a baseline, the update is a quick one if it can be."""
         before_changing = self._hook.before_changing if self._hook else lambda names: None
-        async with locked_folder(self._download.into) as folder:
-            mirror = Mirror(folder, self._options, before_changing)
+        async with self._opened_folder(connection) as folder:
+            mirror = Mirror(folder, self._options, self._guard, before_changing)
             job = DownloadJob(folder, self.caches, mirror)
             choose_files = partial(self._choose_files, mirror, baseline)
             try:
@@ -112,6 +120,18 @@ class Updater:
                 if self._hook:
                     await asyncio.to_thread(self._hook.after_changing, mirror.changes)
         return mirror, result
+
+    @contextlib.asynccontextmanager
+    async def _opened_folder(self, connection: Connection) -> AsyncIterator[Folder]:
+        async with contextlib.AsyncExitStack() as stack:
+            try:
+                await in_thread(lambda _: self._guard.check_disks())
+                folder = await stack.enter_async_context(locked_folder(self._download.into))
+            except StuckError:
+                if connection.has_listing:  # or the server would tell a follower of the same change at once
+                    await connection.browse_tree(self._catalogue_cache())
+                raise
+            yield folder
 
     async def _choose_files(
         self, mirror: Mirror, baseline: Baseline | None, connection: Connection

@@ -12,6 +12,8 @@ class Cause(enum.Enum):
     IN_THE_WAY = "name in the way"
     NO_MATCH = "selection not found"
     LINK_TARGET = "link target not selected"
+    DISK_GONE = "disk not mounted"
+    WRONG_FOLDER = "wrong folder"
     EMPTY_LIBRARY = "library empty"
     TOO_MANY_DELETIONS = "too many deletions"
     HOOK_FAILED = "hook failed"

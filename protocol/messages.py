@@ -22,6 +22,7 @@ MODES: tuple[Mode, ...] = get_args(Mode)
 Count = Annotated[int, Meta(ge=0, le=2**62)]
 Length = Annotated[int, Meta(ge=1, le=limits.ROUND_BYTES)]
 _Path = Annotated[bytes, Meta(max_length=limits.NAME_BYTES)]
+_FolderId = Annotated[bytes, Meta(max_length=16)]
 _SymbolBitmap = Annotated[bytes, Meta(max_length=limits.BLOCK_SYMBOLS // 8)]
 Text = Annotated[str, Meta(max_length=limits.TEXT_CHARACTERS)]
 
@@ -143,13 +144,16 @@ class TreeNotes(Struct, frozen=True, omit_defaults=True):
 
     `scope` has the ticket's paths, if it has any, and `excludes` the server's patterns. `roots` are the
     absolute paths by which links point into the library. `unsendable` has the beginnings of some names that
-    no catalogue may hold; they are for showing only.
+    no catalogue may hold; they are for showing only. `library_id` and `state_id` let a client on the server's
+    own machine recognise those two folders; see `content/disks.py`.
     """
 
     scope: Annotated[tuple[_Path, ...], Meta(max_length=limits.FILES)] | None = None
     excludes: Annotated[tuple[_Path, ...], Meta(max_length=limits.EXCLUDES)] = ()
     roots: Annotated[tuple[_Path, ...], Meta(max_length=2)] = ()
     unsendable: Annotated[tuple[_Path, ...], Meta(max_length=limits.UNSENDABLE_NAMES)] = ()
+    library_id: _FolderId | None = None
+    state_id: _FolderId | None = None
 
 
 class Tree(_Tagged, frozen=True):

@@ -12,6 +12,7 @@ from pathlib import Path
 from hushcast.client.mirroring.plan import LocalTree
 from hushcast.client.mirroring.routes import FOLDER, follow
 from hushcast.client.mirroring.target import Target
+from hushcast.client.selection import is_named
 from hushcast.content.mounts import mounts_below
 from hushcast.content.names import all_parents, composed
 from hushcast.content.scanning import DISK_FOLDER, Node, Part, Scan, file_node, scan
@@ -32,7 +33,9 @@ def scan_folder(folder: Path, target: Target, stop: threading.Event) -> LocalTre
     if not folder.exists():
         return LocalTree(Scan({}, {}, {}, set()), set(), set(), {}, [])
     mounts, devices = mounts_below(folder), {folder.stat().st_dev}
-    named_mounts, other_mounts = set[str](), set[str]()
+    named_mounts = set[str]()
+    excluded_mounts = {name for name in mounts if target.is_excluded(name, is_folder=True)}
+    other_mounts = {name for name in mounts - excluded_mounts if not is_named(target.patterns, name)}
 
     def is_excluded(name: str, status: os.stat_result) -> bool:
         is_folder = stat.S_ISDIR(status.st_mode)
@@ -44,7 +47,7 @@ def scan_folder(folder: Path, target: Target, stop: threading.Event) -> LocalTre
             return True
         if name not in mounts and not (is_folder and status.st_dev not in devices):
             return False
-        if is_folder and target.is_named(name):
+        if is_folder and is_named(target.patterns, name):
             named_mounts.add(name)
             devices.add(status.st_dev)
             return False
@@ -66,7 +69,8 @@ def scan_folder(folder: Path, target: Target, stop: threading.Event) -> LocalTre
         return True
 
     part = None if target.only is None else Part(target.only, is_in_library)
-    found = scan(folder, stop, is_excluded, part, take_if_usual)
+    found = scan(folder, stop, is_excluded, part, take_if_usual, excluded_mounts | other_mounts)
+    other_mounts &= found.excluded
     usual.update(found.files)
     found = found._replace(files=usual)
     roots = [os.path.abspath(folder), os.path.realpath(folder)]

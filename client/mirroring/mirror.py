@@ -12,6 +12,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from hushcast import stages
 from hushcast.client.mirroring.applying import Applier
 from hushcast.client.mirroring.editing import Editor
+from hushcast.client.mirroring.guard import FolderGuard
 from hushcast.client.mirroring.inspection import inspect, scan_folder, with_aliases
 from hushcast.client.mirroring.options import MirrorOptions
 from hushcast.client.mirroring.plan import LocalTree, Plan, Result, plan_changes
@@ -43,11 +44,16 @@ class Mirror:
     overwrite = True
 
     def __init__(
-        self, folder: Folder, options: MirrorOptions, before_changing: Callable[[Collection[str]], None]
+        self,
+        folder: Folder,
+        options: MirrorOptions,
+        guard: FolderGuard,
+        before_changing: Callable[[Collection[str]], None],
     ) -> None:
         """`before_changing` is called with names before any of them is changed."""
         self._folder = folder
         self._options = options
+        self._guard = guard
         self._before_changing = before_changing
         self._editor = Editor(folder)
         self._unlocked = UnlockedFolders(self._editor)
@@ -87,6 +93,8 @@ class Mirror:
             clear_staging(self._folder.path / mount, keep=lambda digest: True)
         stages.announce(f"comparing {len(target.files):,} files")
         self.plan = plan_changes(target, local, self._options)
+        if self._options.deletes:
+            self._guard.check_deletions(self.plan)
         self._applier = Applier(self.plan, self._folder.path, self._editor, self._unlocked)
         self.looking_seconds += time.thread_time() - started
         return self.plan

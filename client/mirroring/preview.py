@@ -3,6 +3,7 @@
 import threading
 from pathlib import Path
 
+from hushcast.client.mirroring.guard import FolderGuard
 from hushcast.client.mirroring.inspection import inspect
 from hushcast.client.mirroring.options import MirrorOptions
 from hushcast.client.mirroring.plan import Result, Step, plan_changes
@@ -16,12 +17,20 @@ from hushcast.protocol.catalogue import algorithm_in
 
 
 def preview(
-    folder: Path, caches: HashCaches, target: Target, options: MirrorOptions, stop: threading.Event
+    folder: Path,
+    caches: HashCaches,
+    target: Target,
+    options: MirrorOptions,
+    guard: FolderGuard,
+    stop: threading.Event,
 ) -> Result:
     """Only the hash cache is written."""
+    guard.check_disks()
     local = inspect(folder, target, stop)
     collisions = {name: ours for name, ours in local.aliases.items() if not local.may_respell(name, target)}
     plan = plan_changes(target, local._replace(aliases=collisions), options)
+    if options.deletes:
+        guard.check_deletions(plan)
     hashes = survey(
         local.scan.files, plan.files, caches.of(algorithm_in(plan.files)), stop, suspects=()
     ).hashes

@@ -13,7 +13,7 @@ from hushcast.client.mirroring.routes import FOLDER, node_in
 from hushcast.client.results import UNSENDABLE
 from hushcast.client.selection import NameIndex, tidy_pattern
 from hushcast.content.layers import flat
-from hushcast.content.names import all_parents, composed, nearest_in, parents
+from hushcast.content.names import all_parents, nearest_in, parents
 from hushcast.content.scanning import DISK_FOLDER, ROOT, STAGING, Node, usual_mode
 from hushcast.errors import InputError, ProtocolError
 from hushcast.protocol.catalogue import Entry
@@ -142,10 +142,6 @@ class Target:
             for pattern in self.patterns
             for name in index.names_matching(pattern, as_glob=not self._index.has_literally(pattern))
         }
-
-    def is_named(self, folder: str) -> bool:
-        """Whether the user has named this very folder, or something in it."""
-        return any(nearest_in(pattern, [composed(folder)]) for pattern in self.patterns)
 
     def no_match_error(self) -> str:
         return self._index.no_match_error(self.unmatched[0])

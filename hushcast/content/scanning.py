@@ -79,16 +79,19 @@ def scan(
     is_excluded: NameTest | None = None,
     part: Part | None = None,
     is_unchanged: NameTest | None = None,
+    untouched: Collection[str] = (),
 ) -> Scan:
     """Find what is below `root`, under the names relative to it. Links are not followed.
 
     A file that `is_unchanged` is passed over, without asking whether it `is_excluded`. A staging folder is
-    always excluded. Raises `OSError` only if `root` itself cannot be read, or the process is out of
-    descriptors or memory.
+    always excluded. So are the `untouched` names, without a look at them, since that would hang on a dead
+    mount. Raises `OSError` only if `root` itself cannot be read, or the process is out of descriptors or
+    memory.
     """
     found = Scan({}, {}, {ROOT: _folder_node(root.stat())}, set())
-    top, folders, chosen = os.fspath(root), [ROOT], _leaves_by_folder(part.names if part else ())
+    top, folders, chosen = os.fspath(root), [ROOT], _leaves_by_folder(_with_parents(part))
     names = 0
+    avoided = _leaves_by_folder(untouched)
     while folders and not stop.is_set():
         folder = folders.pop()
         stages.announce(f"scanning: {names:,} names")
@@ -99,6 +102,9 @@ def scan(
                 else:
                     leaves = os.listdir(descriptor)
                 names += len(leaves)
+                for leaf in set(avoided[folder]).intersection(leaves) if folder in avoided else ():
+                    leaves.remove(leaf)
+                    found.excluded.add(leaf if folder == ROOT else f"{folder}/{leaf}")
                 folders += _add_entries(found, top, folder, descriptor, leaves, is_excluded, is_unchanged)
         except OSError as error:
             if folder == ROOT or is_shortage(error):
@@ -108,9 +114,13 @@ def scan(
     return found
 
 
+def _with_parents(part: Part | None) -> set[str]:
+    return all_parents(part.names).union(part.names) - {ROOT} if part else set()
+
+
 def _leaves_by_folder(names: Collection[str]) -> dict[str, list[str]]:
     leaves = defaultdict(list)
-    for name in all_parents(names).union(names) - {ROOT}:
+    for name in names:
         folder, _, leaf = name.rpartition("/")
         leaves[folder or ROOT].append(leaf)
     return leaves

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Sequence
 from msgspec.structs import replace
 
 from hushcast.content.digests import HASH_BYTES, SHA256
+from hushcast.content.disks import folder_id
 from hushcast.content.sources import Source
 from hushcast.errors import InputError, ProtocolError, RefusedError, UnreachableError, printable
 from hushcast.protocol import limits
@@ -158,6 +159,8 @@ class CatalogueResponder:
                 if any((target + b"/").startswith(root + b"/") for target in visible.absolute_links)
             ),
             unsendable=unsendable,
+            library_id=folder_id(self._library.root),
+            state_id=folder_id(self._library.state),
         )
 
     async def on_stand_in_wanted(self) -> None:

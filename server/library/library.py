@@ -57,6 +57,7 @@ class Library:
 
     def __init__(self, root: Path, state: Path, excludes: Excludes) -> None:
         self.root = root
+        self.state = state
         self.excludes = excludes
         if root.resolve().is_relative_to(state.resolve()):
             raise InputError("the library would give away the state folder; keep the state somewhere else")

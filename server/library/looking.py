@@ -8,8 +8,10 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
 
+from hushcast.content.disks import KnownDisks
 from hushcast.content.layers import flat
-from hushcast.content.names import all_parents, encode_all
+from hushcast.content.mounts import mounts_below
+from hushcast.content.names import all_parents, encode_all, parents
 from hushcast.content.scanning import ROOT, STAGING, UNREADABLE, Part, Scan, file_node, scan
 from hushcast.content.stamps import stamp_of
 from hushcast.errors import InputError
@@ -48,6 +50,8 @@ class Looker:
         self._root = root
         self._state = state
         self._excludes = excludes
+        self._disks = KnownDisks(state / "disks")
+        self._missing: dict[str, str] = {}  # at the last look
 
     def look(
         self, snapshot: Snapshot, hints: Hints | None, suspects: Collection[str], stop: threading.Event
@@ -100,7 +104,16 @@ class Looker:
                 return True
             return False
 
-        found = scan(self._root, stop, is_excluded, part, is_unchanged)
+        dead = [name for name in mounts_below(self._root) if not self._is_served(name)]
+        missing = self._missing_disks()
+        found = scan(self._root, stop, is_excluded, part, is_unchanged, untouched=[*dead, *missing])
+        if self._missing_disks() != missing or (part and missing != self._missing):
+            return None if part else self._look(snapshot, None, suspects, stop)
+        self._missing = missing
+        for name, message in missing.items():
+            found.excluded.discard(name)
+            found.nodes[name] = UNREADABLE
+            found.skipped[name] = f"is unavailable: {message}"
         found.excluded.difference_update(state_names, [STAGING])  # these are hushcast's own
         unsendable = _take_out_what_cannot_be_sent(found)
         excluded = frozenset(found.excluded)
@@ -117,6 +130,16 @@ class Looker:
         findings = Findings(found, gone, excluded, unsendable, is_whole=part is None)
         _check_size(snapshot, findings)
         return findings
+
+    def _missing_disks(self) -> dict[str, str]:
+        """Raises `InputError` if the library's own disk is among them."""
+        missing = self._disks.missing(self._root, self._is_served)
+        if ROOT in missing:
+            raise InputError(missing[ROOT])
+        return missing
+
+    def _is_served(self, folder: str) -> bool:
+        return not any(self._excludes.matches(name, is_folder=True) for name in (folder, *parents(folder)))
 
 
 def _has_folder_changed(name: str, snapshot: Snapshot, found: Scan) -> bool:

@@ -8,10 +8,10 @@ import subprocess
 import pytest
 
 
-def _run_or_skip(*command):
+def _run_or_skip(*command, **options):
     if not shutil.which(command[0]):
         pytest.skip(f"{command[0]} is not installed")
-    done = subprocess.run(list(map(str, command)), capture_output=True, text=True)
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
     if done.returncode:
         pytest.skip(f"cannot mount a file system here: {done.stderr.strip()}")
     return done.stdout.strip()
@@ -41,6 +41,23 @@ class Mounts(contextlib.ExitStack):
         device = _run_or_skip("losetup", "--find", "--show", image)
         self.callback(subprocess.run, ["losetup", "--detach", device], check=True)
         return self._mount(folder, "mount.exfat-fuse", device)
+
+    def bindfs(self, source, folder, *options):
+        return self._mount(folder, "bindfs", *options, source)
+
+    def hung(self, folder):
+        """A FUSE mount with no daemon."""
+        folder.mkdir(parents=True)
+        try:
+            device = os.open("/dev/fuse", os.O_RDWR)
+        except OSError as error:
+            pytest.skip(f"cannot mount a file system here: {error}")
+        options = f"fd={device},rootmode=40000,user_id=0,group_id=0"
+        try:
+            _run_or_skip("mount", "-i", "-t", "fuse", "-o", options, "hung", folder, pass_fds=[device])
+            self.callback(subprocess.run, ["umount", "--lazy", "--no-canonicalize", folder], check=True)
+        finally:
+            self.callback(os.close, device)
 
     def _mount(self, folder, *command):
         if not folder.exists():
