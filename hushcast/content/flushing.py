@@ -1,18 +1,66 @@
-"""Makes sure that what has been written is on the disk, and so outlasts a power cut."""
+"""Makes sure that what has been written is on the disk, and so outlasts a power cut. Two rules apply.
+
+Bytes count as stored only after a flush that covered them has succeeded. When a write to the disk fails,
+Linux marks the pages clean, keeps them in memory, and reports the error once. Reading the file back, or
+flushing it again, then succeeds and proves nothing. The bytes must be written again.
+
+`syncfs` flushes a whole file system in one call, but is used only where it is known to work. On most FUSE
+file systems it does nothing, while `fsync` of each file works.
+"""
 
 import contextlib
+import ctypes
 import errno
 import fcntl
 import os
+import re
 import sys
+from collections import defaultdict
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
-from hushcast.content.descriptors import closing_descriptor
+from hushcast.content.descriptors import FILE_FLAGS, closing_descriptor, open_below
+from hushcast.content.mounts import mount_points
+from hushcast.content.names import nearest_in
+from hushcast.content.scanning import ROOT
 
-CAN_FLUSH_DISKS = sys.platform == "linux"  # elsewhere each file must be flushed by itself
-_MOST_SINGLE_FILES = 32  # for more, flushing the whole disk is quicker
-_UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.ENOTTY, errno.EROFS)
+_SYSTEMS_WITH_SYNCFS = {"bcachefs", "btrfs", "ext2", "ext3", "ext4", "f2fs", "overlay", "tmpfs", "xfs"}
+_FIRST_LINUX_WITH_SYNCFS_ERRORS = (5, 8)
+_MOST_SINGLE_FLUSHES = 32  # for more names, flushing the whole disk is quicker
+_UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.ENOTTY)
+_GONE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
+
+
+class Disk:
+    """The file system of a folder. Open it before writing, or a flush may not tell of a failed write."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = os.fspath(folder)
+        self._descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+        self.flushes_at_once = _has_working_syncfs(folder)
+
+    def flush(self, names: Collection[str], *, at_once: bool = False) -> None:
+        """Flush these files and folders, by their names below the folder. One that is gone needs no flush.
+
+        With `at_once`, all of the disk is flushed where that can be done, however few the names are.
+        """
+        if self.flushes_at_once and (at_once or len(names) > _MOST_SINGLE_FLUSHES):
+            _syncfs(self._descriptor)
+            return
+        for name in names:
+            try:
+                descriptor = open_below(self._folder, name, FILE_FLAGS)
+            except OSError as error:
+                if error.errno == errno.EACCES:  # its mode shuts us out, so this is the best that we can do
+                    _syncfs(self._descriptor)
+                elif error.errno not in _GONE:
+                    raise
+            else:
+                with closing_descriptor(descriptor):
+                    flush(descriptor)
+
+    def close(self) -> None:
+        os.close(self._descriptor)
 
 
 def flush(descriptor: int) -> None:
@@ -25,40 +73,46 @@ def flush(descriptor: int) -> None:
 
 
 def flush_path(path: Path) -> None:
-    with _opened(path) as descriptor:
+    with closing_descriptor(os.open(path, os.O_RDONLY | os.O_NONBLOCK)) as descriptor:
         flush(descriptor)
 
 
-def flush_disk(folder: Path) -> None:
-    """Flush all of the file system that a folder is on."""
-    with _opened(folder) as descriptor:
-        if CAN_FLUSH_DISKS:
-            import ctypes
-
-            if ctypes.CDLL(None, use_errno=True).syncfs(descriptor):
-                raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
-        else:
-            os.sync()
-        flush(descriptor)  # FUSE hands this on to its daemon, and not `syncfs`
-
-
 def flush_files(root: Path, names: Collection[str]) -> None:
-    """Flush the bytes of some files below a folder. A file that is gone needs no flush."""
-    if len(names) <= _MOST_SINGLE_FILES or not CAN_FLUSH_DISKS:
-        for name in names:
-            with contextlib.suppress(FileNotFoundError):
-                flush_path(root / name)
-        return
-    folders = {}  # by device
-    for parent in {name.rpartition("/")[0] for name in names}:
-        with contextlib.suppress(FileNotFoundError):
-            folders[(root / parent).stat().st_dev] = root / parent
-    for folder in folders.values():
-        flush_disk(folder)
+    """Flush files that others have written below a folder, on whichever disks they are."""
+    top, by_mount = root.resolve(), defaultdict(list)
+    mounts = {str(place.relative_to(top)) for place in mount_points() if top in place.parents}
+    for name in names:
+        mount = nearest_in(name.rpartition("/")[0], mounts) if mounts else None
+        by_mount[mount or ROOT].append(name.removeprefix(f"{mount}/") if mount else name)
+    for mount, on_mount in by_mount.items():
+        with contextlib.closing(Disk(top / mount)) as disk:
+            disk.flush(on_mount)
 
 
-def _opened(path: Path) -> contextlib.AbstractContextManager[int]:
-    return closing_descriptor(os.open(path, os.O_RDONLY | os.O_NONBLOCK))
+def drop_cached_bytes(root: Path, name: str) -> None:
+    """Have the next read of a file show what is on the disk, and not what a failed write left in memory."""
+    with contextlib.suppress(OSError), closing_descriptor(open_below(str(root), name, FILE_FLAGS)) as file:
+        with contextlib.suppress(OSError):
+            os.fsync(file)  # only clean pages can be dropped
+        if sys.platform == "linux":
+            os.posix_fadvise(file, 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def _has_working_syncfs(folder: Path) -> bool:
+    version = tuple(map(int, re.findall(r"\d+", os.uname().release)[:2]))
+    if sys.platform != "linux" or version < _FIRST_LINUX_WITH_SYNCFS_ERRORS:
+        return False
+    top, systems = folder.resolve(), mount_points()
+    return (
+        next((systems[each] for each in (top, *top.parents) if each in systems), "") in _SYSTEMS_WITH_SYNCFS
+    )
+
+
+def _syncfs(descriptor: int) -> None:
+    if sys.platform != "linux":
+        os.sync()
+    elif ctypes.CDLL(None, use_errno=True).syncfs(descriptor):
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
 
 
 @contextlib.contextmanager
@@ -68,3 +122,11 @@ def _unless_unsupported() -> Iterator[None]:
     except OSError as error:
         if error.errno not in _UNSUPPORTED:
             raise
+
+
+def flush_disk(folder: Path) -> None:
+    with contextlib.closing(Disk(folder)) as disk:
+        disk.flush([ROOT], at_once=True)
+
+
+CAN_FLUSH_DISKS = sys.platform == "linux"

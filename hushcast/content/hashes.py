@@ -22,11 +22,11 @@ import msgspec
 from hushcast import stages
 from hushcast.content.descriptors import reusing_folders
 from hushcast.content.digests import HASH_BYTES, Algorithm
-from hushcast.content.flushing import flush_files
+from hushcast.content.flushing import drop_cached_bytes, flush_files
 from hushcast.content.safe_writes import write_private
 from hushcast.content.sources import ChangedError, Source
 from hushcast.content.stamps import STAMP_BYTES, Stamp, StampFields, make_stamp, size_of, stamp_in
-from hushcast.errors import describe
+from hushcast.errors import describe, printable
 
 log = logging.getLogger("hushcast")
 
@@ -42,7 +42,7 @@ _WORK_BYTES_PER_RECORD = 1 << 12  # `save_if_worthwhile` waits for so much hashi
 class HashCache:
     """Knows a file's digest for as long as the file keeps its stamp. Losing the cache costs only time.
 
-    `hash_files` may run in other threads, beside any method.
+    `hash_files` may run in other threads, beside any method. Only one thread at a time may flush or save.
     """
 
     def __init__(self, path: Path, algorithm: Algorithm, flush_below: Path | None = None) -> None:
@@ -54,17 +54,19 @@ class HashCache:
         self.revision = 0  # grows whenever it learns a digest
         self._path = path.with_name(path.name + algorithm.cache_suffix)
         self._flush_below = flush_below
-        self._unflushed: list[str] = []
+        self._remembering = threading.Lock()
+        self._unflushed: list[str] = []  # the files that have been hashed since the last flush
         self._records: dict[str, bytes] = {}
         self._unsaved_work_bytes = 0
         with contextlib.suppress(OSError, ValueError, RecursionError, struct.error, msgspec.MsgspecError):
             self._records = _read_records(self._path.read_bytes())
 
-    def remember(self, name: str, stamp: Stamp, digest: str) -> None:
-        self._records[name] = stamp + self.algorithm.to_raw(digest)
+    def remember(self, name: str, stamp: Stamp, digest: str, *, is_flushed: bool = False) -> None:
+        with self._remembering:
+            self._records[name] = stamp + self.algorithm.to_raw(digest)
+            if self._flush_below and not is_flushed:
+                self._unflushed.append(name)
         self.revision += 1
-        if self._flush_below:
-            self._unflushed.append(name)
         self._unsaved_work_bytes += _WORK_BYTES_PER_FILE + size_of(stamp)
 
     def record_of(self, name: str, stamp: Stamp) -> bytes | None:
@@ -123,23 +125,47 @@ class HashCache:
             result.result()
         return failures
 
-    def save_if_worthwhile(self) -> None:
-        """Saving writes all records. After a small change, it is cheaper to risk hashing that again."""
-        if self._unsaved_work_bytes >= _WORK_BYTES_PER_RECORD * len(self._records):
-            self.save()
+    def flush(self) -> list[str]:
+        """Flush the files that have been hashed since the last call. Returns them if that has failed.
 
-    def save(self) -> None:
+        Their hashes are then forgotten, and hashing them again reads what is really on the disk.
+        """
+        with self._remembering:
+            names, self._unflushed = self._unflushed, []
+        return self._flush(names)
+
+    def save_if_worthwhile(self) -> list[str]:
+        """Saving writes all records. After a small change, it is cheaper to risk hashing that again."""
+        return self.save() if self._unsaved_work_bytes >= _WORK_BYTES_PER_RECORD * len(self._records) else []
+
+    def save(self) -> list[str]:
+        """It does a `flush` first, and returns the same."""
         if not self._unsaved_work_bytes:
-            return
-        self._unsaved_work_bytes = 0
-        records = self._records.copy()
+            return []
+        with self._remembering:
+            records, names = self._records.copy(), self._unflushed
+            self._unflushed, self._unsaved_work_bytes = [], 0
+        failed = self._flush(names)
+        for name in failed:
+            records.pop(name, None)
         try:
-            if self._flush_below:
-                flush_files(self._flush_below, [name for name in self._unflushed if name in records])
-                self._unflushed = []
             write_private(self._path, _write_records(records), durable=False)
         except OSError as error:
             log.debug("hashes are not cached: %s", describe(error))
+        return failed
+
+    def _flush(self, names: list[str]) -> list[str]:
+        if not (names and self._flush_below):
+            return []
+        try:
+            flush_files(self._flush_below, names)
+        except OSError as error:
+            log.warning("cannot flush the files in %s: %s", printable(str(self._flush_below)), error.strerror)
+            for name in names:
+                drop_cached_bytes(self._flush_below, name)
+                self.forget(name)
+            return names
+        return []
 
 
 def _write_records(records: Mapping[str, bytes]) -> Iterator[bytes]:

@@ -1,4 +1,4 @@
-"""`sync --delete` removes a file only if the library has withdrawn it, and only in the folder that is meant."""
+"""`sync --delete` removes only what the library has withdrawn, and only in the folder that is meant."""
 
 import asyncio
 import re
