@@ -13,6 +13,7 @@ from hushcast.cli.demo import show_outcome
 from hushcast.cli.support import options, usage
 from hushcast.cli.support.running import log_to_stderr, run
 from hushcast.cli.support.scheme_option import scheme_option
+from hushcast.cli.support.streams import make_forgiving
 from hushcast.errors import HushcastError, describe, printable
 from hushcast.lab.compose.client import reach_desk, take_part
 from hushcast.lab.compose.desk import PORT
@@ -72,6 +73,7 @@ def _setting_at_fault(error: click.UsageError) -> str | None:
 
 
 def main() -> None:
+    make_forgiving("stderr")
     try:
         sys.exit(not container(standalone_mode=False, auto_envvar_prefix=_PREFIX))
     except click.UsageError as error:

@@ -3,6 +3,7 @@
 import json
 import logging
 from collections import Counter
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,13 +14,14 @@ from msgspec.structs import replace
 from hushcast.cli.support import client_options, help_sections, options
 from hushcast.cli.support.client_io import read_ticket
 from hushcast.cli.support.client_progress import progress_bar
-from hushcast.cli.support.hook import run_hook
 from hushcast.cli.support.running import log_to_stderr, run, savings, size
+from hushcast.cli.support.streams import Forgiving, make_forgiving
 from hushcast.client.download import Download
+from hushcast.client.mirroring.hook import RunHook
 from hushcast.client.mirroring.options import MirrorOptions
 from hushcast.client.sync_results import SyncError, Update
 from hushcast.client.syncing import Syncer
-from hushcast.errors import HushcastError, InputError, printable
+from hushcast.errors import HushcastError, InputError, describe, printable
 
 log = logging.getLogger("hushcast")
 
@@ -88,13 +90,12 @@ def sync(
         names, into, read_ticket(ticket_file), server, interface, alone, leave_early
     )
     mirror_options = MirrorOptions.from_arguments(exclude, exclude_from, ticket_file, **mirror_flags)
-    hook = (
-        partial(run_hook, command, into=into, keep_stdout_clean=as_json) if command and not dry_run else None
-    )
+    hook = _hook(command, into, as_json) if command and not dry_run else None
+    stdout = make_forgiving("stdout")
     show = partial(_show, as_json=as_json, dry_run=dry_run, verbose=verbose)
     if follow:
         try:
-            run(Syncer(download, mirror_options, hook).follow(show))
+            run(Syncer(download, mirror_options, hook).follow(partial(_show_or_warn, show, stdout)))
         except KeyboardInterrupt:
             log.info("stopped")
         return
@@ -112,6 +113,24 @@ def sync(
         raise
     show(update)
     run(syncer.run_hook())
+    if loss := stdout.take_loss():
+        raise HushcastError(_not_printed(loss))
+
+
+def _show_or_warn(show: Callable[[Update], None], stdout: Forgiving, update: Update) -> None:
+    show(update)
+    if loss := stdout.take_loss():
+        log.warning("%s", _not_printed(loss))
+
+
+def _not_printed(loss: OSError) -> str:
+    return f"did all else, but could not print the result: {describe(loss)}; send stdout elsewhere"
+
+
+def _hook(command: str, into: Path, as_json: bool) -> RunHook:
+    from hushcast.cli.support.hook import run_hook  # a run with no hook starts sooner without it
+
+    return partial(run_hook, command, into=into, keep_stdout_clean=as_json)
 
 
 def _show(update: Update, *, as_json: bool, dry_run: bool, verbose: bool) -> None:

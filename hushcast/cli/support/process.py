@@ -6,6 +6,7 @@ import os
 import sys
 from collections.abc import Iterator
 
+from hushcast.cli.support.streams import make_forgiving
 from hushcast.errors import HushcastError, describe, printable
 from hushcast.memory import tune_allocator
 
@@ -16,6 +17,7 @@ _OBJECTS_PER_COLLECTION = 20_000  # at Python's 700, a large tree's objects woul
 def set_up() -> None:
     _restart_in_utf8()
     _open_closed_streams()
+    make_forgiving("stderr")
     # numpy would start a spinning BLAS thread for each core, which nothing here uses.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     tune_allocator()

@@ -1,7 +1,6 @@
 """What the commands that use the network share: logging, signals, and sizes for people."""
 
 import asyncio
-import contextlib
 import logging
 import signal
 import sys
@@ -15,8 +14,7 @@ class _Stderr(logging.Handler):
     """Looks up stderr at each line, since a progress bar swaps it to keep its place."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        with contextlib.suppress(OSError):  # a full disk or a closed terminal must not end the work
-            print(self.format(record), file=sys.stderr, flush=True)
+        print(self.format(record), file=sys.stderr, flush=True)
 
 
 def log_to_stderr(*, timestamps: bool = False) -> None:

@@ -12,7 +12,8 @@ import pytest
 
 import hushcast
 from hushcast.lab.workloads import make_library
-from tests.support import HUSHCAST, MB, assert_holds, finish, journaled, wait_until
+from tests.client.folders import write_files
+from tests.support import HUSHCAST, MB, assert_holds, content, finish, journaled, wait_until
 
 CONTROL = "a\x1b[2J\x07\nb"
 
@@ -153,3 +154,13 @@ def test_the_demo_delivers_to_processes_by_multicast(commands):
     report = json.loads(commands.run("demo", "--clients", 3, "--loss", 0.05, "--seed", 1, "--json").stdout)
     assert (report["delivered"], report["private_clients"]) == (report["clients"], 0)
     assert report["measured_bytes"]["repair"] > 0
+
+
+def test_every_file_of_patterns_counts_in_order(commands, tmp_path):
+    write_files(tmp_path, {"a": b"*.a\n", "b": b"*.b\n!not.a\n", "c": b"*.c\n", "d": b"*.d\n"})
+    write_files(tmp_path / "library", {"sent": b"", "x.c": b"", "x.d": b""})
+    write_files(tmp_path / "into", {"mine.a": b"", "mine.b": b"", "not.a": b""})
+    _, address = commands.serve("library", "--max-wait", 0, "--exclude-from", "c", "--exclude-from", "d")
+    flags = ["--delete", "--exclude-from", "a", "--exclude-from", "b"]
+    assert commands.run("sync", "--into", "into", *flags, ticket=invite(tmp_path, address)).returncode == 0
+    assert sorted(content(tmp_path / "into")) == ["mine.a", "mine.b", "sent"]
