@@ -27,11 +27,22 @@ async def in_thread(work: Callable[[threading.Event], _T], threads: Executor | N
     stop = threading.Event()
     result = asyncio.get_running_loop().run_in_executor(threads, work, stop)
     try:
-        return await asyncio.shield(result)
+        return await shielded(result)
     finally:
         stop.set()
         if not result.done():
             await asyncio.gather(result, return_exceptions=True)
+
+
+async def shielded(work: asyncio.Future[_T]) -> _T:
+    """Wait for work that goes on if the caller is cancelled. An error that nobody waits for is dropped.
+
+    Use this in place of `asyncio.shield`, which prints such an error from Python 3.14 on.
+    """
+    if not work.done():
+        work.add_done_callback(lambda _: work.cancelled() or work.exception())  # which marks it as seen
+        await asyncio.wait([work])
+    return work.result()
 
 
 @contextlib.asynccontextmanager

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hushcast.concurrency import cancel_and_wait, in_thread
+from hushcast.concurrency import cancel_and_wait, in_thread, shielded
 from hushcast.content import chunks
 from hushcast.content.chunk_cache import ChunkCache
 from hushcast.content.chunks import Keys
@@ -74,7 +74,7 @@ class ChunkLists:
             return self._kept[key]
         if key not in self._making:
             self._making[key] = asyncio.create_task(self._make(key))
-        return await asyncio.shield(self._making[key])
+        return await shielded(self._making[key])
 
     def forget(self, source: Source) -> None:
         """For a file that has changed and kept its stamp. Its new id keeps it from the lists in memory."""
@@ -123,7 +123,7 @@ class ChunkLists:
         if source not in self._shared_cuts:
             self._shared_cuts[source] = asyncio.create_task(cut())
             self._shared_cuts[source].add_done_callback(partial(self._stop_sharing_soon, source))
-        keys, seconds = await asyncio.shield(self._shared_cuts[source])
+        keys, seconds = await shielded(self._shared_cuts[source])
         await asyncio.sleep(asked_at + seconds - time.monotonic())
         return keys
 
