@@ -19,8 +19,11 @@ _IPV4_ADDRESS = slice(20, 24)  # of its answer
 _SIOCGIFMTU = 0x8921
 _SIOCGIFHWADDR = 0x8927
 _HARDWARE_ADDRESS = slice(18, 24)  # of its answer
-_IFF_UP, _IFF_RUNNING = 0x1, 0x40
-_IFREQ = struct.Struct("16si20x")  # an interface's name, and room for the answer
+_IFF_UP = 0x1
+_IFF_RUNNING = 0x40
+_IFREQ = struct.Struct("16s24x")  # an interface's name, and room for the answer; 32-bit systems use less
+_MTU = struct.Struct("16xi")  # of an answer
+_FLAGS = struct.Struct("16xH")  # likewise
 
 
 class Interface(NamedTuple):
@@ -31,11 +34,11 @@ class Interface(NamedTuple):
     ipv4: str  # one of its addresses, or 0.0.0.0
 
     def mtu(self) -> int:
-        return _ask_kernel(self.name, _SIOCGIFMTU, USUAL_MTU)
+        return _ask_kernel(self.name, _SIOCGIFMTU, _MTU, USUAL_MTU)
 
     def has_carrier(self) -> bool:
         """False with the cable out, and for a bridge on which no container or virtual machine runs."""
-        return bool(_ask_kernel(self.name, _SIOCGIFFLAGS, _IFF_RUNNING) & _IFF_RUNNING)
+        return bool(_ask_kernel(self.name, _SIOCGIFFLAGS, _FLAGS, _IFF_RUNNING) & _IFF_RUNNING)
 
     def hardware_address(self) -> bytes:
         """That of its network card; zeros or nothing if it has none, or the system does not say."""
@@ -46,22 +49,26 @@ class Interface(NamedTuple):
         request = socket.inet_aton(group) + socket.inet_aton(self.ipv4)
         return request + struct.pack("i", self.number) if LINUX else request
 
+    def ipv4_sending_request(self) -> bytes:
+        """The `ip_mreqn` (on Linux) or `in_addr` that names this interface for `IP_MULTICAST_IF`."""
+        return self.ipv4_request("0.0.0.0") if LINUX else socket.inet_aton(self.ipv4)
 
-def _ask_kernel(name: str, question: int, otherwise: int) -> int:
+
+def _ask_kernel(name: str, question: int, field: struct.Struct, otherwise: int) -> int:
     """A number that Linux keeps about an interface, or `otherwise` if it cannot be had."""
     answer = _ask_linux(name, question)
-    return int(_IFREQ.unpack(answer)[1]) if answer else otherwise
+    return int(field.unpack_from(answer)[0]) if answer else otherwise
 
 
 def _ask_linux(name: str, question: int) -> bytes:
     if LINUX:
         with contextlib.suppress(OSError), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
-            return fcntl.ioctl(sock, question, _IFREQ.pack(name.encode(), 0))
+            return fcntl.ioctl(sock, question, _IFREQ.pack(name.encode()))
     return b""
 
 
 def _is_up(name: str) -> bool:
-    return bool(_ask_kernel(name, _SIOCGIFFLAGS, _IFF_UP) & _IFF_UP)
+    return bool(_ask_kernel(name, _SIOCGIFFLAGS, _FLAGS, _IFF_UP) & _IFF_UP)
 
 
 def usable_interfaces() -> dict[Interface, set[str]]:

@@ -16,7 +16,7 @@ _UDP_GRO = 104
 _IP_MULTICAST_ALL = 49
 _IPV6_MULTICAST_ALL = 29
 _SIOCGSTAMP = 0x8906
-_TIMEVAL = struct.Struct("ll")
+_TIMEVAL = struct.Struct("LL")  # the kernel's own, whatever the C library's `time_t` is
 _SO_ATTACH_FILTER = 26
 _FILTER_STEP = struct.Struct("HBBI")  # an operation, the steps to skip if true and if false, and a value
 _LOAD_BYTE, _SHIFT_LEFT, _SHIFT_RIGHT, _AND, _SAVE, _ADD_SAVED = 0x30, 0x64, 0x74, 0x54, 0x07, 0x0C
@@ -109,11 +109,14 @@ class GroupSocket:
 
     def _tune(self, buffer_bytes: int) -> None:
         """Set the options that we can do without."""
-        options = [(socket.SOL_SOCKET, socket.SO_RCVBUF, buffer_bytes)]
+        for halvings in range(buffer_bytes.bit_length()):  # macOS refuses a size that Linux would cut down
+            with contextlib.suppress(OSError):
+                self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, buffer_bytes >> halvings)
+                break
         if LINUX:
-            options += [(socket.IPPROTO_UDP, _UDP_GRO, 1), (self._ip.level, self._ip.all_groups, 0)]
+            options = [(socket.IPPROTO_UDP, _UDP_GRO, 1), (self._ip.level, self._ip.all_groups, 0)]
         else:
-            options += [(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)]
+            options = [(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)]
         for option in options:
             with contextlib.suppress(OSError):
                 self.socket.setsockopt(*option)

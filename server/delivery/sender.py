@@ -39,7 +39,7 @@ class Sender:
                 sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, interface.number)
                 sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, ttl)
             else:
-                sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, interface.ipv4_request("0.0.0.0"))
+                sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, interface.ipv4_sending_request())
                 sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, ttl)
         except OSError:
             sock.close()
