@@ -135,13 +135,7 @@ class Multicast:
         self._announce_void_rows()
         batch = symbols.of(burst).numbered(self.schedule.next_number)
         self.schedule.on_sent(burst, time.monotonic())
-        sent_bytes = 0
-        for route, sender in list(self._senders.items()):
-            try:
-                sent_bytes += await sender.send(batch)
-            except OSError as error:
-                self._close_sender(route)
-                self._give_up(route, _cannot_send(route, error))
+        sent_bytes = sum([await sender.send(batch) for sender in self._senders.values()])
         if self.schedule.is_repair(burst):
             self.repair_bytes += sent_bytes
         else:
@@ -229,6 +223,8 @@ class Multicast:
 
     def _tell(self, client: int, fallback: Fallback) -> None:
         participant = self._participants[client]
+        if (route := participant.route) in self._senders and (error := self._senders[route].error):
+            fallback = Fallback(_cannot_send(route, error), fallback.may_return)
         log.warning("%s: %s; delivering over its private channel", participant.name, fallback.reason)
         participant.channel.post(fallback)
 

@@ -14,7 +14,6 @@ _BATCH_BYTES, _BATCH_DATAGRAMS = 65_000, 64  # what one system call takes
 _FULL_SOCKET_SECONDS = 1.0  # that we wait for room in the socket
 _MOST_WAITS = 2
 _NO_OFFLOAD = (errno.EIO, errno.EINVAL, errno.EMSGSIZE, errno.ENOPROTOOPT)
-_NO_ROOM = (errno.ENOBUFS, errno.ENOMEM)
 
 
 class Route(NamedTuple):
@@ -44,6 +43,7 @@ class Sender:
         except OSError:
             sock.close()
             raise
+        self.error: OSError | None = None  # why the last write failed, if it did
         segment = datagram_bytes.to_bytes(2, sys.byteorder)
         self._batching = [(socket.IPPROTO_UDP, _UDP_SEGMENT, segment)]
         self._batch_bytes = (
@@ -51,9 +51,10 @@ class Sender:
         )
 
     async def send(self, datagrams: Bytes) -> int:
-        """Send a datagram a line, and return the bytes that the system took. `OSError` means a dead route.
+        """Send a datagram a line, and return the bytes that the system took.
 
-        What finds no room is lost, like a datagram on a full link, and is repaired like one.
+        What it refuses is lost, like a datagram on a full link, and is repaired like one. A route that stays
+        dead shows in the clients' reports.
         """
         size, data = datagrams.shape[1], datagrams.data.cast("B")
         start = sent_bytes = waits = 0
@@ -63,6 +64,7 @@ class Sender:
                 sent_bytes += self._socket.sendmsg(
                     [part], self._batching if len(part) > size else (), 0, self._to
                 )
+                self.error = None
             except BlockingIOError:
                 if waits < _MOST_WAITS:
                     waits += 1
@@ -72,8 +74,7 @@ class Sender:
                 if len(part) > size and error.errno in _NO_OFFLOAD:
                     self._batch_bytes = 0  # single datagrams need no offload, and may be fragmented
                     continue
-                if error.errno not in _NO_ROOM:
-                    raise
+                self.error = error.with_traceback(None)
             start, waits = start + len(part), 0
         return sent_bytes
 

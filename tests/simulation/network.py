@@ -58,7 +58,7 @@ class Network(VirtualLoop):
 
     @contextlib.contextmanager
     def running(self):
-        sender = SimpleNamespace(send=self._multicast, close=lambda: None)
+        sender = SimpleNamespace(send=self._multicast, close=lambda: None, error=None)
         with (
             super().running(),
             mock.patch("hushcast.server.delivery.multicast.Sender", lambda *_: sender),

@@ -138,3 +138,13 @@ def test_a_receive_buffer_of_212992_bytes(lan, swap):
     sent, fallbacks = swap(size=20 * MB, get=["--receive-buffer", 212_992 // 2])
     assert fallbacks == [None, None]
     assert sent["repair"] < sent["multicast"]
+
+
+@pytest.mark.parametrize(("refused", "falls_back"), [("numgen inc mod 100 == 3", False), ("", True)])
+def test_the_firewall_of_the_server_refuses_datagrams(lan, swap, refused, falls_back):
+    chain = f"chain leaving {{ type filter hook output priority 0; meta l4proto udp {refused} drop; }}"
+    lan.run(SERVER, "nft", "-f", "-", script=f"table inet faults {{ {chain}; }}\n")
+    sent, fallbacks = swap()
+    reason = f"the server cannot multicast on {INTERFACE} (Operation not permitted)"
+    assert fallbacks == [reason if falls_back else None] * 2
+    assert falls_back or sent["repair"] > 0

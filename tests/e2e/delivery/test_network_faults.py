@@ -171,6 +171,8 @@ async def test_truncated_corrupt_and_oversized_datagrams_are_counted_and_dropped
         (errno.EIO, lambda call, batched: batched, False),
         (errno.ENOBUFS, lambda call, batched: call % 10 == 3, False),
         (errno.EAGAIN, lambda call, batched: call % 10 == 3, False),
+        (errno.EPERM, lambda call, batched: call % 100 == 3, False),
+        (errno.ENETUNREACH, lambda call, batched: call < 5, False),
         (errno.EHOSTUNREACH, lambda call, batched: call > 5, True),
         (errno.EMSGSIZE, lambda call, batched: True, True),
     ],
