@@ -3,7 +3,7 @@
 All datagrams of a round have one size: a 16-byte header and one symbol. A batch is therefore a matrix
 of bytes with a datagram in each line. The header shows a round and a position, and nothing else.
 
-Reading takes no numpy, whose import would cost a client more than a small download does.
+Reading a sound stream takes no numpy, whose import would cost a client more than a small download does.
 """
 
 import bisect
@@ -38,6 +38,7 @@ _VERSION_BITS, _SYMBOL_BITS = 8, 16
 _COUNTING = array("H", range(1 << 12))  # beyond the index of any source or RaptorQ symbol
 # The check is a sum that catches accidents, so that a bad datagram need not cost a block. It stops no forger.
 _CHECK_MODULUS = 65521  # the largest prime of 16 bits
+_SLOW_CHECKS = 4096  # made one by one; beyond these, importing numpy to make them together pays
 
 
 class Run(NamedTuple):
@@ -90,6 +91,7 @@ class DatagramBuffer:
         self.datagram_bytes = datagram_bytes
         self.count = count
         self._payloads: list[memoryview] = []  # making these views anew for each batch would cost most of all
+        self._checked = 0  # datagrams
 
     @classmethod
     def of_lines(cls, lines: "Bytes") -> Self:
@@ -121,9 +123,10 @@ class DatagramBuffer:
         batch = Batch(_numbers("I", back)[::2], blocks, _numbers("H", back)[2::4], self._payloads[:count])
         if not verify and versions.count(VERSION) == count and rounds == array("I", [round_id]) * count:
             return batch
+        checks = self._right_checks() if verify else [True] * count
         is_sound = [
-            version == VERSION and its_round == round_id and (not verify or self._has_right_check(line))
-            for line, (version, its_round) in enumerate(zip(versions, rounds, strict=True))
+            version == VERSION and its_round == round_id and is_right
+            for version, its_round, is_right in zip(versions, rounds, checks, strict=True)
         ]
         numbers, blocks, symbols = (array(field.typecode, compress(field, is_sound)) for field in batch[:3])
         return Batch(numbers, blocks, symbols, list(compress(batch.payloads, is_sound)))
@@ -134,6 +137,16 @@ class DatagramBuffer:
     def _half_headers(self, half: int) -> bytearray:
         """The first or the second two words of every header."""
         return bytearray(self._filled().cast("Q")[half :: self.datagram_bytes // _HALF_HEADER_BYTES])
+
+    def _right_checks(self) -> list[bool]:
+        """For each datagram, whether its check is right."""
+        self._checked += self.count
+        if self._checked <= _SLOW_CHECKS:
+            return [self._has_right_check(line) for line in range(self.count)]
+        words = self.as_lines().view("<u4")
+        checks = words[:, _SYMBOL_AND_CHECK] >> _SYMBOL_BITS
+        sums = words.sum(axis=1, dtype=words.dtype) - (checks << _SYMBOL_BITS)
+        return list((sums % _CHECK_MODULUS == checks).tolist())
 
     def _has_right_check(self, line: int) -> bool:
         size = self.datagram_bytes

@@ -1,6 +1,7 @@
 """Collects datagrams into blocks, and says what is missing. It touches no socket and no clock."""
 
 import io
+import math
 from collections import deque
 from collections.abc import Iterable, Sequence
 from itertools import islice, takewhile
@@ -13,7 +14,7 @@ from hushcast.protocol.limits import BLOCK_SYMBOLS
 
 _EXTRA_REPAIR_SYMBOLS = 2  # kept from one batch, beyond those that a block lacks
 _HOPELESS_SYMBOLS = 8  # a block that this many extra symbols do not decode has been tampered with
-_VERIFIED_DATAGRAMS = 256  # whose checks are looked at even on a link that has damaged none
+_VERIFIED_DATAGRAMS = 256  # whose checks are looked at, at the start and after a first damage
 _RESTING_BUFFERS = 6  # a buffer is filled again after so many others, by when its block has been decoded
 
 
@@ -101,6 +102,7 @@ class Reassembly:
         self.received = self.dropped = 0  # datagrams
         self.newest = 0  # the number of the last one
         self.newest_is_heartbeat = self._has_seen_damage = False
+        self._verify_until: float = _VERIFIED_DATAGRAMS  # have been received
 
     @property
     def done(self) -> bool:
@@ -117,24 +119,25 @@ class Reassembly:
         self._open.pop(block, None)
 
     def on_damage(self) -> None:
-        """From now on, look at the check of every datagram.
+        """Look at the checks of the next datagrams. If this is not the first damage, look at all from now on.
 
-        Until then few are, since that takes longer than all else here, and UDP's own checksum nearly always
+        Otherwise few are, since that takes longer than all else here, and UDP's own checksum nearly always
         does the job. What it lets through fails its block's tag, and so costs that one block.
         """
+        self._verify_until = math.inf if self._has_seen_damage else self.received + _VERIFIED_DATAGRAMS
         self._has_seen_damage = True
 
     def feed(self, buffer: DatagramBuffer) -> list[tuple[int, bytes]]:
         """Take in some datagrams. Returns the blocks that are now whole, each with its bytes."""
-        is_early = self.received < _VERIFIED_DATAGRAMS
-        batch = buffer.parse(self._round, verify=is_early or self._has_seen_damage)
+        verify = self.received < self._verify_until
+        batch = buffer.parse(self._round, verify=verify)
         count = len(batch.numbers)
-        if is_early and count < buffer.count and count < len(buffer.parse(self._round, verify=False).numbers):
-            self.on_damage()
+        self.received += count
         self.dropped += buffer.count - count
+        if verify and count < buffer.count and count < len(buffer.parse(self._round, verify=False).numbers):
+            self.on_damage()
         if not count:
             return []
-        self.received += count
         self.newest = batch.numbers[-1]
         self.newest_is_heartbeat = batch.symbols[-1] == HEARTBEAT
         for block, symbol, payloads in batch.runs():

@@ -39,7 +39,7 @@ def test_silence_makes_a_client_join_again():
     assert [feedback.on_socket_empty(now) for now in (0.3, 0.6, 0.9, 1.2)] == [False, True, False, True]
 
 
-def test_every_check_is_looked_at_once_damage_has_shown():
+def test_checks_are_looked_at_once_damage_has_shown():
     state, batch = Reassembly(1, LAYOUT, [0]), build(1, 1, 0, 0, SYMBOLS)
     batch[[400, 600], 99] ^= 1
     feed(state, batch[:300])
@@ -48,6 +48,22 @@ def test_every_check_is_looked_at_once_damage_has_shown():
     state.on_damage()
     feed(state, batch[500:])
     assert (state.dropped, state.received) == (1, 719)
+
+
+@pytest.mark.parametrize(("damaged_blocks", "most_checked"), [([0], 2000), (range(60), 5000)])
+def test_damage_has_few_datagrams_checked_one_by_one(monkeypatch, damaged_blocks, most_checked):
+    checked, check = [], datagrams.DatagramBuffer._has_right_check
+    monkeypatch.setattr(
+        datagrams.DatagramBuffer, "_has_right_check", lambda *given: checked.append(1) or check(*given)
+    )
+    state, lines = Reassembly(1, LAYOUT, []), np.empty((720, 512), np.uint8)
+    buffer = datagrams.DatagramBuffer(lines.data.cast("B"), 512, 720)
+    for block in range(60):
+        lines[:] = build(1, 1 + 720 * block, block, 0, SYMBOLS)
+        lines[block, 8 * block + 8] ^= block in damaged_blocks
+        state.feed(buffer)
+    assert state.dropped == len(damaged_blocks)
+    assert len(checked) < most_checked
 
 
 @pytest.mark.parametrize(
