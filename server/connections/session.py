@@ -152,7 +152,7 @@ class Session:
         self._delay: WaitCause | None = (
             None  # why its last message is not answered yet, if that is worth telling
         )
-        self._active_at = time.monotonic()
+        self._active_at = self._heard_at = time.monotonic()
         self._reasons_to_end: asyncio.Queue[HushcastError] = asyncio.Queue()
 
     @property
@@ -210,6 +210,7 @@ class Session:
         reader, name = self._parts.reader, self.ticket.name
         while True:
             length = await self._channel.next_length()
+            self._heard_at = time.monotonic()
             self._delay = WaitCause.MEMORY
             with await reader.make_room(length, name, is_in_round=isinstance(self._state, Receiving)):
                 self._delay = None
@@ -415,8 +416,12 @@ class Session:
         if is_being_served or isinstance(state, Waiting | Following):
             self._active_at = now
         if isinstance(state, Receiving):
-            content_bytes = state.participant.validated.content_bytes
-            seconds = limits.CONFIRM_SECONDS + content_bytes / limits.CONFIRM_BYTES_PER_SECOND
+            # A client pings while it installs its files. One that is frozen does not.
+            validated = state.participant.validated
+            for_bytes = validated.content_bytes / limits.CONFIRM_BYTES_PER_SECOND
+            for_files = len(validated.request.wants) / limits.CONFIRM_WANTS_PER_SECOND
+            is_silent = now - self._heard_at > limits.CONFIRM_SECONDS
+            seconds = for_bytes + (limits.CONFIRM_SECONDS if is_silent else limits.STALL_SECONDS + for_files)
             if now - self._active_at > seconds:
                 raise UnreachableError(f"the client did not confirm within {seconds:.0f} s")
         elif now - self._active_at > limits.STALL_SECONDS:
