@@ -35,9 +35,13 @@ class RepairEncoder:
         self._batch = source[:0]
         self._batch_start = 0
 
+    def has_made(self, first: int, count: int) -> bool:
+        """Whether `symbols` would return these at once."""
+        return self._batch_start <= first <= self._batch_start + len(self._batch) - count
+
     def symbols(self, first: int, count: int) -> "Bytes":
         """`count` repair symbols, one a row. `first` counts repair symbols from 0, so its index is K more."""
-        if first < self._batch_start or first + count > self._batch_start + len(self._batch):
+        if not self.has_made(first, count):
             self._make_batch(first, count)
         offset = first - self._batch_start
         return self._batch[offset : offset + count]

@@ -3,7 +3,7 @@
 import io
 import math
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import islice, takewhile
 
 from hushcast.content.spans import Spans
@@ -40,7 +40,7 @@ class _OpenBlock:
         return self._count - self.lost.bit_count() + len(self._repair)
 
     def add(self, first: int, payloads: Sequence[memoryview]) -> None:
-        """Store consecutive symbols. Call `try_to_complete` before more than a batch has been added."""
+        """Store consecutive symbols. If that makes it recoverable, call `recover` before the next batch."""
         if self.whole is not None or first == HEARTBEAT:
             return
         if first in parity.INDICES:  # each is a run by itself
@@ -51,6 +51,8 @@ class _OpenBlock:
             self.buffer.seek(first * self._symbol_bytes)
             self.buffer.writelines(payloads[:own])
             self.lost &= ~((1 << own) - 1 << first)
+            if not self.lost:
+                self.whole = self.buffer.getvalue()
         for index, payload in enumerate(payloads[own:], first + own):
             if self._known <= self._too_few + _EXTRA_REPAIR_SYMBOLS:
                 self._repair[index] = payload.tobytes()
@@ -65,24 +67,21 @@ class _OpenBlock:
                 )
             self.add(index, [memoryview(symbol)])
 
-    def try_to_complete(self) -> None:
-        if self.whole is not None:
-            return
-        if not self.lost:
-            self.whole = self.buffer.getvalue()
-        elif self._known > self._too_few:
-            self._too_few = self._known
-            self.whole = self._recover()
-            if self.whole is None and self._known > self._count + _HOPELESS_SYMBOLS:
-                self.whole = self.buffer.getvalue()  # which fails its tags, and is fetched privately
+    @property
+    def is_recoverable(self) -> bool:
+        return self.whole is None and self._known > self._too_few
 
-    def _recover(self) -> bytes | None:
+    def recover(self) -> None:
+        """Try to make the block whole with RaptorQ, which takes milliseconds."""
         from hushcast.protocol.repair import recover  # only a link with heavy loss pays for this
 
         source, size = self.buffer.getvalue(), self._symbol_bytes
         present = (index for index in range(self._count) if not self.lost >> index & 1)
         symbols = {index: source[index * size : (index + 1) * size] for index in present}
-        return recover(symbols | self._repair, self._count, size)
+        self._too_few = self._known
+        self.whole = recover(symbols | self._repair, self._count, size)
+        if self.whole is None and self._known > self._count + _HOPELESS_SYMBOLS:
+            self.whole = source  # which fails its tags, and is fetched privately
 
 
 class Reassembly:
@@ -144,7 +143,24 @@ class Reassembly:
             self._first_unsent = max(self._first_unsent, block)
             if block in self._needed and (block in self._open or self._try_to_open(block)):
                 self._open[block].add(symbol, payloads)
-        return self._take_whole_blocks()
+        return self.take_whole_blocks()
+
+    def recoveries(self) -> list[Callable[[], None]]:
+        """Slow work that may make more blocks whole. Do it before the next `feed`, in any thread."""
+        return [block.recover for block in self._open.values() if block.is_recoverable]
+
+    def take_whole_blocks(self) -> list[tuple[int, bytes]]:
+        """Each with its bytes."""
+        found = []
+        for block, collected in sorted(self._open.items()):
+            earliest = next(iter(self._needed))
+            waits_for_table = earliest < self._table_blocks and block != earliest
+            if collected.whole is not None and not waits_for_table:
+                found.append((block, collected.whole))
+                self.forget(block)
+                if self._layout.symbols(block) == BLOCK_SYMBOLS:
+                    self._used_buffers.append(collected.buffer)
+        return found
 
     def missing(self) -> tuple[tuple[int, int], ...]:
         """Pairs of a block that has been sent and the symbols that it still lacks, the earliest first."""
@@ -172,16 +188,3 @@ class Reassembly:
         buffer = self._used_buffers.popleft() if may_reuse else io.BytesIO(bytes(symbols * size))
         self._open[block] = _OpenBlock(symbols, size, buffer)
         return True
-
-    def _take_whole_blocks(self) -> list[tuple[int, bytes]]:
-        found = []
-        for block, collected in sorted(self._open.items()):
-            collected.try_to_complete()
-            earliest = next(iter(self._needed))
-            waits_for_table = earliest < self._table_blocks and block != earliest
-            if collected.whole is not None and not waits_for_table:
-                found.append((block, collected.whole))
-                self.forget(block)
-                if self._layout.symbols(block) == BLOCK_SYMBOLS:
-                    self._used_buffers.append(collected.buffer)
-        return found

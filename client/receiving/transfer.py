@@ -29,7 +29,7 @@ from hushcast.client.receiving.feedback import Feedback
 from hushcast.client.receiving.reassembly import Reassembly
 from hushcast.client.receiving.receiver import Receiver
 from hushcast.client.results import Delivery, Outcome
-from hushcast.concurrency import cancel_and_wait, supervise, wait_for_event
+from hushcast.concurrency import cancel_and_wait, in_thread, supervise, wait_for_event
 from hushcast.content.spans import Spans
 from hushcast.errors import ProtocolError, RefusedError, UnreachableError, printable
 from hushcast.observer import Observer
@@ -186,7 +186,7 @@ class Transfer:
                 buffer, more_wait = receiver.drain(self._grant.datagram_bytes)
                 if buffer.count and observer:
                     buffer = _as_observed(buffer, observer)
-                if buffer.count and self._on_datagrams(buffer):
+                if buffer.count and await self._on_datagrams(buffer):
                     self._report(feedback, receiver)
                 elif self._away_reason is not None:
                     self._fetch_a_few(self._away_reason)
@@ -206,10 +206,14 @@ class Transfer:
             if observer:
                 observer.on_group_left()
 
-    def _on_datagrams(self, buffer: DatagramBuffer) -> bool:
+    async def _on_datagrams(self, buffer: DatagramBuffer) -> bool:
         """Whether any of them is of our round."""
         received_before = self._reassembly.received
-        for block, data in self._reassembly.feed(buffer):
+        blocks = self._reassembly.feed(buffer)
+        if recoveries := self._reassembly.recoveries():
+            await in_thread(lambda stop: [recover() for recover in recoveries if not stop.is_set()])
+            blocks += self._reassembly.take_whole_blocks()
+        for block, data in blocks:
             if slices := self._awaited.take_block(block, memoryview(data)):
                 self._add_to_backlog(_Arrival(slices, came_privately=False))
         return self._reassembly.received > received_before

@@ -328,7 +328,7 @@ class Session:
         changed = await parts.quotas.in_thread(self.ticket.name, partial(parts.library.correct_hashes, whole))
         if changed:
             for source in changed:
-                parts.chunk_lists.forget(source)
+                await asyncio.to_thread(parts.chunk_lists.forget, source)
             parts.watcher.note_change()
             with contextlib.suppress(OSError, InputError):  # the client is told when it next browses
                 await parts.library.rescan()

@@ -123,8 +123,8 @@ class Multicast:
             step = schedule.next_step(now)
             if not isinstance(step, Burst):
                 await asyncio.sleep(step)
-            elif step.symbol != HEARTBEAT and not (encoding := symbols.prepare(step)).done():
-                await asyncio.wait([encoding])  # and then ask the schedule again, as time has passed
+            elif step.symbol != HEARTBEAT and (encoding := symbols.prepare(step)):
+                await encoding  # and then ask the schedule again, as time has passed
             else:
                 await self._send(step, symbols)
                 if now - yielded_at > _YIELD_SECONDS:

@@ -1,8 +1,10 @@
 """Holds a round's compressed frames on the disk, from when they are made until the last client has them."""
 
 import os
+import queue
 import shutil
 import tempfile
+import threading
 import weakref
 from pathlib import Path
 from typing import NamedTuple
@@ -19,7 +21,10 @@ class Spool:
         self._room = shutil.disk_usage(folder).free * _SHARE_OF_FREE_SPACE
         with tempfile.TemporaryFile(dir=folder) as file:
             self.descriptor = os.dup(file.fileno())
-        weakref.finalize(self, os.close, self.descriptor)
+        # Freeing a large file takes a while, and its last frame may be dropped on the event loop.
+        unused = queue.SimpleQueue[int]()
+        threading.Thread(target=lambda: os.close(unused.get()), daemon=True).start()
+        weakref.finalize(self, unused.put, self.descriptor)
         self._end = 0
 
     def append(self, data: bytes) -> "SpooledFrame":

@@ -1,13 +1,14 @@
-"""Supplies the datagrams that the schedule asks for. Blocks are encoded and framed ahead, in a thread."""
+"""Supplies the datagrams that the schedule asks for. Blocks and RaptorQ symbols are made in threads."""
 
 import asyncio
 import os
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Awaitable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from hushcast.concurrency import shielded
 from hushcast.protocol import parity
 from hushcast.protocol.datagrams import HEADER_BYTES, HEARTBEAT, Frames
 from hushcast.protocol.repair import RepairEncoder
@@ -35,15 +36,25 @@ class Symbols:
         self._repairs: OrderedDict[int, RepairEncoder] = OrderedDict()
         self._first_unstarted = 0
 
-    def prepare(self, burst: Burst) -> Job:
-        """Start encoding a burst's block, and the next few. `of` may be called once the result is done."""
+    def prepare(self, burst: Burst) -> Awaitable[object] | None:
+        """Start encoding a burst, and the next few blocks. Returns what `of` must wait for, if anything."""
         if burst.block not in self._jobs:
             self._start([burst.block])
         self._jobs.move_to_end(burst.block)
         first = self._first_unstarted
         if first <= burst.block + _BLOCKS_AHEAD and first < self._layout.blocks:
             self._start(range(first, min(first + _BLOCKS_PER_JOB, self._layout.blocks)))
-        return self._jobs[burst.block]
+        if not (job := self._jobs[burst.block]).done():
+            return shielded(job)
+        payloads = job.result()[burst.block].lines[:, HEADER_BYTES:]
+        if burst.picked or burst.symbol < len(payloads):
+            return None
+        if burst.block not in self._repairs:
+            self._repairs[burst.block] = RepairEncoder(payloads)
+            if len(self._repairs) > _BLOCKS_KEPT:
+                self._repairs.popitem(last=False)
+        repair, wanted = self._repairs[burst.block], (burst.symbol - len(payloads), burst.size)
+        return None if repair.has_made(*wanted) else asyncio.to_thread(repair.symbols, *wanted)
 
     def of(self, burst: Burst) -> Frames:
         """The datagrams of a burst. That of a heartbeat holds noise."""
@@ -59,10 +70,6 @@ class Symbols:
             )
         if first < len(payloads):
             return source.part(slice(first, first + count))
-        if block not in self._repairs:
-            self._repairs[block] = RepairEncoder(payloads)
-            if len(self._repairs) > _BLOCKS_KEPT:
-                self._repairs.popitem(last=False)
         symbols = self._repairs[block].symbols(first - len(payloads), count)
         return Frames.of(self._round, block, np.arange(first, first + count), symbols)
 

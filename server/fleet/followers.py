@@ -13,6 +13,7 @@ from typing import Literal, Protocol
 
 import msgspec
 
+from hushcast.concurrency import in_thread
 from hushcast.content.safe_writes import write_private
 from hushcast.errors import describe, printable
 from hushcast.protocol import limits
@@ -92,7 +93,7 @@ class Fleet:
         while True:
             await self._unsaved.wait()
             await asyncio.sleep(_SAVE_SECONDS)
-            self.save()
+            await in_thread(lambda _: self.save())
 
     def save(self) -> None:
         if self._unsaved.is_set():

@@ -135,9 +135,11 @@ def simulate(size, hosts, link=None, rate=None, seed=0, limit=120):
             while host.socket and host.socket[0][0] <= now:
                 arrived.append(host.socket.popleft())
             if arrived := arrived[: host.window]:
-                for _, block in state.feed(
-                    datagrams.DatagramBuffer.of_lines(np.stack([datagram for _, datagram in arrived]))
-                ):
+                lines = np.stack([datagram for _, datagram in arrived])
+                blocks = state.feed(datagrams.DatagramBuffer.of_lines(lines))
+                for recover in state.recoveries():
+                    recover()
+                for _, block in blocks + state.take_whole_blocks():
                     assert block == bytes(len(block))
                 if report := feedback.due_report(int((arrived[-1][0] + 1000 * client) * 1e6), now):
                     reports.append((now + host.latency, client, host.tells(now, report)))
