@@ -18,6 +18,7 @@ import logging
 import math
 import os
 import re
+import shutil
 import time
 from collections.abc import Iterable
 from pathlib import Path
@@ -38,7 +39,9 @@ log = logging.getLogger("hushcast")
 
 _LIMITED = ".limited.json"
 _RECORDS = "tickets"
+_CHUNK_LISTS = "chunks"
 _NAME_CHARACTERS = 100
+_FOLDER_NAME_CHARACTERS = 32
 _DURATION = re.compile(r"([0-9]{1,9}(?:\.[0-9]{1,9})?) ?([smhdw])")
 _UNIT_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 7 * 86_400}
 
@@ -125,7 +128,7 @@ def invite(
 
 
 def revoke(name: str, *, state: str | os.PathLike[str]) -> int:
-    """End all tickets of a name, and their open connections to a running server.
+    """End all tickets of a name, and their open connections, and drop the name's cached chunk lists.
 
     Args:
         name: The name that was given to `invite`.
@@ -144,7 +147,24 @@ def revoke(name: str, *, state: str | os.PathLike[str]) -> int:
     for path in records:
         path.unlink(missing_ok=True)
     flush_path(Path(state, _RECORDS))  # or a power cut could bring the tickets back
+    drop_ended_caches(Path(state))
     return len(records)
+
+
+def cache_folder_name(name: str) -> str:
+    """That of the folder with a ticket name's chunk lists."""
+    return hashlib.sha256(name.encode()).hexdigest()[:_FOLDER_NAME_CHARACTERS]
+
+
+def drop_ended_caches(state: Path) -> dict[str, TicketRecord | None]:
+    """Remove the chunk lists of every name that has no valid ticket. Returns `all_records`."""
+    folders = list((state / _CHUNK_LISTS).glob("[0-9a-f]" * _FOLDER_NAME_CHARACTERS + "/"))
+    records = _records_in(state)
+    valid = {cache_folder_name(each.name) for each in records.values() if each and not each.has_expired}
+    for folder in folders:
+        if folder.name not in valid:
+            shutil.rmtree(folder, ignore_errors=True)
+    return records
 
 
 def look_up(state: StateFolder, secret: bytes) -> TicketRecord:
@@ -165,8 +185,12 @@ def look_up(state: StateFolder, secret: bytes) -> TicketRecord:
 
 def all_records(state: StateFolder) -> dict[str, TicketRecord | None]:
     """The tickets that are not revoked, by the file names of their records. None if one cannot be read."""
+    return _records_in(state.path)
+
+
+def _records_in(state: Path) -> dict[str, TicketRecord | None]:
     records: dict[str, TicketRecord | None] = {}
-    for path in (state.path / _RECORDS).glob("*.json"):
+    for path in (state / _RECORDS).glob("*.json"):
         try:
             records[path.name] = _read_record(path)
         except FileNotFoundError:

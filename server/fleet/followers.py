@@ -13,19 +13,20 @@ from typing import Literal, Protocol
 
 import msgspec
 
-from hushcast.concurrency import in_thread
+from hushcast.concurrency import in_thread, run_all
 from hushcast.content.safe_writes import write_private
 from hushcast.errors import describe, printable
 from hushcast.protocol import limits
 from hushcast.protocol.causes import Cause
 from hushcast.protocol.messages import Enrol
-from hushcast.server.access.tickets import TicketRecord
+from hushcast.server.access.tickets import TicketRecord, drop_ended_caches
 from hushcast.server.library.library import Library
 from hushcast.server.rounds.runner import RoundRunner
 
 log = logging.getLogger("hushcast")
 
 _SAVE_SECONDS = 2.0  # at least, between two writes
+_TIDY_SECONDS = 60.0  # between two looks for tickets that have ended
 
 Activity = Literal["idle", "comparing", "waiting", "multicast", "private"]
 
@@ -90,6 +91,21 @@ class Fleet:
             self.last_seen = stored.last_seen
 
     async def keep_saving(self) -> None:
+        """Keep the state folder up to date with the followers, and with the tickets that have ended."""
+        await run_all(self._save_changes(), self._drop_what_has_ended())
+
+    async def _drop_what_has_ended(self) -> None:
+        while True:
+            with contextlib.suppress(OSError):
+                records = await asyncio.to_thread(drop_ended_caches, self._path.parent)
+                if records:  # else their folder may only be unreadable
+                    self.forget([each for each in self.followers if each.record not in records])
+                    for name in self.last_seen.keys() - {each.name for each in records.values() if each}:
+                        del self.last_seen[name]
+                        self._note_change()
+            await asyncio.sleep(_TIDY_SECONDS)
+
+    async def _save_changes(self) -> None:
         while True:
             await self._unsaved.wait()
             await asyncio.sleep(_SAVE_SECONDS)

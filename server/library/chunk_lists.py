@@ -6,7 +6,6 @@ waits for as long as the cut took.
 """
 
 import asyncio
-import hashlib
 import time
 from collections import OrderedDict, defaultdict
 from concurrent.futures import ThreadPoolExecutor
@@ -25,14 +24,15 @@ from hushcast.content.sources import LARGEST_CHUNKED_BYTES, ChangedError, Source
 from hushcast.content.stamps import size_of
 from hushcast.protocol.chunk_lists import write_list
 from hushcast.protocol.messages import Chunks
+from hushcast.server.access.tickets import cache_folder_name
 
 _LARGE_FILE_BYTES = 1 << 27  # a name has such files cut one at a time, beside the smaller ones
 _SHARED_FILE_BYTES = 1 << 24  # a smaller file is cut too quickly for a timer to imitate
 _SHARED_SECONDS = 10.0  # for which a finished cut serves other names; later, the server's load may differ
 _THREADS = 4  # for large files, and as many for the others
 _KEPT_BYTES = 32 << 20  # of lists that are ready to send
+_KEPT_SECONDS = 60.0  # so that they do not outlast their ticket by much
 _ENTRY_BYTES = 1000  # about what a kept list takes besides its keys
-_FOLDER_NAME_CHARACTERS = 32
 _NO_KEYS = np.empty(0, np.uint64)
 
 
@@ -98,13 +98,18 @@ class ChunkLists:
             del self._making[key]
         self._kept[key] = pages
         self._kept_bytes += _memory_of(pages)
+        asyncio.get_running_loop().call_later(_KEPT_SECONDS, self._drop, key)
         while self._kept_bytes > _KEPT_BYTES:
-            self._kept_bytes -= _memory_of(self._kept.popitem(last=False)[1])
+            self._drop(next(iter(self._kept)))
         return pages
+
+    def _drop(self, key: _Key) -> None:
+        if key in self._kept:
+            self._kept_bytes -= _memory_of(self._kept.pop(key))
 
     async def _load_or_cut(self, ticket: str, source: Source) -> Keys:
         stamp, average = source.stamp, chunks.average_for(source.size)
-        own = ChunkCache(self._folder / hashlib.sha256(ticket.encode()).hexdigest()[:_FOLDER_NAME_CHARACTERS])
+        own = ChunkCache(self._folder / cache_folder_name(ticket))
         if not ChunkCache.keeps(stamp):
             return await self._cut(source)
         for cache in (own, ChunkCache(self._folder)):
