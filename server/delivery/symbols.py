@@ -31,7 +31,8 @@ class Symbols:
         self._round = encoder.broadcast.round
         self._layout = encoder.broadcast.layout
         self._thread = ThreadPoolExecutor(1)
-        self._scratch = np.empty((2, self._layout.block_bytes), np.uint8)  # the thread's
+        self._repair_thread = ThreadPoolExecutor(1)  # which never waits for the disk
+        self._scratch = np.empty((2, self._layout.block_bytes), np.uint8)  # the first thread's
         self._jobs: OrderedDict[int, Job] = OrderedDict()  # by block, the last used at the end
         self._repairs: OrderedDict[int, RepairEncoder] = OrderedDict()
         self._first_unstarted = 0
@@ -54,7 +55,9 @@ class Symbols:
             if len(self._repairs) > _BLOCKS_KEPT:
                 self._repairs.popitem(last=False)
         repair, wanted = self._repairs[burst.block], (burst.symbol - len(payloads), burst.size)
-        return None if repair.has_made(*wanted) else asyncio.to_thread(repair.symbols, *wanted)
+        if repair.has_made(*wanted):
+            return None
+        return asyncio.get_running_loop().run_in_executor(self._repair_thread, repair.symbols, *wanted)
 
     def of(self, burst: Burst) -> Frames:
         """The datagrams of a burst. That of a heartbeat holds noise."""
@@ -85,6 +88,7 @@ class Symbols:
 
     def close(self) -> None:
         self._thread.shutdown(wait=False, cancel_futures=True)
+        self._repair_thread.shutdown(wait=False)
 
     def _start(self, blocks: Sequence[int]) -> None:
         job = asyncio.get_running_loop().run_in_executor(self._thread, self._frame, blocks)

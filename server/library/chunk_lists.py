@@ -128,9 +128,9 @@ class ChunkLists:
         if source not in self._shared_cuts:
             self._shared_cuts[source] = asyncio.create_task(cut())
             self._shared_cuts[source].add_done_callback(partial(self._stop_sharing_soon, source))
-        keys, seconds = await shielded(self._shared_cuts[source])
-        await asyncio.sleep(asked_at + seconds - time.monotonic())
-        return keys
+        shared = await shielded(self._shared_cuts[source])
+        await asyncio.sleep(asked_at + shared.seconds - time.monotonic())
+        return shared.keys
 
     def _stop_sharing_soon(self, source: Source, cut: asyncio.Task[_Cut]) -> None:
         has_failed = cut.cancelled() or cut.exception()
