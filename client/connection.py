@@ -28,7 +28,7 @@ from hushcast.concurrency import in_thread, supervise
 from hushcast.content.digests import HASH_BYTES, SHA256
 from hushcast.content.layers import flat
 from hushcast.content.scanning import Node
-from hushcast.errors import HushcastError, ProtocolError, RefusedError, UnreachableError, describe, printable
+from hushcast.errors import HushcastError, ProtocolError, RefusedError, UnreachableError, printable
 from hushcast.interfaces import Interface, interface_of
 from hushcast.protocol import limits
 from hushcast.protocol.addresses import is_group
@@ -61,6 +61,7 @@ from hushcast.protocol.messages import (
     Void,
     Welcome,
 )
+from hushcast.protocol.tcp import open_stream
 from hushcast.protocol.tickets import Ticket
 from hushcast.protocol.tree import read_tree
 
@@ -291,16 +292,12 @@ async def connect(ticket: Ticket) -> AsyncIterator[Connection]:
     async with contextlib.AsyncExitStack() as stack:
         try:
             async with asyncio.timeout(limits.HELLO_SECONDS):
-                reader, writer = await asyncio.open_connection(ticket.host, ticket.port, limit=READ_BYTES)
+                reader, writer = await open_stream(ticket.host, ticket.port, READ_BYTES)
                 channel = Channel(reader, writer, tls_context(server=False))
                 stack.push_async_callback(channel.close)
                 welcome = await _show_ticket(channel, ticket)
         except TimeoutError:
             raise UnreachableError(f"no answer within {limits.HELLO_SECONDS:g} s") from None
-        except ConnectionRefusedError:
-            raise UnreachableError("nothing listens there") from None
-        except OSError as error:
-            raise UnreachableError(describe(error)) from None
         connection = Connection(channel, welcome)
         try:
             yield connection
@@ -312,6 +309,7 @@ async def connect(ticket: Ticket) -> AsyncIterator[Connection]:
 
 async def _show_ticket(channel: Channel, ticket: Ticket) -> Welcome:
     """The secret is sent only to a server that has shown the ticket's key."""
+    channel.watch_own_address()
     await channel.handshake()
     if not hmac.compare_digest(channel.peer_pin(), ticket.pin):
         raise RefusedError(

@@ -1,7 +1,9 @@
 """HOST or HOST:PORT as people write it, with an IPv6 address in square brackets."""
 
+import contextlib
 import ipaddress
 import re
+import socket
 
 from hushcast.errors import InputError
 
@@ -30,6 +32,25 @@ def parse_address(text: str, *, listening: bool = False, default_port: int = POR
 
 def _is_host(text: str) -> bool:
     return all(0 < len(label) <= _LONGEST_LABEL for label in text.removesuffix(".").split("."))
+
+
+def require_interface(host: str, flag: str) -> None:
+    """Raises `InputError` for a link-local IPv6 address with no interface. `flag` is where to give one."""
+    with contextlib.suppress(ipaddress.AddressValueError):
+        address = ipaddress.IPv6Address(host)
+        if address.is_link_local and not address.ipv4_mapped and not address.scope_id:
+            raise InputError(
+                f"{host} is link-local, and needs the name of an interface of the machine that uses it; "
+                f"give it like {flag} '[{host}%eth0]'"
+            )
+
+
+def missing_interface(host: str) -> str | None:
+    """Says so, if the address names an interface that this machine lacks."""
+    name = host.partition("%")[2]
+    if name and not any(name in (str(number), each) for number, each in socket.if_nameindex()):
+        return f"this machine has no interface {name!r}"
+    return None
 
 
 def format_address(host: str, port: int) -> str:

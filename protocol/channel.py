@@ -13,7 +13,7 @@ from collections import deque
 from typing import TypeVar
 
 from hushcast.errors import BusyError, ProtocolError, RefusedError, UnreachableError, describe
-from hushcast.protocol import limits
+from hushcast.protocol import limits, tcp
 from hushcast.protocol.framing import PREFIX_BYTES, body_length, frame, prefix_for
 from hushcast.protocol.messages import Message, Ping, Refusal, decode, encode
 from hushcast.protocol.size_classes import LEAST_MESSAGE_BYTES, pad
@@ -22,6 +22,8 @@ READ_BYTES = 1 << 18  # from the socket at once, by a client
 RECORD_BYTES = 1 << 14  # the most that one TLS record holds; a server reads no more at once
 _WRITE_BYTES = 5 * RECORD_BYTES  # a longer message is encrypted bit by bit, as the peer takes it
 _CLOSING_SECONDS, _DISCARDING_PAUSE_SECONDS = 1.0, 0.005
+_ADDRESS_CHECK_SECONDS = 1.0
+_DOUBT_SECONDS = 2.0  # in which TCP sends an unanswered ping three times more, on a LAN
 _M = TypeVar("_M")
 
 
@@ -58,6 +60,8 @@ class Channel:
         self._sending: asyncio.Task[None] | None = None
         self._pings: asyncio.TimerHandle | None = None
         self._idle_check: asyncio.TimerHandle | None = None
+        self._address_check: asyncio.TimerHandle | None = None
+        self._peer_check: asyncio.TimerHandle | None = None
         self._waiting_since: float | None = None  # for a byte
         self.largest_message = limits.HELLO_BYTES if server else limits.SERVER_MESSAGE_BYTES
         self.bytes_moved = 0  # both ways, at the socket
@@ -80,6 +84,35 @@ class Channel:
                 self._write_socket()
             await self._read_socket()
         self._ping_later()
+
+    def watch_own_address(self) -> None:
+        """End the connection once this machine has moved to another address. TCP would keep trying."""
+        if tcp.is_address_gone(self.local_address):
+            self._break("this machine's address has changed")
+            return
+        peer = self._writer.get_extra_info("peername")
+        if peer and tcp.has_route_changed(self.local_address, peer):  # the old route may still work
+            self.check_peer()
+        loop = asyncio.get_running_loop()
+        self._address_check = loop.call_later(_ADDRESS_CHECK_SECONDS, self.watch_own_address)
+
+    def check_peer(self) -> None:
+        """End the connection in a moment, unless the peer's machine shows that it is still there."""
+
+        def judge() -> None:
+            if tcp.is_unanswered(self._writer.get_extra_info("socket")):
+                self._break("the other machine no longer answers")
+            else:
+                self._peer_check = None
+
+        if not self._peer_check:
+            self.post(Ping())
+            self._peer_check = asyncio.get_running_loop().call_later(_DOUBT_SECONDS, judge)
+
+    @property
+    def is_in_doubt(self) -> bool:
+        """Whether the last `check_peer` has failed, or has not passed yet."""
+        return self._peer_check is not None
 
     def peer_pin(self) -> bytes:
         """The SHA-256 of the peer's certificate."""
@@ -142,7 +175,7 @@ class Channel:
 
         Closing with unread input would reset the connection, and the peer could lose our last message.
         """
-        for timer in (self._pings, self._idle_check):
+        for timer in (self._pings, self._idle_check, self._address_check, self._peer_check):
             if timer:
                 timer.cancel()
         try:
@@ -156,6 +189,10 @@ class Channel:
         finally:
             self._unsent.clear()
             self._writer.transport.abort()
+
+    def _break(self, reason: str) -> None:
+        self._reader.set_exception(OSError(reason))
+        self._writer.transport.abort()
 
     async def _flush(self) -> None:
         while True:

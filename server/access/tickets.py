@@ -30,7 +30,7 @@ from hushcast.arguments import check_path
 from hushcast.content.flushing import flush_path
 from hushcast.content.safe_writes import give_to_owner_of, write_private
 from hushcast.errors import InputError, RefusedError, describe, printable
-from hushcast.protocol.addresses import parse_address
+from hushcast.protocol.addresses import parse_address, require_interface
 from hushcast.protocol.scopes import Scope
 from hushcast.protocol.tickets import SECRET_BYTES, Ticket
 from hushcast.server.access.state import StateFolder, read_field
@@ -101,6 +101,7 @@ def invite(
     if not (name.strip() and name.isprintable() and len(name) <= _NAME_CHARACTERS):
         raise InputError(f"a client's name needs 1 to {_NAME_CHARACTERS} printable characters")
     host, port = parse_address(address)
+    require_interface(host, "--address")
     if host in ("0.0.0.0", "::"):
         raise InputError(f"clients cannot connect to {host}; give the address that they know the server by")
     paths = (

@@ -7,7 +7,7 @@ from functools import partial
 
 from hushcast.errors import InputError, describe
 from hushcast.protocol import limits
-from hushcast.protocol.addresses import format_address, parse_address
+from hushcast.protocol.addresses import format_address, missing_interface, parse_address, require_interface
 
 _RECEIVE_BUFFER_BYTES = 1 << 15  # clients say little, and this is the most that one can leave unread with us
 
@@ -15,12 +15,14 @@ _RECEIVE_BUFFER_BYTES = 1 << 15  # clients say little, and this is the most that
 def listen_on(address: str) -> socket.socket:
     """On `HOST:PORT`, or with no host on all addresses. Raises `InputError` if that is not possible."""
     host, port = parse_address(address, listening=True)
+    require_interface(host, "--listen")
     try:
         sock = _listening_socket(host, port)
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno and error.errno > 0 else describe(error)
         raise InputError(
-            f"cannot listen on {format_address(host, port)}: {reason}; choose another with --listen"
+            f"cannot listen on {format_address(host, port)}: {missing_interface(host) or reason}; "
+            "choose another with --listen"
         ) from None
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER_BYTES)
     sock.setblocking(False)

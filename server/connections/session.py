@@ -132,7 +132,7 @@ class Session:
     ) -> None:
         self.ticket = ticket
         self.address = address
-        self._channel = channel
+        self.channel = channel
         self._route = route
         self._accepted_at = accepted_at
         self._features = features
@@ -175,7 +175,7 @@ class Session:
         if isinstance(self._state, Following):
             self._state = Idle()
             self._active_at = time.monotonic()
-            self._channel.post(Changed())
+            self.channel.post(Changed())
 
     def end(self, reason: HushcastError) -> None:
         """Make `run` raise this."""
@@ -209,12 +209,12 @@ class Session:
     async def _answer_messages(self) -> None:
         reader, name = self._parts.reader, self.ticket.name
         while True:
-            length = await self._channel.next_length()
+            length = await self.channel.next_length()
             self._heard_at = time.monotonic()
             self._delay = WaitCause.MEMORY
             with await reader.make_room(length, name, is_in_round=isinstance(self._state, Receiving)):
                 self._delay = None
-                new_datagrams = await self._take(await reader.read(self._channel, name))
+                new_datagrams = await self._take(await reader.read(self.channel, name))
             await reader.on_answered(name, new_datagrams)
 
     async def _take(self, message: Message | EncodedRequest) -> int:
@@ -289,7 +289,7 @@ class Session:
         self._state = Following(retry_at=time.monotonic() + _RETRY_SECONDS if stuck_on else math.inf)
         self._catalogue.start_next_round()
         self._catalogue.release_ids()  # it browses again before it asks for anything
-        self._bytes_reported = self._channel.bytes_moved
+        self._bytes_reported = self.channel.bytes_moved
         parts.fleet.on_updated(self, stuck_on)
         if await parts.fleet.is_outdated(self) and parts.watcher.calm.is_set():
             await parts.fleet.call_followers()
@@ -297,7 +297,7 @@ class Session:
     def _join_round(self, validated: ValidatedRequest) -> None:
         name, scope = self.ticket.name, self.ticket.scope
         participant = Participant(
-            name, scope, self._channel, self._route, self._features, validated, self._on_granted, self.end
+            name, scope, self.channel, self._route, self._features, validated, self._on_granted, self.end
         )
         self._state = Waiting(participant)
         alone_since = self._accepted_at if self._parts.fleet.is_only_one_at_work(self) else math.inf
@@ -354,7 +354,7 @@ class Session:
     def _on_granted(self, participant: Participant, grant: ActiveGrant, encoded: bytes) -> None:
         self._state = Receiving(participant, grant)
         self._active_at = time.monotonic()
-        self._channel.post_encoded(encoded)
+        self.channel.post_encoded(encoded)
         if participant.validated.request.more:  # so that the clients of this round stay together
             self._parts.rounds.expect(self)
 
@@ -367,9 +367,9 @@ class Session:
         if isinstance(state, Receiving):
             state.grant.close()
         self._parts.rounds.leave(state.participant)
-        state.participant.private_bytes = self._channel.bytes_moved - self._bytes_reported
+        state.participant.private_bytes = self.channel.bytes_moved - self._bytes_reported
         state.participant.finished.set()
-        self._bytes_reported = self._channel.bytes_moved
+        self._bytes_reported = self.channel.bytes_moved
         self._retries = 0
         self._catalogue.start_next_round()
 
@@ -398,7 +398,7 @@ class Session:
             if cause is None or (cause is seen and cause is not told):
                 told = cause
                 if cause and self._features.notices:
-                    self._channel.post(Notice(self._parts.rounds.describe(cause)))
+                    self.channel.post(Notice(self._parts.rounds.describe(cause)))
             seen = cause
             if isinstance(self._state, Following) and now >= self._state.retry_at:
                 self.announce_change()

@@ -18,6 +18,7 @@ from hushcast.content.safe_writes import write_private
 from hushcast.errors import describe, printable
 from hushcast.protocol import limits
 from hushcast.protocol.causes import Cause
+from hushcast.protocol.channel import Channel
 from hushcast.protocol.messages import Enrol
 from hushcast.server.access.tickets import TicketRecord, drop_ended_caches
 from hushcast.server.library.library import Library
@@ -36,6 +37,7 @@ class Member(Protocol):
 
     ticket: TicketRecord
     address: str
+    channel: Channel
 
     @property
     def sent_digest(self) -> str | None:
@@ -127,7 +129,8 @@ class Fleet:
         self.last_seen[member.ticket.name] = time.time()
         if follower := self.members.pop(member):
             follower.last_seen = time.time()
-            if any(other and _are_twins(follower, other) for other in self.members.values()):
+            is_same = _may_be_same if member.channel.is_in_doubt else _are_twins
+            if any(other and is_same(follower, other) for other in self.members.values()):
                 self.forget([follower])  # it has connected again, or another process does its work
         self._rounds.stop_expecting(member)
         self._note_change()
@@ -148,6 +151,10 @@ class Fleet:
             # Clones that give the same machine id are told apart by their addresses.
             earlier = max(away, key=lambda each: (each.address == member.address, each.part == follower.part))
             self.followers.remove(earlier)
+        else:  # it may have left a dead connection at another address, which would keep its round waiting
+            for other, known in self.members.items():
+                if known and known.address != follower.address and _may_be_same(known, follower):
+                    other.channel.check_peer()
         self._make_room(follower.record)
         self.followers.append(follower)
         self.members[member] = follower

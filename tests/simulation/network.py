@@ -83,7 +83,7 @@ class Network(VirtualLoop):
 
     # What asyncio asks of a loop
 
-    async def create_connection(self, protocol_factory, host=None, port=None, *, sock=None):
+    async def create_connection(self, protocol_factory, host=None, port=None, *, sock=None, **_):
         if sock is None:
             sock, accepted = _Stream(self, current_host.get()), _Stream(self, self.server)
             sock.peer, accepted.peer = accepted, sock
