@@ -2,14 +2,22 @@
 
 import os
 import posixpath
+import re
+import warnings
+from collections.abc import Sequence
 
 from hushcast.client.listing import Listing
 from hushcast.content.names import composed
 from hushcast.content.scanning import ROOT
-from hushcast.errors import RefusedError
+from hushcast.errors import InputError, RefusedError
+from hushcast.protocol import globs
 from hushcast.protocol.bitmaps import with_deflated_bitmaps
+from hushcast.protocol.excludes import Excludes
 from hushcast.protocol.features import ServerFeatures
 from hushcast.protocol.messages import Request, TreeNotes
+from hushcast.protocol.patterns import AS_IN_GIT, is_plain
+
+_OLD_TOKEN = re.compile(r"\*+|\[[!^]?+]?+[^]]*]|\\?.", re.DOTALL)
 
 
 def require_alone(server: ServerFeatures) -> None:
@@ -37,3 +45,64 @@ def guess_notes(listing: Listing) -> TreeNotes:
     return TreeNotes(
         scope=tuple(os.fsencode(composed(name)) for name in names if posixpath.dirname(name) not in names)
     )
+
+
+def as_recorded(excludes: Excludes) -> list[str]:
+    """The patterns as version 0.3.0 listed them, since the names of stored records are made from that."""
+    lines = filter(str.strip, excludes.patterns_for(None))
+    return [line.rstrip("\r") if line.endswith("\r\r") else line for line in lines]
+
+
+def as_the_server_reads(patterns: Sequence[str]) -> Excludes:
+    """Its patterns, which protect the names that it hides. Raises `InputError` if one is not usable."""
+    if all(each.endswith(AS_IN_GIT) or is_plain(each) for each in patterns):
+        return Excludes([each.removesuffix(AS_IN_GIT) for each in patterns])
+    return _OldExcludes(patterns)
+
+
+class _OldExcludes(Excludes):
+    """Reads patterns as version 0.3.0 did.
+
+    It compared characters and not bytes, and trimmed all white space. A bracket had no classes and no
+    escapes, and could match a slash.
+    """
+
+    def __init__(self, patterns: Sequence[str]) -> None:
+        super().__init__(patterns)
+        self._old_rules = [
+            (_old_regex(each), each.startswith("!"), each.rstrip().endswith("/"))
+            for each in reversed(self.patterns_for(None))
+        ]
+
+    def matches(self, name: str, is_folder: bool) -> bool:
+        name = composed(name)
+        for regex, is_negated, only_folders in self._old_rules:
+            if (is_folder or not only_folders) and regex.match(name):
+                return not is_negated
+        return False
+
+
+def _old_regex(pattern: str) -> re.Pattern[str]:
+    text = pattern if pattern.endswith("\\ ") else pattern.rstrip()
+    body = composed(text.removeprefix("!").removesuffix("/"))
+    glob = body.removeprefix("!").removeprefix("/") if "/" in body else f"**/{body}"
+    parts = [
+        globs.ANY_FOLDERS if part == "**" else tuple(map(_old_token, _OLD_TOKEN.findall(part)))
+        for part in (f"{glob}/*" if glob.rpartition("/")[2] == "**" else glob).split("/")
+    ]
+    try:
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):  # of a `[` in a bracket
+            return re.compile(globs.to_regex(parts))
+    except re.error:
+        raise InputError(f"{pattern[:100]!r} has a range that runs backwards") from None
+
+
+def _old_token(text: str) -> globs.Token:
+    if text.startswith("*"):
+        return globs.STAR
+    if text == "?":
+        return globs.ANY_ONE
+    if text.startswith("[") and text.endswith("]"):
+        regex = re.sub(r"^\[!", "[^", text).replace("\\", "\\\\")
+        return globs.Token(text, frozenset(), regex)
+    return globs.literal(text[-1])

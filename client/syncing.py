@@ -49,6 +49,7 @@ class Syncer:
 
     def __init__(self, download: Download, options: MirrorOptions, hook: RunHook | None = None) -> None:
         self._download = download
+        options.excludes.warn_of_paths_into(download.into)
         self._selection_id = _selection_id(download.names, options.excludes)
         record = cache_path(download.into, download.cache).with_suffix(f".{self._selection_id.hex()}.owed")
         self._hook = OwedHook(record, hook) if hook else None
@@ -175,5 +176,5 @@ class Syncer:
 
 def _selection_id(names: Iterable[str], excludes: Excludes) -> bytes:
     """Tells apart the mirrors in one folder, however their arguments are spelt."""
-    selection = sorted({tidy_pattern(name) for name in names} or {ROOT}), excludes.patterns_for(None)
+    selection = sorted({tidy_pattern(name) for name in names} or {ROOT}), legacy.as_recorded(excludes)
     return hashlib.sha256(ascii(selection).encode()).digest()[:_ID_BYTES]

@@ -1,31 +1,38 @@
 """Patterns that exclude names, written as in `.gitignore`. A server sends its own to its clients."""
 
 import fnmatch
+import logging
 import os
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple, Self
 
 from hushcast.content.encodings import detect_encoding
-from hushcast.content.names import composed
-from hushcast.errors import InputError, describe
-from hushcast.protocol import limits
+from hushcast.content.names import parents
+from hushcast.errors import InputError, describe, printable
+from hushcast.protocol import globs, limits
+from hushcast.protocol.patterns import Pattern, Spellings, trimmed
+
+log = logging.getLogger("hushcast")
 
 _FILE_BYTES = 1 << 22
-_END = "/\0"  # a last part that no name has
+# CRs alone end a line too, but not the one in `Icon[\r]`, which matches a file that macOS makes.
+_LINE_END = re.compile(r"(?<!\r)\r\n|\n|(?<![\[\r])\r++(?![\]\n])")
+_MACOS_ICON = "Icon\r"
+_ROOT_FOLDERS = ("Users", "Volumes", "data", "home", "media", "mnt", "opt", "root", "srv", "tmp", "var")
 
 Patterns = str | Iterable[str]
 PatternFiles = str | os.PathLike[str] | Iterable[str | os.PathLike[str]] | None
 
 
 class _Rule(NamedTuple):
-    """One pattern, compiled."""
+    """One form of a pattern, compiled."""
 
-    pattern: str
-    regex: re.Pattern[str]
+    match: Callable[[str], object]
+    is_anchored: bool
+    is_composed: bool
     is_negated: bool
-    only_folders: bool
 
 
 class Excludes:
@@ -33,38 +40,98 @@ class Excludes:
 
     def __init__(self, patterns: Sequence[str] = ()) -> None:
         """Raises `InputError` if a pattern is not usable."""
-        self._rules = [_compile(each) for each in patterns if each.strip() and not each.startswith("#")]
-        if len(self._rules) > limits.EXCLUDES:
+        lines = [each for each in patterns if trimmed(each) and not each.startswith("#")]
+        if len(lines) > limits.EXCLUDES:
             raise InputError(
                 f"there are over {limits.EXCLUDES:,} patterns to exclude; use fewer and wider ones"
             )
+        self._patterns = [Pattern(line) for line in lines]
+        self._folder_rules: list[_Rule] = []  # the last comes first
+        self._file_rules: list[_Rule] = []
+        for pattern in reversed(self._patterns):
+            rules = _compile(pattern)
+            self._folder_rules += rules
+            if not pattern.only_folders:
+                self._file_rules += rules
+        self._warned_of: set[Pattern] = set()
 
     @classmethod
     def from_options(cls, exclude: Patterns, exclude_from: PatternFiles) -> Self:
-        """The files' patterns come first, in order, so that the others can override them."""
+        """The files' patterns come first, in order, so that the others can override them.
+
+        It warns of those that look like slips. Only the others are refused for beginning with `./`, since a
+        file may be shared with git, which takes that.
+        """
         listed = [exclude] if isinstance(exclude, str) else list(exclude)
-        return cls([line for path in pattern_files(exclude_from) for line in _read_patterns(path)] + listed)
+        for each in listed:
+            if each.removeprefix("!").startswith(("./", "../")):
+                raise InputError(
+                    f"the pattern {each!r} would match nothing; begin it with / for the top folder"
+                )
+        excludes = cls([line for path in pattern_files(exclude_from) for line in _read_lines(path)] + listed)
+        for pattern in excludes._patterns:
+            if pattern.cure:
+                excludes._warn(pattern, f"matches nothing; {pattern.cure}")
+            elif _has_unseen_end(pattern):
+                excludes._warn(pattern, "ends in white space that a name must have too; remove it")
+        return excludes
 
     def __bool__(self) -> bool:
-        return bool(self._rules)
+        return bool(self._patterns)
 
     def matches(self, name: str, is_folder: bool) -> bool:
         """Whether a name is excluded, given that the folders above it are not."""
-        if not self._rules:
+        rules = self._folder_rules if is_folder else self._file_rules
+        if not rules:
             return False
-        path = composed(name) + _END
-        for rule in reversed(self._rules):
-            if (is_folder or not rule.only_folders) and rule.regex.search(path):
-                return not rule.is_negated
+        paths = Spellings.of(name)
+        leaves = paths.exact.rpartition("/")[2], paths.composed.rpartition("/")[2]
+        for match, is_anchored, is_composed, is_negated in rules:
+            if match((paths if is_anchored else leaves)[is_composed]):
+                return not is_negated
         return False
 
     def patterns_for(self, paths: Collection[str] | None) -> list[str]:
         """Those that may match one of these paths, or a name above or below one. None is all paths."""
-        return [
-            rule.pattern
-            for rule in self._rules
-            if paths is None or any(_may_reach(rule.pattern, path) for path in paths)
-        ]
+        return [each.line for each in self._patterns if paths is None or any(map(each.may_reach, paths))]
+
+    def warn_of_paths_into(self, top: str | os.PathLike[str]) -> None:
+        """Warn of each pattern that begins with the path of the top folder, from which it should start."""
+        if not self._patterns:
+            return
+        for start in _paths_to(top):
+            for pattern in self._patterns:
+                text = trimmed(pattern.line).removeprefix("!")
+                rest = text.removeprefix(f"{start}/")
+                if rest in ("", text) or self._has(top, start.lstrip("/")):
+                    continue
+                # A relative path may well be meant as it stands, for a folder that is yet to come.
+                if start.startswith(("/", "~")) or _has_entry_like(top, rest.partition("/")[0]):
+                    self._warn_of_path(pattern, start, rest)
+
+    def warn_of_paths_on_server(self, in_library: Callable[[str], object]) -> None:
+        """A client is not told the library's path, but knows an absolute path that ends in a name there."""
+        for pattern in self._patterns:
+            root, *parts = trimmed(pattern.line).removeprefix("!").split("/")
+            if root or len(parts) < 3 or parts[0] not in _ROOT_FOLDERS or in_library("/".join(parts[:2])):
+                continue
+            for depth in range(2, len(parts)):
+                if in_library(parts[depth]):
+                    self._warn_of_path(pattern, "/" + "/".join(parts[:depth]), "/".join(parts[depth:]))
+
+    def _has(self, top: str | os.PathLike[str], folder: str) -> bool:
+        """An excluded folder is not looked at, since it may be a mount that hangs."""
+        is_excluded = any(self.matches(each, is_folder=True) for each in (folder, *parents(folder)))
+        return not is_excluded and os.path.isdir(os.path.join(top, folder))
+
+    def _warn_of_path(self, pattern: Pattern, start: str, rest: str) -> None:
+        right = f"{'!' * pattern.is_negated}/{rest}"
+        self._warn(pattern, f"starts from the top folder; if that is {start}, write '{right}'")
+
+    def _warn(self, pattern: Pattern, words: str) -> None:
+        if pattern not in self._warned_of:
+            self._warned_of.add(pattern)
+            log.warning("%s", printable(f"the pattern '{pattern.line}' {words}"))
 
 
 def pattern_files(exclude_from: PatternFiles) -> list[Path]:
@@ -77,51 +144,39 @@ def pattern_files(exclude_from: PatternFiles) -> list[Path]:
     return [Path(path) for path in paths]
 
 
-def _compile(pattern: str) -> _Rule:
-    """pathspec lets a pattern match all that is below a name too, which goes wrong with negated patterns.
+def _compile(pattern: Pattern) -> list[_Rule]:
+    return [
+        _Rule(re.compile(globs.to_regex(form)).match, pattern.is_anchored, is_composed, pattern.is_negated)
+        for is_composed, forms in ((False, pattern.forms), (True, pattern.composed_forms))
+        for form in forms
+    ]
 
-    So both the pattern and the name get `_END` as a last part, and the pattern matches only the name itself.
-    """
-    from pathspec.patterns.gitignore.spec import GitIgnoreSpecPattern  # slow to import
 
-    body = _body(pattern)
+def _has_unseen_end(pattern: Pattern) -> bool:
+    """Git trims only spaces, so a tab or a second CR at the end is part of the pattern."""
+    text = trimmed(pattern.line)
+    seen = text.rstrip()
+    return seen not in ("", text) and not seen.endswith("\\") and not text.endswith(_MACOS_ICON)
+
+
+def _paths_to(top: str | os.PathLike[str]) -> list[str]:
+    """The ways in which a user may write a folder's path, except those that would fit any pattern."""
+    paths = {os.path.abspath(top), os.path.realpath(top), os.path.normpath(top)}
+    if (here := os.environ.get("PWD")) and os.path.realpath(here) == os.path.realpath("."):
+        paths.add(os.path.normpath(os.path.join(here, top)))  # as the shell has it, with its links
+    home = os.path.expanduser("~")
+    paths |= {"~" + path.removeprefix(home) for path in paths if f"{path}/".startswith(f"{home}/")}
+    return sorted(paths - {"/", "."})
+
+
+def _has_entry_like(folder: str | os.PathLike[str], glob: str) -> bool:
     try:
-        if "\0" in pattern or "\n" in pattern or len(os.fsencode(pattern)) > limits.NAME_BYTES:
-            raise ValueError
-        if body.endswith("\\") and not body.endswith("\\\\"):
-            raise ValueError
-        whole = (body if "/" in body else f"**/{body}") + ("/*" if body.endswith("/**") else "") + _END
-        regex, _ = GitIgnoreSpecPattern.pattern_to_regex(whole)
-        if not body or regex is None:
-            raise ValueError
-        compiled = re.compile(regex, re.DOTALL)
-    except (ValueError, re.error):
-        raise InputError(f"{pattern[:100]!r} is not a usable pattern; write it as in .gitignore") from None
-    if body.startswith(("./", "../")):
-        raise InputError(f"the pattern {pattern!r} would match nothing; begin it with / for the top folder")
-    return _Rule(pattern, compiled, pattern.startswith("!"), pattern.rstrip().endswith("/"))
+        return bool(fnmatch.filter(os.listdir(folder), glob))
+    except OSError:
+        return False
 
 
-def _body(pattern: str) -> str:
-    """The pattern without its negation, its trailing spaces and its trailing slash."""
-    trimmed = pattern if pattern.endswith("\\ ") else pattern.rstrip()
-    return composed(trimmed.removeprefix("!").removesuffix("/"))
-
-
-def _may_reach(pattern: str, path: str) -> bool:
-    body = _body(pattern)
-    if "/" not in body or path == ".":
-        return True
-    for glob, part in zip(body.removeprefix("/").split("/"), path.split("/"), strict=False):
-        if glob == "**":
-            return True
-        is_plain_glob = "\\" not in glob and "[" not in glob  # fnmatch reads the others differently
-        if is_plain_glob and not fnmatch.fnmatchcase(part, glob):
-            return False
-    return True
-
-
-def _read_patterns(path: Path) -> list[str]:
+def _read_lines(path: Path) -> list[str]:
     try:
         with open(path, "rb") as file:
             data = file.read(_FILE_BYTES + 1)
@@ -133,4 +188,7 @@ def _read_patterns(path: Path) -> list[str]:
     except UnicodeDecodeError:  # a guess could leave a name unprotected
         raise InputError(f"{path} is not in UTF-8 or UTF-16; save it as UTF-8") from None
     # Files that were joined have byte-order marks in the middle, and one from DOS may end in Ctrl-Z.
-    return [line.lstrip("\ufeff") for line in re.split(r"\r\n|\r|\n", text.removesuffix("\x1a"))]
+    text = text.removesuffix("\x1a")
+    if "\n" in text:
+        text += "\n"  # so that CRs at the end of the last line count as on any other
+    return [line.lstrip("\ufeff") for line in _LINE_END.split(text)]

@@ -45,6 +45,7 @@ class ClientFeatures(_Features, frozen=True):
     masks: bool = True  # it reads `Grant.seeds`
     blake3: bool = True  # it reads `Page.blake3`
     parity: bool = True  # it reads parity symbols
+    git_patterns: bool = True  # it reads `TreeNotes.excludes` as git does
 
 
 def _wire_name(field: str) -> str:

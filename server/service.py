@@ -88,6 +88,7 @@ class Service:
         if not os.path.isdir(library):
             raise InputError(f"the library {os.fspath(library)} is not a folder; name the folder to serve")
         excludes = Excludes.from_options(settings.exclude, settings.exclude_from)
+        excludes.warn_of_paths_into(library)
         self._settings = settings
         self._listening = listening
         self._interface = interface_named(settings.interface) if settings.interface else None

@@ -62,6 +62,8 @@ class Target:
         has_copies = options.copy_links and any(node.kind == "link" for node in listing.nodes.values())
         self.may_be_limited = not has_copies and (listing.notes is not None or ROOT in listing.nodes)
         self.has_server_excludes = bool(self._server_excludes)
+        if only is None and listing.nodes:
+            options.excludes.warn_of_paths_on_server(self.in_library)
 
         self.patterns = [tidy_pattern(pattern) for pattern in patterns]
         self._is_whole = not patterns or ROOT in self.patterns
@@ -167,6 +169,6 @@ class Target:
 
 def _server_excludes(patterns: Sequence[bytes]) -> Excludes:
     try:
-        return Excludes([os.fsdecode(pattern) for pattern in patterns])
+        return legacy.as_the_server_reads([os.fsdecode(pattern) for pattern in patterns])
     except InputError as error:
         raise ProtocolError(f"the server has sent patterns that cannot be read: {error}") from None

@@ -152,7 +152,7 @@ class CatalogueResponder:
         roots = {os.fsencode(form(self._library.root)) for form in (os.path.abspath, os.path.realpath)}
         return TreeNotes(
             scope=None if paths is None else tuple(map(os.fsencode, paths)),
-            excludes=tuple(map(os.fsencode, self._library.excludes.patterns_for(paths))),
+            excludes=legacy.readable_patterns(self._library.excludes.patterns_for(paths), self._features),
             roots=tuple(
                 root
                 for root in sorted(roots)

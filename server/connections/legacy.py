@@ -1,15 +1,20 @@
 """What a session does only for the sake of older clients."""
 
 import math
+import os
 from collections.abc import Collection, Sequence
 
 from msgspec.structs import replace
 
 from hushcast.content.scanning import Node
+from hushcast.protocol import globs, limits
 from hushcast.protocol.features import ClientFeatures
 from hushcast.protocol.messages import Browse, Tree
+from hushcast.protocol.patterns import AS_IN_GIT, Pattern, is_plain
 from hushcast.protocol.tree import write_tree
 from hushcast.server.library.hashing import SCAN_WAIT_SECONDS
+
+_ALL_BEYOND_ASCII = globs.bytewise("\x80-\U0010ffff".encode())
 
 
 def leaves_without_confirming(client: ClientFeatures) -> bool:
@@ -39,3 +44,48 @@ def with_excluded_names(tree: Sequence[Tree], excluded: Collection[str]) -> list
         return list(tree)
     more = write_tree(dict.fromkeys(sorted(excluded), Node("special")), whole=tree[-1].whole)
     return [*tree[:-1], replace(tree[-1], last=False), *more]
+
+
+def readable_patterns(patterns: Sequence[str], client: ClientFeatures) -> tuple[bytes, ...]:
+    """Version 0.3.0 refuses or misreads some patterns, so it gets them in other words."""
+    lines: list[str] = []
+    for line in patterns:
+        if is_plain(line):
+            lines.append(line)
+        elif client.git_patterns and len(os.fsencode(line)) < limits.NAME_BYTES:
+            lines.append(line + AS_IN_GIT)
+        else:
+            pattern = Pattern(line)
+            lines += (_in_old_words(pattern, form) for form in pattern.forms)
+    fitting = [each for each in map(os.fsencode, lines) if len(each) <= limits.NAME_BYTES]
+    return tuple(fitting[: limits.EXCLUDES])
+
+
+def _in_old_words(pattern: Pattern, form: Sequence[globs.Part]) -> str:
+    glob = "/".join("".join(map(_old_token, part)) for part in form)
+    text = os.fsdecode(glob.encode("latin-1"))
+    if text[-1].isspace():  # it would be trimmed
+        text = f"{text[:-1]}[{text[-1]}]"
+    return "!" * pattern.is_negated + "/" * pattern.is_anchored + text + "/" * pattern.only_folders
+
+
+def _old_token(token: globs.Token) -> str:
+    if token in (globs.STAR, globs.ANY_ONE):
+        return token.text
+    if token.members == {token.text}:
+        return f"\\{token.text}" if token.text in "\\[*?!#" else token.text
+    return _old_bracket(token)
+
+
+def _old_bracket(token: globs.Token) -> str:
+    """It lists all that it matches, since a negated one would match a slash. Nothing in it can be escaped."""
+    members = token.members
+    ascii_runs = globs.runs(filter(str.isascii, members - {"]", "-", "\n"}))
+    listed = "".join(first if first == last else f"{first}-{last}" for first, last in ascii_runs)
+    if "\xff" in members:
+        listed += _ALL_BEYOND_ASCII
+    else:
+        listed += "".join(each for each in token.text if not each.isascii())
+    listed = "]" * ("]" in members) + listed + "-" * ("-" in members)
+    # These would mean something else in first place, so a control character takes that.
+    return f"[\x01{listed}]" if listed[:1] in "!^[" else f"[{listed}]"
