@@ -4,7 +4,10 @@ import fnmatch
 import logging
 import os
 import re
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Sequence
+from itertools import groupby
+from operator import attrgetter
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -12,7 +15,7 @@ from hushcast.content.encodings import detect_encoding
 from hushcast.content.names import parents
 from hushcast.errors import InputError, describe, printable
 from hushcast.protocol import globs, limits
-from hushcast.protocol.patterns import Pattern, Spellings, trimmed
+from hushcast.protocol.patterns import Pattern, spellings, trimmed
 
 log = logging.getLogger("hushcast")
 
@@ -27,7 +30,7 @@ PatternFiles = str | os.PathLike[str] | Iterable[str | os.PathLike[str]] | None
 
 
 class _Rule(NamedTuple):
-    """One form of a pattern, compiled."""
+    """Some patterns that are used alike, compiled together."""
 
     match: Callable[[str], object]
     is_anchored: bool
@@ -46,21 +49,16 @@ class Excludes:
                 f"there are over {limits.EXCLUDES:,} patterns to exclude; use fewer and wider ones"
             )
         self._patterns = [Pattern(line) for line in lines]
-        self._folder_rules: list[_Rule] = []  # the last comes first
-        self._file_rules: list[_Rule] = []
-        for pattern in reversed(self._patterns):
-            rules = _compile(pattern)
-            self._folder_rules += rules
-            if not pattern.only_folders:
-                self._file_rules += rules
+        self._folder_rules = _compile(self._patterns)
+        self._file_rules = _compile([each for each in self._patterns if not each.only_folders])
         self._warned_of: set[Pattern] = set()
 
     @classmethod
     def from_options(cls, exclude: Patterns, exclude_from: PatternFiles) -> Self:
         """The files' patterns come first, in order, so that the others can override them.
 
-        It warns of those that look like slips. Only the others are refused for beginning with `./`, since a
-        file may be shared with git, which takes that.
+        It warns of those that look like slips. An `exclude` that begins with `./` is refused, but such a line
+        of a file is not, since the file may be shared with git.
         """
         listed = [exclude] if isinstance(exclude, str) else list(exclude)
         for each in listed:
@@ -84,10 +82,10 @@ class Excludes:
         rules = self._folder_rules if is_folder else self._file_rules
         if not rules:
             return False
-        paths = Spellings.of(name)
-        leaves = paths.exact.rpartition("/")[2], paths.composed.rpartition("/")[2]
+        exact, composed = spellings(name)
         for match, is_anchored, is_composed, is_negated in rules:
-            if match((paths if is_anchored else leaves)[is_composed]):
+            path = composed if is_composed else exact
+            if match(path if is_anchored else path.rpartition("/")[2]):
                 return not is_negated
         return False
 
@@ -144,12 +142,18 @@ def pattern_files(exclude_from: PatternFiles) -> list[Path]:
     return [Path(path) for path in paths]
 
 
-def _compile(pattern: Pattern) -> list[_Rule]:
-    return [
-        _Rule(re.compile(globs.to_regex(form)).match, pattern.is_anchored, is_composed, pattern.is_negated)
-        for is_composed, forms in ((False, pattern.forms), (True, pattern.composed_forms))
-        for form in forms
-    ]
+def _compile(patterns: Sequence[Pattern]) -> list[_Rule]:
+    """The last comes first. Neighbours that all exclude, or all include, can be tried in any order."""
+    rules = []
+    for is_negated, neighbours in groupby(reversed(patterns), attrgetter("is_negated")):
+        regexes = defaultdict[tuple[bool, bool], list[str]](list)
+        for pattern in neighbours:
+            for is_composed, forms in ((False, pattern.forms), (True, pattern.composed_forms)):
+                for form in forms:
+                    regexes[pattern.is_anchored, is_composed].append(globs.to_regex(form))
+        for (is_anchored, is_composed), each in regexes.items():
+            rules.append(_Rule(re.compile("|".join(each)).match, is_anchored, is_composed, is_negated))
+    return rules
 
 
 def _has_unseen_end(pattern: Pattern) -> bool:

@@ -4,7 +4,6 @@ import os
 import re
 import unicodedata
 from itertools import takewhile
-from typing import NamedTuple, Self
 
 from hushcast.content.names import composed
 from hushcast.errors import InputError
@@ -16,21 +15,6 @@ _PLAIN_PART = re.compile(r"\*\*|(?!\.\.?\Z|.*\*\*)[^?[\\]+", re.DOTALL)
 
 # A server ends a pattern with this to say that it reads it as git does. Version 0.3.0 could not send one.
 AS_IN_GIT = "\n"
-
-
-class Spellings(NamedTuple):
-    """A name or a glob, bytewise: as it is, and with each accent composed with its letter."""
-
-    exact: str
-    composed: str
-
-    @classmethod
-    def of(cls, text: str) -> Self:
-        if text.isascii():
-            return cls(text, text)
-        data = to_bytes(text)
-        joined = composed(data.decode("utf-8", "surrogateescape"))
-        return cls(bytewise(data), bytewise(joined.encode("utf-8", "surrogateescape")))
 
 
 class Pattern:
@@ -51,11 +35,11 @@ class Pattern:
         self.forms: list[list[Part]] = []
         self.composed_forms: list[list[Part]] = []
         self.cure: str | None = None
-        glob = Spellings.of(body.removeprefix("/"))
+        glob, composed_glob = spellings(body.removeprefix("/"))
         try:
-            self.forms = globs.parse(glob.exact, self.is_anchored)
+            self.forms = globs.parse(glob, self.is_anchored)
             if not body.isascii():
-                self.composed_forms = globs.parse(glob.composed, self.is_anchored)
+                self.composed_forms = globs.parse(composed_glob, self.is_anchored)
         except BrokenGlobError as error:
             self.cure = str(error)
 
@@ -64,6 +48,15 @@ class Pattern:
         if not self.is_anchored or path == ".":
             return True
         return any(_may_reach(form, path) for form in (*self.forms, *self.composed_forms))
+
+
+def spellings(text: str) -> tuple[str, str]:
+    """A name or a glob, bytewise: as it is, and with each accent composed with its letter."""
+    if text.isascii():
+        return text, text
+    data = _to_bytes(text)
+    joined = composed(data.decode("utf-8", "surrogateescape"))
+    return bytewise(data), bytewise(joined.encode("utf-8", "surrogateescape"))
 
 
 def trimmed(line: str) -> str:
@@ -79,7 +72,7 @@ def is_plain(line: str) -> bool:
     return has_plain_ends and all(map(_PLAIN_PART.fullmatch, glob.split("/")))
 
 
-def to_bytes(text: str) -> bytes:
+def _to_bytes(text: str) -> bytes:
     """As the locale spells names, or in UTF-8 if it has no way to spell this one."""
     try:
         return os.fsencode(text)
@@ -89,7 +82,7 @@ def to_bytes(text: str) -> bytes:
 
 def _checked_bytes(line: str) -> bytes:
     try:
-        data = to_bytes(line)
+        data = _to_bytes(line)
     except UnicodeEncodeError:
         raise InputError(f"the pattern {line[:100]!r} is not valid text; type it again") from None
     if b"\0" in data or b"\n" in data or len(data) > limits.NAME_BYTES:
@@ -109,7 +102,7 @@ def _may_match(part: Part, name: str) -> bool:
         return bool(re.match(globs.to_regex([part]), name))
     # Its spellings differ in their bytes, so only what comes before the first wildcard can rule it out.
     start = "".join(token.text for token in takewhile(lambda token: token.members == {token.text}, part))
-    return _decomposed(to_bytes(name)).startswith(_decomposed(start.encode("latin-1")))
+    return _decomposed(_to_bytes(name)).startswith(_decomposed(start.encode("latin-1")))
 
 
 def _decomposed(data: bytes) -> str:
