@@ -43,7 +43,7 @@ sys.meta_path.insert(0, ImportLogger)
 
 @pytest.fixture(scope="package", params=RELEASES)
 def release_folder(request, tmp_path_factory):
-    """The files of a release. The links in its `hushcast` folder are relative, so they stay inside."""
+    """A release's files, in a folder named after it. The links among them are relative, so stay inside."""
     commit = RELEASES[request.param]
     try:
         archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
@@ -51,7 +51,8 @@ def release_folder(request, tmp_path_factory):
         cannot_run(f"git is not installed, so release {commit} cannot be taken from the history")
     if archive.returncode:
         cannot_run(f"release {commit} needs a clone with all its history: {archive.stderr.decode().strip()}")
-    folder = tmp_path_factory.mktemp(f"release-{commit}").resolve()
+    folder = tmp_path_factory.mktemp("release").resolve() / request.param
+    folder.mkdir()
     subprocess.run(["tar", "-x", "-f", "-", "-C", folder], input=archive.stdout, check=True)
     (folder / "sitecustomize.py").write_text(START_UP)
     return folder
@@ -62,9 +63,8 @@ def old(release_folder, commands, tmp_path):
     """The release. After the test, each of its processes must have loaded the release's modules alone."""
     logs = tmp_path / "import-logs"
     logs.mkdir()
-    version = Version(
-        commands, ["env", f"--chdir={tmp_path}", f"PYTHONPATH={release_folder}", f"IMPORT_LOGS={logs}"]
-    )
+    prefix = ["env", f"--chdir={tmp_path}", f"PYTHONPATH={release_folder}", f"IMPORT_LOGS={logs}"]
+    version = Version(commands, prefix, release_folder.name)
     yield version
     for process in version.processes:
         files = (logs / str(process.pid)).read_text().splitlines()

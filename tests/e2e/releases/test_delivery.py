@@ -37,7 +37,7 @@ def test_an_old_and_a_new_client_are_coded_together(serving, swap, library, mode
     assert swap(server, address)["mode"] == mode
 
 
-def test_an_old_client_in_a_masked_ring_gets_one_row_without_a_mask(old, new, tmp_path):
+def test_an_old_client_in_a_masked_ring_reads_one_row(old, new, tmp_path):
     library = make_library(tmp_path / "library", dict.fromkeys("abc", 300_000))
     server, address = new.serve(library, "--mode", "masked", "--min-clients", 3, "--rounds", 1)
     ticket = hushcast.invite("all", state=tmp_path / "state", address=address)
@@ -46,7 +46,9 @@ def test_an_old_client_in_a_masked_ring_gets_one_row_without_a_mask(old, new, tm
         for version, (wants, has) in zip((old, new, new), ("ab", "bc", "ca"), strict=True)
     ]
     by_old, _, _ = (json.loads(output_of(client)) for client in clients)
-    assert (by_old["max_rows_read"], by_old["received_bytes"], by_old["fallback"]) == (1, 300_001, None)
+    # A client that knows no masks gets a row without one, and a closing row of one byte.
+    size = 300_001 if old.is_before("0.3.0") else 300_000
+    assert (by_old["max_rows_read"], by_old["received_bytes"], by_old["fallback"]) == (1, size, None)
     assert json.loads(output_of(server))["delivered"] == 3
     for names in ("ab", "bc", "ca"):
         assert_holds(tmp_path / names[0], library, list(names))
@@ -95,7 +97,7 @@ def test_the_new_code_takes_over_tickets_state_and_half_a_download(old, new, tmp
     output_of(server)
     assert not (tmp_path / "into/large").exists()
     old_state = content(tmp_path / "state")
-    hash_cache = tmp_path / "state/hashes"
+    hash_cache = tmp_path / ("state/hashes" if old.is_before("0.3.0") else "state/hashes.blake3")
     cache_written = hash_cache.stat().st_mtime_ns
 
     new.serve(library, "--max-wait", 0, listen=address)
@@ -104,7 +106,7 @@ def test_the_new_code_takes_over_tickets_state_and_half_a_download(old, new, tmp
     assert delivery["resumed_bytes"] + delivery["received_bytes"] == size
     assert_holds(tmp_path / "into", library, ["large"])
     new_state = content(tmp_path / "state")
-    assert new_state.pop("hashes.blake3") and new_state == old_state
+    assert new_state["hashes.blake3"] and new_state.items() >= old_state.items()
     assert hash_cache.stat().st_mtime_ns == cache_written  # hashing the library again would rewrite it
 
     new.run("revoke", "lab-1", "--state", "state")

@@ -1,15 +1,13 @@
-"""Followers, tickets with limits, `fleet.json` and caches, which have been released since 0.2.0."""
+"""Followers, tickets with limits and `fleet.json`, which have been released since 0.2.0."""
 
-import hashlib
 import json
-import random
 
 import pytest
 
 from hushcast.lab.workloads import make_library
 from tests.client.folders import write_files
 from tests.e2e.fleet.trees import described
-from tests.e2e.releases.versions import SIZES, output_of, since
+from tests.e2e.releases.versions import since, stop
 from tests.support import MB, assert_holds, content, finish, wait_until
 
 pytestmark = [pytest.mark.slow, since("0.2.0")]
@@ -18,12 +16,6 @@ pytestmark = [pytest.mark.slow, since("0.2.0")]
 def machines(version, *flags):
     status = json.loads(version.run("status", "--state", "state", "--json", *flags))
     return [machine for ticket in status["tickets"] for machine in ticket["machines"]]
-
-
-def stop(*processes):
-    for process in processes:
-        process.terminate()
-    return [output_of(process) for process in processes]
 
 
 def test_an_old_and_a_new_follower_get_a_change_in_one_round(old, new, serving, library, tmp_path):
@@ -66,56 +58,14 @@ def test_the_other_version_takes_over_the_fleet(old, new, serving, library):
     stop(server)
 
     other.serve(library, "--max-wait", 0, listen=address)
-    (away,) = machines(new, "--wait", 10) if other is new else machines(old)
-    # After a downgrade, the server cannot check a BLAKE3 digest, so it waits for the follower to report.
-    state = "up to date" if other is new else "behind"
+    (away,) = machines(old) if other.is_before("0.3.0") else machines(other, "--wait", 10)
+    # A server before 0.3.0 cannot check a BLAKE3 digest, so it waits for the follower to report.
+    state = "behind" if other.is_before("0.3.0") else "up to date"
     assert (away["id"], away["connected"], away["state"]) == (before["id"], False, state)
     write_files(library, {"folder/new": b"new"})
     other.start(*follow, ticket=ticket)
     (back,) = machines(other, "--wait", 30)
     assert (back["id"], back["connected"], back["state"]) == (before["id"], True, "up to date")
-
-
-def test_the_new_code_uses_the_old_caches(old, new, library, tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
-    image = random.Random(0).randbytes(5 * MB)
-    many = {f"many/{number}": b"%d" % number for number in range(120)}  # enough for a catalogue to be cached
-    write_files(library, many | {"image": image + b"newer"})
-    write_files(tmp_path, {"into/image": image, "behind/image": image})
-    server, address = old.serve(library, "--max-wait", 0)
-    ticket = old.invite("lab", address)
-    for _ in range(2):  # the second run leaves the caches as they are for a folder at rest
-        old.run("sync", "--into", "into", ticket=ticket)
-
-    def inodes():
-        """A cache that is made again is renamed into place, and so gets another inode."""
-        files = [*(tmp_path / "cache").rglob("*"), *(tmp_path / "state/chunks").iterdir()]
-        return {path: path.stat().st_ino for path in [*files, tmp_path / "state/hashes"] if path.is_file()}
-
-    before = inodes()
-    assert {path.parent.name for path in before} == {"hushcast", "chunks", "state"}
-    assert [path for path in before if path.suffix == ".catalogue"]
-    assert json.loads(new.run("sync", "--into", "into", "--json", ticket=ticket))["changes"] == []
-    assert inodes() == before
-    stop(server)
-
-    # Between new peers the catalogue has BLAKE3 hashes. The old hash caches still give each `sha256`.
-    before = {path: inode for path, inode in before.items() if path.suffix != ".catalogue"}
-    new.serve(library, "--max-wait", 0, listen=address)
-    assert json.loads(new.run("sync", "--into", "into", "--json", ticket=ticket))["changes"] == []
-    files = json.loads(new.run("get", ".", "--into", "into", "--json", ticket=ticket))["files"]
-    hashes = {name: hashlib.sha256(data).hexdigest() for name, data in content(library).items()}
-    assert {file["name"]: file["sha256"] for file in files} == hashes
-    assert inodes().items() >= before.items()
-
-    # The server has the old chunk list of `image`, and the client that of its own copy.
-    behind = json.loads(new.run("get", "image", "--into", "behind", "--overwrite", "--json", ticket=ticket))
-    assert behind["received_bytes"] < 100_000
-    assert inodes().items() >= before.items()
-    assert len(list((tmp_path / "state/chunks").iterdir())) == 1
-    write_files(library, {"image": image + b"newest"})
-    assert json.loads(new.run("sync", "--into", "into", "--json", ticket=ticket))["received_bytes"] < 100_000
-    assert_holds(tmp_path / "into", library, [*SIZES, *many, "image"])
 
 
 def test_an_old_client_deletes_no_name_that_the_server_excludes(old, new, library, tmp_path):

@@ -1,4 +1,4 @@
-"""The server closes the side channels for older clients too. The same tests find them in an older server."""
+"""The server closes the side channels for older clients too. The same tests find them in one before 0.3.0."""
 
 import asyncio
 import contextlib
@@ -21,7 +21,7 @@ pytestmark = pytest.mark.slow
 def test_an_old_client_stays_to_the_end_of_a_new_servers_round(lan, old, new, serving, tmp_path):
     prefixes = {"server_prefix": serving.prefix, "client_prefix": old.prefix}
     early = [max(blocks_on_the_wire_at_leaves(each)) for each in record_worlds(lan, tmp_path, **prefixes)]
-    assert list(map(bool, early)) == [serving is old] * 2
+    assert list(map(bool, early)) == [serving.is_before("0.3.0")] * 2
 
 
 @only("0.2.0")

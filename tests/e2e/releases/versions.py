@@ -26,9 +26,14 @@ def since(version):
 class Version:
     """Runs the commands of one version of hushcast. `prefix` selects it; without one it is today's."""
 
-    def __init__(self, commands, prefix=()):
-        self._commands, self.prefix = commands, prefix
+    def __init__(self, commands, prefix=(), release=None):
+        self._commands = commands
+        self._release = release
+        self.prefix = prefix
         self.processes = []
+
+    def is_before(self, release):
+        return self._release in list(RELEASES)[: list(RELEASES).index(release)]
 
     def start(self, *arguments, ticket=None, host=()):
         process = self._commands.start(*arguments, ticket=ticket, prefix=[*host, *self.prefix])
@@ -53,3 +58,9 @@ def output_of(process):
     done = finish(process)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def stop(*processes):
+    for process in processes:
+        process.terminate()
+    return [output_of(process) for process in processes]
