@@ -7,14 +7,14 @@ matrix P such that each d_i is the sum of at most k of its rows. Then A_k = P A 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
-from hushcast.coding import gf2
+from hushcast.coding import gf2, sat
 from hushcast.coding.arguments import duration, shown, whole
 from hushcast.coding.bounds import MAX_RANK, lower_bound
 from hushcast.coding.effort import EXACT_SECONDS, REAL_TIME, Clock, Effort
 from hushcast.coding.matrices import Matrix, MatrixLike, matrix
 from hushcast.coding.plans import Plan, without_unread
 from hushcast.coding.schemes import universal
-from hushcast.coding.schemes.choice import SCHEMES, step_4
+from hushcast.coding.schemes.choice import NEED_A_SOLVER, SCHEMES, step_4
 from hushcast.coding.schemes.task import Code, Read, Task
 from hushcast.coding.verifier import in_order, reads_for
 from hushcast.errors import InputError
@@ -64,6 +64,7 @@ def limit(
 
     Raises:
         InputError: An argument is malformed or too large, or the caller's own scheme fails a client.
+        HushcastError: The scheme needs a SAT solver, and none is installed.
 
     >>> code = limit(["1000", "0100", "0010", "0001", "1100", "1110"], k=2, scheme="universal")
     >>> code.rows[4], code.reads[4:]
@@ -128,6 +129,8 @@ def _check_scheme(scheme: str | OwnScheme, keep_unused: bool) -> None:
         raise InputError(f"there is no scheme {shown(scheme)}; choose from {', '.join(SCHEMES)}")
     if keep_unused and scheme not in list(universal.LAYOUTS):
         raise InputError(f"only {' and '.join(universal.LAYOUTS)} have unused rows to keep")
+    if scheme in NEED_A_SOLVER:
+        sat.require_solver(f"the scheme {scheme}")
 
 
 def _default_seconds(scheme: str | OwnScheme, vectors: int) -> float:

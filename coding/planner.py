@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from hushcast.coding import sat
 from hushcast.coding.arguments import duration, whole
 from hushcast.coding.effort import EXACT_SECONDS, Effort
 from hushcast.coding.instance import Instance, InstanceLike, as_instance
@@ -48,6 +49,7 @@ def plan(
     Raises:
         InputError: An argument is malformed or too large, or a client cannot decode from `code` or from
             the P of your own scheme.
+        HushcastError: `exact` or the scheme needs a SAT solver, and none is installed.
 
     >>> ring = [[0, 1, 0], [0, 0, 1], [1, 0, 0]]  # client i wants message i, and has the next
     >>> plan(ring, k=1).T_k, plan(ring, k=2).T_k
@@ -57,6 +59,8 @@ def plan(
     """
     instance, k, seed = as_instance(instance), whole(k, "k", 1), whole(seed, "seed")
     allowed = duration(seconds, EXACT_SECONDS if exact else joint.usual_seconds(len(instance.clients)))
+    if exact:
+        sat.require_solver("an exact plan")
     if scheme is None and code is None:
         return joint.search(instance, k, allowed, seed, exact)
 

@@ -12,6 +12,13 @@ from typing import Any, NamedTuple
 
 from hushcast.coding import gf2
 from hushcast.coding.effort import Effort
+from hushcast.errors import HushcastError
+from hushcast.packages import install_command
+
+# Where no such release has a wheel, pip compiles 5.11.21. Z3's source package refuses 32-bit machines.
+_SOLVER_TO_INSTALL = "pycryptosat>=5.11.21,<5.14.7"
+# 5.11.21 includes <sys/unistd.h>, which musl lacks. The macro skips that, and <unistd.h> stands in.
+_BUILD_SETTING = "CPPFLAGS='-DEMSCRIPTEN -include unistd.h'"
 
 MAX_PRODUCTS = 300_000  # a formula with more takes seconds to write down, and is never solved
 _CONFLICTS_PER_SLICE = 3000  # from 300 to 20,000, proofs take about equally long
@@ -26,20 +33,33 @@ class OutOfTime(Exception):
     """The solver has no answer yet, or the formula is too large to try."""
 
 
-def _new_solver() -> Any:
-    """The imports are here, since most runs never need a solver."""
+class NoSolver(HushcastError):
+    """No SAT solver is installed, as on a machine that only transfers files."""
+
+
+def require_solver(needed_by: str) -> Any:
+    """The solver's class. `needed_by` begins the message of `NoSolver`.
+
+    The imports are here, since most runs never need a solver.
+    """
     try:
         from pycryptosat import Solver
     except ImportError:
-        from hushcast.coding.z3_solver import Solver
-    return Solver()
+        try:
+            from hushcast.coding.z3_solver import Solver
+        except ImportError:
+            raise NoSolver(
+                f"{needed_by} needs a SAT solver; to install one, which may take a C++ compiler, "
+                f"run: {_BUILD_SETTING} {install_command(_SOLVER_TO_INSTALL)}"
+            ) from None
+    return Solver
 
 
 class Formula:
     """Collects constraints and solves them. More may be added after a solution, to ask for a better one."""
 
     def __init__(self, effort: Effort) -> None:
-        self._solver = _new_solver()
+        self._solver = require_solver("the search")()
         self._effort = effort
         self._last_variable = 0
 

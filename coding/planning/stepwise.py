@@ -15,7 +15,7 @@ from hushcast.coding.verifier import verify
 
 
 def check_scheme(scheme: str | OwnScheme) -> None:
-    """Refuse an unknown scheme before any time goes into Step 2."""
+    """Refuse a scheme that is unknown, or that lacks its solver, before any time goes into Step 2."""
     limit([[0]], 1, scheme=scheme)  # a G of zeros has no vectors, so the scheme is only looked up
 
 

@@ -1,7 +1,10 @@
 """The schemes by name, `best` among them, and each client's choice of rows."""
 
+import functools
+import logging
 from collections.abc import Callable, Sequence
 
+from hushcast.coding import sat
 from hushcast.coding.bounds import lower_bound
 from hushcast.coding.effort import Effort
 from hushcast.coding.schemes import solved, universal
@@ -10,6 +13,10 @@ from hushcast.coding.schemes.scr import scr
 from hushcast.coding.schemes.search import search
 from hushcast.coding.schemes.sums import Sums, unpadded, words
 from hushcast.coding.schemes.task import Code, Read, Task, shortest, uncoded
+
+log = logging.getLogger("hushcast")
+
+NEED_A_SOLVER = ("branch-search", "exact")
 
 _LOOKUPS = 4_000_000  # that Step 4 may make: about 0.2 s
 _LOOKUPS_PER_CLIENT = 8  # on top of those, so that a crowd still gets its short sets
@@ -52,7 +59,10 @@ def constructed(task: Task, effort: Effort) -> Code:
 
 
 def _best(task: Task, effort: Effort, searching: float = _SEARCH_SHARE) -> Code:
-    """Every scheme in turn, until one is proven optimal. The searches get a share of the time."""
+    """Every scheme in turn, until one is proven optimal. The searches get a share of the time.
+
+    If no solver is installed, the result is that of the schemes before the first that needs one.
+    """
     floor = lower_bound(task.T, len(task.vectors), task.k)
     code = constructed(task, effort)
     stages: list[Callable[[Code], Code]] = [
@@ -61,10 +71,18 @@ def _best(task: Task, effort: Effort, searching: float = _SEARCH_SHARE) -> Code:
         lambda _: solved.branch_search(task, effort.share(searching / 3)),
         lambda code: solved.exact(task, code, effort),
     ]
-    for stage in stages:
-        if len(code.rows) > max(floor, code.bound) and not effort.spent:
-            code = shortest(code, stage(code))
+    try:
+        for stage in stages:
+            if len(code.rows) > max(floor, code.bound) and not effort.spent:
+                code = shortest(code, stage(code))
+    except sat.NoSolver as missing:
+        _warn_once(f"a shorter code may exist, but {missing}")
     return code
+
+
+@functools.cache
+def _warn_once(message: str) -> None:
+    log.warning("%s", message)
 
 
 SCHEMES: dict[str, Callable[[Task, Effort], Code]] = {

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from hushcast.coding.arguments import whole
+from hushcast.coding.sat import require_solver
 from hushcast.lab import measured_figures, paper_figures
 from hushcast.lab.charts import save
 from hushcast.lab.trials import Progress, Trials
@@ -37,9 +38,11 @@ def figures(
 
     Raises:
         InputError: `trials` is not a whole number of at least 1.
+        HushcastError: No SAT solver is installed.
         OSError: The folder cannot be written.
     """
     repeats = Trials(whole(trials, "trials", 1), seed, progress)
+    require_solver("reproduce")
     Path(out).mkdir(parents=True, exist_ok=True)
     for experiment in _EXPERIMENTS:
         for chart in experiment(repeats):

@@ -4,6 +4,10 @@ import contextlib
 from collections.abc import Iterator
 
 from hushcast.errors import HushcastError
+from hushcast.packages import install_command
+
+# They are named one by one, since pip would also try to add a solver and `raptorq` for the extra itself.
+_FIGURES = ("joblib>=1.4", "matplotlib>=3.9")
 
 
 @contextlib.contextmanager
@@ -13,4 +17,6 @@ def needing_figures(what: str) -> Iterator[None]:
         yield
     except ModuleNotFoundError as error:
         package = str(error.name).partition(".")[0]
-        raise HushcastError(f"{what} needs {package}; run: pip install 'hushcast[figures]'") from None
+        raise HushcastError(
+            f"{what} needs {package}; to add hushcast[figures], run: {install_command(*_FIGURES)}"
+        ) from None
