@@ -10,7 +10,7 @@ import hushcast
 from benchmarks import lan as lans
 from hushcast.lab.workloads import make_library, stock
 from tests.client.folders import write_files
-from tests.e2e.releases.versions import SIZES, only, output_of
+from tests.e2e.releases.versions import SIZES, only, output_of, since
 from tests.support import MB, assert_holds, content, finish, journaled, prose, wait_until
 
 pytestmark = pytest.mark.slow
@@ -37,21 +37,33 @@ def test_an_old_and_a_new_client_are_coded_together(serving, swap, library, mode
     assert swap(server, address)["mode"] == mode
 
 
-def test_an_old_client_in_a_masked_ring_reads_one_row(old, new, tmp_path):
+def masked_ring(serving, fetching, tmp_path):
+    """Three clients each fetch a file of 300 kB, and have the next. Returns their deliveries."""
     library = make_library(tmp_path / "library", dict.fromkeys("abc", 300_000))
-    server, address = new.serve(library, "--mode", "masked", "--min-clients", 3, "--rounds", 1)
+    server, address = serving.serve(library, "--mode", "masked", "--min-clients", 3, "--rounds", 1)
     ticket = hushcast.invite("all", state=tmp_path / "state", address=address)
     clients = [
         version.start("get", wants, "--into", stock(library, tmp_path / wants, has), "--json", ticket=ticket)
-        for version, (wants, has) in zip((old, new, new), ("ab", "bc", "ca"), strict=True)
+        for version, (wants, has) in zip(fetching, ("ab", "bc", "ca"), strict=True)
     ]
-    by_old, _, _ = (json.loads(output_of(client)) for client in clients)
-    # A client that knows no masks gets a row without one, and a closing row of one byte.
-    size = 300_001 if old.is_before("0.3.0") else 300_000
-    assert (by_old["max_rows_read"], by_old["received_bytes"], by_old["fallback"]) == (1, size, None)
+    deliveries = [json.loads(output_of(client)) for client in clients]
     assert json.loads(output_of(server))["delivered"] == 3
     for names in ("ab", "bc", "ca"):
         assert_holds(tmp_path / names[0], library, list(names))
+    return deliveries
+
+
+@only("0.1.0", "0.2.0")
+def test_an_old_client_in_a_masked_ring_gets_one_row_without_a_mask(old, new, tmp_path):
+    by_old, _, _ = masked_ring(new, (old, new, new), tmp_path)
+    assert (by_old["max_rows_read"], by_old["received_bytes"], by_old["fallback"]) == (1, 300_001, None)
+
+
+@since("0.3.0")
+def test_clients_take_the_masks_off_the_other_versions_rows(old, new, serving, tmp_path):
+    deliveries = masked_ring(serving, [new if serving is old else old] * 3, tmp_path)
+    assert sorted(each["max_rows_read"] for each in deliveries) == [1, 1, 2]
+    assert [each["fallback"] for each in deliveries] == [None] * 3
 
 
 @only("0.1.0")
