@@ -19,8 +19,7 @@ from unittest import mock
 import hushcast
 from benchmarks.processes import HUSHCAST
 from benchmarks.trial import MB
-from hushcast.client.mirroring import applying
-from hushcast.content import flushing
+from hushcast.content.flushing import Disk
 from hushcast.lab.workloads import make_library
 
 RUNS = 5
@@ -39,15 +38,8 @@ def timed(function, *arguments):
 
 def sync_once(into, ticket):
     """The seconds of a first `sync`, and those of them that were spent flushing the disk."""
-    waits, flush_disk = [], flushing.flush_disk
-
-    def counting(folder):
-        waits.append(timed(flush_disk, folder))
-
-    with (
-        mock.patch.object(applying, "flush_disk", counting),
-        mock.patch.object(flushing, "flush_disk", counting),
-    ):
+    waits, flush = [], Disk.flush
+    with mock.patch.object(Disk, "flush", lambda disk, names: waits.append(timed(flush, disk, names))):
         return timed(asyncio.run, hushcast.sync(into=into, ticket=ticket)), sum(waits)
 
 
@@ -64,7 +56,7 @@ def measure(top, sizes):
                 shutil.rmtree(into)
                 os.sync()
                 shutil.copytree(library, into)
-                runs.append((seconds, flushing_seconds, timed(flushing.flush_disk, into)))
+                runs.append((seconds, flushing_seconds, timed(os.sync)))
                 shutil.rmtree(into)
         finally:
             server.terminate()

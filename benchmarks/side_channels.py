@@ -168,7 +168,7 @@ async def _time_caches(top):
                     parse_ticket(hushcast.invite(name, state=state, address=server.address)) for name in "ab"
                 )
                 async with connect(victim) as connection:
-                    entries, *_ = await connection.browse_with_omissions(None, BrowseWait.HASHES)
+                    entries = (await connection.browse_files(None, BrowseWait.HASHES)).files.values()
                 used = random.Random(0).sample(entries, 20)
                 if is_cold:
                     _drop_from_page_cache(library)

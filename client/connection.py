@@ -13,7 +13,6 @@ import contextlib
 import enum
 import hmac
 import logging
-import os
 import threading
 from collections.abc import AsyncIterator, Iterator, Sequence
 from functools import partial
@@ -24,7 +23,7 @@ from hushcast import stages
 from hushcast.client import legacy
 from hushcast.client.catalogue_cache import CatalogueCache, is_storable
 from hushcast.client.listing import EMPTY, Listing
-from hushcast.concurrency import in_thread, supervise
+from hushcast.concurrency import call_in_thread, in_thread, supervise
 from hushcast.content.digests import HASH_BYTES, SHA256
 from hushcast.content.layers import flat
 from hushcast.content.scanning import Node
@@ -58,6 +57,7 @@ from hushcast.protocol.messages import (
     Probe,
     Request,
     Tree,
+    TreeNotes,
     Void,
     Welcome,
 )
@@ -125,18 +125,15 @@ class Connection:
 
     async def browse(self, cache: CatalogueCache | None = None) -> list[Entry]:
         """The catalogue."""
-        return (await self.browse_with_omissions(cache, BrowseWait.WRITERS))[0]
+        return list((await self.browse_files(cache, BrowseWait.WRITERS)).files.values())
 
-    async def browse_with_omissions(
-        self, cache: CatalogueCache | None, wait: BrowseWait
-    ) -> tuple[list[Entry], dict[str, Node], list[str]]:
-        """The catalogue, and if the server can tell, the nodes and unsendable names that it lacks."""
+    async def browse_files(self, cache: CatalogueCache | None, wait: BrowseWait) -> Listing:
+        """The catalogue, and if the server can tell, the nodes of what that leaves out besides folders."""
         entries = await self._browse(cache, wait, tree=False)
         if not self.features.omissions:
-            return entries, {}, []
+            return await call_in_thread(EMPTY.changed, entries, {}, TreeNotes())
         nodes, last = await self._receive_nodes()
-        unsendable = [os.fsdecode(name) for name in last.notes.unsendable] if last.notes else []
-        return entries, {name: node for name, node in nodes.items() if node}, unsendable
+        return await call_in_thread(EMPTY.changed, entries, nodes, last.notes or TreeNotes())
 
     async def browse_tree(self, cache: CatalogueCache, wait: BrowseWait = BrowseWait.NONE) -> Listing:
         """The catalogue and the tree. After the first time, the server sends only what has changed."""
@@ -144,7 +141,7 @@ class Connection:
         entries = await self._browse(None if earlier else cache, wait, tree=True)
         nodes, last = await self._receive_nodes()
         if last.whole or not earlier:
-            self._listing = await asyncio.to_thread(EMPTY.changed, entries, nodes, last.notes)
+            self._listing = await call_in_thread(EMPTY.changed, entries, nodes, last.notes)
             self.changed_names = None
         else:
             self._listing = earlier.changed(entries, nodes, last.notes)
@@ -172,7 +169,7 @@ class Connection:
 
     async def _browse(self, cache: CatalogueCache | None, wait: BrowseWait, tree: bool) -> list[Entry]:
         stages.announce("reading the server's catalogue")
-        cached, digests = await asyncio.to_thread(cache.load) if cache else ([], b"")
+        cached, digests = await call_in_thread(cache.load) if cache else ([], b"")
         self._has_only_browsed = True
         self.channel.post(
             Browse(
@@ -195,7 +192,7 @@ class Connection:
                 raise ProtocolError(f"the catalogue lists over {limits.FILES:,} files")
             if page.last:
                 break
-        kept = await asyncio.to_thread(Fingerprints(cached).kept_entries, page) if cached else []
+        kept = await call_in_thread(Fingerprints(cached).kept_entries, page) if cached else []
         entries = sorted(sent + kept, key=attrgetter("name")) if kept else sent
         if cache and (sent or len(kept) < len(cached)):
             self._unsaved_catalogue = cache.saving(entries, pages)

@@ -1,10 +1,10 @@
-"""Everything that a client does only for the sake of an older server."""
+"""Everything that a client does only for the sake of an older server, or of what an older client left."""
 
 import os
 import posixpath
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from hushcast.client.listing import Listing
 from hushcast.content.names import composed
@@ -17,6 +17,7 @@ from hushcast.protocol.features import ServerFeatures
 from hushcast.protocol.messages import Request, TreeNotes
 from hushcast.protocol.patterns import AS_IN_GIT, is_plain
 
+_SHA256_PARTIAL = re.compile(r"([0-9a-f]{64})\.part")
 _OLD_TOKEN = re.compile(r"\*+|\[[!^]?+]?+[^]]*]|\\?.", re.DOTALL)
 
 
@@ -30,6 +31,16 @@ def require_alone(server: ServerFeatures) -> None:
 def require_sync(server: ServerFeatures) -> None:
     if not server.sync:
         raise RefusedError("the server is too old for `sync`; upgrade it, or use `get . --overwrite`")
+
+
+def hides_unready(server: ServerFeatures) -> bool:
+    """Version 0.1.0 does not name the files that it is still hashing, so they seem to be missing."""
+    return not server.omissions
+
+
+def sha256_partials(staged_names: Iterable[str]) -> set[str]:
+    """The digests of the partials that are named by a SHA-256, as by version 0.2.0 or for a server of it."""
+    return {found[1] for name in staged_names if (found := _SHA256_PARTIAL.fullmatch(name))}
 
 
 def shortest_readable_form(request: Request, server: ServerFeatures) -> Request:

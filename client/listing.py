@@ -1,4 +1,4 @@
-"""The library as `sync` knows it: the catalogue and the tree together."""
+"""The library as a client knows it: the catalogue and the tree together."""
 
 from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
@@ -29,6 +29,9 @@ class Listing(NamedTuple):
         if max(len(files), len(present)) > limits.FILES:
             raise ProtocolError(f"the library lists over {limits.FILES:,} files or folders")
         return Listing(files, present, notes)
+
+    def agrees_with(self, other: "Listing", name: str) -> bool:
+        return self.files.get(name) == other.files.get(name) and self.nodes.get(name) == other.nodes.get(name)
 
     def flat(self) -> "Listing":
         """The same in plain dicts, for work on all of it."""

@@ -8,13 +8,13 @@ import contextlib
 import dataclasses
 import os
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 from hushcast.client.connection import Connection
 from hushcast.client.results import Outcome
-from hushcast.client.storage.holdings import HashCaches
-from hushcast.content.digests import SHA256
+from hushcast.content.hashes import HashCache
+from hushcast.content.names import nearest_in
 from hushcast.content.sources import Source
 from hushcast.content.stamps import stamp_of
 from hushcast.errors import RefusedError, UnreachableError
@@ -24,17 +24,17 @@ _LEAST_ASKED_BYTES = 1 << 18
 
 
 async def ask_server(
-    connection: Connection, chosen: Sequence[Entry], outcomes: Sequence[Outcome]
+    connection: Connection, chosen: Mapping[str, Entry], failures: Collection[str]
 ) -> dict[str, str]:
     """By name, for the files that are large or have failed. A download never fails for want of these.
 
     It waits for the server only if a file has failed, since there is then no copy to hash. Otherwise the
     wait would show a listener how far into the library the files lie.
     """
-    failed = {outcome.name for outcome in outcomes if outcome.error}
-    asked = [entry for entry in chosen if entry.size >= _LEAST_ASKED_BYTES or entry.name in failed]
+    failed = {name for name in chosen if nearest_in(name, failures)} if failures else ()
+    asked = [entry for name, entry in chosen.items() if entry.size >= _LEAST_ASKED_BYTES or name in failed]
     with contextlib.suppress(UnreachableError, RefusedError):
-        by_id = await connection.sha256s(asked, at_once=not failed)
+        by_id = await connection.sha256s(asked, at_once=not failures)
         return {entry.name: by_id[entry.id] for entry in asked if entry.id in by_id}
     return {}
 
@@ -43,7 +43,7 @@ def fill_in(
     outcomes: Sequence[Outcome],
     told: Mapping[str, str],
     folder: Path,
-    cache_home: Path,
+    cache: HashCache,
     stop: threading.Event,
 ) -> tuple[Outcome, ...]:
     """The outcomes with their `sha256`. What the server has not `told` is computed from the folder."""
@@ -53,8 +53,6 @@ def fill_in(
             files[name] = Source(str(folder), name, stamp_of(os.lstat(os.path.join(folder, name))))
     known = dict(told)
     if files:
-        cache = HashCaches(folder, cache_home).of(SHA256)
         cache.hash_files(files, stop)
-        cache.save()
         known |= {name: digest for name, each in files.items() if (digest := cache.hash_of(name, each.stamp))}
     return tuple(dataclasses.replace(each, sha256=known.get(each.name, each.sha256)) for each in outcomes)

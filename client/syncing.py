@@ -9,21 +9,21 @@ import socket
 import time
 from collections.abc import Awaitable, Callable, Collection, Iterable
 from functools import partial
+from operator import attrgetter
 from typing import NoReturn
 
 from hushcast.client import legacy
+from hushcast.client.arguments import Arguments
 from hushcast.client.connection import Connection, State
-from hushcast.client.download import Download
-from hushcast.client.mirroring.hook import OwedHook, RunHook
-from hushcast.client.mirroring.options import MirrorOptions
-from hushcast.client.mirroring.plan import Result
-from hushcast.client.mirroring.switches import WAITS
+from hushcast.client.hook import OwedHook, RunHook
+from hushcast.client.mirroring import Mirror, UpdateProgress
+from hushcast.client.planning.holdings import cache_path
+from hushcast.client.planning.plan import Result
+from hushcast.client.planning.policy import Policy
+from hushcast.client.planning.switches import WAITS
 from hushcast.client.reconnecting import with_connection
-from hushcast.client.results import StuckError
+from hushcast.client.results import Change, StuckError, SyncError, Update
 from hushcast.client.selection import tidy_pattern
-from hushcast.client.storage.holdings import cache_path
-from hushcast.client.sync_results import SyncError, Update
-from hushcast.client.updating import Tally, Updater
 from hushcast.concurrency import closing_in_thread
 from hushcast.content.scanning import ROOT
 from hushcast.errors import HushcastError, InputError, ProtocolError, RefusedError, printable
@@ -34,7 +34,8 @@ from hushcast.protocol.messages import Enrol
 log = logging.getLogger("hushcast")
 
 _PAUSE_SECONDS = 5.0  # before a follower connects again after a fault
-_ID_BYTES, _HOST_CHARACTERS = 8, 255
+_ID_BYTES = 8
+_HOST_CHARACTERS = 255
 _SHOWN_WARNINGS = 20
 
 OnUpdate = Callable[[Update], object]
@@ -45,23 +46,23 @@ class _EndedError(Exception):
 
 
 class Syncer:
-    """Keeps the folder of a download like what its names choose of the library."""
+    """Keeps a folder like what the arguments choose of the library."""
 
-    def __init__(self, download: Download, options: MirrorOptions, hook: RunHook | None = None) -> None:
-        self._download = download
-        options.excludes.warn_of_paths_into(download.into)
-        self._selection_id = _selection_id(download.names, options.excludes)
-        record = cache_path(download.into, download.cache).with_suffix(f".{self._selection_id.hex()}.owed")
+    def __init__(self, arguments: Arguments, policy: Policy, hook: RunHook | None = None) -> None:
+        self._arguments = arguments
+        policy.excludes.warn_of_paths_into(arguments.into)
+        self._selection_id = _selection_id(arguments.names, policy.excludes)
+        record = cache_path(arguments.into, arguments.cache).with_suffix(f".{self._selection_id.hex()}.owed")
         self._hook = OwedHook(record, hook) if hook else None
         self._warnings: Collection[str] = ()  # of the last update, so that a follower gives each once
         self._stuck_on = Cause.OTHER  # why the last update failed, if it did
-        self._updater = Updater(download, options, self._hook)
+        self._mirror = Mirror(arguments, policy, self._hook)
         self._is_only_checking = False  # the follower has not been told of a change
 
     async def once(self, *, dry_run: bool) -> Update:
         """It leaves the hook to `run_hook`."""
         work = self._preview if dry_run else partial(self._update, will_follow=False)
-        return await with_connection(self._download.ticket, self._download.retry, work)
+        return await with_connection(self._arguments.ticket, self._arguments.retry, work)
 
     async def run_hook(self) -> None:
         """Run the hook if it is owed, for this run's changes or an earlier one's. It may raise."""
@@ -70,11 +71,11 @@ class Syncer:
 
     async def follow(self, on_update: OnUpdate) -> NoReturn:
         """Ends only if the server will not let the client in, or `on_update` raises."""
-        async with closing_in_thread(self._updater.caches):
+        async with closing_in_thread(self._mirror):
             while True:
                 try:
                     await with_connection(
-                        self._download.ticket, math.inf, partial(self._follow_on, on_update)
+                        self._arguments.ticket, math.inf, partial(self._follow_on, on_update)
                     )
                 except (ProtocolError, _EndedError) as error:
                     log.error("%s; connecting again", printable(str(error)))
@@ -88,7 +89,7 @@ class Syncer:
             while True:
                 update_cause = await self._try_update(connection, on_update)
                 hook_cause = await self._try_hook()
-                seconds = self._updater.check_at - time.monotonic()
+                seconds = self._mirror.check_at - time.monotonic()
                 is_told = await connection.wait_for_change(hook_cause or update_cause, seconds)
                 self._is_only_checking = not is_told
                 if not (is_told or connection.features.rechecks):
@@ -125,25 +126,21 @@ class Syncer:
         legacy.require_sync(connection.features)
         if self._hook:
             await self._hook.begin()
-        result, tally = await self._updater.update(connection, will_follow=will_follow), self._updater.tally
-        failed = {name: result.changes[name] for name in result.failures}
-        changes = tally.changes | failed if failed else tally.changes
-        update = self._as_update(result._replace(changes=changes), tally)
-        self._updater.tally = Tally()
-        return update
+        return self._as_update(*await self._mirror.update(connection, will_follow=will_follow))
 
     async def _preview(self, connection: Connection) -> Update:
         legacy.require_sync(connection.features)
-        return self._as_update(await self._updater.preview(connection), Tally())
+        return self._as_update(*await self._mirror.preview(connection))
 
-    def _as_update(self, result: Result, tally: Tally) -> Update:
+    def _as_update(self, result: Result, progress: UpdateProgress) -> Update:
         """Raises `SyncError` if anything has failed."""
         self._warn(result.warnings)
-        stats = tally.stats
+        done = (Change(name, *step) for name, step in progress.changes.items() if name not in result.failures)
+        stats = progress.stats
         update = Update(
-            changes=tuple(result.changes[name] for name in sorted(result.changes)),
+            changes=tuple(sorted([*done, *result.failed], key=attrgetter("name"))),
             received_bytes=stats.received_bytes,
-            saved_bytes=stats.saved_bytes(tally.reused_bytes),
+            saved_bytes=stats.saved_bytes(progress.reused_bytes),
             fallback=stats.fallback,
             left_out=result.left_out,
         )
@@ -169,7 +166,7 @@ class Syncer:
         """Clones have the same ticket, host name and folder, but each has its own network card."""
         interface, host = connection.interface(), printable(socket.gethostname())[:_HOST_CHARACTERS]
         card = interface.hardware_address() if interface else b""
-        folder = os.fsencode(self._download.into.resolve())
+        folder = os.fsencode(self._arguments.into.resolve())
         machine = hashlib.sha256((card if any(card) else host.encode()) + folder).digest()
         return Enrol(machine[:_ID_BYTES], host, part=self._selection_id)
 

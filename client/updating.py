@@ -1,204 +1,174 @@
-"""Updates a folder: browses the library, plans the changes, fetches what is lacking, and applies them.
-
-A *full* update looks at all of the folder. A follower's updates are *quick* where they can be, and look only
-at the names that have changed. Now and then it makes a full one, which puts right what others have changed.
-"""
+"""The one way into a folder, for `get` and `sync`: browse, plan, fetch what is lacking, and apply."""
 
 import asyncio
 import contextlib
-import math
-import threading
 import time
-from collections.abc import AsyncIterator, Collection
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection
 from functools import partial
 
+from hushcast import stages
+from hushcast.client import legacy
+from hushcast.client.arguments import Arguments
+from hushcast.client.baseline import Baseline
 from hushcast.client.catalogue_cache import CatalogueCache
-from hushcast.client.choosing import Choice
 from hushcast.client.connection import Connection
-from hushcast.client.download import Download, locked_folder
+from hushcast.client.fetching import Fetcher
 from hushcast.client.listing import Listing
-from hushcast.client.mirroring.baseline import Baseline
-from hushcast.client.mirroring.guard import FolderGuard
-from hushcast.client.mirroring.hook import OwedHook
-from hushcast.client.mirroring.inspection import names_within
-from hushcast.client.mirroring.mirror import Mirror
-from hushcast.client.mirroring.options import MirrorOptions
-from hushcast.client.mirroring.plan import Result
-from hushcast.client.mirroring.preview import preview
-from hushcast.client.mirroring.target import Target
+from hushcast.client.planning.guard import FolderGuard
+from hushcast.client.planning.holdings import HashCaches, cache_path
+from hushcast.client.planning.inspection import names_within
+from hushcast.client.planning.plan import Result
+from hushcast.client.planning.policy import Policy
+from hushcast.client.planning.target import Target
 from hushcast.client.receiving.transfer import TransferStats
-from hushcast.client.results import StuckError
 from hushcast.client.storage.download_job import DownloadJob
-from hushcast.client.storage.folder import Folder
-from hushcast.client.storage.holdings import HashCaches, cache_path
-from hushcast.client.sync_results import Change
-from hushcast.concurrency import cancel_and_wait, closing_in_thread, in_thread
-from hushcast.content.digests import BLAKE3, SHA256, Algorithm
-from hushcast.protocol.messages import TreeNotes
+from hushcast.client.storage.folder import locked_folder
+from hushcast.client.storage.folder_update import FolderUpdate
+from hushcast.client.storage.workspace import OtherContent
+from hushcast.concurrency import call_in_thread, closing_in_thread, in_thread, run_both
+from hushcast.content.digests import BLAKE3, SHA256
+from hushcast.content.hashes import HashCache
+from hushcast.content.scanning import DISK_FOLDER, ROOT
+from hushcast.protocol import limits
 
-# A follower makes a full update after so many seconds, or so many times what a look at the folder takes.
-_CHECK_SECONDS, _CHECK_FACTOR = 60.0, 500
-
-
-class Tally:
-    """What has been done since the last complete update, over however many tries and connections."""
-
-    def __init__(self) -> None:
-        self.changes: dict[str, Change] = {}
-        self.stats = TransferStats()
-        self.reused_bytes = 0
-
-    def note(self, changes: dict[str, Change]) -> None:
-        """It may keep the dict, which saves memory after a first try that made very many changes."""
-        if not self.changes:
-            self.changes = changes
-            return
-        for change in changes.values():
-            earlier = self.changes.get(change.name)
-            if not (earlier and earlier.action == "created" and change.action == "updated"):
-                self.changes[change.name] = change
+_INSTALL_POLL_SECONDS = 0.1
+_INSTALL_PAUSE_FACTOR = 4  # so that flushing a few files at a time takes a small part of the disk's time
 
 
 class Updater:
-    """Makes one update of a download's folder after another. `check_at` is when a full one is due."""
+    """Updates one folder under one policy, once or again and again."""
 
-    def __init__(self, download: Download, options: MirrorOptions, hook: OwedHook | None) -> None:
-        self._download = download
-        self._options = options
-        self._hook = hook
-        self._baseline: Baseline | None = None  # if the last update has succeeded
-        disks_record = cache_path(download.into, download.cache).with_suffix(".disks")
-        self._guard = FolderGuard(download.into, download.names, disks_record)
-        self.caches = HashCaches(download.into, download.cache)
-        self.tally = Tally()
-        self.check_at = math.inf
-
-    async def preview(self, connection: Connection) -> Result:
-        target = await self._choose(connection, self._catalogue_cache(), None)
-        return await in_thread(
-            partial(preview, self._download.into, self.caches, target, self._options, self._guard)
-        )
-
-    async def update(self, connection: Connection, *, will_follow: bool) -> Result:
-        """The result's changes are only those of the last try; `tally` has all."""
-        baseline, self._baseline = self._baseline, None
-        if baseline and time.monotonic() < self.check_at:
-            mirror, result = await self._try(connection, baseline)
-            if mirror.is_quick and result.failures:  # perhaps because of names that it has not looked at
-                mirror, result = await self._try(connection, None)
-        else:
-            self.check_at = time.monotonic() + _CHECK_SECONDS  # in case it raises
-            mirror, result = await self._try(connection, None)
-        if baseline and mirror.is_quick:
-            result = result._replace(
-                left_out=baseline.left_out, warnings=[*baseline.warnings, *result.warnings]
-            )
-        else:
-            self.check_at = time.monotonic() + max(_CHECK_SECONDS, _CHECK_FACTOR * mirror.looking_seconds)
-        if will_follow and not result.failures:
-            self._baseline = await asyncio.to_thread(Baseline.after, mirror.plan, result, baseline)
-        return result
-
-    async def _try(self, connection: Connection, baseline: Baseline | None) -> tuple[Mirror, Result]:
-        """With a baseline, the update is a quick one if it can be."""
-        before_changing = self._hook.before_changing if self._hook else lambda names: None
-        async with self._opened_folder(connection) as folder:
-            mirror = Mirror(folder, self._options, self._guard, before_changing)
-            job = DownloadJob(folder, self.caches, mirror)
-            choose_files = partial(self._choose_files, mirror, baseline)
-            try:
-                async with closing_in_thread(mirror), closing_in_thread(job):
-                    async with self._download.running_job(job, self.tally.stats, choose_files, connection):
-                        result = await in_thread(partial(mirror.apply, job.failures()))
-                    connection.confirm(intact=not result.failures)
-                    await in_thread(lambda _: job.on_installed(mirror.installed_files()))
-            finally:
-                self.tally.note(mirror.changes)
-                self.tally.reused_bytes += job.reused_bytes
-                save = self.caches.save_if_worthwhile if mirror.is_quick else self.caches.close
-                await in_thread(lambda _: save())
-                if self._hook:
-                    await asyncio.to_thread(self._hook.after_changing, mirror.changes)
-        return mirror, result
+    def __init__(self, arguments: Arguments, policy: Policy) -> None:
+        self._arguments = arguments
+        self._policy = policy
+        self._patterns = arguments.names or ([ROOT] if policy.is_mirror else [])
+        self._planning = asyncio.Lock()  # keeps `keep_installing` apart from the other work on a plan
+        self.catalogue_cache = CatalogueCache(arguments.cache, arguments.ticket)
+        self.caches = HashCaches(arguments.into, arguments.cache)
+        disks_record = cache_path(arguments.into, arguments.cache).with_suffix(".disks")
+        self.guard = FolderGuard(arguments.into, arguments.names, disks_record)
 
     @contextlib.asynccontextmanager
-    async def _opened_folder(self, connection: Connection) -> AsyncIterator[Folder]:
-        async with contextlib.AsyncExitStack() as stack:
-            try:
-                await in_thread(lambda _: self._guard.check_disks())
-                folder = await stack.enter_async_context(locked_folder(self._download.into))
-            except StuckError:
-                if connection.has_listing:  # or the server would tell a follower of the same change at once
-                    await connection.browse_tree(self._catalogue_cache())
-                raise
-            yield folder
+    async def locked(
+        self, before_changing: Callable[[Collection[str]], None] = lambda names: None
+    ) -> AsyncIterator[FolderUpdate]:
+        """An update of the folder, which no other process may write to meanwhile."""
+        async with locked_folder(self._arguments.into) as folder:
+            job = DownloadJob(folder, self._arguments.cache)
+            async with closing_in_thread(FolderUpdate(folder, job, self.guard, before_changing)) as update:
+                yield update
 
-    async def _choose_files(
-        self, mirror: Mirror, baseline: Baseline | None, connection: Connection
-    ) -> Choice:
-        """Make the mirror's plan, and say what that leaves for the download job."""
-        algorithm = BLAKE3 if connection.features.blake3 else SHA256
-        target = await self._choose_and_scan_ahead(mirror, baseline, connection, algorithm)
-        hashes, others = await asyncio.to_thread(self.caches.of, algorithm), None
-        if target.only is None and not mirror.scanned_ahead:
-            await asyncio.to_thread(hashes.share_names, target.files)
-        plan = await in_thread(partial(mirror.prepare, target))
-        if baseline and mirror.is_quick:
-            if baseline.is_as_left(target, plan.local):
-                others = baseline.other_content(target, self._download.into, self.caches)
-            else:
-                target = await asyncio.to_thread(self._target, target.listing)
-                plan = await in_thread(partial(mirror.prepare, target))
-        if await asyncio.to_thread(mirror.has_all_files, hashes):
-            return Choice((), ())
-        return Choice(list(target.library.files.values()), plan.files, others)
-
-    async def _choose_and_scan_ahead(
-        self, mirror: Mirror, baseline: Baseline | None, connection: Connection, algorithm: Algorithm
-    ) -> Target:
-        """While the server scans its library for a new connection, the client can scan its folder."""
-        cache = self._catalogue_cache()
-        if connection.has_listing or not (cached := await asyncio.to_thread(cache.load_ahead)):
-            return await self._choose(connection, cache, baseline)
-        guess = Listing({entry.name: entry for entry in cached}, {}, TreeNotes())
-
-        def scan_ahead(stop: threading.Event) -> None:
-            self.caches.of(algorithm).share_names(guess.files)
-            mirror.scan_ahead(self._target(guess), stop)
-
-        scanning = asyncio.create_task(in_thread(scan_ahead))
-        try:
-            target = await self._choose(connection, cache, baseline)
-            if target.has_server_excludes:  # the scan has not kept out of those names
-                await cancel_and_wait([scanning])
-                mirror.scanned_ahead = None
-            else:
-                await scanning
-            return target
-        finally:
-            await cancel_and_wait([scanning])
-
-    async def _choose(
-        self, connection: Connection, cache: CatalogueCache, baseline: Baseline | None
-    ) -> Target:
-        """It waits for the chosen files that are not ready."""
+    async def choose(self, connection: Connection, baseline: Baseline | None = None) -> Target:
+        """Browse, and say what the folder should hold. It waits for the chosen files that are not ready."""
 
         def choose(listing: Listing, announced: Collection[str] | None) -> Target:
             if baseline is None or announced is None:
                 return self._target(listing)
             return self._target(listing, baseline.names_to_look_at(listing, announced))
 
+        browse = connection.browse_tree if self._policy.is_mirror else connection.browse_files
         for wait in connection.browse_waits:
-            listing = await connection.browse_tree(cache, wait)
-            target = await asyncio.to_thread(choose, listing, connection.changed_names)
-            if not target.named("unready"):
+            listing = await browse(self.catalogue_cache, wait)
+            target = await call_in_thread(choose, listing, connection.changed_names)
+            if not (
+                target.named("unready") or (target.unmatched and legacy.hides_unready(connection.features))
+            ):
                 break
         return target
 
-    def _target(self, listing: Listing, only: Collection[str] | None = None) -> Target:
-        download = self._download
-        own_names = names_within(download.into, [download.cache, *self._options.own_paths])
-        return Target(listing, download.names, self._options, own_names, only)
+    def hash_cache(self, connection: Connection) -> HashCache:
+        """It may touch the disk."""
+        return self.caches.of(BLAKE3 if connection.features.blake3 else SHA256)
 
-    def _catalogue_cache(self) -> CatalogueCache:
-        return CatalogueCache(self._download.cache, self._download.ticket)
+    @contextlib.asynccontextmanager
+    async def fetching(
+        self,
+        update: FolderUpdate,
+        connection: Connection,
+        stats: TransferStats,
+        choose: Callable[[], Awaitable[Target]],
+        baseline: Baseline | None = None,
+    ) -> AsyncIterator[Fetcher]:
+        """Plan and fetch, and then again, privately, for what has changed meanwhile or was forged.
+
+        The `with` block is entered once the job is done. Its end waits until the client has left the group.
+        """
+        if self._arguments.alone:
+            legacy.require_alone(connection.features)
+        fetcher = Fetcher(self._arguments, connection, stats)
+        async with fetcher.listening:
+            for _ in range(1 + limits.RETRIES):
+                await fetcher.leave()
+                async with self._planning:
+                    others = await self._plan(update, connection, await choose(), baseline)
+                await fetcher.fetch(update.job, update.plan.target, others)
+                if not update.job.pending:
+                    break
+            if (
+                fetcher.has_taken_several_rounds
+            ):  # installing so much may take longer than an old server waits
+                await fetcher.leave()
+                connection.confirm(intact=not update.failures())
+            yield fetcher
+
+    async def keep_installing(self, update: FolderUpdate) -> None:
+        """Give the files their names as they arrive, and not all at the end."""
+        pause = 0.0
+        while True:
+            await asyncio.sleep(_INSTALL_POLL_SECONDS + pause)
+            async with self._planning:
+                started = time.monotonic()
+                if update.has_files_to_install:
+                    await call_in_thread(update.install)
+                pause = _INSTALL_PAUSE_FACTOR * (time.monotonic() - started)
+
+    async def apply(self, update: FolderUpdate, *, may_be_unflushed: bool) -> Result:
+        async with self._planning:
+            return await in_thread(partial(update.apply, may_be_unflushed))
+
+    async def _plan(
+        self, update: FolderUpdate, connection: Connection, target: Target, baseline: Baseline | None
+    ) -> OtherContent | None:
+        """Make the plan, and compare the folder's older versions with the library's files, chunk by chunk.
+
+        For a quick update, it returns the content that the plan has not looked at.
+        """
+        job, cache = update.job, await call_in_thread(self.hash_cache, connection)
+        await _take_up_older_partials(job, connection, target)
+        for will_compare in (connection.features.chunks, False):
+            plan = await in_thread(partial(update.prepare, target, cache, will_compare))
+            if baseline and target.only is not None and not baseline.is_as_left(target, plan.local):
+                target = await call_in_thread(self._target, target.listing)
+                await in_thread(partial(update.prepare, target, cache, will_compare))
+            await in_thread(update.begin)
+            if not (connection.features.chunks and job.bases.targets):
+                break
+            stages.announce(f"comparing older versions of {len(job.bases.targets):,} files")
+            lists = await run_both(
+                connection.compare(job.bases.targets), in_thread(job.bases.cut_into_chunks)
+            )
+            await call_in_thread(job.reuse_chunks, lists)
+            if not job.bases.may_be_up_to_date:
+                break
+        await call_in_thread(job.check_room)
+        if baseline and target.only is not None:
+            return baseline.other_content(target, self._arguments.into, cache)
+        return None
+
+    def _target(self, listing: Listing, only: Collection[str] | None = None) -> Target:
+        own_names: Collection[str] = ()
+        if self._policy.is_mirror:
+            own_paths = [self._arguments.cache, *self._policy.own_paths]
+            own_names = {*names_within(self._arguments.into, own_paths), DISK_FOLDER}
+        return Target(listing, self._patterns, self._policy, own_names, only)
+
+
+async def _take_up_older_partials(job: DownloadJob, connection: Connection, target: Target) -> None:
+    """Partials that are named by SHA-256 get the names that this server's catalogue gives their content."""
+    if connection.features.blake3 and (
+        older := legacy.sha256_partials(await call_in_thread(job.staging.names))
+    ):
+        catalogue = list(target.library.files.values())
+        by_id = await connection.sha256s(catalogue)
+        entries = {by_id[entry.id]: entry for entry in catalogue if by_id.get(entry.id) in older}
+        await call_in_thread(job.rename_partials, entries)

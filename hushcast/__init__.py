@@ -7,10 +7,8 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from hushcast.client.api import get, ls
-    from hushcast.client.results import Delivery, Entry, IncompleteError, Outcome
-    from hushcast.client.sync_api import follow, sync
-    from hushcast.client.sync_results import Change, SyncError, Update
+    from hushcast.client.api import follow, get, ls, sync
+    from hushcast.client.results import Change, Delivery, Entry, IncompleteError, Outcome, SyncError, Update
     from hushcast.coding import limit, plan
     from hushcast.errors import HushcastError, InputError, ProtocolError, RefusedError, UnreachableError
     from hushcast.lab.simulation import Simulation, simulate
@@ -21,10 +19,8 @@ if TYPE_CHECKING:
 __version__ = "0.3.0"
 
 _HOMES = {
-    "client.api": ("get", "ls"),
-    "client.sync_api": ("follow", "sync"),
-    "client.results": ("Delivery", "Entry", "IncompleteError", "Outcome"),
-    "client.sync_results": ("Change", "SyncError", "Update"),
+    "client.api": ("follow", "get", "ls", "sync"),
+    "client.results": ("Change", "Delivery", "Entry", "IncompleteError", "Outcome", "SyncError", "Update"),
     "coding": ("limit", "plan"),
     "errors": ("HushcastError", "InputError", "ProtocolError", "RefusedError", "UnreachableError"),
     "lab.simulation": ("Simulation", "simulate"),

@@ -5,7 +5,7 @@ import contextlib
 import threading
 from collections.abc import AsyncIterator, Callable, Collection, Coroutine
 from concurrent.futures import Executor
-from typing import Any, Protocol, TypeVar, cast
+from typing import Any, Protocol, TypeVar, TypeVarTuple, cast
 
 
 class _HasClose(Protocol):
@@ -15,6 +15,7 @@ class _HasClose(Protocol):
 
 
 _T = TypeVar("_T")
+_Arguments = TypeVarTuple("_Arguments")
 _Closable = TypeVar("_Closable", bound=_HasClose)
 
 
@@ -34,6 +35,11 @@ async def in_thread(work: Callable[[threading.Event], _T], threads: Executor | N
             await asyncio.gather(result, return_exceptions=True)
 
 
+async def call_in_thread(function: Callable[[*_Arguments], _T], *arguments: *_Arguments) -> _T:
+    """As `in_thread`, for work that is too short to stop. `asyncio.to_thread` would leave it running."""
+    return await in_thread(lambda _: function(*arguments))
+
+
 async def shielded(work: asyncio.Future[_T]) -> _T:
     """Wait for work that goes on if the caller is cancelled. An error that nobody waits for is dropped.
 
@@ -51,7 +57,7 @@ async def closing_in_thread(thing: _Closable) -> AsyncIterator[_Closable]:
     try:
         yield thing
     finally:
-        await in_thread(lambda _: thing.close())
+        await call_in_thread(thing.close)
 
 
 async def wait_for_event(event: asyncio.Event, seconds: float | None) -> bool:

@@ -22,7 +22,7 @@ with atheris.instrument_imports(include=["hushcast"]) if __name__ == "__main__" 
     from hushcast.cli.formats import problems
     from hushcast.cli.support import client_io
     from hushcast.client.catalogue_cache import CatalogueCache
-    from hushcast.client.mirroring.hook import OwedHook
+    from hushcast.client.hook import OwedHook
     from hushcast.client.receiving.awaited import AwaitedSlices
     from hushcast.client.receiving.reassembly import Reassembly
     from hushcast.content.chunk_cache import ChunkCache

@@ -20,7 +20,7 @@ import numpy as np
 
 import hushcast
 from hushcast.client.download import Download
-from hushcast.client.mirroring.options import MirrorOptions
+from hushcast.client.planning.policy import Policy
 from hushcast.client.syncing import Syncer
 from hushcast.concurrency import cancel_and_wait
 from hushcast.lab.workloads import make_library, stock
@@ -136,9 +136,7 @@ class Followers:
         download = Download(
             (), self._folders[0], parse_ticket(self._ticket), observer=weather, cache=top / "cache"
         )
-        self.task = asyncio.create_task(
-            Syncer(download, MirrorOptions(delete=True)).follow(lambda update: None)
-        )
+        self.task = asyncio.create_task(Syncer(download, Policy(delete=True)).follow(lambda update: None))
         self._apart = self._follow_apart()
 
     def _serve(self, listen):

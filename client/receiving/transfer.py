@@ -29,7 +29,7 @@ from hushcast.client.receiving.feedback import Feedback
 from hushcast.client.receiving.reassembly import Reassembly
 from hushcast.client.receiving.receiver import Receiver
 from hushcast.client.results import Delivery, Outcome
-from hushcast.concurrency import cancel_and_wait, in_thread, supervise, wait_for_event
+from hushcast.concurrency import call_in_thread, cancel_and_wait, in_thread, supervise, wait_for_event
 from hushcast.content.spans import Spans
 from hushcast.errors import ProtocolError, RefusedError, UnreachableError, printable
 from hushcast.observer import Observer
@@ -141,7 +141,7 @@ class Transfer:
         nothing else may read the channel.
         """
         self._on_progress(0, self._awaited.total_bytes)
-        await asyncio.to_thread(self._decoder.prepare)
+        await call_in_thread(self._decoder.prepare)
         decoded: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         work = asyncio.create_task(self._run(receiver, observer, decoded))
         try:
@@ -282,7 +282,7 @@ class Transfer:
         try:
             await self._decode_backlog(disk)
         finally:
-            await asyncio.to_thread(disk.shutdown)
+            await call_in_thread(disk.shutdown)
             self._stats.compression_saved_bytes += self._decoder.compression_saved_bytes
             self._stats.coding_saved_bytes += self._decoder.coding_saved_bytes
 

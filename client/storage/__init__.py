@@ -1,4 +1,5 @@
-"""The client's folder: what it holds, what it lacks, and how new files get there. Start at `download_job`.
+"""Writes to the client's folder, for `get` and `sync` alike. Start at `folder_update`.
 
-This is where the client turns names into content, and content back into names.
+`download_job` gathers the bytes that a plan lacks. `installing` gives them their names, `applying` does the
+rest of the plan, and every change that these two make goes through `writer`.
 """

@@ -2,13 +2,14 @@
 
 import contextlib
 import threading
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hushcast.client.storage.versions import LEAST_BYTES, find_older_versions
+from hushcast.client.planning.plan import Plan
+from hushcast.client.planning.versions import LEAST_BYTES, find_older_versions
 from hushcast.content.sources import LARGEST_CHUNKED_BYTES, ChangedError, Source
 from hushcast.content.stamps import Stamp
 from hushcast.protocol import limits
@@ -48,10 +49,12 @@ class BasisFiles:
         """A file for each content that seems to have an older version."""
         return list(self._bases)
 
-    def find(self, lacking: Sequence[Entry], files: Mapping[str, Source], current: Collection[str]) -> None:
-        """Start anew. Of the client's `files`, the `current` ones are as the library has them."""
-        stamps = {name: source.stamp for name, source in files.items() if source.size >= LEAST_BYTES}
-        older = find_older_versions(lacking, stamps, current)
+    def find(self, lacking: Sequence[Entry], plan: Plan, deleted: Collection[str]) -> None:
+        """Start anew, with the files of the plan's folder that have not been `deleted`."""
+        files, older = plan.local.scan.files, {}
+        if files and any(entry.size >= LEAST_BYTES for entry in lacking):
+            stamps = {name: source.stamp for name, source in files.items() if name not in deleted}
+            older = find_older_versions(lacking, stamps, plan.current_files())
         one_for_each = {entry.digest: entry for entry in lacking if entry.name in older}
         one_for_each = dict(islice(one_for_each.items(), _MOST_TARGETS))
         self._bases = {

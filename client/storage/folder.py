@@ -1,36 +1,33 @@
-"""The folder that a client fetches into. Paths are walked from its descriptor, never through a link."""
+"""The folder that a client fetches into, and the lock that keeps two processes from working on it at once."""
 
+import asyncio
 import contextlib
 import errno
+import fcntl
+import logging
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import AsyncIterator
 from pathlib import Path
 
-from hushcast.client.results import Failure
-from hushcast.client.storage.locks import wait_for_lock
-from hushcast.content.descriptors import FOLDER_FLAGS
+from hushcast.client.planning.plan import DIFFERENT_FILE, NO_FOLDER
+from hushcast.client.results import Failure, StuckError
 from hushcast.content.scanning import STAGING
 from hushcast.protocol.causes import Cause
 
-NO_FOLDER = Failure(Cause.IN_THE_WAY, "a file or a link stands where a folder is needed; move it away")
+log = logging.getLogger("hushcast")
+
+_POLL_SECONDS = 0.1
 
 
 class Folder:
-    """An open folder, which is made if need be. One process at a time may hold its lock and write to it."""
+    """An open folder, which is made if need be."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         path.mkdir(parents=True, exist_ok=True)
         self.descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
-        self._locked = False
-
-    async def lock(self) -> None:
-        await wait_for_lock(self.descriptor, "another `hushcast get` or `sync` into the same folder")
-        self._locked = True
 
     def close(self) -> None:
-        if self._locked:
-            self.remove_empty_staging()
         os.close(self.descriptor)
 
     def remove_empty_staging(self) -> None:
@@ -43,44 +40,44 @@ class Folder:
         blocks = status.f_bfree if os.geteuid() == 0 else status.f_bavail
         return blocks * status.f_frsize if status.f_blocks else None
 
-    @contextlib.contextmanager
-    def open_subfolder(self, parts: Sequence[str], *, create: bool) -> Iterator[int]:
-        """A descriptor of the folder whose path below this one has these parts."""
-        parent = os.dup(self.descriptor)
-        try:
-            for part in parts:
-                if create:
-                    with contextlib.suppress(FileExistsError):
-                        os.mkdir(part, dir_fd=parent)
-                child = os.open(part, FOLDER_FLAGS, dir_fd=parent)
-                os.close(parent)
-                parent = child
-            yield parent
-        finally:
-            os.close(parent)
 
-
-@contextlib.contextmanager
-def staging_within(parent: int) -> Iterator[int]:
-    """A staging folder for the moment, in a folder to which nothing can be renamed from the usual one."""
-    with contextlib.suppress(FileExistsError):
-        os.mkdir(STAGING, 0o700, dir_fd=parent)
-    descriptor = os.open(STAGING, FOLDER_FLAGS, dir_fd=parent)
+@contextlib.asynccontextmanager
+async def locked_folder(path: Path) -> AsyncIterator[Folder]:
+    """The folder, for this process alone. An `OSError` meanwhile is raised as a `StuckError`."""
     try:
-        yield descriptor
-    finally:
-        os.close(descriptor)
-        with contextlib.suppress(OSError):
-            os.rmdir(STAGING, dir_fd=parent)
+        with contextlib.closing(Folder(path)) as folder:
+            await wait_for_lock(folder.descriptor, "another `hushcast get` or `sync` into the same folder")
+            yield folder
+    except OSError as error:
+        cause, message = failure_of(error)
+        if isinstance(error, FileExistsError):
+            message = "it is not a folder"
+        raise StuckError(cause, f"cannot write to {path}: {message}") from None
+
+
+async def wait_for_lock(descriptor: int, holder: str) -> None:
+    """Lock an open file or folder until it is closed. `holder` tells the user whom we may be waiting for."""
+    if not _try_lock(descriptor):
+        log.warning("waiting for %s to end", holder)
+        while not _try_lock(descriptor):
+            await asyncio.sleep(_POLL_SECONDS)
+
+
+def _try_lock(descriptor: int) -> bool:
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    except OSError:
+        pass  # this file system has no locks
+    return True
 
 
 def failure_of(error: OSError) -> Failure:
     """The cause of a failed write, and its cure."""
     match error.errno:
         case errno.EEXIST:
-            return Failure(
-                Cause.IN_THE_WAY, "a different file has that name; move it away, or pass --overwrite"
-            )
+            return DIFFERENT_FILE
         case errno.ENOTDIR | errno.ELOOP:
             return NO_FOLDER
         case errno.ENOSPC | errno.EDQUOT:
@@ -90,5 +87,7 @@ def failure_of(error: OSError) -> Failure:
         case errno.EACCES | errno.EPERM | errno.EROFS:
             cure = "make the folder writable, or choose another with --into"
             return Failure(Cause.NOT_WRITABLE, f"{error.strerror}; {cure}")
+        case errno.EIO:
+            return Failure(Cause.OTHER, f"{error.strerror}; check the disk, and run the same command again")
         case _:
             return Failure(Cause.OTHER, error.strerror or str(error))

@@ -25,19 +25,15 @@ _MAGIC = b"hushcast-spans"
 _HEADER = _MAGIC + VERSION.to_bytes(2)
 _SPAN = struct.Struct(">QQ")
 # A killed process loses less than a batch of each file, which is a share of the file, within these bounds.
-_JOURNAL_BATCHES, _LEAST_BATCH_BYTES, _MOST_BATCH_BYTES = 64, 1 << 18, 1 << 23
+_JOURNAL_BATCHES = 64
+_LEAST_BATCH_BYTES = 1 << 18
+_MOST_BATCH_BYTES = 1 << 23
 _OWNER_BITS = stat.S_IRUSR | stat.S_IWUSR
 _WRITING_FLAGS = os.O_RDWR | os.O_CREAT
-_COPY = "copy"  # the file for a second name of the same content, or for another disk
 
 
 def partial_name(digest: str) -> str:
     return f"{digest}.part"
-
-
-def open_partial_file(staging: int, digest: str) -> int:
-    """A descriptor for writing all of some content that has no `Partial`."""
-    return os.open(partial_name(digest), _WRITING_FLAGS | os.O_NOFOLLOW, 0o666, dir_fd=staging)
 
 
 class Partial:
@@ -115,7 +111,7 @@ class Partial:
         self._unjournaled.append((start, end))
         self._unjournaled_bytes += end - start
         batch_bytes = max(_LEAST_BATCH_BYTES, min(_MOST_BATCH_BYTES, self.size // _JOURNAL_BATCHES))
-        if self._unjournaled_bytes >= batch_bytes and not self.complete:  # else it gets its name now
+        if self._unjournaled_bytes >= batch_bytes and not self.complete:  # else its hash shows that
             self.write_journal()
 
     def write_journal(self) -> None:
@@ -131,8 +127,11 @@ class Partial:
 
     def complete_journal(self) -> None:
         """Let a later run know that the file is whole. If it has no journal, its hash shows that."""
-        if self._has_journal:
-            self.write_journal()
+        if not self.size:
+            self.write(0, memoryview(b""))  # which makes its file
+        elif self._has_journal:
+            with contextlib.suppress(OSError):  # that run then fetches a little more
+                self.write_journal()
 
     def verify(self) -> bool:
         """Whether the bytes have the digest that they should."""
@@ -142,25 +141,6 @@ class Partial:
         if self._is_verified:
             self._hasher = None
         return self._is_verified
-
-    @contextlib.contextmanager
-    def staged_in(self, folder: int, *, as_copy: bool) -> Iterator[tuple[str, int]]:
-        """The name in a staging folder, and a descriptor, of the partial itself or of a copy.
-
-        A copy is removed afterwards, unless it was moved away.
-        """
-        with self.opened(self.name, os.O_RDONLY | os.O_CREAT) as original:
-            if not as_copy:
-                yield self.name, original
-                return
-            _remove(_COPY, folder)
-            copy = os.open(_COPY, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666, dir_fd=folder)
-            try:
-                copy_with_holes(original, copy, self.size)
-                yield _COPY, copy
-            finally:
-                os.close(copy)
-                _remove(_COPY, folder)
 
     def discard(self) -> None:
         """Remove what is staged, and start again from nothing."""

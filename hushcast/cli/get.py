@@ -34,7 +34,7 @@ _LISTED = 20  # more files than this are only counted
 @client_options.server
 @options.interface
 @click.option("--overwrite", is_flag=True, help="Replace a different file of the same name.")
-@click.option("--sync", is_flag=True, help="Flush each file to the disk before it gets its name.")
+@click.option("--sync", is_flag=True, help="Has no effect: each file is flushed before it gets its name.")
 @client_options.alone
 @client_options.leave_early
 @client_options.retry

@@ -16,10 +16,10 @@ from hushcast.cli.support.client_io import read_ticket
 from hushcast.cli.support.client_progress import progress_bar
 from hushcast.cli.support.running import log_to_stderr, run, savings, size
 from hushcast.cli.support.streams import Forgiving, make_forgiving
-from hushcast.client.download import Download
-from hushcast.client.mirroring.hook import RunHook
-from hushcast.client.mirroring.options import MirrorOptions
-from hushcast.client.sync_results import SyncError, Update
+from hushcast.client.arguments import Arguments
+from hushcast.client.hook import RunHook
+from hushcast.client.planning.policy import Policy
+from hushcast.client.results import SyncError, Update
 from hushcast.client.syncing import Syncer
 from hushcast.errors import HushcastError, InputError, describe, printable
 
@@ -86,22 +86,29 @@ def sync(
             "--follow changes the folder and never gives up, so it takes no --dry-run or --retry"
         )
     log_to_stderr(timestamps=follow)
-    download = Download.from_arguments(
-        names, into, read_ticket(ticket_file), server, interface, alone, leave_early
+    arguments = Arguments.checked(
+        names,
+        into,
+        read_ticket(ticket_file),
+        server,
+        interface,
+        alone=alone,
+        leave_early=leave_early,
+        retry=retry,
     )
-    mirror_options = MirrorOptions.from_arguments(exclude, exclude_from, ticket_file, **mirror_flags)
+    policy = Policy.from_arguments(exclude, exclude_from, ticket_file, **mirror_flags)
     hook = _hook(command, into, as_json) if command and not dry_run else None
     stdout = make_forgiving("stdout")
     show = partial(_show, as_json=as_json, dry_run=dry_run, verbose=verbose)
     if follow:
         try:
-            run(Syncer(download, mirror_options, hook).follow(partial(_show_or_warn, show, stdout)))
+            run(Syncer(arguments, policy, hook).follow(partial(_show_or_warn, show, stdout)))
         except KeyboardInterrupt:
             log.info("stopped")
         return
     try:
         with progress_bar() as on_progress:
-            syncer = Syncer(replace(download, retry=retry, on_progress=on_progress), mirror_options, hook)
+            syncer = Syncer(replace(arguments, on_progress=on_progress), policy, hook)
             update = run(syncer.once(dry_run=dry_run))
     except (SyncError, InputError) as error:
         if isinstance(error, SyncError):

@@ -16,7 +16,7 @@ import os
 import re
 import sys
 from collections import defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sized
 from pathlib import Path
 
 from hushcast.content.descriptors import FILE_FLAGS, closing_descriptor, open_below
@@ -37,14 +37,15 @@ class Disk:
     def __init__(self, folder: Path) -> None:
         self._folder = os.fspath(folder)
         self._descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
-        self.flushes_at_once = _has_working_syncfs(folder)
+        self._has_syncfs = _has_working_syncfs(folder)
 
-    def flush(self, names: Collection[str], *, at_once: bool = False) -> None:
-        """Flush these files and folders, by their names below the folder. One that is gone needs no flush.
+    def would_flush_all(self, names: Sized) -> bool:
+        """Whether flushing so many names flushes all of the disk."""
+        return self._has_syncfs and len(names) > _MOST_SINGLE_FLUSHES
 
-        With `at_once`, all of the disk is flushed where that can be done, however few the names are.
-        """
-        if self.flushes_at_once and (at_once or len(names) > _MOST_SINGLE_FLUSHES):
+    def flush(self, names: Collection[str]) -> None:
+        """Flush these files and folders, by their names below the folder. One that is gone needs no flush."""
+        if self.would_flush_all(names):
             _syncfs(self._descriptor)
             return
         for name in names:
@@ -92,8 +93,6 @@ def flush_files(root: Path, names: Collection[str]) -> None:
 def drop_cached_bytes(root: Path, name: str) -> None:
     """Have the next read of a file show what is on the disk, and not what a failed write left in memory."""
     with contextlib.suppress(OSError), closing_descriptor(open_below(str(root), name, FILE_FLAGS)) as file:
-        with contextlib.suppress(OSError):
-            os.fsync(file)  # only clean pages can be dropped
         if sys.platform == "linux":
             os.posix_fadvise(file, 0, 0, os.POSIX_FADV_DONTNEED)
 
@@ -122,11 +121,3 @@ def _unless_unsupported() -> Iterator[None]:
     except OSError as error:
         if error.errno not in _UNSUPPORTED:
             raise
-
-
-def flush_disk(folder: Path) -> None:
-    with contextlib.closing(Disk(folder)) as disk:
-        disk.flush([ROOT], at_once=True)
-
-
-CAN_FLUSH_DISKS = sys.platform == "linux"

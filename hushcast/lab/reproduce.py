@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
+from hushcast.arguments import check_path
 from hushcast.coding.arguments import whole
 from hushcast.coding.sat import require_solver
 from hushcast.lab import measured_figures, paper_figures
@@ -37,10 +38,11 @@ def figures(
         The path of each file, once it is written.
 
     Raises:
-        InputError: `trials` is not a whole number of at least 1.
+        InputError: `trials` is not a whole number of at least 1, or `out` is empty.
         HushcastError: No SAT solver is installed.
         OSError: The folder cannot be written.
     """
+    check_path("out", out)
     repeats = Trials(whole(trials, "trials", 1), seed, progress)
     require_solver("reproduce")
     Path(out).mkdir(parents=True, exist_ok=True)

@@ -3,7 +3,7 @@
 import pytest
 
 from hushcast import InputError
-from hushcast.client.mirroring.options import MirrorOptions
+from hushcast.client.planning.policy import Policy
 from hushcast.protocol import limits
 from hushcast.protocol.excludes import Excludes
 
@@ -29,7 +29,7 @@ def test_all_files_count_in_order(tmp_path):
     files = [tmp_path / "first", tmp_path / "second"]
     files[0].write_text("*.log")
     files[1].write_text("!keep.log")
-    options = MirrorOptions.from_arguments("c", iter(files))
+    options = Policy.from_arguments("c", iter(files))
     assert options.excludes.patterns_for(None) == ["*.log", "!keep.log", "c"]
     assert options.own_paths == tuple(files)
 

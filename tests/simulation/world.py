@@ -14,7 +14,7 @@ from unittest import mock
 
 from hushcast import invite
 from hushcast.client.download import Download
-from hushcast.client.mirroring.options import MirrorOptions
+from hushcast.client.planning.policy import Policy
 from hushcast.client.syncing import Syncer
 from hushcast.lab.workloads import make_library, stock
 from hushcast.observer import Observer
@@ -201,7 +201,7 @@ class _World:
             await download.run()
             self._note_finished(number)
         else:
-            await Syncer(download, MirrorOptions(delete=True)).follow(
+            await Syncer(download, Policy(delete=True)).follow(
                 lambda _: (folder / RELEASE).exists() and self._note_finished(number)
             )
 

@@ -11,7 +11,7 @@ from hushcast.protocol.layout import Layout
 from hushcast.protocol.messages import Extent, Grant, Row
 from hushcast.protocol.sealing import new_key, seal
 from hushcast.protocol.table import write_table
-from tests.client.folders import open_job, review, statuses, write_files
+from tests.client.folders import open_get, write_files
 
 LAYOUT = Layout(512)
 SIZE = LAYOUT.block_bytes + 1000  # so that every row has several slices
@@ -25,15 +25,15 @@ def folder(tmp_path):
 
 
 @pytest.fixture
-def job(folder):
+def get(folder):
     write_files(folder, {"held": LIBRARY["held"]})
-    with open_job(folder) as opened:
-        review(opened, LIBRARY, ["wanted"])
+    with open_get(folder) as opened:
+        opened.review(LIBRARY, ["wanted"])
         yield opened
 
 
-def decoder_for(job, rows, sums, table=None):
-    decoder = Decoder(Grant(1, 512, 10 * SIZE, tuple(rows), sums, 15, table), job.workspace)
+def decoder_for(get, rows, sums, table=None):
+    decoder = Decoder(Grant(1, 512, 10 * SIZE, tuple(rows), sums, 15, table), get.job.workspace)
     decoder.prepare()
     return decoder
 
@@ -63,44 +63,44 @@ def sealed_slices(row, plain=None):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_two_rows_add_up_in_any_order_and_a_foreign_file_cancels(job, folder, seed):
+def test_two_rows_add_up_in_any_order_and_a_foreign_file_cancels(get, folder, seed):
     rows = place((WANTED, FOREIGN), (HELD, FOREIGN))
     slices = [each for row in rows for each in sealed_slices(row)]
     random.Random(seed).shuffle(slices)
-    decoder = decoder_for(job, rows, ((0, 1),))
+    decoder = decoder_for(get, rows, ((0, 1),))
     for each in slices:
         assert not (folder / "wanted").exists()
         assert decoder.accept([each])
     assert (folder / "wanted").read_bytes() == LIBRARY["wanted"]
 
 
-def test_one_damaged_slice_keeps_the_whole_block_out(job):
+def test_one_damaged_slice_keeps_the_whole_block_out(get):
     (row,) = place((WANTED,))
     good, bad = sealed_slices(row)
     bad[2][0] ^= 1
-    assert not decoder_for(job, [row], ((0,),)).accept([good, bad])
-    assert review(job, LIBRARY, ["wanted"])[0] == [(0, 0, SIZE)]
+    assert not decoder_for(get, [row], ((0,),)).accept([good, bad])
+    assert review(get, LIBRARY, ["wanted"])[0] == [(0, 0, SIZE)]
 
 
-def test_bytes_stay_missing_where_a_held_file_has_changed(job, folder):
+def test_bytes_stay_missing_where_a_held_file_has_changed(get, folder):
     (row,) = place((WANTED, HELD))
     first, second = sealed_slices(row)
-    decoder = decoder_for(job, [row], ((0,),))
+    decoder = decoder_for(get, [row], ((0,),))
     decoder.accept([first])
     (folder / "held").write_bytes(b"changed")
     assert decoder.accept([second])
-    assert review(job, LIBRARY, ["wanted"])[0] == [(0, first[1].end, SIZE)]
+    assert review(get, LIBRARY, ["wanted"])[0] == [(0, first[1].end, SIZE)]
 
 
-def test_a_conventional_round_needs_its_table_first(job):
+def test_a_conventional_round_needs_its_table_first(get):
     (row,) = place((WANTED, HELD), position=1000)
     table_bytes = write_table([row])
     table, granted = Row(0, len(table_bytes), b"", ()), row._replace(extents=())
-    decoder = decoder_for(job, [granted], ((0,),), table)
+    decoder = decoder_for(get, [granted], ((0,),), table)
     slices = sealed_slices(granted, payload(row))
     assert not decoder.accept(slices)
     assert decoder.accept(sealed_slices(table, table_bytes)) and decoder.accept(slices)
-    assert statuses(job) == {"wanted": "delivered"}
+    assert get.written() == {"wanted"}
 
 
 @pytest.mark.parametrize(
@@ -112,6 +112,6 @@ def test_a_conventional_round_needs_its_table_first(job):
         ([(WANTED, HELD._replace(at=1))], ((0,),), "beyond the end"),
     ],
 )
-def test_a_grant_that_cannot_be_decoded_is_refused(job, extents_by_row, sums, words):
+def test_a_grant_that_cannot_be_decoded_is_refused(get, extents_by_row, sums, words):
     with pytest.raises(ProtocolError, match=words):
-        decoder_for(job, place(*extents_by_row), sums)
+        decoder_for(get, place(*extents_by_row), sums)

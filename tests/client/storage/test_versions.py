@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from hushcast.client.planning.versions import find_older_versions
 from hushcast.client.storage.reused_spans import ReusedSpan, ReusedSpans
-from hushcast.client.storage.versions import find_older_versions
 from hushcast.content import chunks
 from hushcast.content.stamps import make_stamp
 from hushcast.protocol.catalogue import Entry

@@ -67,7 +67,7 @@ async def test_a_file_that_is_replaced_during_private_delivery_arrives_in_its_ne
             os.rename(tmp_path / "new/large", library / "large")
 
     make_library(tmp_path / "new", {"large": MB}, seed=1)
-    monkeypatch.setattr("hushcast.client.download.Receiver", cannot_join)
+    monkeypatch.setattr("hushcast.client.fetching.Receiver", cannot_join)
     async with local_server(library, tmp_path / "state", max_wait=0, rate="40mbit") as local:
         delivery = await fetch(local, ["large"], tmp_path / "into", on_progress=replace_once)
     assert delivery.files[0].size == MB

@@ -114,7 +114,7 @@ async def test_a_different_file_of_the_same_name_needs_overwrite(local, library,
         "line\nbreak": "delivered",
     }
     assert (into / "one byte").read_bytes() == mine
-    await fetch(local, names, into, overwrite=True, sync=True)
+    await hushcast.get(names, into=into, ticket=local.ticket, overwrite=True, sync=True)
     assert_holds(into, library, names)
 
 

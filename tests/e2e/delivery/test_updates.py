@@ -127,7 +127,7 @@ async def test_a_file_that_the_old_one_has_all_of_needs_no_round(tmp_path):
 async def test_a_large_file_with_another_time_is_hashed_only_if_its_chunks_are_the_same(
     tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("hushcast.client.storage.holdings._LEAST_SUSPECT_BYTES", MB)
+    monkeypatch.setattr("hushcast.client.planning.holdings._LEAST_SUSPECT_BYTES", MB)
     hashed, digest = [], Source.digest
     monkeypatch.setattr(Source, "digest", lambda self, *rest: hashed.append(self.root) or digest(self, *rest))
     library = {"same": OLD[::-1], "differs": OLD[:-1] + b"x"}

@@ -13,7 +13,7 @@ import pytest
 
 import hushcast
 from hushcast import InputError
-from hushcast.client.mirroring import editing
+from hushcast.client.storage.writer import FolderWriter
 from hushcast.lab.workloads import mark_finished
 from tests.client.folders import write_files
 from tests.e2e.fleet.sites import fleet_in
@@ -223,14 +223,14 @@ async def test_an_interrupted_update_leaves_read_only_folders_read_only(site, mo
     write_files(site.library, {"docs/new": b"n"})
     for top in (site.library, site.into):
         (top / "docs").chmod(0o555)
-    loop, rename = asyncio.get_running_loop(), editing.Editor.rename
+    loop, rename = asyncio.get_running_loop(), FolderWriter.rename
 
     def interrupting(*arguments):
         loop.call_soon_threadsafe(syncing.cancel)
         time.sleep(0.2)
         rename(*arguments)
 
-    monkeypatch.setattr(editing.Editor, "rename", interrupting)
+    monkeypatch.setattr(FolderWriter, "rename", interrupting)
     syncing = asyncio.create_task(site.sync())
     with pytest.raises(asyncio.CancelledError):
         await syncing

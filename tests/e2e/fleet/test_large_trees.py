@@ -8,7 +8,7 @@ import shutil
 import pytest
 
 import hushcast
-from hushcast.client import updating
+from hushcast.client import mirroring
 from hushcast.client.connection import Connection, connect
 from hushcast.protocol import limits
 from hushcast.protocol.features import ServerFeatures
@@ -138,8 +138,8 @@ async def test_a_quick_update_decodes_with_files_that_it_has_not_looked_at(tmp_p
 
 @pytest.mark.parametrize("server_allows_it", [True, False])
 async def test_a_followers_check_repairs_its_folder(tmp_path, monkeypatch, server_allows_it):
-    monkeypatch.setattr(updating, "_CHECK_SECONDS", 0.2)
-    monkeypatch.setattr(updating, "_CHECK_FACTOR", 0)
+    monkeypatch.setattr(mirroring, "_CHECK_SECONDS", 0.2)
+    monkeypatch.setattr(mirroring, "_CHECK_FACTOR", 0)
     if not server_allows_it:
         monkeypatch.setattr(
             "hushcast.server.service.ServerFeatures", lambda **_: ServerFeatures(rechecks=False)
@@ -202,8 +202,8 @@ async def test_each_stage_is_announced(tmp_path, caplog):
 
 
 async def test_a_followers_check_does_not_count_as_a_client_that_has_come(tmp_path, monkeypatch):
-    monkeypatch.setattr(updating, "_CHECK_SECONDS", 0.05)
-    monkeypatch.setattr(updating, "_CHECK_FACTOR", 0)
+    monkeypatch.setattr(mirroring, "_CHECK_SECONDS", 0.05)
+    monkeypatch.setattr(mirroring, "_CHECK_FACTOR", 0)
     for top in ("library", "machine"):
         write_files(tmp_path / top, {"a": b"a"})
     check_ins = []

@@ -1,4 +1,4 @@
-"""A new top-level folder is built in the staging folder. That changes nothing but the speed."""
+"""A new folder is built in the staging folder. That changes nothing but the speed."""
 
 import os
 import stat
@@ -6,7 +6,7 @@ import stat
 import pytest
 
 import hushcast
-from hushcast.client.mirroring import applying, editing
+from hushcast.client.storage.writer import FolderWriter
 from hushcast.content.hashes import HashCache
 from tests.client.folders import write_files
 from tests.e2e.fleet.sites import actions
@@ -34,21 +34,21 @@ async def interrupted(site, monkeypatch):
         raise Killed
 
     with monkeypatch.context() as patch, pytest.raises(Killed):
-        patch.setattr(applying, "flush_disk", killed)
+        patch.setattr(FolderWriter, "flush", killed)
         await site.sync()
     assert not (site.into / "new").exists()
 
 
 async def test_it_gets_its_name_in_one_step_and_no_file_is_hashed_again(site, monkeypatch):
-    renamed, hashed, rename = [], [], editing.Editor.rename
+    renamed, hashed, rename = [], [], FolderWriter.rename
     monkeypatch.setattr(
-        editing.Editor, "rename", lambda self, old, new: renamed.append(new) or rename(self, old, new)
+        FolderWriter, "rename", lambda self, old, new: renamed.append(new) or rename(self, old, new)
     )
     created = actions(await site.sync())
     assert created == dict.fromkeys([*FILES, "new", "new/0", "new/1", "new/2"], "created")
     assert renamed == ["new"]
     site.assert_alike()
-    monkeypatch.setattr(HashCache, "remember", lambda self, name, *_: hashed.append(name))
+    monkeypatch.setattr(HashCache, "remember", lambda self, name, *_, **__: hashed.append(name))
     assert ((await site.sync()).changes, hashed) == ((), [])
 
 
@@ -94,13 +94,13 @@ async def test_a_link_in_place_of_the_new_folders_is_not_followed(site):
 
 
 async def test_a_folder_that_has_got_its_name_meanwhile_is_filled(site, monkeypatch):
-    flush_disk = applying.flush_disk
+    flush = FolderWriter.flush
 
-    def after_the_user(folder):
+    def after_the_user(*arguments):
         write_files(site.into, {"new/mine": b"mine"})
-        flush_disk(folder)
+        flush(*arguments)
 
-    monkeypatch.setattr(applying, "flush_disk", after_the_user)
+    monkeypatch.setattr(FolderWriter, "flush", after_the_user)
     await site.sync()
     assert content(site.into) == content(site.library) | {"new/mine": b"mine"}
     assert described(site.into / "new/0") == described(site.library / "new/0")

@@ -8,7 +8,7 @@ import threading
 
 import pytest
 
-from hushcast.client.mirroring.routes import follow, node_in
+from hushcast.client.planning.routes import follow, node_in
 from hushcast.content.names import all_parents, parents
 from hushcast.content.scanning import scan
 from hushcast.protocol.excludes import Excludes

@@ -14,10 +14,10 @@ import pytest
 
 import hushcast
 from hushcast.client.download import Download
-from hushcast.client.mirroring import applying, editing
-from hushcast.client.mirroring.options import MirrorOptions
+from hushcast.client.planning.policy import Policy
+from hushcast.client.storage import writer
 from hushcast.client.syncing import Syncer
-from hushcast.content import hashes
+from hushcast.content.flushing import Disk
 from hushcast.protocol.tickets import parse_ticket
 from tests.client.folders import write_files
 from tests.e2e.disks import Mounts, make_image
@@ -53,7 +53,7 @@ class Machine:
         async def hook(names):
             self.hooked.update(names)
 
-        syncer = Syncer(self.download(), MirrorOptions(delete=True), hook)
+        syncer = Syncer(self.download(), Policy(delete=True), hook)
         await syncer.once(dry_run=False)
         return syncer
 
@@ -79,7 +79,7 @@ class Machine:
 
             return stepped
 
-        for module, name in [*((os, name) for name in STEPS), (editing, "_exchange_at_once")]:
+        for module, name in [*((os, name) for name in STEPS), (writer, "_exchange_at_once")]:
             patch.setattr(module, name, cutting(getattr(module, name)))
 
 
@@ -174,8 +174,7 @@ async def test_so_are_random_changes(tmp_path, monkeypatch, seed):
 
 
 async def test_without_flushing_the_same_cuts_do_damage(tmp_path, monkeypatch):
-    monkeypatch.setattr(applying, "flush_disk", lambda folder: None)
-    monkeypatch.setattr(hashes, "flush_files", lambda root, names: None)
+    monkeypatch.setattr(Disk, "flush", lambda self, names: None)
     damage = await find_damage(tmp_path, monkeypatch, first_release, second_release)
     assert any("image8.tar is neither old nor new" in each for each in damage)
 

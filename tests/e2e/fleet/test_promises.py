@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import hushcast
 from hushcast.client.download import Download
-from hushcast.client.mirroring.options import MirrorOptions
+from hushcast.client.planning.policy import Policy
 from hushcast.client.syncing import Syncer
 from hushcast.concurrency import cancel_and_wait
 from hushcast.protocol.excludes import Excludes
@@ -109,7 +109,7 @@ class Trial:
                 raise hushcast.HushcastError("the hook has failed")
 
         download = Download(self.names, self.into, parse_ticket(self.fleet.local.ticket))
-        return Syncer(download, MirrorOptions(delete=True, excludes=Excludes(self.client_patterns)), hook)
+        return Syncer(download, Policy(delete=True, excludes=Excludes(self.client_patterns)), hook)
 
     async def _sync(self):
         syncer, stuck_on, self._has_failed = self._syncer(), None, False

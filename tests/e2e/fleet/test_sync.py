@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import hushcast
 from hushcast import ProtocolError, SyncError
-from hushcast.client.mirroring import editing
+from hushcast.client.storage.writer import FolderWriter
 from hushcast.content.descriptors import open_below
 from hushcast.content.scanning import Node
 from hushcast.protocol.tree import read_tree, write_tree
@@ -170,7 +170,7 @@ async def test_nothing_is_deleted_unless_all_new_files_are_in_place(site, monkey
     def full(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(editing.Editor, "rename", full)
+    monkeypatch.setattr(FolderWriter, "rename", full)
     with pytest.raises(SyncError, match="the disk is full"):
         await site.sync(delete=True)
     assert (site.into / "extra").exists()
@@ -210,9 +210,10 @@ def test_random_edits_and_kills_end_in_a_faithful_copy(tmp_path_factory, seed):
                         "rename",
                         "exchange",
                         "remove",
-                        "set_mode_and_time",
+                        "open_to_change",
+                        "set_folder_mode_and_time",
                     ):
-                        patch.setattr(editing.Editor, step, dying(getattr(editing.Editor, step), steps_left))
+                        patch.setattr(FolderWriter, step, dying(getattr(FolderWriter, step), steps_left))
                     await site.sync(delete=True)
                 if rng.random() < 0.5:
                     edit(site.library, rng)

@@ -5,8 +5,8 @@ from collections.abc import Collection
 from functools import cached_property
 from typing import NamedTuple
 
-from hushcast.client.mirroring.plan import Plan
-from hushcast.client.mirroring.routes import Route, follow, node_in
+from hushcast.client.planning.plan import Plan
+from hushcast.client.planning.routes import Route, follow, node_in
 from hushcast.client.results import Failure
 from hushcast.content.names import all_parents, nearest_in
 from hushcast.content.scanning import ROOT, Node

@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from hushcast.client.mirroring.hook import OwedHook
+from hushcast.client.hook import OwedHook
 from hushcast.errors import HushcastError
 
 

@@ -3,18 +3,17 @@
 import os
 import posixpath
 from collections.abc import Collection, Iterable, Sequence
-from functools import cache, partial
 
 from hushcast.client import legacy
 from hushcast.client.listing import Listing
-from hushcast.client.mirroring.link_copies import with_links_copied
-from hushcast.client.mirroring.options import MirrorOptions
-from hushcast.client.mirroring.routes import FOLDER, node_in
-from hushcast.client.results import UNSENDABLE
+from hushcast.client.planning.link_copies import with_links_copied
+from hushcast.client.planning.policy import Policy
+from hushcast.client.planning.routes import FOLDER, node_in
+from hushcast.client.results import UNAVAILABLE, UNSENDABLE
 from hushcast.client.selection import NameIndex, tidy_pattern
 from hushcast.content.layers import flat
 from hushcast.content.names import all_parents, nearest_in, parents
-from hushcast.content.scanning import DISK_FOLDER, ROOT, STAGING, Node, usual_mode
+from hushcast.content.scanning import ROOT, STAGING, Node, usual_mode
 from hushcast.errors import InputError, ProtocolError
 from hushcast.protocol.catalogue import Entry
 from hushcast.protocol.excludes import Excludes
@@ -26,57 +25,55 @@ _FOLDER_KINDS = ("folder", "unreadable")  # the second may be a folder
 class Target:
     """The `files` and `nodes` that a folder should have, and the rules for which other names may go.
 
-    `library` is all that the ticket sees. `unmatched` are the patterns that match nothing there, and
-    `left_out` the selected names that are not copied, each with the reason.
+    `library` is all that the ticket sees. `matches` has the names there of each pattern but `.`, and
+    `unmatched` are the patterns that have none. `left_out` are the selected names that are not copied, each
+    with the reason.
     """
 
     def __init__(
         self,
         listing: Listing,
         patterns: Sequence[str],
-        options: MirrorOptions,
+        policy: Policy,
         own_names: Collection[str],
         only: Collection[str] | None = None,
     ) -> None:
-        """`own_names` are those of hushcast's own files in the folder.
+        """`own_names` are those in the folder that belong to hushcast or to the disk.
 
         With `only`, the target is as if neither the library nor the folder had any other names.
         """
         notes = listing.notes or legacy.guess_notes(listing)
         self.listing = listing
+        self.policy = policy
         self.only = only
         listing = listing.flat() if only is None else listing.limited_to(only)
-        self.own_names = {*own_names, DISK_FOLDER}
+        self.own_names = own_names
         self.roots = [os.fsdecode(root) for root in notes.roots]
         self._scope = None if notes.scope is None else Scope(frozenset(map(os.fsdecode, notes.scope)))
         self._server_excludes = _server_excludes(notes.excludes)
-        self._excludes = [each for each in (options.excludes, self._server_excludes) if each]
-        is_excluded_itself = cache(partial(self.is_excluded_itself, is_folder=True))
-        self._is_folder_excluded = cache(lambda name: any(map(is_excluded_itself, [name, *parents(name)])))
+        self._excludes = [each for each in (policy.excludes, self._server_excludes) if each]
+        self._excluded_folders = {"": False}  # whether each is, as far as that has been asked
         # A ticket is not sent the folders above its scope, but links lead through them.
         self._implied_folders = all_parents(self._scope.paths) if self._scope else set()
         self.library = listing
-        if options.copy_links:
+        if policy.copy_links:
             self.library = with_links_copied(listing, self.in_library, self.roots)
         # A copy of a link changes with what the link points to, and a guess at the scope needs all names.
-        has_copies = options.copy_links and any(node.kind == "link" for node in listing.nodes.values())
+        has_copies = policy.copy_links and any(node.kind == "link" for node in listing.nodes.values())
         self.may_be_limited = not has_copies and (listing.notes is not None or ROOT in listing.nodes)
-        self.has_server_excludes = bool(self._server_excludes)
         if only is None and listing.nodes:
-            options.excludes.warn_of_paths_on_server(self.in_library)
+            policy.excludes.warn_of_paths_on_server(self.in_library)
 
         self.patterns = [tidy_pattern(pattern) for pattern in patterns]
-        self._is_whole = not patterns or ROOT in self.patterns
-        names = [] if self._is_whole else sorted({*self.library.files, *self.library.nodes} - {ROOT})
-        self._index = NameIndex(names)
-        matches = {} if self._is_whole else {each: self._index.names_matching(each) for each in patterns}
-        self.unmatched = [pattern for pattern, found in matches.items() if not found]
-        self.matches_nothing = bool(matches) and len(self.unmatched) == len(matches)
-        self.examples = [min(found) for found in matches.values() if found]  # of what each pattern matches
-        matched = None if self._is_whole else set[str]().union(*matches.values())
+        self._is_whole = ROOT in self.patterns
+        narrow = [pattern for pattern in patterns if tidy_pattern(pattern) != ROOT]
+        self._index = NameIndex(list({*self.library.files, *self.library.nodes} - {ROOT}) if narrow else [])
+        self.matches = {pattern: self._index.names_matching(pattern) for pattern in narrow}
+        self.unmatched = [pattern for pattern, found in self.matches.items() if not found]
+        matched = None if self._is_whole else set[str]().union(*self.matches.values())
 
         self.files = flat(self.library.files)  # usually all, and then a large library is in memory once
-        if matched is not None or self._may_exclude_files():
+        if matched is not None or self._excludes or any(map(self.in_library, own_names)):
             self.files = {
                 name: entry
                 for name, entry in self.files.items()
@@ -89,6 +86,12 @@ class Target:
             and (name == ROOT or not self.is_excluded(name, node.kind in _FOLDER_KINDS))
         }
         self.left_out = self._find_left_out(matched, [os.fsdecode(name) for name in notes.unsendable])
+        if not policy.is_mirror:
+            self.nodes = {name: node for name, node in self.nodes.items() if node.kind in UNAVAILABLE}
+
+    @property
+    def matches_nothing(self) -> bool:
+        return bool(self.unmatched) and len(self.unmatched) == len(self.matches) and not self._is_whole
 
     def __contains__(self, name: str) -> bool:
         return name in self.files or name in self.nodes
@@ -131,7 +134,10 @@ class Target:
 
     def is_excluded(self, name: str, is_folder: bool) -> bool:
         parent = name.rpartition("/")[0]
-        return bool(parent and self._is_folder_excluded(parent)) or self.is_excluded_itself(name, is_folder)
+        if (is_parent_excluded := self._excluded_folders.get(parent)) is None:
+            above = (self.is_excluded_itself(each, is_folder=True) for each in parents(name))
+            is_parent_excluded = self._excluded_folders[parent] = any(above)
+        return is_parent_excluded or self.is_excluded_itself(name, is_folder)
 
     def select(self, names: Iterable[str]) -> set[str]:
         """Those of some names outside the library that would be selected, if the library had them."""
@@ -145,17 +151,13 @@ class Target:
             for name in index.names_matching(pattern, as_glob=not self._index.has_literally(pattern))
         }
 
-    def no_match_error(self) -> str:
-        return self._index.no_match_error(self.unmatched[0])
-
-    def _may_exclude_files(self) -> bool:
-        names, own_folders = self.library.files, tuple(f"{name}/" for name in self.own_names)
-        return bool(self._excludes) or any(
-            name in self.own_names or name.startswith(own_folders) for name in names
-        )
+    def no_match_error(self, pattern: str) -> str:
+        return self._index.no_match_error(pattern)
 
     def _find_left_out(self, matched: Collection[str] | None, unsendable: Sequence[str]) -> dict[str, str]:
         left_out = dict.fromkeys(self.named("special"), "which is a special file")
+        if not self.policy.is_mirror:
+            left_out |= dict.fromkeys(self.named("link"), "which is a link")
         for name in self.select(unsendable):
             if not self.is_excluded(posixpath.dirname(name), is_folder=True):
                 left_out[name] = UNSENDABLE

@@ -1,4 +1,4 @@
-"""What a user chooses about a mirror, besides the names to fetch."""
+"""What an update may change in a folder. This is all that sets `get` apart from `sync`."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,9 +9,14 @@ from hushcast.protocol.excludes import Excludes, PatternFiles, Patterns, pattern
 
 
 @dataclass(frozen=True, kw_only=True)
-class MirrorOptions:
-    """The flags of `hushcast sync` that say what to change. `hushcast.sync` describes each of them."""
+class Policy:
+    """A mirror takes the library's links, folders, modes and times. `get` takes only files.
 
+    `hushcast.get` describes `overwrite`, and `hushcast.sync` the other flags.
+    """
+
+    is_mirror: bool = True
+    overwrite: bool = True
     delete: bool = False
     delete_before: bool = False
     max_delete: int | None = None

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-from hushcast.client.mirroring.plan import Plan
+from hushcast.client.planning.plan import Plan
 from hushcast.client.results import StuckError
 from hushcast.client.selection import is_named
 from hushcast.content.disks import KnownDisks, folder_id
@@ -29,7 +29,9 @@ class FolderGuard:
             raise StuckError(Cause.DISK_GONE, f"nothing is changed, as {missing[min(missing)]}")
 
     def check_deletions(self, plan: Plan) -> None:
-        """For `--delete`. It must not empty the server's own folders, or one that has replaced ours."""
+        """`--delete` must not empty the server's own folders, or one that has replaced ours."""
+        if not plan.target.policy.deletes:
+            return
         self._check_for_servers_folders(plan)
         if self._folder.exists() and plan.target.only is None:  # a quick update may miss what would go
             identity = os.statvfs(self._folder).f_fsid, self._folder.stat().st_ino

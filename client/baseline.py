@@ -11,13 +11,12 @@ from pathlib import Path
 from typing import Self
 
 from hushcast.client.listing import Listing
-from hushcast.client.mirroring.plan import LocalTree, Plan, Result
-from hushcast.client.mirroring.routes import node_in
-from hushcast.client.mirroring.target import Target
-from hushcast.client.storage.holdings import HashCaches
-from hushcast.client.storage.versions import LEAST_BYTES, possible_older_versions
+from hushcast.client.planning.plan import LocalTree, Plan, Result
+from hushcast.client.planning.routes import node_in
+from hushcast.client.planning.target import Target
+from hushcast.client.planning.versions import LEAST_BYTES, possible_older_versions
 from hushcast.client.storage.workspace import OtherContent
-from hushcast.content.digests import algorithm_of
+from hushcast.content.hashes import HashCache
 from hushcast.content.layers import flat
 from hushcast.content.names import all_parents, nearest_in
 from hushcast.content.scanning import ROOT
@@ -63,7 +62,7 @@ class Baseline:
         else:
             selected, mask = NamesByContent().changed({}, added), 0
         mask |= to_mask([entry.id for entry in target.files.values()])
-        examples = [*target.examples, *([min(target.files)] if target.files else [])]
+        examples = [min(names) for names in (*target.matches.values(), target.files) if names]
         warnings = earlier.warnings if earlier else result.warnings
         return cls(
             target.listing, selected, mask, examples, strays, target.own_names, result.left_out, warnings
@@ -72,17 +71,12 @@ class Baseline:
     def names_to_look_at(self, listing: Listing, announced: Collection[str]) -> set[str] | None:
         """For a quick update, given the names that the server has sent since. None if none will do."""
         before = self.listing
-        changed = [
-            name
-            for name in announced
-            if (before.files.get(name), before.nodes.get(name))
-            != (listing.files.get(name), listing.nodes.get(name))
-        ]
+        changed = [name for name in announced if not before.agrees_with(listing, name)]
         if listing.notes != before.notes or not all(self._is_plain(name, listing) for name in changed):
             return None
         entries = [listing.files[name] for name in changed if name in listing.files]
         names = {*changed, *self.examples, *self._possible_bases(entries)}
-        for entry in entries:  # a twin that is here already can be copied
+        for entry in entries:  # a duplicate that is here already can be copied
             names.update(islice(self.selected.of(entry.id), 1))
         return names | all_parents(names) | {ROOT}
 
@@ -98,7 +92,7 @@ class Baseline:
                 return False
         return True
 
-    def other_content(self, target: Target, folder: Path, caches: HashCaches) -> OtherContent:
+    def other_content(self, target: Target, folder: Path, cache: HashCache) -> OtherContent:
         """What the folder has besides the content of a quick update's names."""
         looked_at = self._selected_among(target.only or ())
         names = self.selected.changed(looked_at, ())
@@ -106,7 +100,7 @@ class Baseline:
 
         def source_of(name: str) -> Source:
             entry = self.listing.files[name]
-            stamp = caches.of(algorithm_of(entry.digest)).hashed_stamp(name)
+            stamp = cache.hashed_stamp(name)
             # With no stamp of its own the file counts as changed, and what needs it is asked for again.
             return Source(str(folder), name, stamp or make_stamp(entry.size, 0, 0, 0, False))
 

@@ -4,23 +4,30 @@ The record is msgpack: `[version, [name, ...]]`. Each folder and selection has o
 holds a lock from the start of an update to the end of its hook, so that runs which overlap lose no name.
 """
 
-import asyncio
 import contextlib
 import logging
 import os
+import shlex
+import time
 from collections.abc import Awaitable, Callable, Collection, Sequence
 from pathlib import Path
 
 import msgspec
 
-from hushcast.client.storage.locks import wait_for_lock
+from hushcast.client.listing import EMPTY
+from hushcast.client.planning.plan import Plan
+from hushcast.client.storage.folder import wait_for_lock
+from hushcast.concurrency import call_in_thread
+from hushcast.content.names import parents
 from hushcast.content.safe_writes import write_private
 from hushcast.content.scanning import ROOT
+from hushcast.content.stamps import ctime_of
 from hushcast.errors import describe, printable
 
 log = logging.getLogger("hushcast")
 
 VERSION = 1
+_CLOCK_TICK_NS = 10**7  # by which the times of files may lag behind the clock
 
 RunHook = Callable[[Sequence[str]], Awaitable[None]]  # is given the names, and raises `HushcastError`
 
@@ -34,7 +41,10 @@ class OwedHook:
         self._owed: frozenset[str] = frozenset()
         self._saved = self._owed  # these may be more, while an update is under way
         self._lock = contextlib.ExitStack()
-        self._has_begun = self._is_unrecorded = False
+        self._has_begun = False
+        self._is_unrecorded = False
+        self._last_run = range(0)  # the times of the files that it may have changed
+        self._last_listing = EMPTY
 
     async def begin(self) -> None:
         """Call before an update. It waits until any other run has ended its update and its hook."""
@@ -45,7 +55,7 @@ class OwedHook:
             lock = self._lock.enter_context(self._path.with_suffix(".lock").open("ab"))
             await wait_for_lock(lock.fileno(), "another `hushcast sync` with the same arguments")
         self._has_begun = True
-        self._saved = await asyncio.to_thread(self._load)
+        self._saved = await call_in_thread(self._load)
         self._owed = self._saved | (self._owed if self._is_unrecorded else frozenset())
 
     def before_changing(self, names: Collection[str]) -> None:
@@ -62,9 +72,27 @@ class OwedHook:
         with self._lock:
             self._has_begun = False
             if self._owed:
-                await self._run(sorted(self._owed))
+                started = time.time_ns()
+                try:
+                    await self._run(sorted(self._owed))
+                finally:
+                    self._last_run = range(started - _CLOCK_TICK_NS, time.time_ns())
                 self._owed = frozenset()
-                self._save(self._owed)
+                await call_in_thread(self._save, self._owed)
+
+    def loop_warnings(self, plan: Plan, changed: Collection[str]) -> list[str]:
+        """Call after each update. One that undoes the hook's work makes the hook run again, without end."""
+        before, self._last_listing = self._last_listing, plan.target.listing
+        undone = [
+            name
+            for name in (changed if self._last_run else ())
+            if _changed_here_at(name, plan) in self._last_run and before.agrees_with(self._last_listing, name)
+        ]
+        return [
+            f"the command of --exec has changed {name}, which sync has now undone, so the two run in a loop; "
+            f"pass --exclude {shlex.quote(f'/{name}')}"
+            for name in sorted(undone)[:1]
+        ]
 
     def _load(self) -> frozenset[str]:
         try:
@@ -91,3 +119,11 @@ class OwedHook:
             log.warning(
                 "cannot record whether --exec is owed, for a later run: %s", printable(describe(error))
             )
+
+
+def _changed_here_at(name: str, plan: Plan) -> int:
+    """As the scan found it. For a name that was missing, it is when its folder last changed."""
+    found = plan.local.scan
+    if name in found.files:
+        return ctime_of(found.files[name].stamp)
+    return next(found.nodes[each] for each in (name, *parents(name), ROOT) if each in found.nodes).mtime_ns

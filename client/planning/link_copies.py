@@ -7,7 +7,7 @@ from collections.abc import Collection
 from msgspec.structs import replace
 
 from hushcast.client.listing import Listing
-from hushcast.client.mirroring.routes import Lookup, follow
+from hushcast.client.planning.routes import Lookup, follow
 from hushcast.content.names import parents
 from hushcast.content.scanning import ROOT
 from hushcast.errors import InputError

@@ -1,0 +1,105 @@
+"""Takes part in rounds for a download job: joins the group, asks, and decodes what it is granted."""
+
+import contextlib
+from collections import ChainMap
+from collections.abc import Sequence
+from functools import partial
+
+from hushcast import stages
+from hushcast.client.arguments import Arguments
+from hushcast.client.connection import Connection, State
+from hushcast.client.planning.target import Target
+from hushcast.client.receiving.decoder import Decoder
+from hushcast.client.receiving.receiver import Receiver
+from hushcast.client.receiving.transfer import Transfer, TransferStats
+from hushcast.client.storage.download_job import DownloadJob
+from hushcast.client.storage.workspace import OtherContent
+from hushcast.concurrency import call_in_thread, in_thread, supervise
+from hushcast.errors import describe
+from hushcast.interfaces import USUAL_MTU, Interface
+from hushcast.protocol.bitmaps import from_mask, to_mask
+from hushcast.protocol.messages import Request, Want
+
+
+class Fetcher:
+    """Fetches over one connection. After a mixed round it `stays` in the group until `leave`."""
+
+    def __init__(self, arguments: Arguments, connection: Connection, stats: TransferStats) -> None:
+        self._arguments = arguments
+        self._connection = connection
+        self._stats = stats
+        self.listening = contextlib.AsyncExitStack()
+        self.stays = False
+        self.has_taken_several_rounds = False
+
+    async def leave(self) -> None:
+        await self.listening.aclose()
+
+    async def fetch(self, job: DownloadJob, target: Target, others: OtherContent | None) -> None:
+        """Take part in a round for each of the job's batches. With `others`, the target is only a part."""
+        while True:
+            zeros: Sequence[Want] = ()
+            if job.workspace.wants:
+                zeros = await supervise(self._receive(job, target, others), in_thread(job.copy_ahead))
+            await in_thread(partial(job.finish, zeros))
+            if not job.has_further_batches:
+                return
+            self.has_taken_several_rounds = True
+            await self.leave()
+            self._connection.confirm(intact=True)
+            await call_in_thread(job.next_batch)
+
+    async def _receive(self, job: DownloadJob, target: Target, others: OtherContent | None) -> Sequence[Want]:
+        """Ask for what the job wants, and decode the rows into its workspace. Returns what is all zeros."""
+        arguments, connection, workspace = self._arguments, self._connection, job.workspace
+        interface = arguments.interface or connection.interface()
+        # Joining first means that datagrams which overtake the grant wait in the socket.
+        expects_multicast = connection.state is State.IDLE and not arguments.alone
+        receiver = self._join_group(interface) if expects_multicast else None
+        has = to_mask(workspace.held)
+        selection = to_mask([entry.id for entry in target.files.values()])
+        if others:
+            has |= others.mask & ~to_mask([entry.id for entry in target.library.files.values()])
+            selection |= others.mask
+            workspace = workspace._replace(held=ChainMap(workspace.held, others.sources))  # type: ignore[arg-type]
+        request = Request(
+            wants=workspace.wants,
+            has=from_mask(has),
+            mtu=interface.mtu() if interface else USUAL_MTU,
+            selection=from_mask(selection),
+            alone=arguments.alone,
+            has_rest=True,
+            inflates=True,
+            more=job.has_further_batches,
+        )
+        stages.announce("waiting for a round")
+        grant = await connection.request(request)
+        if arguments.observer:
+            arguments.observer.on_grant_received(list(target.library.files.values()), grant)
+        transfer = Transfer(
+            connection.channel,
+            Decoder(grant, workspace),
+            self._stats,
+            arguments.on_progress or (lambda done, total: None),
+            leave_early=arguments.leave_early,
+        )
+        await self.listening.enter_async_context(
+            transfer.running(None if grant.direct else receiver, arguments.observer)
+        )
+        self.stays = grant.stay and not arguments.leave_early
+        if not grant.stay:
+            await self.leave()  # which frees the grant's memory
+        return grant.zeros
+
+    def _join_group(self, interface: Interface | None) -> Receiver | None:
+        if interface is None:
+            self._stats.on_fallback("the connection runs over no interface that can multicast")
+            return None
+        welcome = self._connection.welcome
+        try:
+            receiver = Receiver(welcome.group, welcome.port, interface, self._arguments.receive_buffer)
+        except OSError as error:
+            self._stats.on_fallback(f"cannot join the multicast on {interface.name} ({describe(error)})")
+            return None
+        self.listening.callback(receiver.close)
+        return receiver

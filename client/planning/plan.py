@@ -1,0 +1,393 @@
+"""Works out the changes that make a folder like its target. It does not touch the disk."""
+
+import functools
+import posixpath
+import stat
+from collections import defaultdict
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple, Protocol
+
+from hushcast.client.planning.holdings import Holdings
+from hushcast.client.planning.routes import follow, node_in
+from hushcast.client.planning.target import Target
+from hushcast.client.results import UNAVAILABLE, Change, Failure, Kind, StuckError
+from hushcast.content.names import all_parents, nearest_in, parents
+from hushcast.content.scanning import ROOT, UNREADABLE, Node, Scan, usual_mode
+from hushcast.content.sources import Source
+from hushcast.content.stamps import is_executable, mtime_of
+from hushcast.protocol.catalogue import Entry
+from hushcast.protocol.causes import Cause
+
+DIFFERENT_FILE = Failure(
+    Cause.IN_THE_WAY, "a different file has that name; move it away, or pass --overwrite"
+)
+NO_FOLDER = Failure(Cause.IN_THE_WAY, "a file or a link stands where a folder is needed; move it away")
+NOT_EMPTY = Failure(
+    Cause.IN_THE_WAY, "a folder that is not empty has that name; move it away, or pass --delete"
+)
+SAME_NAME = Failure(Cause.IN_THE_WAY, "this disk takes it for another name, as it ignores case; exclude one")
+_HOLDS_KEPT = Failure(
+    Cause.IN_THE_WAY, "a folder with excluded names or a mount in it has that name; move it away"
+)
+_FOLDER = Failure(Cause.IN_THE_WAY, "a folder has that name; move it away")
+_SPECIAL = Failure(Cause.IN_THE_WAY, "a device, a pipe or a socket has that name; move it away")
+_EXCLUDED = Failure(Cause.IN_THE_WAY, "something that is excluded has that name; move it away")
+_MOUNT = Failure(
+    Cause.IN_THE_WAY, "it is another mount, so it is left alone; name it to fill it, or exclude it"
+)
+_READ_ONLY = Failure(
+    Cause.NOT_WRITABLE, "its folder is read-only; make it writable, or choose another with --into"
+)
+_EMPTY_LIBRARY = Failure(
+    Cause.EMPTY_LIBRARY, "the library is empty there, as when a disk is not mounted, so nothing is deleted"
+)
+_READ_BITS = stat.S_IRUSR | stat.S_IRGRP | stat.S_IROTH
+_READ_TO_EXECUTE_SHIFT = 2
+_EXECUTE_BITS = _READ_BITS >> _READ_TO_EXECUTE_SHIFT
+
+
+class Questions(Protocol):
+    """What the planner asks about single names of the folder."""
+
+    def has_other_names(self, file: str) -> bool:
+        """Whether it has hard links, which a change of its mode or time would change too."""
+
+    def is_read_only(self, folder: str) -> bool: ...
+
+
+class LocalTree(NamedTuple):
+    """What the client's folder holds."""
+
+    scan: Scan
+    entered_mounts: Collection[str]  # which are treated like any folder
+    other_mounts: Collection[str]  # which are among the scan's excluded names
+    aliases: dict[str, str]  # a wanted name, with the name that is there and that the disk takes it for
+    roots: Collection[str]  # the folder's absolute paths
+
+    def lookup(self, name: str) -> Node | None:
+        return UNREADABLE if name in self.scan.excluded else node_in(name, self.scan.files, self.scan.nodes)
+
+    def kind_of(self, name: str) -> Kind:
+        node = self.lookup(name)
+        return node.kind if node and (node.kind == "folder" or node.kind == "link") else "file"
+
+    def may_respell(self, wanted: str, target: Target) -> bool:
+        """Whether the alias of a wanted name may get its spelling. Otherwise the two collide.
+
+        What is excluded below the alias must still be excluded afterwards.
+        """
+        ours = self.aliases[wanted]
+        kept = [name for name in self.scan.excluded if nearest_in(name, [ours])]
+        return not target.in_library(ours) and all(
+            name != ours
+            and target.is_excluded(wanted + name.removeprefix(ours), self._is_folder(name, target))
+            for name in kept
+        )
+
+    @staticmethod
+    def _is_folder(excluded: str, target: Target) -> bool:
+        """A scan does not tell, but a name that would not be excluded as a file must be a folder."""
+        return not target.is_excluded(excluded, is_folder=False)
+
+    def mode_of(self, file: str) -> int:
+        node = self.scan.nodes.get(file)
+        return node.mode if node else usual_mode(is_executable(self.scan.files[file].stamp))
+
+
+class Step(NamedTuple):
+    """A `Change` without its name, so that very many names can share one."""
+
+    kind: Kind
+    action: Literal["created", "updated", "deleted"]
+
+
+shared_step = functools.cache(Step)
+
+
+def add_steps(earlier: dict[str, Step], later: dict[str, Step]) -> dict[str, Step]:
+    """What two updates come to together. It may keep or change either dict, which saves memory."""
+    if not earlier:
+        return later
+    for name, step in later.items():
+        if not (step.action == "updated" and name in earlier and earlier[name].action == "created"):
+            earlier[name] = step
+    return earlier
+
+
+class Result(NamedTuple):
+    """What has become of a plan, by name. `warnings` are about what is no failure, and should be known."""
+
+    failures: dict[str, Failure]
+    failed: list[Change]  # the same, for the caller
+    left_out: tuple[str, ...]
+    warnings: list[str]
+
+
+@dataclass
+class Plan:
+    """All that one update is to do. Nothing at or below a name in `failures` is among its `changes`.
+
+    A *switch* is a change that takes something away: a link gets another target, or a name gets another kind.
+    Each file that changes is `lacking`, `renamed` or `retouched`.
+    """
+
+    target: Target
+    local: LocalTree
+    holdings: Holdings
+    changes: dict[str, Step] = field(default_factory=dict)
+    switches: set[str] = field(default_factory=set)  # some of those
+    lacking: dict[str, tuple[Entry, ...]] = field(default_factory=dict)  # by digest; to be fetched or copied
+    renamed: dict[str, str] = field(default_factory=dict)  # each with its old name, which is about to go
+    retouched: list[str] = field(default_factory=list)  # they only get another mode or time
+    deletions: list[str] = field(default_factory=list)  # links first, and each name before its folder
+    refusal: Failure | None = None  # why nothing is deleted, though there is something to delete
+    failures: dict[str, Failure] = field(default_factory=dict)
+
+    def mode_for(self, entry: Entry, mode_when_made: int) -> int:
+        """A mirror takes the library's mode. `get` takes only its executable bit, for all who may read."""
+        if self.target.policy.is_mirror:
+            return self.target.mode_of(entry)
+        mode = self.local.mode_of(entry.name) if entry.name in self.local.scan.files else mode_when_made
+        if bool(mode & stat.S_IXUSR) == entry.executable:
+            return mode
+        return (
+            mode | (mode & _READ_BITS) >> _READ_TO_EXECUTE_SHIFT
+            if entry.executable
+            else mode & ~_EXECUTE_BITS
+        )
+
+    def content_here(self, deleted: Collection[str]) -> dict[int, Source]:
+        """The library's content that the folder has, by id. A file that stays is preferred for each."""
+        ours, hashes, wanted = self.local.scan.files, self.holdings.hashes, self.target.files
+        missing = {entry.name for entry in self.holdings.missing} if ours else wanted
+        others = sorted(hashes.keys() - deleted, key=lambda name: (name not in self.changes, name))
+        names = {hashes[name]: name for name in others}
+        library = self.target.library.files.values() if names else ()
+        content = {
+            entry.id: ours[names[entry.digest]] for entry in library if entry.size and entry.digest in names
+        }
+        content.update(
+            (entry.id, ours[name]) for name, entry in wanted.items() if entry.size and name not in missing
+        )
+        return content
+
+    def current_files(self) -> set[str]:
+        """The folder's files that are as the library has them."""
+        library, hashes = self.target.library.files, self.holdings.hashes
+        unselected = (
+            name for name, digest in hashes.items() if name in library and library[name].digest == digest
+        )
+        return self.target.files.keys() - {entry.name for entry in self.holdings.missing} | set(unselected)
+
+    def result(self, done: Collection[str], failures: dict[str, Failure]) -> Result:
+        target = self.target
+        warnings = [f"left out {name}, {reason}" for name, reason in sorted(target.left_out.items())]
+        warnings += [f"nothing in the library matches {pattern!r}" for pattern in target.unmatched]
+        if failures and (waiting := [name for name in self.deletions if name not in done]):
+            warnings.append(f"names that are deleted only once nothing fails: {len(waiting):,}")
+        failures = failures | ({ROOT: self.refusal} if self.refusal else {})
+        failed = [Change(name, self._kind_of(name), "failed", why.message) for name, why in failures.items()]
+        return Result(failures, failed, tuple(sorted(target.left_out)), warnings)
+
+    def _kind_of(self, name: str) -> Kind:
+        kind = "folder" if name == ROOT else self.target.kind_of(name) or self.local.kind_of(name)
+        return "folder" if kind == "folder" else "link" if kind == "link" else "file"
+
+
+def plan_changes(
+    target: Target, local: LocalTree, holdings: Holdings, questions: Questions, ours: Collection[str] = ()
+) -> Plan:
+    """`ours` are files that this run has written, which it may replace even without `overwrite`.
+
+    Raises `StuckError` if the selection stands for nothing at all.
+    """
+    plan, policy = Plan(target, local, holdings), target.policy
+    extras = _find_extras(target, local) if policy.deletes else set()
+    if target.matches_nothing and not extras:
+        raise StuckError(Cause.NO_MATCH, target.no_match_error(target.unmatched[0]))
+    if _looks_unmounted(target, extras):
+        plan.failures = {ROOT: _EMPTY_LIBRARY}
+        return plan
+    plan.failures = _find_obstacles(plan, extras)
+    if not policy.is_mirror:
+        plan.failures |= _find_what_get_may_not_replace(plan, questions, ours)
+    if policy.max_delete is not None and len(extras) > policy.max_delete:
+        plan.refusal = Failure(
+            Cause.TOO_MANY_DELETIONS,
+            f"nothing is deleted, since {len(extras):,} names would go and --max-delete is "
+            f"{policy.max_delete:,}; check the library, or raise the limit",
+        )
+    else:
+        plan.deletions = sorted(extras, key=lambda name: (_route_length(name, local), name), reverse=True)
+    _plan_folders_and_links(plan)
+    _plan_files(plan, questions)
+    return plan
+
+
+def _plan_folders_and_links(plan: Plan) -> None:
+    for name, node in plan.target.nodes.items():
+        if node.kind != "folder" and node.kind != "link":
+            continue
+        ours = plan.local.lookup(name)
+        if ours and node.kind == "folder":  # its time alone does not count, since any change moves that
+            ours = ours._replace(mtime_ns=node.mtime_ns)
+        if ours != node and name not in plan.local.other_mounts and not nearest_in(name, plan.failures):
+            _add_step(plan, name, node.kind)
+
+
+def _plan_files(plan: Plan, questions: Questions) -> None:
+    def without_failed(entries: list[Entry]) -> list[Entry]:
+        return (
+            [each for each in entries if not nearest_in(each.name, plan.failures)]
+            if plan.failures
+            else entries
+        )
+
+    to_write, sources = list(without_failed(plan.holdings.missing)), plan.local.scan.files
+    for entry in to_write:
+        _add_step(plan, entry.name, "file")
+    plan.renamed = _find_renamed(plan, to_write, questions)
+    for entry in without_failed(plan.holdings.altered):
+        if plan.target.policy.is_mirror or is_executable(sources[entry.name].stamp) != entry.executable:
+            _add_step(plan, entry.name, "file")
+            if questions.has_other_names(entry.name):
+                to_write.append(entry)
+            else:
+                plan.retouched.append(entry.name)
+    plan.lacking = _by_digest(entry for entry in to_write if entry.name not in plan.renamed)
+
+
+def _find_renamed(plan: Plan, missing: Collection[Entry], questions: Questions) -> dict[str, str]:
+    """A file whose name is about to go can be linked to its new name, which takes no room.
+
+    It must have its new mode and time already, since it keeps its old name until the end of the update.
+    """
+    local, hashes, going = plan.local, plan.holdings.hashes, defaultdict(list)
+    if not (hashes and plan.target.policy.is_mirror):
+        return {}
+    for name in sorted(hashes.keys() & {*plan.deletions, *plan.changes}):
+        going[hashes[name], local.mode_of(name), mtime_of(local.scan.files[name].stamp)].append(name)
+    renamed = {}
+    for entry in missing:
+        candidates = going.get((entry.digest, plan.target.mode_of(entry), entry.mtime_ns), [])
+        while candidates and entry.name not in renamed:
+            if not questions.has_other_names(old_name := candidates.pop()):
+                renamed[entry.name] = old_name
+    return renamed
+
+
+def _by_digest(entries: Iterable[Entry]) -> dict[str, tuple[Entry, ...]]:
+    """Most content has one name, and a tuple takes less memory than a list."""
+    firsts: dict[str, tuple[Entry, ...]] = {}
+    duplicates = defaultdict(list)
+    for entry in entries:
+        if entry.digest in firsts:
+            duplicates[entry.digest].append(entry)
+        else:
+            firsts[entry.digest] = (entry,)
+    for digest, others in duplicates.items():
+        firsts[digest] += tuple(others)
+    return firsts
+
+
+def _route_length(name: str, local: LocalTree) -> int:
+    """A link has a longer route than any link that it leads through. Other names count as 0."""
+    return len(follow(name, local.lookup, local.roots).names) if local.kind_of(name) == "link" else 0
+
+
+def _add_step(plan: Plan, name: str, kind: Kind) -> None:
+    ours = plan.local.lookup(name)
+    plan.changes[name] = shared_step(kind, "updated" if ours else "created")
+    if ours and plan.target.policy.is_mirror:
+        is_redirected = kind == "link" and ours.target != plan.target.nodes[name].target
+        if ours.kind != kind or is_redirected:
+            plan.switches.add(name)
+
+
+def _find_extras(target: Target, local: LocalTree) -> set[str]:
+    """The selected names that the library lacks. A folder stays if it holds something that must."""
+    scan = local.scan
+    # What lies below these is not known to be gone from the library.
+    unknown = {
+        name
+        for name, node in target.library.nodes.items()
+        if node.kind in (*UNAVAILABLE, "special") or (node.kind == "link" and name not in target)
+    }
+    kept = {ROOT, *local.entered_mounts} | all_parents(
+        [*scan.excluded, *target.own_names, *local.entered_mounts]
+    )
+    return target.select(
+        name
+        for name in (*(scan.files.keys() - target.files.keys()), *scan.nodes)
+        if not target.is_offered(name) and name not in kept and not nearest_in(name, unknown)
+    )
+
+
+def _looks_unmounted(target: Target, extras: Collection[str]) -> bool:
+    """Whether the selection has no file or link left, and an extra name is in a folder that has none."""
+    if not extras or target.files or target.named("link"):
+        return False
+    library = target.library
+    contents = [*library.files, *(name for name, node in library.nodes.items() if node.kind == "link")]
+    filled = all_parents(contents) | {*contents, *[ROOT] * bool(contents)}
+    nearest = (next((each for each in parents(name) if target.in_library(each)), ROOT) for name in extras)
+    return not filled.issuperset(nearest)
+
+
+def _find_obstacles(plan: Plan, extras: Collection[str]) -> dict[str, Failure]:
+    """The names that cannot be made like the library's. Nothing below them is tried."""
+    target, local, scan = plan.target, plan.local, plan.local.scan
+    failures = {name: failure for kind, failure in UNAVAILABLE.items() for name in target.named(kind)}
+    missing = (entry.name for entry in plan.holdings.missing)
+    above_wanted = all_parents([*missing, *target.named("folder"), *target.named("link")])
+
+    def is_wanted(name: str) -> bool:
+        return target.kind_of(name) in ("file", "folder", "link")
+
+    def is_needed(name: str) -> bool:
+        return name in above_wanted or is_wanted(name)
+
+    for name in filter(is_needed, scan.excluded):
+        if name not in local.other_mounts:
+            failures[name] = _EXCLUDED
+        elif name in above_wanted or target.kind_of(name) != "folder":
+            failures[name] = _MOUNT
+    for name, node in scan.nodes.items():
+        if node.kind == "unreadable" and is_needed(name):
+            cause = scan.skipped.get(name) or scan.skipped[f"{name}/"]
+            failures[name] = Failure(Cause.NOT_WRITABLE, f"the copy here {cause}; check its owner and mode")
+    for name in above_wanted - failures.keys():
+        if not is_wanted(name) and (ours := local.lookup(name)) and ours.kind != "folder":
+            failures[name] = NO_FOLDER
+    failures |= dict.fromkeys(local.aliases, SAME_NAME)
+
+    replaced = {
+        name
+        for name, node in scan.nodes.items()
+        if node.kind == "folder" and target.kind_of(name) in ("file", "link")
+    }
+    if replaced:
+        staying = {*scan.files, *scan.nodes, *scan.excluded}.difference(extras)
+        for name in replaced & (all_parents(staying) | set(local.entered_mounts)):
+            failures[name] = _HOLDS_KEPT if target.policy.deletes else NOT_EMPTY
+    return failures
+
+
+def _find_what_get_may_not_replace(
+    plan: Plan, questions: Questions, ours: Collection[str]
+) -> dict[str, Failure]:
+    """`get` replaces only files and links, and only if it is asked to. It opens up no read-only folder."""
+    local, failures = plan.local, {}
+    is_read_only = functools.cache(
+        lambda name: local.kind_of(name) == "folder" and questions.is_read_only(name)
+    )
+    for entry in plan.holdings.missing:
+        node = local.lookup(entry.name)
+        if is_read_only(posixpath.dirname(entry.name) or ROOT):
+            failures[entry.name] = _READ_ONLY
+        elif node and node.kind in ("folder", "special"):
+            failures[entry.name] = _FOLDER if node.kind == "folder" else _SPECIAL
+        elif node and not (plan.target.policy.overwrite or entry.name in ours):
+            failures[entry.name] = DIFFERENT_FILE
+    return failures
