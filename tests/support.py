@@ -180,9 +180,9 @@ class Commands(contextlib.ExitStack):
     def run(self, *arguments, **options):
         return finish(self.start(*arguments, **options))
 
-    def serve(self, library, *flags, listen="127.0.0.1:0", prefix=()):
+    def serve(self, library, *flags, listen="127.0.0.1:0", prefix=(), ttl=None):
         """Returns the process and its address, once it serves."""
-        ttl = 1 if prefix else 0
+        ttl = int(bool(prefix)) if ttl is None else ttl
         flags = ["--state", "state", "--listen", listen, "--ttl", ttl, "--report", "-", *flags]
         process = self.start("serve", library, *flags, prefix=prefix)
         while " not serving " in (line := process.stderr.readline()):

@@ -98,11 +98,7 @@ class DownloadJob:
         content = plan.content_here(deleted) if self.pending else {}
         self._supply_from_folder(content, stop)
         lacking = [entry for duplicates in self.pending.values() for entry in duplicates]
-        # A file that is about to be replaced cannot be relied on during the round.
-        replaced = plan.changes.keys() - set(plan.retouched) if content else ()
-        self._held = {each: source for each, source in content.items() if source.name not in replaced}
-        for entry in lacking if self._held else ():
-            self._held.pop(entry.id, None)
+        self._held = _side_information(content, plan, lacking) if lacking else {}
         self.bases.find(lacking, plan, deleted)
         self._start_batches()
         if self._shortage():
@@ -276,6 +272,17 @@ class DownloadJob:
         if free is None or needed <= free or needed <= free + self.staging.used_bytes():
             return None
         return needed, free
+
+
+def _side_information(
+    content: Mapping[int, Source], plan: Plan, lacking: Sequence[Entry]
+) -> dict[int, Source]:
+    """A file that is about to be replaced cannot be relied on during the round."""
+    replaced = plan.changes.keys() - set(plan.retouched) if content else ()
+    held = {each: source for each, source in content.items() if source.name not in replaced}
+    for entry in lacking if held else ():
+        held.pop(entry.id, None)
+    return held
 
 
 def _copy(source: Source, partial: Partial, stop: threading.Event) -> bool:

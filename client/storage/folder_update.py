@@ -21,11 +21,12 @@ from hushcast.client.storage.applying import Applier
 from hushcast.client.storage.download_job import DownloadJob
 from hushcast.client.storage.folder import Folder
 from hushcast.client.storage.ledger import StoppedError
-from hushcast.client.storage.staging import clear_staging
+from hushcast.client.storage.staging import Rescue, clear_staging
 from hushcast.client.storage.writer import FolderWriter
 from hushcast.content.hashes import HashCache
 from hushcast.content.layers import flat
 from hushcast.content.scanning import ROOT, STAGING
+from hushcast.content.sources import Source
 from hushcast.protocol.causes import Cause
 
 INEXACT = "some modes or times cannot be set here, so those differ from the library's"
@@ -79,7 +80,7 @@ class FolderUpdate:
         self.is_quick = target.only is not None
         path = self._folder.path
         # A hard link that a killed run has left in the staging folder would make a file look shared.
-        clear_staging(path, keep=lambda digest: True, rescue_by=cache.algorithm)
+        clear_staging(path, keep=lambda digest: True, rescue=self._rescue_for(target))
         local = self._inspect(target, stop)
         ours = local.scan.files
         written = {
@@ -229,10 +230,20 @@ class FolderUpdate:
                 return True
             return digest in unselected() if target.policy.is_mirror else digest not in plan.lacking
 
-        clear_staging(self._folder.path, keep, rescue_by=self._cache.algorithm if needed else None)
+        clear_staging(self._folder.path, keep, self._rescue_for(target) if needed else None)
         for mount in plan.local.entered_mounts:
             clear_staging(self._folder.path / mount, keep=lambda digest: True)
         self._writer.forget_open_folders()
+
+    def _rescue_for(self, target: Target) -> Rescue:
+        """A file that a kill has cut short has a digest that the library lacks."""
+        offered = functools.cache(lambda: {entry.digest for entry in flat(target.listing.files).values()})
+
+        def rescue(file: Source) -> str | None:
+            digest = file.digest(self._cache.algorithm, threading.Event())
+            return digest if digest in offered() else None
+
+        return rescue
 
     def _unlock_unreadable(self, target: Target, local: LocalTree) -> bool:
         """Returns whether there is now more to be seen of the selected folders."""

@@ -16,14 +16,15 @@ from hushcast import stages
 from hushcast.client.storage.folder import Folder
 from hushcast.client.storage.partial import Partial, partial_name
 from hushcast.content.descriptors import FOLDER_FLAGS, closing_descriptor, open_below
-from hushcast.content.digests import Algorithm
 from hushcast.content.flushing import drop_cached_bytes, flush_files
 from hushcast.content.mounts import mounts_below
 from hushcast.content.scanning import ROOT, STAGING, scan
-from hushcast.content.sources import ChangedError
+from hushcast.content.sources import ChangedError, Source
 
 NEW_NAMES = "folders-1"  # the number is the version of its layout
 _STAT_BLOCK_BYTES = 512  # the unit of `st_blocks`
+
+Rescue = Callable[[Source], str | None]  # gives the digest of a file that is worth keeping
 
 
 class Staging:
@@ -87,18 +88,18 @@ class Staging:
         return os.open(STAGING, FOLDER_FLAGS, dir_fd=self._folder.descriptor)
 
 
-def clear_staging(folder: Path, keep: Callable[[str], bool], rescue_by: Algorithm | None = None) -> None:
+def clear_staging(folder: Path, keep: Callable[[str], bool], rescue: Rescue | None = None) -> None:
     """Remove all from a folder's staging folder but the partial downloads to `keep`, by their digest.
 
-    With `rescue_by`, the files that have waited for their names in vain become partial downloads first.
+    With `rescue`, the files that have waited for their names in vain become partial downloads first.
     """
     staging = folder / STAGING
     if staging.is_symlink() or not staging.is_dir():
         return
     mounts = {name.partition("/")[0] for name in mounts_below(staging)}
     with contextlib.suppress(OSError):
-        if rescue_by and not mounts:
-            _rescue_files(staging, rescue_by)
+        if rescue and not mounts and os.path.lexists(staging / NEW_NAMES):
+            _rescue_files(staging, rescue)
         entries = {entry.name: entry for entry in os.scandir(staging)}
         for name, entry in entries.items():
             digest, _, suffix = name.partition(".")
@@ -111,20 +112,19 @@ def clear_staging(folder: Path, keep: Callable[[str], bool], rescue_by: Algorith
                 os.unlink(entry.path)
 
 
-def _rescue_files(staging: Path, algorithm: Algorithm) -> None:
+def _rescue_files(staging: Path, rescue: Rescue) -> None:
     def is_excluded(name: str, status: os.stat_result) -> bool:
         has_old_name_too = stat.S_ISREG(status.st_mode) and status.st_nlink > 1
         return name.partition("/")[0] != NEW_NAMES or has_old_name_too
 
-    stop = threading.Event()
-    files = scan(staging, stop, is_excluded).files if os.path.lexists(staging / NEW_NAMES) else {}
+    files = scan(staging, threading.Event(), is_excluded).files
     with closing_descriptor(os.open(staging, FOLDER_FLAGS)) as descriptor:
         for name in stages.counting("resuming", files):
             parent, leaf = posixpath.split(name)
             with contextlib.suppress(OSError, ChangedError):  # the file is then fetched again
-                partial = partial_name(files[name].digest(algorithm, stop))
-                with closing_descriptor(open_below(str(staging), parent, FOLDER_FLAGS)) as old_parent:
-                    os.rename(leaf, partial, src_dir_fd=old_parent, dst_dir_fd=descriptor)
+                if digest := rescue(files[name]):
+                    with closing_descriptor(open_below(str(staging), parent, FOLDER_FLAGS)) as old_parent:
+                        os.rename(leaf, partial_name(digest), src_dir_fd=old_parent, dst_dir_fd=descriptor)
 
 
 def _remove_tree(staging: Path, top: str) -> None:

@@ -71,6 +71,7 @@ def test_two_rows_add_up_in_any_order_and_a_foreign_file_cancels(get, folder, se
     for each in slices:
         assert not (folder / "wanted").exists()
         assert decoder.accept([each])
+    assert get.written() == {"wanted"}
     assert (folder / "wanted").read_bytes() == LIBRARY["wanted"]
 
 
@@ -79,7 +80,7 @@ def test_one_damaged_slice_keeps_the_whole_block_out(get):
     good, bad = sealed_slices(row)
     bad[2][0] ^= 1
     assert not decoder_for(get, [row], ((0,),)).accept([good, bad])
-    assert review(get, LIBRARY, ["wanted"])[0] == [(0, 0, SIZE)]
+    assert get.review(LIBRARY, ["wanted"])[0] == [(0, 0, SIZE)]
 
 
 def test_bytes_stay_missing_where_a_held_file_has_changed(get, folder):
@@ -89,7 +90,7 @@ def test_bytes_stay_missing_where_a_held_file_has_changed(get, folder):
     decoder.accept([first])
     (folder / "held").write_bytes(b"changed")
     assert decoder.accept([second])
-    assert review(get, LIBRARY, ["wanted"])[0] == [(0, first[1].end, SIZE)]
+    assert get.review(LIBRARY, ["wanted"])[0] == [(0, first[1].end, SIZE)]
 
 
 def test_a_conventional_round_needs_its_table_first(get):
