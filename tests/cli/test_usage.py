@@ -1,6 +1,8 @@
 """Every flag and argument of every command obeys one rule, and so does every path of a public call."""
 
+import contextlib
 import inspect
+import io
 import re
 import subprocess
 import sys
@@ -13,6 +15,7 @@ import hushcast
 from hushcast import coding
 from hushcast.cli.compose import container
 from hushcast.cli.group import cli
+from hushcast.cli.support.usage import MAY_BE_EMPTY
 from hushcast.protocol.tickets import SECRET_BYTES, Ticket
 
 COMMANDS = {name: cli.get_command(click.Context(cli), name) for name in cli.list_commands(click.Context(cli))}
@@ -78,7 +81,7 @@ def refusal(command, parameter, typed):
     return raised.value.message
 
 
-@each(takes_value)
+@each(lambda parameter: takes_value(parameter) and parameter.opts[-1] not in MAY_BE_EMPTY)
 def test_no_value_may_be_empty(command, parameter):
     assert "empty" in refusal(command, parameter, words(parameter, ""))
     if is_flag_with_value(parameter) or parameter.nargs == -1:
@@ -89,22 +92,38 @@ def test_no_value_may_be_empty(command, parameter):
         assert "empty" in refusal(command, parameter, [f"{parameter.opts[-1]}="])
 
 
+@each(lambda parameter: parameter.opts[-1] in MAY_BE_EMPTY)
+def test_the_flags_that_may_be_empty_are_no_paths(command, parameter):
+    assert (
+        not isinstance(parameter.type, click.Path) and parse(command, parameter, words(parameter, "")) == ""
+    )
+
+
+def with_warning(command, parameter, typed):
+    with contextlib.redirect_stderr(io.StringIO()) as warning:
+        return parse(command, parameter, typed), warning.getvalue()
+
+
 @each(is_flag_with_value)
-def test_no_repeated_flag_is_dropped(command, parameter):
+def test_no_repeated_flag_is_dropped_silently(command, parameter):
     values = two_values(parameter)
     first, second = (parse(command, parameter, words(parameter, value)) for value in values)
+    both, warning = with_warning(command, parameter, words(parameter, *values))
     if parameter.multiple:
-        assert parse(command, parameter, words(parameter, *values)) == first + second
+        assert (both, warning) == (first + second, "")
     else:
-        assert "more than once" in refusal(command, parameter, words(parameter, *values))
-        assert parse(command, parameter, words(parameter, values[0], values[0])) == first
+        assert (
+            both == second
+            and f"{parameter.opts[-1]} is given more than once, so '{first}' is dropped" in warning
+        )
+        assert with_warning(command, parameter, words(parameter, values[0], values[0])) == (first, "")
 
 
 @each(lambda parameter: not takes_value(parameter))
-def test_a_switch_may_be_repeated_but_not_contradicted(command, parameter):
-    assert parse(command, parameter, parameter.opts * 2) is True
+def test_a_switch_may_be_repeated(command, parameter):
+    assert with_warning(command, parameter, parameter.opts * 2) == (True, "")
     for opposite in parameter.secondary_opts:
-        assert "more than once" in refusal(command, parameter, [parameter.opts[0], opposite])
+        assert "more than once" in with_warning(command, parameter, [parameter.opts[0], opposite])[1]
 
 
 @each(is_flag_with_value)
@@ -146,9 +165,9 @@ def test_wrong_usage_ends_with_status_2(arguments, cause):
 
 
 def test_so_it_does_in_a_container():
-    command = [sys.executable, "-m", "hushcast.cli.compose", "client", "--k", "1", "--k", "2"]
+    command = [sys.executable, "-m", "hushcast.cli.compose", "client", "--k", ""]
     done = subprocess.run(command, capture_output=True, text=True, timeout=30)
-    assert done.returncode == 2 and "more than once" in done.stderr
+    assert done.returncode == 2 and "it is empty" in done.stderr
 
 
 def test_what_only_looks_like_a_slip_passes():

@@ -2,8 +2,10 @@
 
 - No value is empty, as that of an unset shell variable is. Without quotes, such a variable leaves no value
   at all, so no flag takes the next flag for its value either.
-- A flag that takes one value is not given two different ones. click would keep only the last.
 - A path is `-` only where that means a standard stream, and only one path is.
+
+Of several values for a flag that takes one, the last counts, as scripts that override a default expect. A
+warning names the others.
 
 `hushcast/arguments.py` has the rule for Python calls.
 """
@@ -13,6 +15,11 @@ import itertools
 from collections.abc import Sequence
 
 import click
+
+from hushcast.errors import printable
+
+# For these, an empty value has always meant the same as leaving the flag out, and does no harm.
+MAY_BE_EMPTY = ("--exec", "--group", "--interface", "--server")
 
 _Given = dict[click.Parameter, Sequence[object]]
 
@@ -26,8 +33,9 @@ class Command(click.Command):
             for parameter, values in given.items():
                 _refuse_empty(ctx, parameter, values)
                 _refuse_flag_as_value(ctx, parameter, values, args)
-                _refuse_dropped(ctx, parameter, values)
             _refuse_dashes(ctx, given)
+            for parameter, values in given.items():
+                _warn_of_dropped(ctx, parameter, values)
         return super().parse_args(ctx, args)
 
     def _every_value(self, ctx: click.Context, args: list[str]) -> _Given:
@@ -44,7 +52,7 @@ def _as_sequence(parsed: object) -> Sequence[object]:
 
 
 def _refuse_empty(ctx: click.Context, parameter: click.Parameter, values: Sequence[object]) -> None:
-    if "" in values:
+    if "" in values and parameter.opts[-1] not in MAY_BE_EMPTY:
         raise click.BadParameter("it is empty, as an unset variable is; give a value", ctx, parameter)
 
 
@@ -58,12 +66,13 @@ def _refuse_flag_as_value(
             raise click.BadParameter(problem, ctx, parameter)
 
 
-def _refuse_dropped(ctx: click.Context, parameter: click.Parameter, values: Sequence[object]) -> None:
+def _warn_of_dropped(ctx: click.Context, parameter: click.Parameter, values: Sequence[object]) -> None:
     if parameter.multiple or parameter.nargs == -1 or len(set(values)) < 2:
         return
-    if len({parameter.type(value, parameter, ctx) for value in values}) > 1:  # `a` and `a/` are one path
-        problem = "it is given more than once, with different values; give only the one that you mean"
-        raise click.BadParameter(problem, ctx, parameter)
+    *earlier, last = (parameter.type(value, parameter, ctx) for value in values)  # `a` and `a/` are one path
+    if dropped := [repr(str(value)) for value in earlier if value != last]:
+        warning = f"{parameter.opts[-1]} is given more than once, so {', '.join(dropped)} is dropped"
+        click.echo(printable(f"Warning: {warning}, and only {str(last)!r} counts"), err=True)
 
 
 def _refuse_dashes(ctx: click.Context, given: _Given) -> None:

@@ -8,7 +8,6 @@ import pytest
 
 from hushcast.lab.workloads import make_library
 from tests.client.folders import write_files
-from tests.e2e.fleet.trees import installed
 from tests.e2e.releases.versions import SIZES, only, since, stop
 from tests.support import MB, assert_holds, content, finish, wait_until
 
@@ -129,7 +128,7 @@ def test_the_folders_that_a_killed_sync_has_staged_are_resumed(in_turn, resume, 
     ticket = first.invite("lab", address)
 
     def staged_bytes():
-        staged = tmp_path.glob("into/.hushcast/folders-1/tree/*/*")
+        staged = tmp_path.glob("into/.hushcast/folders-1/*/*/*")
         return sum(size for path in staged if path.stat().st_size == size)
 
     client = first.start("sync", "--into", "into", ticket=ticket)
@@ -143,5 +142,4 @@ def test_the_folders_that_a_killed_sync_has_staged_are_resumed(in_turn, resume, 
     second.serve(library, "--max-wait", 0, listen=address)
     resumed = json.loads(second.run(*resume, "--into", "into", "--json", ticket=ticket))
     assert resumed["received_bytes"] <= missing_bytes
-    assert installed(tmp_path / "into") == content(library)
-    assert not (tmp_path / "into/.hushcast/folders-1").exists()
+    assert_holds(tmp_path / "into", library, sizes)
