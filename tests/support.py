@@ -180,10 +180,10 @@ class Commands(contextlib.ExitStack):
     def run(self, *arguments, **options):
         return finish(self.start(*arguments, **options))
 
-    def serve(self, library, *flags, listen="127.0.0.1:0", prefix=(), ttl=None):
+    def serve(self, library, *flags, listen="127.0.0.1:0", prefix=()):
         """Returns the process and its address, once it serves."""
-        ttl = int(bool(prefix)) if ttl is None else ttl
-        flags = ["--state", "state", "--listen", listen, "--ttl", ttl, "--report", "-", *flags]
+        defaults = {"--state": "state", "--listen": listen, "--ttl": 1 if prefix else 0, "--report": "-"}
+        flags += tuple(word for pair in defaults.items() if pair[0] not in flags for word in pair)
         process = self.start("serve", library, *flags, prefix=prefix)
         while " not serving " in (line := process.stderr.readline()):
             pass

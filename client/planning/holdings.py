@@ -3,7 +3,7 @@
 import hashlib
 import os
 import threading
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -64,14 +64,14 @@ def survey(
     """
     ours = found.files
     _forget_files_that_are_gone(target, ours, cache)
-    doubtful = _find_doubtful(target, found, cache)
+    doubtful = _find_doubtful(target.files.values(), target, found, cache)
     present = {entry.name: entry for entry in doubtful if entry.name in ours}
     suspects = {name for name, entry in present.items() if will_compare and _is_suspect(entry, ours[name])}
     of_same_size = (name for name, entry in present.items() if ours[name].size == entry.size)
     cache.hash_files({name: ours[name] for name in of_same_size if name not in suspects}, stop)
 
     holdings = Holdings([], [], {})
-    for entry in doubtful:
+    for entry in _find_doubtful(doubtful, target, found, cache) if present else doubtful:
         is_right = entry.name in present and cache.shows(entry.name, ours[entry.name].stamp, entry.digest)
         (holdings.altered if is_right else holdings.missing).append(entry)
     if not holdings.missing:
@@ -98,14 +98,14 @@ def _forget_files_that_are_gone(target: Target, ours: Mapping[str, Source], cach
             cache.forget(name)
 
 
-def _find_doubtful(target: Target, found: Scan, cache: HashCache) -> list[Entry]:
-    """The target's files, except those that the scan and the cache show to be just as wanted."""
+def _find_doubtful(entries: Iterable[Entry], target: Target, found: Scan, cache: HashCache) -> list[Entry]:
+    """Those of the target's files that the scan and the cache do not show to be just as wanted."""
     ours, doubtful = found.files, []
     # A file has a node only if its mode is unusual.
     nodes = found.nodes.items() ^ target.nodes.items() if target.policy.is_mirror else ()
     with_other_node = {name for name, _ in nodes}
-    for name, entry in target.files.items():
-        if source := ours.get(name):
+    for entry in entries:
+        if source := ours.get(name := entry.name):
             _, mtime_ns, _, _, executable = fields_of(source.stamp)
             if (
                 mtime_ns == entry.mtime_ns

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import functools
 import os
 import stat
 import sys
@@ -15,6 +16,7 @@ from hushcast.content.stamps import clamped
 _ACCESS_ACL = "system.posix_acl_access"
 _DEFAULT_ACL = "system.posix_acl_default"
 _NEW_FILE_MODE = 0o666
+_NEW_FOLDER_MODE = 0o777
 
 
 def set_mode(descriptor: int, status: os.stat_result, mode: int) -> None:
@@ -56,13 +58,10 @@ class Inheritance(NamedTuple):
             os.fchown(descriptor, -1, self.new_group)
         for attribute in (_ACCESS_ACL, _DEFAULT_ACL) if is_folder else (_ACCESS_ACL,):
             self._set_acl(descriptor, attribute)
-        mode = os.fstat(descriptor).st_mode & MODE_BITS
-        if is_folder:
-            _unless_the_disk_cannot(
-                os.fchmod, descriptor, mode if self.group is None else mode | stat.S_ISGID
-            )
-        elif self.acl:
-            _unless_the_disk_cannot(os.fchmod, descriptor, mode & _NEW_FILE_MODE)
+        allowed = os.fstat(descriptor).st_mode if self.acl else ~_umask()  # a default ACL overrides the umask
+        mode = allowed & (_NEW_FOLDER_MODE if is_folder else _NEW_FILE_MODE)
+        shared = stat.S_ISGID if is_folder and self.group is not None else 0
+        _unless_the_disk_cannot(os.fchmod, descriptor, mode | shared)
 
     def _set_acl(self, descriptor: int, attribute: str) -> None:
         if sys.platform == "linux":
@@ -71,6 +70,14 @@ class Inheritance(NamedTuple):
                     os.setxattr(descriptor, attribute, self.acl)
                 else:
                     os.removexattr(descriptor, attribute)
+
+
+@functools.cache
+def _umask() -> int:
+    """It can only be read by setting it. Whatever another thread makes meanwhile is private."""
+    umask = os.umask(0o077)
+    os.umask(umask)
+    return umask
 
 
 def _unless_the_disk_cannot(

@@ -7,14 +7,14 @@ import os
 import stat
 import time
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 from hushcast import stages
 from hushcast.client.planning.inspection import folded
 from hushcast.client.storage.attributes import Inheritance, set_mode, set_time
 from hushcast.client.storage.folder import Folder
 from hushcast.client.storage.partial import copy_with_holes
-from hushcast.content.descriptors import FILE_FLAGS, FOLDER_FLAGS, closing_descriptor
+from hushcast.content.descriptors import FILE_FLAGS, FOLDER_FLAGS, closing_descriptor, open_folder
 from hushcast.content.flushing import Disk, flush
 from hushcast.content.names import nearest_in
 from hushcast.content.scanning import MODE_BITS, ROOT
@@ -268,25 +268,15 @@ class FolderWriter:
         if not folder:
             return self._folder.descriptor
         if (descriptor := self._open_folders.pop(folder, None)) is None:
-            descriptor = self._walk(folder.split("/"), create)
+            parent, _, leaf = folder.rpartition("/")
+            if parent in self._open_folders:
+                descriptor = open_folder(self._open_folders[parent], leaf, create=create)
+            else:
+                descriptor = open_folder(self._folder.descriptor, folder, create=create)
             if len(self._open_folders) >= _MOST_OPEN_FOLDERS:
                 os.close(self._open_folders.pop(next(iter(self._open_folders))))
         self._open_folders[folder] = descriptor
         return descriptor
-
-    def _walk(self, parts: Iterable[str], create: bool) -> int:
-        parent = os.dup(self._folder.descriptor)
-        try:
-            for part in parts:
-                if create:
-                    with contextlib.suppress(FileExistsError):
-                        os.mkdir(part, dir_fd=parent)
-                child = os.open(part, FOLDER_FLAGS, dir_fd=parent)
-                os.close(parent)
-                parent = child
-            return os.dup(parent)
-        finally:
-            os.close(parent)
 
 
 def _exchange_at_once(one_parent: int, one: str, other_parent: int, other: str) -> bool:

@@ -7,7 +7,7 @@ for a link in between, and so make us read a file outside the folder.
 import contextlib
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 FOLDER_FLAGS = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 FILE_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
@@ -54,25 +54,35 @@ def open_below(root: str, name: str, flags: int) -> int:
     """A descriptor of `name`, whose parts are joined by `/`. The path of `root` itself may have links."""
     folder, _, leaf = name.rpartition("/")
     last = _last_folder
-    if not (folder and last.is_reused):
-        return _walk_to(root, name, flags)
+    if not folder:
+        return os.open(f"{root}/{leaf}", flags)
     if last.place != (root, folder):
         last.close()
-        last.descriptor, last.place = _walk_to(root, folder, _PASSING_FLAGS), (root, folder)
-    return os.open(leaf, flags, dir_fd=last.descriptor)
-
-
-def _walk_to(root: str, name: str, flags: int) -> int:
-    parts = name.split("/")
-    parts[0] = f"{root}/{parts[0]}"
-    parent = None
+        top, _, rest = folder.partition("/")
+        last.descriptor = _walk(None, [f"{root}/{top}", *filter(None, rest.split("/"))], _PASSING_FLAGS)
+        last.place = root, folder
     try:
-        for part in parts[:-1]:
-            child = os.open(part, _PASSING_FLAGS, dir_fd=parent)
-            if parent is not None:
-                os.close(parent)
-            parent = child
-        return os.open(parts[-1], flags, dir_fd=parent)
+        return os.open(leaf, flags, dir_fd=last.descriptor)
     finally:
-        if parent is not None:
-            os.close(parent)
+        if not last.is_reused:
+            last.close()
+
+
+def open_folder(start: int, name: str, *, create: bool) -> int:
+    """A descriptor of a folder below an open one. With `create`, the folders that are missing are made."""
+    return _walk(start, name.split("/"), FOLDER_FLAGS, create)
+
+
+def _walk(start: int | None, parts: Sequence[str], flags: int, create: bool = False) -> int:
+    parent = start
+    for part in parts:
+        try:
+            if create:
+                with contextlib.suppress(FileExistsError):
+                    os.mkdir(part, dir_fd=parent)
+            child = os.open(part, flags, dir_fd=parent)
+        finally:
+            if parent is not None and parent != start:
+                os.close(parent)
+        parent = child
+    return child

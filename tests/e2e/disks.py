@@ -45,6 +45,12 @@ class Mounts(contextlib.ExitStack):
     def bindfs(self, source, folder, *options):
         return self._mount(folder, "bindfs", *options, source)
 
+    def overlay(self, lower, top):
+        for name in ("upper", "work"):
+            (top / name).mkdir(parents=True)
+        options = f"lowerdir={lower},upperdir={top}/upper,workdir={top}/work,redirect_dir=off"
+        return self._mount(top / "merged", "mount", "-t", "overlay", "-o", options, "overlay")
+
     def hung(self, folder):
         """A FUSE mount with no daemon."""
         folder.mkdir(parents=True)

@@ -19,7 +19,7 @@ import click
 from hushcast.errors import printable
 
 # For these, an empty value has always meant the same as leaving the flag out, and does no harm.
-MAY_BE_EMPTY = ("--exec", "--group", "--interface", "--server")
+MAY_BE_EMPTY = ("--exec", "--interface")
 
 _Given = dict[click.Parameter, Sequence[object]]
 

@@ -252,7 +252,7 @@ def test_an_unreadable_ticket_blocks_no_revocation(tmp_path, caplog):
 def test_a_commented_ticket_a_closed_stderr_and_a_hangup(commands, library, into):
     (library / "link").symlink_to("a")  # so that there is something to say on stderr
     not_under_nohup = ["env", "--default-signal=HUP"]
-    server, address = commands.serve(library, "--max-wait", 0, prefix=not_under_nohup, ttl=0)
+    server, address = commands.serve(library, "--ttl", 0, "--max-wait", 0, prefix=not_under_nohup)
     ticket = hushcast.invite("a", state=commands.folder / "state", address=address)
     (commands.folder / "ticket").write_text(f"# Room 7, für PC 1\r\n{ticket}  # until June\r\n")
     get = [*HUSHCAST, "get", ".", "--into", str(into), "--ticket-file", "ticket"]

@@ -129,7 +129,7 @@ async def test_a_round_that_fails_ends_only_itself_and_its_clients_try_again(lib
 @pytest.mark.slow
 async def test_the_largest_requests_from_many_connections_fit_in_a_gibibyte(commands, library, tmp_path):
     capped = ["prlimit", f"--as={1 << 30}"]
-    server, address = commands.serve(library, "--decoys", 1, "--max-wait", 0.2, prefix=capped, ttl=0)
+    server, address = commands.serve(library, "--ttl", 0, "--decoys", 1, "--max-wait", 0.2, prefix=capped)
     ticket = hushcast.invite("honest", state=tmp_path / "state", address=address)
     async with contextlib.AsyncExitStack() as stack:
         for how, connections in (

@@ -8,6 +8,7 @@ import pytest
 
 from hushcast.lab.workloads import make_library
 from tests.client.folders import write_files
+from tests.e2e.fleet.trees import installed
 from tests.e2e.releases.versions import SIZES, only, since, stop
 from tests.support import MB, assert_holds, content, finish, wait_until
 
@@ -142,4 +143,7 @@ def test_the_folders_that_a_killed_sync_has_staged_are_resumed(in_turn, resume, 
     second.serve(library, "--max-wait", 0, listen=address)
     resumed = json.loads(second.run(*resume, "--into", "into", "--json", ticket=ticket))
     assert resumed["received_bytes"] <= missing_bytes
-    assert_holds(tmp_path / "into", library, sizes)
+    assert installed(tmp_path / "into") == content(library)
+    assert (
+        not (tmp_path / "into/.hushcast").exists() or second.prefix
+    )  # 0.3.0 leaves a file that was cut short

@@ -46,7 +46,7 @@ class Version:
     def serve(self, library, *flags, listen="127.0.0.1:0", host=()):
         ttl = 1 if host else 0
         prefix = [*host, *self.prefix]
-        process, address = self._commands.serve(library, *flags, listen=listen, prefix=prefix, ttl=ttl)
+        process, address = self._commands.serve(library, "--ttl", ttl, *flags, listen=listen, prefix=prefix)
         self.processes.append(process)
         return process, address
 
