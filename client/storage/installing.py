@@ -205,16 +205,17 @@ class Installer:
     def _stage(self, source: str, name: str, *, as_copy: bool = False) -> None:
         """Make a download, or a file with an old name, ready to get this name."""
         as_copy |= self._staging_for(source) != self._staging_for(name)
-        is_download = name not in self._plan.renamed
-        temporary = source if is_download and not as_copy else self._temporary_name(name)
-        if not is_download:
+        if is_renamed := name in self._plan.renamed:
             self._check_unchanged(source)
+            as_copy |= self._inheritance_for(source) != self._inheritance_for(name)
+        temporary = self._temporary_name(name) if as_copy or is_renamed else source
         if as_copy:
             self._writer.copy(source, temporary)
-        elif not is_download:
+        elif is_renamed:
             self._take_old_file(source, temporary)
         with closing_descriptor(self._writer.open_to_change(temporary, FILE_FLAGS)) as descriptor:
-            self._inherit(descriptor, name)
+            if as_copy or not is_renamed:
+                self._inherit(descriptor, name)
             self._finish_file(descriptor, self._plan.target.files[name])
         if folder := self._new_folder_with(name):
             self._put(temporary, name)
