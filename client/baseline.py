@@ -16,13 +16,13 @@ from hushcast.client.planning.routes import node_in
 from hushcast.client.planning.target import Target
 from hushcast.client.planning.versions import LEAST_BYTES, possible_older_versions
 from hushcast.client.storage.workspace import OtherContent
+from hushcast.content.duplicates import NamesByContent
 from hushcast.content.hashes import HashCache
 from hushcast.content.layers import flat
 from hushcast.content.names import all_parents, nearest_in
 from hushcast.content.scanning import ROOT
 from hushcast.content.sources import Source
 from hushcast.content.stamps import make_stamp, mtime_of
-from hushcast.content.twins import NamesByContent
 from hushcast.protocol.bitmaps import to_mask
 from hushcast.protocol.catalogue import Entry
 

@@ -51,7 +51,6 @@ from hushcast.server.delivery.sender import Route
 from hushcast.server.fleet.followers import Fleet
 from hushcast.server.fleet.status import Status, Totals
 from hushcast.server.fleet.status_socket import answering_questions
-from hushcast.server.library.chunk_lists import ChunkLists
 from hushcast.server.library.library import Library
 from hushcast.server.library.watcher import Watcher
 from hushcast.server.planning.coder import Coder
@@ -65,7 +64,8 @@ from hushcast.xdg import state_home
 log = logging.getLogger("hushcast")
 
 # In the ranges that are set aside for use within one site. The port is the one that we listen on.
-_IPV4_GROUP, _IPV6_GROUP = "239.255.74.77", "ff15::7477"
+_IPV4_GROUP = "239.255.74.77"
+_IPV6_GROUP = "ff15::7477"
 _QUEUE_SECONDS = 2.5  # at a full server; version 0.1.0 keeps trying only if it is held for over 2 s
 _LOGGED_REFUSALS = 20  # a minute, for each ticket name, and for all peers with no ticket together
 
@@ -102,18 +102,16 @@ class Service:
         self._quotas = Quotas(self._capacity.request_bytes)
         self._log_limit = LogLimit(_LOGGED_REFUSALS)
 
-        served, planner = (
-            Library(Path(library), folder, excludes),
-            Planner(settings, random.SystemRandom(), coder),
-        )
+        served = Library(Path(library), folder, excludes)
+        planner = Planner(settings, random.SystemRandom(), coder)
         preparer = Preparer(settings, planner, self._quotas, folder if compresses else None)
         rounds = RoundRunner(
             served, settings, self._capacity.clients, preparer, observer or Observer(), self._record_round
         )
-        fleet, watcher = Fleet(folder / "fleet.json", served, rounds), Watcher(served)
+        fleet = Fleet(folder / "fleet.json", served, rounds)
+        watcher = Watcher(served)
         self._parts = ServerParts(
             library=served,
-            chunk_lists=ChunkLists(folder / "chunks"),
             reader=MessageReader(self._quotas.incoming),
             quotas=self._quotas,
             decoder=RequestDecoder(self._quotas),
@@ -138,7 +136,6 @@ class Service:
         parts = self._parts
         self._cleanup.callback(self._quotas.threads.shutdown)
         self._cleanup.callback(parts.fleet.save)
-        self._cleanup.push_async_callback(parts.chunk_lists.close)
         await self._cleanup.enter_async_context(answering_questions(self._state.path, self._answer))
         work = [
             self._acceptor.run(),
@@ -164,7 +161,7 @@ class Service:
         await asyncio.wait(self._tasks, return_when=asyncio.FIRST_COMPLETED)
 
     async def _run_rounds(self) -> None:
-        snapshot = await self._parts.library.rescan()
+        snapshot = await self._parts.library.update()
         files = len(snapshot.entries) + len(snapshot.named("unready"))
         log.info("serving %s files on %s in %s mode", f"{files:,}", self.address, self._settings.mode)
         await asyncio.to_thread(self._advise_on_first_use)

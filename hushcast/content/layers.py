@@ -52,8 +52,12 @@ def updated(mapping: Mapping[_K, _V], changes: Mapping[_K, _V | None]) -> Mappin
         base, layer = flat(mapping), dict(changes)
     if len(layer) > len(base) * _MOST_LAYERED_SHARE:
         return _merged(base, layer)
-    growth = sum((value is not None) - (key in mapping) for key, value in changes.items())
-    return _Layered(base, layer, len(mapping) + growth)
+    return _Layered(base, layer, size_after(mapping, changes))
+
+
+def size_after(mapping: Mapping[_K, object], changes: Mapping[_K, object]) -> int:
+    """The length that `updated` would give."""
+    return len(mapping) + sum((value is not None) - (key in mapping) for key, value in changes.items())
 
 
 def flat(mapping: Mapping[_K, _V]) -> dict[_K, _V]:

@@ -80,16 +80,20 @@ def scan(
     part: Part | None = None,
     is_unchanged: NameTest | None = None,
     untouched: Collection[str] = (),
+    on_folder: Callable[[str, int], None] | None = None,
 ) -> Scan:
     """Find what is below `root`, under the names relative to it. Links are not followed.
 
     A file that `is_unchanged` is passed over, without asking whether it `is_excluded`. A staging folder is
     always excluded. So are the `untouched` names, without a look at them, since that would hang on a dead
-    mount. Raises `OSError` only if `root` itself cannot be read, or the process is out of descriptors or
-    memory.
+    mount. `on_folder` gets each folder's name and descriptor, before anything is known of that folder.
+
+    Raises `OSError` only if `root` itself cannot be read, or the process is out of descriptors or memory.
     """
-    found = Scan({}, {}, {ROOT: _folder_node(root.stat())}, set())
-    top, folders, chosen = os.fspath(root), [ROOT], _leaves_by_folder(_with_parents(part))
+    found = Scan({}, {}, {ROOT: folder_node(root.stat())}, set())
+    top = os.fspath(root)
+    folders = [ROOT]
+    chosen = _leaves_by_folder(_with_parents(part))
     names = 0
     avoided = _leaves_by_folder(untouched)
     while folders and not stop.is_set():
@@ -97,6 +101,9 @@ def scan(
         stages.announce(f"scanning: {names:,} names")
         try:
             with closing_descriptor(_open_folder(top, folder)) as descriptor:
+                if on_folder:
+                    on_folder(folder, descriptor)
+                    found.nodes[folder] = folder_node(os.fstat(descriptor))
                 if part and (folder == ROOT or part.is_known(folder)):
                     leaves = _without_other_spellings(chosen[folder], descriptor)
                 else:
@@ -156,7 +163,8 @@ def _add_entries(
     is_unchanged: NameTest | None,
 ) -> list[str]:
     """Add these names of an open folder. Returns the subfolders among them, which are still to be scanned."""
-    prefix, subfolders = "" if folder == ROOT else f"{folder}/", []
+    prefix = "" if folder == ROOT else f"{folder}/"
+    subfolders = []
     for leaf in leaves:
         name = prefix + leaf
         try:
@@ -172,7 +180,7 @@ def _add_entries(
                 if node := file_node(mode):
                     found.nodes[name] = node
             elif stat.S_ISDIR(mode):
-                found.nodes[name] = _folder_node(status)
+                found.nodes[name] = folder_node(status)
                 subfolders.append(name)
             elif stat.S_ISLNK(mode):
                 target = os.readlink(os.fsencode(leaf), dir_fd=descriptor)
@@ -188,5 +196,5 @@ def _add_entries(
     return subfolders
 
 
-def _folder_node(status: os.stat_result) -> Node:
+def folder_node(status: os.stat_result) -> Node:
     return Node("folder", status.st_mode & MODE_BITS, clamped(status.st_mtime_ns))

@@ -17,12 +17,13 @@ from msgspec import Struct
 
 from hushcast.content.descriptors import FILE_FLAGS, open_below
 from hushcast.content.digests import Algorithm
-from hushcast.content.stamps import Stamp, fields_of, size_of, stamp_of
+from hushcast.content.stamps import Stamp, fields_of, size_of, stamp_of, without_inode
 from hushcast.errors import HushcastError
 
 LARGEST_CHUNKED_BYTES = 1 << 38  # a larger file is never cut into chunks
 READ_BYTES = 1 << 18  # for hashing and copying; small enough to stay in the processor's cache
-_LARGE_FILE_BYTES, _LARGE_READ_BYTES = 1 << 25, 1 << 22
+_LARGE_FILE_BYTES = 1 << 25
+_LARGE_READ_BYTES = 1 << 22
 _MOST_HASHING_THREADS = 3  # for one file; more would wait for the thread that reads
 _CLOCK_TICK_SECONDS = 0.02  # a file that is written twice within this may get the same times
 _OUR_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
@@ -54,6 +55,11 @@ class Source(Struct, frozen=True, gc=False):
     def size(self) -> int:
         return size_of(self.stamp)
 
+    def is_as_in(self, status: os.stat_result) -> bool:
+        """Whether a file with this status is still the one that was scanned."""
+        stamp = stamp_of(status)
+        return stamp == self.stamp or without_inode(stamp) == self.stamp
+
     def read(self, offset: int, into: memoryview) -> None:
         """Fill a buffer with the bytes from `offset` on, or raise `ChangedError`."""
         if self.while_unchanged(os.preadv, [into], offset) != len(into):
@@ -72,7 +78,7 @@ class Source(Struct, frozen=True, gc=False):
             descriptor = open_below(self.root, self.name, FILE_FLAGS)
             try:
                 result = use(descriptor, *rest)
-                stamp = stamp_of(os.fstat(descriptor))
+                status = os.fstat(descriptor)
             finally:
                 os.close(descriptor)
         except OSError as error:
@@ -80,7 +86,7 @@ class Source(Struct, frozen=True, gc=False):
                 raise
             kind = ChangedError if isinstance(error, FileNotFoundError) else UnreadableError
             raise kind(f"cannot be read: {error.strerror}") from None
-        if stamp != self.stamp:
+        if not self.is_as_in(status):
             raise ChangedError("changed while it was read")
         return result
 

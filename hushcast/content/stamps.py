@@ -14,7 +14,9 @@ StampFields = tuple[int, int, int, int, bool]  # as `make_stamp` takes them
 
 _LATEST_TIME_NS = 2**63 - 1  # in the year 2262; the earliest is in 1677
 _LAYOUT = struct.Struct("<qqqQ?")
-_CTIME_START, _CTIME_END = 16, 24
+_CTIME_START = 16
+_INODE_START = 24
+_INODE_END = 32
 STAMP_BYTES = _LAYOUT.size
 
 fields_of: Callable[[bytes], StampFields] = _LAYOUT.unpack_from  # a stamp, or a record that begins with one
@@ -50,13 +52,26 @@ def ctime_of(stamp: Stamp) -> int:
     return fields_of(stamp)[2]
 
 
+def inode_of(stamp: bytes) -> int:
+    return fields_of(stamp)[3]
+
+
 def is_executable(stamp: Stamp) -> bool:
     return fields_of(stamp)[4]
 
 
 def differ_at_most_in_ctime(one: Stamp, other: Stamp) -> bool:
     """A rename, or the removal of another name of the file, moves that time alone."""
-    return one[:_CTIME_START] == other[:_CTIME_START] and one[_CTIME_END:] == other[_CTIME_END:]
+    return one[:_CTIME_START] == other[:_CTIME_START] and one[_INODE_START:] == other[_INODE_START:]
+
+
+def without_inode(stamp: Stamp) -> Stamp:
+    """For a file system whose inode numbers change by themselves. The number 0 stands for any."""
+    return Stamp(stamp[:_INODE_START] + bytes(_INODE_END - _INODE_START) + stamp[_INODE_END:])
+
+
+def differ_only_in_inode(one: Stamp, other: Stamp) -> bool:
+    return one != other and without_inode(one) == without_inode(other)
 
 
 def clamped(time_ns: int) -> int:

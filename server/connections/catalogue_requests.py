@@ -4,8 +4,8 @@ import asyncio
 import logging
 import math
 import os
-import time
 from collections.abc import Iterable, Sequence
+from functools import partial
 
 from msgspec.structs import replace
 
@@ -18,11 +18,11 @@ from hushcast.protocol.channel import Channel
 from hushcast.protocol.features import ClientFeatures
 from hushcast.protocol.messages import Browse, Digest, Digests, Page, Tree, TreeNotes, encode
 from hushcast.protocol.size_classes import LEAST_MESSAGE_BYTES, pad
+from hushcast.server import legacy
 from hushcast.server.access.quotas import Pool, Reservation
 from hushcast.server.access.tickets import TicketRecord
-from hushcast.server.connections import legacy
-from hushcast.server.library.chunk_lists import ChunkLists
-from hushcast.server.library.library import Library, PendingScan
+from hushcast.server.library.hashing import SCAN_WAIT_SECONDS
+from hushcast.server.library.library import Library
 from hushcast.server.library.snapshot import Snapshot
 from hushcast.server.planning import id_sets
 
@@ -30,8 +30,6 @@ log = logging.getLogger("hushcast")
 
 _MEMORY_PER_NAME = 64  # of memory, in the pages that are made for one client
 _CONTENT_BYTES_PER_LIST_BYTE = 1000
-_SLOW_SCAN_SECONDS = 0.1
-_EARLY_SCAN_FACTOR = 3  # reading its caches takes a client up to so many times as long as our scan
 _MOST_PADDED_BYTES = 1 << 16  # of digests, whose length would show how many files a client chose
 
 
@@ -43,9 +41,7 @@ class CatalogueResponder:
         channel: Channel,
         ticket: TicketRecord,
         features: ClientFeatures,
-        accepted_at: float,
         library: Library,
-        chunk_lists: ChunkLists,
         memory: Pool,
     ) -> None:
         self._channel = channel
@@ -53,16 +49,11 @@ class CatalogueResponder:
         self._scope = ticket.scope
         self._features = features
         self._library = library
-        self._chunk_lists = chunk_lists
         self._memory = memory
         self._questions = 0
         self._sent_number: int | None = None  # of the snapshot whose tree was sent last
         self._sent_unhashed = False  # files were being hashed when the last catalogue was made
         self.sent_digest: str | None = None
-        self._early_scan = library.whole_scan_since(accepted_at)
-        if not self._early_scan and library.listing_seconds > _SLOW_SCAN_SECONDS:
-            self._early_scan = library.ask_for_scan()  # so that it runs while the client reads its caches
-        self._connected_at = time.monotonic()
 
     def start_next_round(self) -> None:
         self._questions = 0
@@ -71,35 +62,37 @@ class CatalogueResponder:
         """The client will not use the ids of any catalogue that it has been sent."""
         self._library.ids.unpin(self)
 
-    async def send_catalogue(self, browse: Browse) -> None:
+    async def send_catalogue(self, browse: Browse, *, is_in_round: bool) -> None:
+        """A client that asks during its round has met a changed file, which may have caused no event."""
         self._count_question("the catalogue was")
+        library = self._library
         earlier = self._sent_number if browse.tree else None
-        # A client that has a tree asks again because it was told to, and so after a scan.
+        # A client that has a tree asks again because it was told to, and so after an update.
         if earlier is None or browse.fresh or browse.settled:
             settled = browse.settled or legacy.needs_stand_ins(browse)
-            snapshot = await self._rescan(settled=settled, fresh=browse.fresh)
-        else:
-            snapshot = self._library.snapshot
-        self._library.ids.pin(self, snapshot.number)
-        visible = await snapshot.within(self._scope)
-        digest, is_first_tree, with_blake3 = self.sent_digest, self._sent_number is None, visible
+            await self._update(everything=is_in_round, settled=settled, fresh=browse.fresh)
+        snapshot = library.snapshot
+        library.ids.pin(self, snapshot.number)
+        visible = shown = await snapshot.within(self._scope)
+        is_first_tree = browse.tree and self._sent_number is None
+        digest = await visible.digest() if browse.tree and not is_first_tree else self.sent_digest
         if browse.tree:
             self._sent_number = visible.number
-            digest = None if is_first_tree else await visible.digest()
         if browse.prepare_sha256:
-            await self._library.sha256s.start(snapshot)
+            await library.sha256s.start(snapshot)
         if not self._features.blake3:
             await self._wait_for_sha256(visible.sources.values(), legacy.sha256_wait_seconds(browse))
-            visible = await self._library.sha256s.view_of(visible)
+            shown = await legacy.sha256_view(visible, library.sha256s)
             earlier = None if browse.fresh else earlier  # the history does not show a corrected SHA-256
-        self._sent_unhashed = self._library.hashing.is_busy or self._library.sha256s.is_busy
-        changed = None if earlier is None else self._library.history.changed_between(earlier, snapshot.number)
-        names = len(visible.entries) + len(visible.nodes) if changed is None else len(changed)
+        self._sent_unhashed = bool(library.hashing.batches) or library.sha256s.is_busy
+        changed = None if earlier is None else library.history.changed_between(earlier, snapshot.number)
+        names = len(shown.entries) + len(shown.nodes) if changed is None else len(changed)
         with await self._reserve(names * _MEMORY_PER_NAME):
             self.sent_digest = digest
-            await self._send_pages(browse, visible, changed)
-        if browse.tree and is_first_tree:  # this may take a while, in which the client can look at its folder
-            self.sent_digest = await with_blake3.digest()
+            for page in await shown.work_out(partial(self._pages, browse, shown, changed)):
+                await self._channel.send(page)
+        if is_first_tree:  # this may take a while, in which the client can look at its folder
+            self.sent_digest = await visible.digest()
 
     async def send_digests(self, question: Digest) -> None:
         self._count_question("digests were")
@@ -122,25 +115,21 @@ class CatalogueResponder:
         await self._library.sha256s.start(self._library.snapshot)
         await self._library.sha256s.wait_for(sources, seconds)
 
-    async def _send_pages(self, browse: Browse, visible: Snapshot, changed: set[str] | None) -> None:
-        tree: list[Tree] = []
+    def _pages(self, browse: Browse, visible: Snapshot, changed: set[str] | None) -> Sequence[Page | Tree]:
         if legacy.needs_stand_ins(browse):
-            pages = await visible.pages_with_stand_ins()
-        elif changed is None:
-            pages = await visible.pages_for(browse.cached)
-            tree = await (visible.tree() if browse.tree else visible.omissions())
+            return legacy.pages_with_stand_ins(visible)
+        if changed is None:
+            pages = visible.entries.pages_for(browse.cached) if browse.cached else visible.pages
+            tree = visible.tree if browse.tree else visible.omissions
         else:
-            pages, tree = await visible.changes(
+            pages, tree = visible.pages_of(
                 [name for name in changed if self._scope is None or name in self._scope]
             )
-        if tree and self._features.tree_notes:
-            notes = await asyncio.to_thread(self._notes, visible, is_for_sync=browse.tree)
-            tree = [*tree[:-1], replace(tree[-1], notes=notes)]
+        if self._features.tree_notes:
+            tree = [*tree[:-1], replace(tree[-1], notes=self._notes(visible, is_for_sync=browse.tree))]
         elif browse.tree:
-            tree = await asyncio.to_thread(legacy.with_excluded_names, tree, visible.excluded)
-        messages: list[Page | Tree] = [*pages, *tree]
-        for page in messages:
-            await self._channel.send(page)
+            tree = legacy.with_excluded_names(tree, visible.excluded)
+        return [*pages, *tree]
 
     def _notes(self, visible: Snapshot, *, is_for_sync: bool) -> TreeNotes:
         """They tell nothing of the names outside the scope, nor of paths that no visible link has."""
@@ -166,8 +155,9 @@ class CatalogueResponder:
     async def on_stand_in_wanted(self) -> None:
         """If its file may only have lacked a hash, the client must start again, and so joins a round."""
         if self._sent_unhashed:
-            snapshot = await self._rescan(settled=False, fresh=True)
-            await self._wait_for_sha256((await snapshot.within(self._scope)).sources.values())
+            await self._update(fresh=True)
+            visible = await self._library.snapshot.within(self._scope)
+            await self._wait_for_sha256(visible.sources.values())
             raise UnreachableError("a file that was asked for has only now been hashed")
 
     async def send_chunk_lists(self, contents: Sequence[int]) -> None:
@@ -178,24 +168,22 @@ class CatalogueResponder:
         for content in contents:
             with await self._reserve(visible.sizes.get(content, 0) // _CONTENT_BYTES_PER_LIST_BYTE):
                 source = visible.sources.get(content)
-                for page in await self._chunk_lists.pages_of(self._ticket_name, content, source):
+                for page in await self._library.chunk_lists.pages_of(self._ticket_name, content, source):
                     await self._channel.send(page)
 
     async def _reserve(self, size: int) -> Reservation:
         return await self._memory.reserve(self._ticket_name, min(size, limits.TICKET_OUTGOING_BYTES // 2))
 
-    async def _rescan(self, *, settled: bool, fresh: bool) -> Snapshot:
+    async def _update(self, *, everything: bool = False, settled: bool = False, fresh: bool) -> None:
         try:
-            return await self._library.rescan(settled=settled, fresh=fresh, begun=self._take_early_scan())
+            await self._library.update(everything=everything)
+            if settled:
+                await self._library.wait_for_writers()
+            if settled or fresh:
+                await self._library.wait_for_hashes(None if fresh else SCAN_WAIT_SECONDS)
         except (OSError, InputError) as error:
             log.error("cannot scan the library: %s", printable(str(error)))
             raise RefusedError("the server cannot read its library; its log says why") from None
-
-    def _take_early_scan(self) -> PendingScan | None:
-        """None if it is too old. A client may have waited for a lock since it connected."""
-        early, self._early_scan = self._early_scan, None
-        is_late = time.monotonic() - self._connected_at > _EARLY_SCAN_FACTOR * self._library.listing_seconds
-        return None if early and early.error.done() and is_late else early
 
     def _count_question(self, subject: str) -> None:
         self._questions += 1

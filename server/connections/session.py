@@ -51,9 +51,9 @@ from hushcast.protocol.messages import (
     Report,
     Want,
 )
+from hushcast.server import legacy
 from hushcast.server.access.quotas import Quotas
 from hushcast.server.access.tickets import TicketRecord
-from hushcast.server.connections import legacy
 from hushcast.server.connections.catalogue_requests import CatalogueResponder
 from hushcast.server.connections.message_reader import EncodedRequest, MessageReader
 from hushcast.server.connections.request_decoder import RequestDecoder
@@ -62,7 +62,6 @@ from hushcast.server.delivery.participant import Participant, ValidatedRequest
 from hushcast.server.delivery.private import PrivateDelivery
 from hushcast.server.delivery.sender import Route
 from hushcast.server.fleet.followers import Activity, Fleet
-from hushcast.server.library.chunk_lists import ChunkLists
 from hushcast.server.library.library import Library
 from hushcast.server.library.watcher import Watcher
 from hushcast.server.rounds.runner import RoundRunner
@@ -106,7 +105,6 @@ class ServerParts(NamedTuple):
     """What all sessions of a server share."""
 
     library: Library
-    chunk_lists: ChunkLists
     reader: MessageReader
     quotas: Quotas
     decoder: RequestDecoder
@@ -137,9 +135,7 @@ class Session:
         self._accepted_at = accepted_at
         self._features = features
         self._parts = parts
-        self._catalogue = CatalogueResponder(
-            channel, ticket, features, accepted_at, parts.library, parts.chunk_lists, parts.quotas.outgoing
-        )
+        self._catalogue = CatalogueResponder(channel, ticket, features, parts.library, parts.quotas.outgoing)
         self._state: Idle | Following | Waiting | Receiving = Idle()
         self._has_enrolled = False
         self._has_only_browsed = False  # since it connected, or last followed
@@ -256,7 +252,9 @@ class Session:
                 if isinstance(self._state, Idle):  # else its request still uses the earlier ids
                     self._catalogue.release_ids()
                 try:
-                    await self._catalogue.send_catalogue(browse)
+                    await self._catalogue.send_catalogue(
+                        browse, is_in_round=isinstance(self._state, Receiving)
+                    )
                 finally:
                     self._parts.fleet.on_browsed(self)
                 self._has_only_browsed = isinstance(self._state, Idle)
@@ -268,7 +266,7 @@ class Session:
             case Idle(), Enrol() as enrol if not self._has_enrolled:
                 self._has_enrolled = True
                 self._parts.fleet.on_enrolled(self, enrol)
-                self._parts.watcher.needed.set()
+                self._parts.watcher.on_follower()
             case Idle(), Follow(intact, cause) if self._has_enrolled:
                 await self._follow(None if intact else Cause.from_wire(cause))
             case Idle(), Confirm() if self._has_only_browsed and self._features.notices:
@@ -325,13 +323,9 @@ class Session:
         whole = {content for content, start, end in wants if end - start == sizes.get(content)}
         if not whole:
             return
-        changed = await parts.quotas.in_thread(self.ticket.name, partial(parts.library.correct_hashes, whole))
-        if changed:
-            for source in changed:
-                await asyncio.to_thread(parts.chunk_lists.forget, source)
-            parts.watcher.note_change()
+        if await parts.quotas.in_thread(self.ticket.name, partial(parts.library.correct_hashes, whole)):
             with contextlib.suppress(OSError, InputError):  # the client is told when it next browses
-                await parts.library.rescan()
+                await parts.library.update()
 
     async def _accept_request(self, data: bytes) -> ValidatedRequest:
         name, scope = self.ticket.name, self.ticket.scope

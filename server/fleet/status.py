@@ -10,6 +10,7 @@ from typing import Any
 from hushcast.concurrency import wait_for_event
 from hushcast.errors import InputError
 from hushcast.protocol.causes import Cause
+from hushcast.server import legacy
 from hushcast.server.access.state import StateFolder
 from hushcast.server.access.tickets import TicketRecord, all_records
 from hushcast.server.fleet.followers import Fleet, Follower, Member
@@ -20,7 +21,8 @@ from hushcast.server.rounds.runner import RoundRunner
 
 Json = dict[str, Any]
 
-_LOOK_SECONDS = 0.05, 1.0  # the least and the most between two looks at the followers, while waiting
+_SHORTEST_PAUSE_SECONDS = 0.05  # between two looks at the followers, while waiting
+_LONGEST_PAUSE_SECONDS = 1.0
 _SCAN_SECONDS = 2.0  # enough for a file that has just been written to come to rest
 _UNREADABLE_TICKET = "?"  # in place of its name
 
@@ -90,18 +92,17 @@ class Status:
     async def _scan_once_readable(self) -> None:
         while True:
             with contextlib.suppress(OSError, InputError):  # the answer says that the library is unreadable
-                await self._library.rescan(settled=True, fresh=True)
+                await self._library.check_everything()
                 return
-            await asyncio.sleep(max(_LOOK_SECONDS))
+            await asyncio.sleep(_LONGEST_PAUSE_SECONDS)
 
     async def _once_in_step(self) -> Json:
-        shortest, longest = _LOOK_SECONDS
         while True:
             self._fleet.changed.clear()
             if (status := await self._now(is_scanned=True))["in_step"]:
                 return status
-            await asyncio.sleep(shortest)
-            await wait_for_event(self._fleet.changed, longest)
+            await asyncio.sleep(_SHORTEST_PAUSE_SECONDS)
+            await wait_for_event(self._fleet.changed, _LONGEST_PAUSE_SECONDS)
 
     async def _forget(self, name: str) -> None:
         records = await asyncio.to_thread(all_records, self._state)
@@ -153,7 +154,8 @@ class Status:
             return State.BEHIND, Cause.LIBRARY_UNREADABLE
         cause = Cause.from_wire(follower.cause) if follower.cause else None
         visible = await self._library.snapshot.within(record.scope)
-        if not await self._library.has_digest(visible, follower.digest):
+        is_current = follower.digest == await visible.digest()
+        if not (is_current or await legacy.has_older_digest(visible, follower.digest, self._library.sha256s)):
             return State.BEHIND, cause
         return (State.UP_TO_DATE, None) if follower.intact else (State.FAILED, cause)
 

@@ -77,7 +77,9 @@ class ChunkLists:
         return await shielded(self._making[key])
 
     def forget(self, source: Source) -> None:
-        """For a file that has changed and kept its stamp. Its new id keeps it from the lists in memory."""
+        """For a file that may have changed and kept its stamp. A new id keeps it from the lists in memory."""
+        if not ChunkCache.keeps(source.stamp):
+            return
         self._shared_cuts.pop(source, None)
         for folder in (self._folder, *self._folder.glob("*/")):
             ChunkCache(folder).forget(source.stamp)

@@ -10,7 +10,6 @@ from collections import deque
 from collections.abc import Hashable, Iterable
 
 from hushcast.protocol import limits
-from hushcast.server.library.id_table import IdTable
 
 _SPARE_IDS = 1 << 16  # that stay free, so that a library of little change never uses an id twice
 _MOST_HELD_IDS = 2 * limits.FILES  # beyond this many, ids are freed whoever has pinned them
@@ -23,7 +22,7 @@ class ContentIds:
     """
 
     def __init__(self) -> None:
-        self._ids = IdTable()
+        self._ids: dict[bytes, int] = {}
         self._never_used = itertools.count()
         self._held: deque[tuple[int, list[int]]] = deque()  # ids, with the last snapshot that had them
         self._held_count = 0
@@ -56,5 +55,5 @@ class ContentIds:
     def _id_of(self, content_hash: bytes) -> int:
         if (content := self._ids.get(content_hash)) is None:
             content = self._free.popleft() if len(self._free) > _SPARE_IDS else next(self._never_used)
-            self._ids.add(content_hash, content)
+            self._ids[content_hash] = content
         return content

@@ -1,122 +1,137 @@
-"""Listens for the system's events about some folders.
-
-Each folder is watched by itself. A recursive watch would follow links, which may lead out of the library or
-to a folder that is watched already, and it could not pass over a folder that is unreadable or excluded. A
-listener's folders are fixed, so new folders get a listener of their own.
-"""
+"""Collects the names in the library that have changed, from one inotify instance."""
 
 import asyncio
-import contextlib
-import os
-import re
-from collections.abc import Callable, Collection
-from pathlib import Path
+import errno
+import sys
+import threading
+from collections.abc import Iterable
+from contextlib import suppress
 
-from hushcast.concurrency import cancel_and_wait
-from hushcast.content.mounts import mount_points, mounts_below
+from hushcast.concurrency import wait_for_event
 from hushcast.content.scanning import ROOT
+from hushcast.protocol import limits
+from hushcast.protocol.excludes import Excludes
 
-_STEP_MS, _ROOT_CHECK_MS = 50, 2000
-_MOST_LISTENERS = 8  # each takes a thread and an inotify instance, of which a user may have 128
-# On these, another machine's writes cause no event here.
-_REMOTE_SYSTEMS = re.compile(r"nfs|cifs|smb|fuse\.|9p|ceph|afs|lustre|gpfs|virtiofs|vboxsf")
+if sys.platform == "linux":
+    from inotify_simple import INotify, flags, masks
+
+    # A write through `mmap` causes no event, but closing the file does.
+    _WRITES = flags.MODIFY | flags.CLOSE_WRITE | flags.ATTRIB | flags.EXCL_UNLINK
+    _MASK = _WRITES | flags.CREATE | flags.DELETE | masks.MOVE | flags.MOVE_SELF
+
+_EXPLANATIONS = {
+    errno.ENOSPC: "the system's limit on watches is reached; raise fs.inotify.max_user_watches",
+    errno.EMFILE: "the system's limit on inotify instances is reached; raise fs.inotify.max_user_instances",
+    errno.ENOENT: "/proc is not mounted",
+}
 
 
 class CannotWatchError(Exception):
-    """The folders give no events, and must be polled."""
+    """The library gives no events, and must be polled."""
 
 
-class FolderEvents:
-    """Calls `on_changed` with the names that events have come for, or with `ROOT` when the watch is lost."""
+class LibraryEvents:
+    """Watches folders and files, and keeps the names that events have come for. Call it in threads.
 
-    def __init__(self, root: Path, on_changed: Callable[[Collection[str]], None]) -> None:
-        self._root = root
-        self._on_changed = on_changed
-        self._folders: frozenset[str] = frozenset()
-        self._listeners: list[asyncio.Task[None]] = []  # each for some of the folders
+    A name stands for all that is below it too. So when events have been lost, the name is `ROOT`.
+    """
 
-    def covers(self, folders: frozenset[str]) -> bool:
-        """Whether just these folders are being watched."""
-        return self._is_intact and (folders is self._folders or folders == self._folders)
+    def __init__(self, excludes: Excludes) -> None:
+        self._excludes = excludes
+        self._inotify: INotify | None = None
+        self._lock = threading.Lock()
+        self.watches: dict[str, int] = {}  # by name
+        self._names: dict[int, tuple[str, ...]] = {}  # by watch; hard links and bind mounts share one
+        self._changed: set[str] = set()
+        self._excluded: set[str] = set()
+        self._recent: set[str] = set()
 
-    async def watch(self, folders: frozenset[str]) -> frozenset[str]:
-        """Watch these folders from now on. Returns those whose events may have been missed until now.
+    def watch(self, name: str, descriptor: int) -> None:
+        """Watch the very file or folder that is open. Its path may by now lead elsewhere, through a link."""
+        if sys.platform != "linux":
+            raise CannotWatchError("only Linux gives events")
+        with self._lock:
+            self._read()  # or the system's queue would overflow during a long scan
+            try:
+                self._inotify = self._inotify or INotify()
+                watch = self._inotify.add_watch(f"/proc/self/fd/{descriptor}", _MASK)
+            except OSError as error:
+                if error.errno == errno.EACCES:  # it has just got another mode, which is an event
+                    return
+                raise CannotWatchError(_EXPLANATIONS.get(error.errno or 0, error.strerror)) from None
+            if self.watches.get(name) != watch:
+                self._unwatch(name)
+                self.watches[name] = watch
+                self._names[watch] = (*self._names.get(watch, ()), name)
 
-        If one of them is gone or replaced, now or later, the watch is lost, and must be set up again. Raises
-        `CannotWatchError` if the folders cannot be watched.
-        """
-        if not (self._is_intact and self._folders <= folders and len(self._listeners) < _MOST_LISTENERS):
-            await self.close()
-        if await asyncio.to_thread(_has_remote_part, self._root):
-            raise CannotWatchError("it is on a network file system")
-        top, new = str(self._root.resolve()), folders - self._folders
-        paths = [os.path.normpath(os.path.join(top, name)) for name in new]
-        if not all(map(_is_utf_8, paths)):
-            raise CannotWatchError("the name of one of its folders is not UTF-8")
-        self._folders = folders
-        self._listeners.append(listening := asyncio.create_task(self._listen(top, paths)))
-        await asyncio.sleep(0)  # the watches are set up in the task's first step
-        if listening.done() and (error := listening.exception()):
-            raise CannotWatchError(_explain(error))
-        return new
+    def unwatch(self, names: Iterable[str]) -> None:
+        with self._lock:
+            for name in names:
+                self._unwatch(name)
 
-    async def close(self) -> None:
-        await cancel_and_wait(self._listeners)
-        self._folders, self._listeners = frozenset(), []
+    def note(self, names: Iterable[str]) -> None:
+        """Count these names as changed."""
+        with self._lock:
+            self._changed.update(names)
 
-    @property
-    def _is_intact(self) -> bool:
-        return bool(self._listeners) and not any(each.done() for each in self._listeners)
+    def take_changed(self) -> set[str]:
+        """The names that have changed since the last call, and are not excluded."""
+        return self._take(self._changed)
 
-    async def _listen(self, top: str, paths: list[str]) -> None:
-        from watchfiles import Change, awatch  # only a server with followers pays for this
+    def take_excluded(self) -> set[str]:
+        """Likewise, those that are excluded. They may have changed the times of their folders."""
+        return self._take(self._excluded)
 
-        identity = _identity(self._root)
-        events = awatch(
-            *paths,
-            watch_filter=None,
-            debounce=_STEP_MS,
-            step=_STEP_MS,
-            rust_timeout=_ROOT_CHECK_MS,
-            yield_on_timeout=True,
-            recursive=False,
-            ignore_permission_denied=False,  # which would hide every error of the set-up
-        )
-        # The first is a folder that is gone, and the second an event that failed, as for a name not in UTF-8.
-        with contextlib.suppress(FileNotFoundError, ExceptionGroup):
-            async with contextlib.aclosing(events):
-                async for changes in events:
-                    self._on_changed({os.path.relpath(path, top) for _, path in changes})
-                    replaced = {
-                        os.path.relpath(path, top) for kind, path in changes if kind != Change.modified
-                    }
-                    if not replaced.isdisjoint(self._folders) or _identity(self._root) != identity:
-                        break
-        self._on_changed([ROOT])
+    def take_recent(self) -> set[str]:
+        """As `take_changed`, for the one who waits for quiet."""
+        return self._take(self._recent)
 
+    async def wait(self, other: asyncio.Event, seconds: float) -> None:
+        """Wait on the event loop until there are events or `other` is set, for at most this long."""
+        if (inotify := self._inotify) is None:
+            await wait_for_event(other, seconds)
+            return
+        loop = asyncio.get_running_loop()
+        waiting = asyncio.create_task(wait_for_event(other, seconds))
+        loop.add_reader(inotify, waiting.cancel)
+        try:
+            await asyncio.wait([waiting])
+        finally:
+            loop.remove_reader(inotify)
+            waiting.cancel()
 
-def _explain(error: BaseException) -> str:
-    if "watch limit" in str(error):
-        return "the system's limit on watches is reached; raise fs.inotify.max_user_watches"
-    return str(error)
+    def close(self) -> None:
+        with self._lock:
+            if self._inotify:
+                self._inotify.close()
+                self._inotify = None
 
+    def _take(self, names: set[str]) -> set[str]:
+        with self._lock:
+            self._read()
+            taken = names.copy()
+            names.clear()
+        return taken
 
-def _is_utf_8(path: str) -> bool:
-    return not any("\ud800" <= character <= "\udfff" for character in path)
+    def _read(self) -> None:
+        for watch, mask, _, leaf in self._inotify.read(timeout=0) if self._inotify else ():
+            for watched in [ROOT] if mask & flags.Q_OVERFLOW else self._names.get(watch, ()):
+                name = f"{watched}/{leaf}".removeprefix("./") if leaf else watched
+                if leaf and self._excludes.matches(name, is_folder=bool(mask & flags.ISDIR)):
+                    self._excluded.add(name)
+                else:
+                    self._changed.add(name)
+                    self._recent.add(name)
+        for names in (self._changed, self._excluded, self._recent):
+            if len(names) > limits.FILES:
+                names.clear()
+                names.add(ROOT)
 
-
-def _identity(folder: Path) -> tuple[int, int, set[str]] | None:
-    """It changes if the folder is replaced, or a disk is mounted on or below it. Neither causes an event."""
-    try:
-        status = folder.stat()
-    except OSError:
-        return None
-    return status.st_dev, status.st_ino, mounts_below(folder)
-
-
-def _has_remote_part(root: Path) -> bool:
-    """Whether the folder is on a network file system, or has one mounted below it."""
-    root, systems = root.resolve(), mount_points()
-    own = next((systems[folder] for folder in (root, *root.parents) if folder in systems), "")
-    below = [system for place, system in systems.items() if place.is_relative_to(root)]
-    return any(map(_REMOTE_SYSTEMS.match, [own, *below]))
+    def _unwatch(self, name: str) -> None:
+        if (watch := self.watches.pop(name, None)) is None:
+            return
+        if others := tuple(each for each in self._names.pop(watch) if each != name):
+            self._names[watch] = others
+        elif self._inotify:
+            with suppress(OSError):  # the system has removed it, along with its file
+                self._inotify.rm_watch(watch)

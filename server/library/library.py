@@ -1,253 +1,293 @@
 """The files on offer. This is where the server turns names into content.
 
-All of the folder is scanned for a client that has just connected. Otherwise a scan goes only where the
-watcher has seen a change. Only new or changed files are hashed. A file that is still being written or hashed
-holds no scan up: it is in the snapshot as `unready`.
+The library has one index, its `snapshot`. An update scans the names that have changed, hashes the new files,
+and makes the next snapshot. A file that is still being written or hashed holds no update up: it is in the
+snapshot as `unready`.
 """
 
 import asyncio
 import contextlib
+import heapq
+import itertools
 import logging
-import math
 import os
 import threading
-import time
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Collection, Iterator, Mapping
+from functools import cached_property, partial
 from pathlib import Path
 
-from hushcast.concurrency import in_thread
+from hushcast.concurrency import in_thread, run_all, shielded
 from hushcast.content.digests import BLAKE3
 from hushcast.content.hashes import HashCache
-from hushcast.content.scanning import UNREADABLE, UNREADY, Node
+from hushcast.content.scanning import ROOT, UNREADABLE, UNREADY
 from hushcast.content.sources import ChangedError, Source
 from hushcast.content.stamps import STAMP_BYTES
 from hushcast.errors import InputError, printable
 from hushcast.protocol.excludes import Excludes
+from hushcast.protocol.tickets import holds_ticket
+from hushcast.server.library.chunk_lists import ChunkLists
 from hushcast.server.library.content_ids import ContentIds
-from hushcast.server.library.files import File
+from hushcast.server.library.entries import File
 from hushcast.server.library.hashing import Hashing
 from hushcast.server.library.history import History
-from hushcast.server.library.looking import Findings, Hints, Looker
+from hushcast.server.library.scan_diff import ScanDiff
+from hushcast.server.library.scanner import LibraryScanner
 from hushcast.server.library.sha256s import Sha256s
-from hushcast.server.library.snapshot import DIGEST_PREFIX, Difference, Snapshot
-from hushcast.server.library.stray_tickets import stray_tickets
+from hushcast.server.library.snapshot import Difference, Snapshot
 
 log = logging.getLogger("hushcast")
 
-_LOGGED_SKIPS = 5
-
-
-@dataclass
-class PendingScan:
-    """A scan that has been asked for. With no `hints`, it is of everything."""
-
-    hints: Hints | None
-    error: asyncio.Future[OSError | InputError | None]
-    began_at: float = math.inf
-
-    async def wait(self) -> None:
-        if error := await asyncio.shield(self.error):
-            raise error
+_FLUSH_SECONDS = 1.0  # after hashing, so that the clients which have waited for the hashes come first
+_LOGGED_NAMES = 5
+_TICKET_SIZES = range(140, 4096)  # of a file with a ticket, and perhaps some comments
+_MOST_READ_FOR_TICKETS = 200  # files, in one update
 
 
 class Library:
     """Keeps a `snapshot` of the served folder, in which each distinct content has an id."""
 
     def __init__(self, root: Path, state: Path, excludes: Excludes) -> None:
+        if root.resolve().is_relative_to(state.resolve()):
+            raise InputError("the library would give away the state folder; keep the state somewhere else")
         self.root = root
         self.state = state
         self.excludes = excludes
-        if root.resolve().is_relative_to(state.resolve()):
-            raise InputError("the library would give away the state folder; keep the state somewhere else")
         self.snapshot = Snapshot(os.fspath(root))
         self.history = History()
-        self.hashing = Hashing(HashCache(state / "hashes", BLAKE3))
-        self.sha256s = Sha256s(state / "hashes")
-        self.listing_seconds = 0.0  # of processor time that the last scan of everything took, without hashing
         self.ids = ContentIds()
-        self._looker = Looker(root, state, excludes)
-        self._skipped: dict[str, str] = {}  # the files that the snapshot leaves out
-        self._corrected: set[str] = set()  # the files whose hashes are wrong in the snapshot
-        self._last_scan_failed = False
-        self._running_scan: PendingScan | None = None
-        self._next_scan: PendingScan | None = None
-        self._scans_asked_for: asyncio.Queue[PendingScan] = asyncio.Queue()
+        self.scanner = LibraryScanner(root, state, excludes)
+        self.chunk_lists = ChunkLists(state / "chunks")
+        self.has_failed = False  # at its last update
+        self.news = asyncio.Event()  # is set when there is a new snapshot, or the hashes for one
+        self._unflushed = asyncio.Event()
+        self._flushing = asyncio.Lock()
+        self.sha256s = Sha256s(state / "hashes", root, self._unflushed.set)
+        self._suspects: set[str] = set()  # the files whose hashes may be wrong in the snapshot
+        self._next_update: asyncio.Future[OSError | InputError | None] | None = None
+        self._updates: asyncio.Queue[asyncio.Future[OSError | InputError | None]] = asyncio.Queue()
+        self._is_requested = False  # a client waits for the next update
+
+    @cached_property
+    def hashing(self) -> Hashing:
+        """Its first use, by the first scan, reads the cache from the disk."""
+        return Hashing(HashCache(self.state / "hashes", BLAKE3, flush_below=self.root), self._on_hashed)
 
     async def run(self) -> None:
-        """Scan whenever someone has asked since the last scan began. They share the result."""
         try:
-            while True:
-                pending = await self._scans_asked_for.get()
-                pending.began_at = time.monotonic()
-                self._running_scan, self._next_scan = pending, None
-                try:
-                    await self._scan(None if self._last_scan_failed else pending.hints)
-                    pending.error.set_result(None)
-                except (OSError, InputError) as error:
-                    pending.error.set_result(error)
-                except MemoryError:
-                    pending.error.set_result(OSError("the server is out of memory"))
-                self._running_scan = None
-                self._last_scan_failed = pending.error.result() is not None
+            await run_all(self._keep_updating(), self._keep_flushing())
         finally:
             await self.hashing.close()
             await self.sha256s.close()
+            await self.chunk_lists.close()
+            await in_thread(lambda _: self._flush(HashCache.save))
+            await in_thread(lambda _: self.scanner.events.close())
 
-    def ask_for_scan(self, hints: Hints | None = None) -> PendingScan:
-        """A scan that begins after this call."""
-        if self._next_scan is None:
-            self._next_scan = PendingScan(hints, asyncio.get_running_loop().create_future())
-            self._scans_asked_for.put_nowait(self._next_scan)
-        else:
-            earlier = self._next_scan.hints
-            self._next_scan.hints = None if earlier is None or hints is None else earlier.union(hints)
-        return self._next_scan
+    async def update(self, *, everything: bool = False, in_background: bool = False) -> Snapshot:
+        """The library as it is now. Scanning `everything` also finds the changes that cause no event.
 
-    def whole_scan_since(self, moment: float) -> PendingScan | None:
-        """The scan that is running, if it is of everything and began after this moment."""
-        scan = self._running_scan
-        return scan if scan and scan.hints is None and scan.began_at > moment else None
-
-    async def rescan(
-        self,
-        hints: Hints | None = None,
-        *,
-        settled: bool = False,
-        fresh: bool = False,
-        begun: PendingScan | None = None,
-    ) -> Snapshot:
-        """The library as it is now, given that it has changed only where the `hints` say.
-
-        With `settled`, files that were written a moment ago get the time to show that they are finished. With
-        `fresh`, new files are waited for however long they take to hash. A scan may have `begun` already.
+        Raises `OSError` or `InputError` if the library cannot be scanned.
         """
-        await (begun or self.ask_for_scan(hints)).wait()
-        if settled and (seconds := self.hashing.seconds_until_quiet) > 0:
-            await asyncio.sleep(seconds)
-            await self.ask_for_scan(hints).wait()
-        if fresh and self.snapshot.named("unready"):
-            await self.hashing.wait_for_batches()
-            await self.ask_for_scan(hints).wait()
+        if everything:
+            self.scanner.events.note([ROOT])
+        self._is_requested |= not in_background
+        if self._next_update is None:
+            self._next_update = asyncio.get_running_loop().create_future()
+            self._updates.put_nowait(self._next_update)
+        if error := await shielded(self._next_update):
+            raise error
         return self.snapshot
+
+    async def wait_for_writers(self) -> None:
+        """After an update, wait until the files that were being written are at rest, or changed again."""
+        if (seconds := self.hashing.seconds_until_quiet) > 0:
+            await asyncio.sleep(seconds)
+            await self.update()
+
+    async def wait_for_hashes(self, seconds: float | None = None) -> None:
+        """After an update, wait for the files that are being hashed."""
+        if self.hashing.batches:
+            await asyncio.wait(self.hashing.batches, timeout=seconds)
+        if self.snapshot.named("unready"):
+            await self.update()
+
+    async def check_everything(self) -> None:
+        """Make sure that the snapshot has all changes, and only hashes of bytes that are on the disk."""
+        await self.update(everything=True)
+        await self.wait_for_writers()
+        await self.wait_for_hashes()
+        while await self._flush_and_save():
+            await asyncio.sleep(_FLUSH_SECONDS)
+            await self.update()
+            await self.wait_for_hashes()
 
     def is_readable(self) -> bool:
         """Whether the folder is there, and its last scan succeeded. This touches the disk."""
-        return not self._last_scan_failed and os.access(os.path.join(self.root, ""), os.R_OK | os.X_OK)
+        return not self.has_failed and os.access(os.path.join(self.root, ""), os.R_OK | os.X_OK)
 
-    def correct_hashes(self, contents: Collection[int], stop: threading.Event) -> list[Source]:
-        """Hash these contents again, in a thread. Returns the files that differ; the next scan has those.
+    def correct_hashes(self, contents: Collection[int], stop: threading.Event) -> bool:
+        """Hash these contents again, in a thread. Returns whether any differs; the next update has those.
 
         A file that is written through `mmap` may keep its stamp, and so its cached hash.
         """
-        snapshot, corrected = self.snapshot, []
+        snapshot = self.snapshot
+        is_wrong = False
         for source in (snapshot.source_of(name) for each in contents for name in snapshot.names.of(each)):
-            differs = [_correct(cache, source, stop) for cache in (self.hashing.cache, *self.sha256s.caches)]
+            differs = [_correct(cache, source, stop) for cache in self._caches()]
             if any(differs):
                 log.warning("%s has changed though its times have not", printable(source.name))
-                self._corrected.add(source.name)
-                corrected.append(source)
-        return corrected
+                self.chunk_lists.forget(source)
+                self._suspects.add(source.name)
+                is_wrong = True
+        return is_wrong
 
-    async def has_digest(self, visible: Snapshot, digest: str | None) -> bool:
-        """Whether a part of the library is still what had this digest, which may be from version 0.2.0."""
-        if digest and not digest.startswith(DIGEST_PREFIX):
-            return digest == await (await self.sha256s.view_of(visible)).older_digest()
-        return digest == await visible.digest()
+    async def _keep_updating(self) -> None:
+        """All who have asked since the last update began share the next."""
+        while True:
+            outcome = await self._updates.get()
+            self._next_update = None
+            try:
+                await self._update()
+                outcome.set_result(None)
+            except (OSError, InputError) as error:
+                outcome.set_result(error)
+            except MemoryError:
+                outcome.set_result(OSError("the server is out of memory"))
+            self.has_failed = outcome.result() is not None
 
-    async def _scan(self, hints: Hints | None) -> None:
-        corrected = self._corrected.copy()
-        findings = await in_thread(partial(self._look, hints if self.snapshot.number else None, corrected))
-        files = findings.found.files
-        unreadable = await self.hashing.hash_briefly(
-            await asyncio.to_thread(self.hashing.choose_batch, files)
-        )
-        self._log_new_skips(findings.found.skipped | unreadable, findings.is_whole)
-        snapshot, changed = await asyncio.to_thread(self._take_snapshot, findings, unreadable, corrected)
+    async def _keep_flushing(self) -> None:
+        while True:
+            await self._unflushed.wait()
+            await asyncio.sleep(_FLUSH_SECONDS)
+            await self._flush_and_save()
+
+    async def _flush_and_save(self) -> bool:
+        """Returns whether some hashes are suspect. After a failed flush, the disk may hold other bytes."""
+
+        def flush(_: threading.Event) -> None:
+            self._suspects.update(self._flush(HashCache.save_if_worthwhile))
+
+        async with self._flushing:
+            self._unflushed.clear()
+            await in_thread(flush)
+        if self._suspects:
+            self.news.set()
+        return bool(self._suspects)
+
+    async def _update(self) -> None:
+        suspects = self._suspects.copy()
+        is_requested, self._is_requested = self._is_requested, False
+        diff, batch = await in_thread(partial(self._scan, suspects, is_requested))
+        await self.hashing.hash_briefly(batch)
+        unreadable, self.hashing.unreadable = self.hashing.unreadable, {}
+        snapshot, changed = await asyncio.to_thread(self._take_snapshot, diff, unreadable)
+        self._suspects -= suspects
         if snapshot is not self.snapshot:
             self.history.add(snapshot.number, changed)
-        self.snapshot = snapshot
-        self._corrected -= corrected
+            self.snapshot = snapshot
+            self.news.set()
 
-    def _look(self, hints: Hints | None, corrected: Collection[str], stop: threading.Event) -> Findings:
-        started = time.thread_time()
-        findings = self._looker.look(self.snapshot, hints, corrected, stop)
-        if findings.is_whole:
-            self.listing_seconds = time.thread_time() - started
-        return findings
+    def _scan(
+        self, suspects: set[str], is_requested: bool, stop: threading.Event
+    ) -> tuple[ScanDiff, dict[str, Source]]:
+        """Returns also the files to hash."""
+        snapshot = self.snapshot
+        names = {ROOT} if self.has_failed else set(snapshot.named("unready"))
+        excluded = self.scanner.events.take_excluded() if is_requested else set()
+        diff = self.scanner.scan(snapshot, names | excluded, stop)
+        for name in filter(snapshot.files.__contains__, suspects):
+            diff.files.setdefault(name, snapshot.source_of(name))
+        batch = self.hashing.choose_batch(diff.files)
+        for source in batch.values():  # a list may be of bytes that never reached the disk
+            self.chunk_lists.forget(source)
+        return diff, batch
 
-    def _take_snapshot(
-        self, findings: Findings, unreadable: Collection[str], corrected: Collection[str]
-    ) -> tuple[Snapshot, set[str]]:
+    def _take_snapshot(self, diff: ScanDiff, unreadable: Mapping[Source, str]) -> tuple[Snapshot, set[str]]:
         """The library with the hashes that are known by now, and the names that clients see changed."""
-        self._tidy_cache(findings)
-        earlier, difference = self.snapshot, self._difference(findings, unreadable)
-        if not corrected and difference == ({}, {}, earlier.excluded, earlier.unsendable):
+        earlier = self.snapshot
+        if not earlier.number:
+            self.hashing.cache.forget_all_but(diff.files)
+        difference = self._difference(diff, unreadable)
+        skipped = diff.skipped | {source.name: cause for source, cause in unreadable.items()}
+        _log_skips(skipped, difference.nodes.keys() | (difference.unsendable - earlier.unsendable))
+        if difference == ({}, {}, earlier.excluded, earlier.unsendable):
             return earlier, set()
         later = earlier.changed(difference, earlier.number + 1)
-        _warn_of_tickets(later, difference.files)
+        if tickets := list(_stray_tickets(later, difference.files)):
+            log.warning(
+                "the library holds a ticket that clients can fetch and use, in %s%s; move or exclude it",
+                ", ".join(map(printable, tickets[:_LOGGED_NAMES])),
+                " and others" if len(tickets) > _LOGGED_NAMES else "",
+            )
         if not earlier.number:
             return later, set()
         replaced = [earlier.files[name] for name in difference.files if name in earlier.files]
-        self.ids.retire(
-            {file.content_hash for file in replaced if file.id not in later.names}, earlier.number
-        )
-        return later, {
-            *difference.nodes,
-            *(name for name in difference.files if _differs(name, earlier, later)),
-        }
+        gone = {file.content_hash for file in replaced if file.id not in later.names}
+        self.ids.retire(gone, earlier.number)
+        changed = (name for name in difference.files if _differs(name, earlier, later))
+        return later, {*difference.nodes, *changed}
 
-    def _difference(self, findings: Findings, unreadable: Collection[str]) -> Difference:
-        """It empties the findings' files, whose memory the snapshot can then use."""
-        earlier, found = self.snapshot, findings.found
-        nodes: dict[str, Node | None] = dict.fromkeys(findings.gone) | found.nodes
-        files: dict[str, File | None] = {name: None for name in nodes if name in earlier.files}
+    def _difference(self, diff: ScanDiff, unreadable: Collection[Source]) -> Difference:
+        """It empties the diff's files, whose memory the snapshot can then use."""
+        earlier, cache = self.snapshot, self.hashing.cache
+        files: dict[str, File | None] = {}
         records = {}
-        for name in sorted(found.files):  # ids that follow the names make the catalogue shorter
-            if record := self.hashing.cache.record_of(name, found.files.pop(name).stamp):
+        for name in sorted(diff.files):  # ids that follow the names make the catalogue shorter
+            source = diff.files.pop(name)
+            if source and (record := cache.record_of(name, source.stamp)):
                 records[name] = record
-                if name in earlier.nodes:
-                    nodes.setdefault(name, None)
+                continue
+            if name in earlier.files:
+                files[name] = None
+            if source:
+                diff.nodes[name] = UNREADABLE if source in unreadable else UNREADY
             else:
-                nodes[name] = UNREADABLE if name in unreadable else UNREADY
-                if name in earlier.files:
-                    files[name] = None
+                cache.forget(name)
         ids = self.ids.assign((record[STAMP_BYTES:] for record in records.values()), earlier.number)
         files.update(zip(records, map(File, ids, records.values()), strict=True))
-        nodes = {name: node for name, node in nodes.items() if node != earlier.nodes.get(name)}
-        return Difference(files, nodes, findings.excluded, findings.unsendable)
+        nodes = {name: node for name, node in diff.nodes.items() if node != earlier.nodes.get(name)}
+        return Difference(files, nodes, frozenset(diff.excluded), frozenset(diff.unsendable))
 
-    def _tidy_cache(self, findings: Findings) -> None:
-        cache, found = self.hashing.cache, findings.found
-        if not self.snapshot.number:
-            cache.forget_all_but(found.files)
-        for name in (*findings.gone, *found.nodes):
-            if name not in found.files:
-                cache.forget(name)
-        if findings.is_whole:
-            cache.save()
-        else:
-            cache.save_if_worthwhile()
+    def _on_hashed(self) -> None:
+        self._unflushed.set()
+        self.news.set()
 
-    def _log_new_skips(self, skipped: dict[str, str], is_whole: bool) -> None:
-        new = sorted(name for name in skipped if name not in self._skipped)
-        if is_whole:
-            self._skipped = {}
-        self._skipped |= skipped
-        for name in new[:_LOGGED_SKIPS]:
-            log.warning("not serving %s, which %s", printable(name), skipped[name])
-        if len(new) > _LOGGED_SKIPS:
-            log.warning("not serving %d more such names", len(new) - _LOGGED_SKIPS)
+    def _caches(self) -> list[HashCache]:
+        return [self.hashing.cache, *self.sha256s.caches]
+
+    def _flush(self, save: Callable[[HashCache], list[str]]) -> list[str]:
+        """The system reports a failed write only once, so every cache must hear of it."""
+        caches = self._caches()
+        failed = []
+        for step, cache in itertools.product((HashCache.flush, save), caches):
+            for name in step(cache):
+                failed.append(name)
+                for each in caches:
+                    each.forget(name)
+        return failed
 
 
-def _warn_of_tickets(snapshot: Snapshot, files: Mapping[str, File | None]) -> None:
-    if found := stray_tickets(snapshot, files):
-        log.warning(
-            "the library holds a ticket that clients can fetch and use, in %s%s; move or exclude it",
-            ", ".join(map(printable, found[:_LOGGED_SKIPS])),
-            " and others" if len(found) > _LOGGED_SKIPS else "",
-        )
+def _log_skips(skipped: Mapping[str, str], changed: Collection[str]) -> None:
+    new = sorted(name for name in skipped if name.removesuffix("/") in changed)
+    for name in new[:_LOGGED_NAMES]:
+        log.warning("not serving %s, which %s", printable(name), skipped[name])
+    if len(new) > _LOGGED_NAMES:
+        log.warning("not serving %d more such names", len(new) - _LOGGED_NAMES)
+
+
+def _stray_tickets(snapshot: Snapshot, files: Mapping[str, File | None]) -> Iterator[str]:
+    """Those of these files that hold a ticket. Of very many small files, it reads only the likeliest."""
+    small = (name for name, file in files.items() if file and file.size in _TICKET_SIZES)
+    for name in heapq.nsmallest(_MOST_READ_FOR_TICKETS, small, key=_unlikeliness):
+        source = snapshot.source_of(name)
+        data = bytearray(source.size)
+        with contextlib.suppress(ChangedError):
+            source.read(0, memoryview(data))
+            if holds_ticket(bytes(data)):
+                yield name
+
+
+def _unlikeliness(name: str) -> tuple[bool, int]:
+    return "ticket" not in name.lower(), name.count("/")
 
 
 def _correct(cache: HashCache, source: Source, stop: threading.Event) -> bool:

@@ -7,7 +7,8 @@ library hashed. If only its own files were, another ticket could tell from a del
 import asyncio
 import math
 import time
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
+from functools import partial
 from pathlib import Path
 
 from hushcast.content.digests import SHA256
@@ -23,8 +24,9 @@ _POLL_SECONDS = 0.02
 class Sha256s:
     """Hashes the library a second time, in the background."""
 
-    def __init__(self, cache_path: Path) -> None:
-        self._cache_path = cache_path
+    def __init__(self, cache_path: Path, root: Path, on_hashed: Callable[[], None]) -> None:
+        self._load_cache = partial(HashCache, cache_path, SHA256, flush_below=root)
+        self._on_hashed = on_hashed
         self._hashing: Hashing | None = None  # its cache is loaded at the first use
         self._started_for = 0  # the number of a snapshot
         self._starting = asyncio.Lock()
@@ -36,7 +38,7 @@ class Sha256s:
 
     @property
     def is_busy(self) -> bool:
-        return self._hashing is not None and self._hashing.is_busy
+        return self._hashing is not None and bool(self._hashing.batches)
 
     async def start(self, library: Snapshot) -> None:
         """Begin to hash the contents of the whole library that have no SHA-256 yet."""
@@ -44,21 +46,21 @@ class Sha256s:
 
         def choose_batch() -> dict[str, Source]:
             hashing.cache.forget_all_but(flat(library.files))
-            hashing.cache.save()
-            return hashing.unclaimed({source.name: source for source in library.sources.values()})
+            return hashing.unclaimed(library.sources.values())
 
         async with self._starting:
             if library.number > self._started_for:
-                if batch := await asyncio.to_thread(choose_batch):
-                    hashing.start_batch(batch)
+                hashing.unreadable.clear()
+                await hashing.start(await asyncio.to_thread(choose_batch))
                 self._started_for = library.number
 
     async def wait_for(self, sources: Iterable[Source], seconds: float = math.inf) -> None:
         """Until these have been hashed, or have failed to be."""
-        hashing, deadline = await self._loaded(), time.monotonic() + seconds
-        for source in sources if hashing.is_busy else ():
+        hashing = await self._loaded()
+        deadline = time.monotonic() + seconds
+        for source in sources if hashing.batches else ():
             while not hashing.cache.record_of(source.name, source.stamp):
-                if not hashing.is_busy or time.monotonic() > deadline:
+                if not hashing.batches or time.monotonic() > deadline:
                     return
                 await asyncio.sleep(_POLL_SECONDS)
 
@@ -73,14 +75,9 @@ class Sha256s:
 
         return await asyncio.to_thread(look_up)
 
-    async def view_of(self, visible: Snapshot) -> Snapshot:
-        """A snapshot as an older client must see it. Content that has not been hashed yet is unready."""
-        revision = (await self._loaded()).cache.revision
-        if (view := visible.sha256_views.get(revision)) is None:
-            view = await asyncio.to_thread(visible.with_sha256, await self.known(visible, visible.sources))
-            visible.sha256_views.clear()
-            visible.sha256_views[revision] = view
-        return view
+    async def revision(self) -> int:
+        """A number that grows whenever more is `known`."""
+        return (await self._loaded()).cache.revision
 
     async def close(self) -> None:
         if self._hashing:
@@ -88,6 +85,6 @@ class Sha256s:
 
     async def _loaded(self) -> Hashing:
         if self._hashing is None:
-            cache = await asyncio.to_thread(HashCache, self._cache_path, SHA256)
-            self._hashing = self._hashing or Hashing(cache)
+            cache = await asyncio.to_thread(self._load_cache)
+            self._hashing = self._hashing or Hashing(cache, self._on_hashed)
         return self._hashing

@@ -1,29 +1,26 @@
 """The library at one moment, and the part of it that a ticket sees."""
 
 import asyncio
-import os
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
-from msgspec.structs import astuple
-
-from hushcast.content.digests import BLAKE3, SHA256, Algorithm
+from hushcast.content.digests import BLAKE3, Algorithm
+from hushcast.content.duplicates import NamesByContent
 from hushcast.content.layers import flat, updated
-from hushcast.content.scanning import UNREADY, Kind, Node
+from hushcast.content.scanning import Kind, Node
 from hushcast.content.sources import Source
-from hushcast.content.stamps import STAMP_BYTES, stamp_in
-from hushcast.content.twins import NamesByContent
-from hushcast.protocol.catalogue import STAND_IN_ID, Entry, write_pages
-from hushcast.protocol.changes import Fingerprints, entry_hashes, short_hashes
+from hushcast.content.stamps import stamp_in
+from hushcast.protocol.catalogue import write_pages
+from hushcast.protocol.changes import entry_hashes, short_hashes
 from hushcast.protocol.messages import Page, Tree
 from hushcast.protocol.scopes import Scope
-from hushcast.protocol.tree import OMITTED, UNAVAILABLE, write_tree
-from hushcast.server.library.files import Entries, File
+from hushcast.protocol.tree import OMITTED, write_tree
+from hushcast.server.library.entries import Entries, File
 
 DIGEST_PREFIX = "sum-"
-_NO_SHA256 = "0" * 64
+_T = TypeVar("_T")
 
 
 class Difference(NamedTuple):
@@ -60,7 +57,6 @@ class Snapshot:
     excluded: frozenset[str] = frozenset()  # the names that the server's patterns leave out
     unsendable: frozenset[str] = frozenset()  # those that clients would refuse
     algorithm: Algorithm = BLAKE3
-    sha256_views: dict[int, "Snapshot"] = field(default_factory=dict)  # see `sha256s.py`
     _whole_sources: Mapping[int, Source] | None = None  # if this is a part of the library
     _hash_sum: int | None = None  # of all entries and nodes, once someone has needed it
     _by_kind: dict[Kind, frozenset[str]] = field(default_factory=dict)
@@ -74,8 +70,9 @@ class Snapshot:
 
     @cached_property
     def sources(self) -> Mapping[int, Source]:
-        """Of several files with the same content, every part of the library gives the same one."""
-        files, whole = self.files, self._whole_sources
+        """The file to read for each content id. Every part of the library picks the same duplicate."""
+        files = self.files
+        whole = self._whole_sources
         if whole is None:
             return self.names.described(partial(_source, self.root, files))
         return self.names.described(lambda name: whole[files[name].id])
@@ -120,6 +117,7 @@ class Snapshot:
             excluded,
             unsendable,
         )
+        later.entries.take_over(self.entries, files)
         if self._hash_sum is not None:
             later._hash_sum = self._hash_sum - self._sum_of(files, nodes) + later._sum_of(files, nodes)
         for kind, names in self._by_kind.copy().items():
@@ -131,53 +129,39 @@ class Snapshot:
             later._parts[scope] = later._part_from(self._parts[scope], difference.within(scope))
         return later
 
-    async def pages_for(self, cached: bytes) -> list[Page]:
-        """The catalogue, for a client that has described its cached copy, or has none."""
+    async def work_out(self, work: Callable[[], _T]) -> _T:
+        """Do work on the snapshot in a thread. Clients take turns, so that what is kept is made only once."""
         async with self._working:
-            return await asyncio.to_thread(
-                lambda: self._fingerprints.pages_for(cached) if cached else self._pages
-            )
+            return await asyncio.to_thread(work)
 
-    async def tree(self) -> list[Tree]:
-        async with self._working:
-            return await asyncio.to_thread(lambda: self._tree)
+    @cached_property
+    def pages(self) -> list[Page]:
+        """The whole catalogue."""
+        return write_pages(self.entries)
 
-    async def omissions(self) -> list[Tree]:
+    @cached_property
+    def tree(self) -> list[Tree]:
+        return list(write_tree(flat(self.nodes), whole=True))
+
+    @cached_property
+    def omissions(self) -> list[Tree]:
         """What `get` leaves out, as pages of the tree."""
-        async with self._working:
-            return await asyncio.to_thread(lambda: self._omissions)
+        omitted = {name: self.nodes[name] for kind in OMITTED for name in sorted(self.named(kind))}
+        return list(write_tree(omitted, whole=True))
 
-    async def pages_with_stand_ins(self) -> list[Page]:
-        """The catalogue, with a stand-in for each unreadable or unready name; see `connections/legacy.py`."""
-        async with self._working:
-            return await asyncio.to_thread(lambda: self._pages_with_stand_ins)
-
-    async def changes(self, names: Collection[str]) -> tuple[list[Page], list[Tree]]:
+    def pages_of(self, names: Collection[str]) -> tuple[list[Page], list[Tree]]:
         """What these names are now, as pages of the catalogue and of the tree."""
-
-        def write() -> tuple[list[Page], list[Tree]]:
-            files = {name: self.files[name] for name in names if name in self.files}
-            nodes = {name: self.nodes.get(name) for name in sorted(names)}
-            return write_pages(Entries(files, self.algorithm)), list(write_tree(nodes, whole=False))
-
-        async with self._working:
-            return await asyncio.to_thread(write)
+        files = {name: self.files[name] for name in names if name in self.files}
+        nodes = {name: self.nodes.get(name) for name in sorted(names)}
+        return write_pages(Entries(files, self.algorithm)), list(write_tree(nodes, whole=False))
 
     async def digest(self) -> str:
         """A hash of all that a faithful copy has. Unlike `number`, it holds across restarts."""
-
-        def add_up() -> int:
-            return sum(self._fingerprints.entry_hashes) + self._sum_of((), self.nodes)
-
         if self._hash_sum is None:
-            async with self._working:
-                self._hash_sum = await asyncio.to_thread(add_up)
+            self._hash_sum = await self.work_out(
+                lambda: self.entries.hash_sum() + self._sum_of((), self.nodes)
+            )
         return f"{DIGEST_PREFIX}{self._hash_sum:x}"
-
-    async def older_digest(self) -> str:
-        """The `digest` as version 0.2.0 stored it, if this is a snapshot `with_sha256`."""
-        async with self._working:
-            return await asyncio.to_thread(lambda: self._older_digest)
 
     async def within(self, scope: Scope | None) -> "Snapshot":
         """The part of the library that a ticket with this scope sees. To it, nothing else exists."""
@@ -187,24 +171,6 @@ class Snapshot:
             self._parts[scope] = await asyncio.to_thread(self._select, scope)
         self._used_scopes.add(scope)
         return self._parts[scope]
-
-    def with_sha256(self, digests: Mapping[int, str]) -> "Snapshot":
-        """The same library, with these digests by content id. A file that gets none is unready."""
-        files, nodes = {}, dict(flat(self.nodes))
-        for name, file in flat(self.files).items():
-            if file.id in digests:
-                files[name] = File(file.id, file.record[:STAMP_BYTES] + SHA256.to_raw(digests[file.id]))
-            else:
-                nodes[name] = UNREADY
-        return Snapshot(
-            self.root,
-            self.number,
-            files,
-            nodes,
-            excluded=self.excluded,
-            unsendable=self.unsendable,
-            algorithm=SHA256,
-        )
 
     def _select(self, scope: Scope) -> "Snapshot":
         everything = Difference(flat(self.files), flat(self.nodes), self.excluded, self.unsendable)
@@ -220,39 +186,6 @@ class Snapshot:
         entries = (self.files[name].as_entry(name, self.algorithm) for name in files if name in self.files)
         lines = [ascii((name, *self.nodes[name])) for name in nodes if name in self.nodes]
         return sum(entry_hashes(entries)) + sum(short_hashes(lines))
-
-    @cached_property
-    def _pages(self) -> list[Page]:
-        return write_pages(self.entries)
-
-    @cached_property
-    def _pages_with_stand_ins(self) -> list[Page]:
-        stand_ins = [
-            Entry(STAND_IN_ID, name, 1, 0, False, _NO_SHA256)
-            for kind in UNAVAILABLE
-            for name in self.named(kind)
-        ]
-        if not stand_ins:
-            return self._pages
-        return write_pages(sorted([*self.entries, *stand_ins], key=lambda entry: entry.name))
-
-    @cached_property
-    def _omissions(self) -> list[Tree]:
-        omitted = {name: node for name, node in flat(self.nodes).items() if node.kind in OMITTED}
-        return list(write_tree(omitted, whole=True))
-
-    @cached_property
-    def _tree(self) -> list[Tree]:
-        return list(write_tree(flat(self.nodes), whole=True))
-
-    @cached_property
-    def _fingerprints(self) -> Fingerprints:
-        return Fingerprints(self.entries)
-
-    @cached_property
-    def _older_digest(self) -> str:
-        without_ids = [astuple(entry)[1:] for entry in self.entries]
-        return self.algorithm.of_bytes(os.fsencode(repr((without_ids, sorted(self.nodes.items())))))
 
 
 def _source(root: str, files: Mapping[str, File], name: str) -> Source:

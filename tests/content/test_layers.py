@@ -3,8 +3,8 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
+from hushcast.content.duplicates import NamesByContent
 from hushcast.content.layers import flat, updated
-from hushcast.content.twins import NamesByContent
 
 CHANGES = st.dictionaries(st.integers(-3, 6), st.none() | st.integers(0, 2), max_size=4)
 

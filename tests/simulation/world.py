@@ -7,6 +7,7 @@ import asyncio
 import enum
 import math
 import random
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -100,7 +101,7 @@ def simulate(scenario, scratch, seconds, record=None):
     with (
         world.network.running(),
         mock.patch("random.SystemRandom", lambda: random.Random(scenario.seed)),
-        mock.patch("hushcast.server.library.events._has_remote_part", lambda _: True),  # so it is polled
+        mock.patch("hushcast.server.library.scanner._REMOTE_SYSTEMS", re.compile("")),  # so it is polled
     ):
         try:
             world.start()

@@ -14,6 +14,7 @@ from hushcast.protocol import limits
 from hushcast.protocol.features import ServerFeatures
 from hushcast.protocol.tickets import parse_ticket
 from hushcast.server.library import watcher
+from hushcast.server.library.events import LibraryEvents
 from hushcast.server.rounds.runner import RoundRunner
 from tests.client.folders import write_files
 from tests.e2e.fleet.sites import actions, fleet_in
@@ -40,9 +41,6 @@ async def test_neither_side_looks_at_names_that_have_not_changed(tmp_path, monke
     write_files(tmp_path / "library", MANY)
     async with fleet_in(tmp_path) as fleet:
         await fleet.add("machine")
-        # The watcher announces a file only once it has set itself up, which takes scans of everything.
-        write_files(fleet.library, {"first": b"1"})
-        await fleet.have("first")
         looked_at, lstat = [], os.lstat
         with monkeypatch.context() as patch:
             patch.setattr(
@@ -159,7 +157,8 @@ async def test_a_followers_check_repairs_its_folder(tmp_path, monkeypatch, serve
 async def test_the_servers_check_finds_what_has_caused_no_event(tmp_path, monkeypatch):
     monkeypatch.setattr(watcher, "_CHECK_SECONDS", 0.3)
     monkeypatch.setattr(watcher, "_CHECK_FACTOR", 0)
-    monkeypatch.setattr(watcher.Watcher, "_on_events", lambda self, names: None)
+    monkeypatch.setattr(watcher, "_UPDATE_SECONDS", 0.1)
+    monkeypatch.setattr(LibraryEvents, "watch", lambda self, name, descriptor: None)
     async with fleet_in(tmp_path) as fleet:
         await fleet.add("machine")
         for name in ("docs/second", "docs/third"):
@@ -215,15 +214,10 @@ async def test_a_followers_check_does_not_count_as_a_client_that_has_come(tmp_pa
     assert len(check_ins) == 1
 
 
-async def test_a_scan_that_begins_at_connecting_serves_only_a_client_that_browses_at_once(
-    tmp_path, monkeypatch
-):
-    monkeypatch.setattr("hushcast.server.connections.catalogue_requests._SLOW_SCAN_SECONDS", -1)
+async def test_a_client_sees_what_has_changed_between_connecting_and_browsing(tmp_path):
     async with fleet_in(tmp_path) as fleet:
         write_files(fleet.library, {"just before": b"1"})
         assert len(await hushcast.ls(ticket=fleet.local.ticket)) == 2
         async with connect(parse_ticket(fleet.local.ticket)) as late:
-            await hushcast.ls(ticket=fleet.local.ticket)  # by which time the first one's scan has ended
-            await asyncio.sleep(0.1)
             write_files(fleet.library, {"while it waited": b"2"})
             assert len(await late.browse()) == 3

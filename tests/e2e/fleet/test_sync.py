@@ -123,7 +123,7 @@ async def test_a_server_that_lists_a_file_below_its_own_link_gets_nothing_writte
         "docs": Node("link", 0, 0, bytes(site.top / "outside")),
         "docs/sub": Node("folder", 0o755),
     }
-    monkeypatch.setattr(Snapshot, "_tree", list(write_tree(lie, whole=True)))
+    monkeypatch.setattr(Snapshot, "tree", list(write_tree(lie, whole=True)))
     site.into.mkdir()
     (site.into / "docs").symlink_to(site.top / "outside")
     with pytest.raises(SyncError):

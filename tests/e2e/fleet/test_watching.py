@@ -1,4 +1,4 @@
-"""Changes reach followers within seconds, with the real watchfiles and the real inotify.
+"""Changes reach followers within seconds, with the real inotify.
 
 With no event and no polling, a change would take a minute, which is longer than these tests wait.
 """
@@ -11,7 +11,7 @@ import subprocess
 import pytest
 
 import hushcast
-from hushcast.server.library import events, watcher
+from hushcast.server.library import scanner, watcher
 from tests.client.folders import write_files
 from tests.e2e.fleet.sites import fleet_in
 from tests.e2e.fleet.trees import UNPRIVILEGED
@@ -70,7 +70,7 @@ async def test_a_library_that_is_deleted_and_made_again_is_watched_again(tmp_pat
 
 @pytest.mark.slow
 async def test_odd_names_and_links_and_a_replaced_library_are_still_watched(tmp_path, monkeypatch):
-    monkeypatch.setattr(events, "_ROOT_CHECK_MS", 100)
+    monkeypatch.setattr(watcher, "_UPDATE_SECONDS", 0.1)
     write_files(tmp_path, {"library/first": b"1", "next/second": b"2"})
     (tmp_path / "library/loop").symlink_to(".")
     (tmp_path / "library/broken").symlink_to("nowhere")
@@ -86,22 +86,26 @@ async def test_odd_names_and_links_and_a_replaced_library_are_still_watched(tmp_
         await fleet.have("third")
 
 
-@pytest.mark.parametrize("trouble", ["network file system", "not UTF-8"])
-async def test_a_library_that_gives_no_events_is_polled_with_a_warning(
-    tmp_path, monkeypatch, caplog, trouble
-):
+async def test_a_folder_whose_name_is_not_utf_8_is_watched(tmp_path, no_polling, caplog):
+    folder = os.fsdecode(b"caf\xe9")
+    write_files(tmp_path / "library", {f"{folder}/first": b"1"})
+    async with fleet_in(tmp_path) as fleet:
+        await fleet.add("machine")
+        await arrives(fleet, f"{folder}/new")
+    assert "cannot watch" not in caplog.text
+
+
+@pytest.mark.parametrize("system", ["nfs4", "fuse", "fuseblk", "fuse.sshfs"])
+async def test_a_library_that_gives_no_events_is_polled_with_a_warning(tmp_path, monkeypatch, caplog, system):
     monkeypatch.setattr(watcher, "_POLL_SECONDS", 0.1)
-    write_files(tmp_path / "library", {"first": b"1"})
-    if trouble == "not UTF-8":
-        (tmp_path / "library" / os.fsdecode(b"caf\xe9")).mkdir()
-    else:
-        monkeypatch.setattr(events, "mount_points", lambda: {tmp_path.resolve(): "nfs4"})
+    monkeypatch.setattr(scanner, "_REWATCH_SECONDS", 0)
+    monkeypatch.setattr(scanner, "mount_points", lambda: {tmp_path.resolve(): system})
     async with fleet_in(tmp_path) as fleet:
         await fleet.add("machine")
         await eventually(lambda: "cannot watch" in caplog.text)
         await arrives(fleet, "new")
     (warning,) = [line for line in caplog.messages if "cannot watch" in line]
-    assert trouble in warning
+    assert "network file system" in warning
 
 
 def follow_a_change(commands, tmp_path, prefix, *names):

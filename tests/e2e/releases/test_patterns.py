@@ -10,7 +10,7 @@ from hushcast import InputError
 from hushcast.client.legacy import as_recorded, as_the_server_reads
 from hushcast.protocol.excludes import Excludes
 from hushcast.protocol.features import ClientFeatures
-from hushcast.server.connections.legacy import readable_patterns
+from hushcast.server.legacy import readable_patterns
 from tests.client.folders import write_files
 from tests.e2e.releases.versions import only
 from tests.protocol.random_patterns import LETTERS, excluded_names, random_patterns, random_tree

@@ -1,11 +1,9 @@
-"""A library that is told only which names have changed ends up like one that is scanned anew."""
+"""A library that follows the system's events ends up like one that is scanned anew."""
 
 import asyncio
 import contextlib
-import math
 import os
 import random
-import time
 
 import pytest
 from msgspec.structs import astuple
@@ -14,7 +12,6 @@ from hushcast.concurrency import cancel_and_wait
 from hushcast.protocol.excludes import Excludes
 from hushcast.protocol.scopes import Scope
 from hushcast.server.library.library import Library
-from hushcast.server.library.looking import Hints
 from tests.client.folders import write_files
 from tests.e2e.fleet.trees import edit
 
@@ -32,17 +29,10 @@ async def running(root, state):
         await cancel_and_wait([task])
 
 
-def stamps(top):
-    paths = [os.path.join(folder, name) for folder, *both in os.walk(top) for names in both for name in names]
-    return {
-        os.path.relpath(path, top): (
-            (each := os.lstat(path)).st_ino,
-            each.st_mode,
-            each.st_mtime_ns,
-            each.st_ctime_ns,
-        )
-        for path in paths
-    }
+async def settled(library):
+    await library.update()
+    await library.wait_for_writers()
+    return library.snapshot
 
 
 async def described(snapshot):
@@ -66,42 +56,24 @@ async def test_random_changes(tmp_path, seed):
         root, {f"many/{number}": b"%d" % (number % 50) for number in range(70)} | {"a/b": b"1", "b/c/a": b"1"}
     )
     async with running(root, tmp_path / "state") as library:
-        await described(await library.rescan())
+        await described(await library.update())
         for _ in range(25):
-            before = stamps(root)
             for _ in range(rng.randint(1, 3)):
                 edit(root, rng)
-            changed = {name for name, _ in before.items() ^ stamps(root).items()}
-            # There are no events from within a folder that is new, or has been moved.
-            events = frozenset(name for name in changed if "/" not in name or os.path.dirname(name) in before)
-            snapshot = await library.rescan(Hints(events), settled=True)
+            snapshot = await settled(library)
             async with running(root, tmp_path / "other") as other:
-                assert await described(snapshot) == await described(await other.rescan())
+                assert await described(snapshot) == await described(await other.update())
 
 
 async def test_a_change_through_one_hard_link_shows_in_the_other(tmp_path):
     write_files(tmp_path / "library", {"x/one": b"old", "y/keep": b""})
     os.link(tmp_path / "library/x/one", tmp_path / "library/y/other")
     async with running(tmp_path / "library", tmp_path / "state") as library:
-        await library.rescan()
+        await library.update()
         write_files(tmp_path / "library", {"x/one": b"longer"})
-        snapshot = await library.rescan(Hints(frozenset(["x/one"])))
+        snapshot = await library.update()
         assert {entry.name: entry.size for entry in snapshot.entries} == {
             "x/one": 6,
             "y/other": 6,
             "y/keep": 0,
         }
-
-
-@pytest.mark.parametrize("hints", [None, Hints(frozenset(["a"]))])
-async def test_a_running_scan_is_shared_only_if_it_is_of_everything_and_began_later(tmp_path, hints):
-    write_files(tmp_path / "library", {"a": b"1"})
-    async with running(tmp_path / "library", tmp_path / "state") as library:
-        await library.rescan()
-        before, scan = time.monotonic(), library.ask_for_scan(hints)
-        while scan.began_at == math.inf:
-            await asyncio.sleep(0)
-        assert library.whole_scan_since(before) is (None if hints else scan)
-        assert library.whole_scan_since(time.monotonic()) is None
-        await scan.wait()
-        assert library.whole_scan_since(before) is None

@@ -1,4 +1,4 @@
-"""Finds the names that have some content. Files with the same bytes are *twins*, and share a content id."""
+"""Finds the names that have some content. Files with the same bytes are *duplicates*, with one id."""
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
@@ -30,17 +30,17 @@ class NamesByContent:
     def changed(self, removed: Mapping[str, int], added: Iterable[tuple[str, int]]) -> "NamesByContent":
         """Without the `removed` names, and then with the `added` ones. Each comes with its content."""
         changes: dict[int, _Names | None] = {}
-        twins: dict[int, list[str]] = defaultdict(list)
+        duplicates: dict[int, list[str]] = defaultdict(list)
         for name, content in added:
             if content in changes or content in self._names:
-                twins[content].append(name)
+                duplicates[content].append(name)
             else:
                 changes[content] = name
-        for content in {*removed.values(), *twins}:
+        for content in {*removed.values(), *duplicates}:
             names = [name for name in self.of(content) if name not in removed]
             if isinstance(first := changes.get(content), str):
                 names.append(first)
-            names += twins[content]
+            names += duplicates[content]
             changes[content] = dict.fromkeys(names) if len(names) > 1 else names[0] if names else None
         return NamesByContent(updated(self._names, changes))
 

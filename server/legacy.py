@@ -1,20 +1,34 @@
-"""What a session does only for the sake of older clients."""
+"""What the server does only for the sake of older clients, and of what older servers have stored."""
 
+import asyncio
 import math
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from weakref import WeakKeyDictionary
 
-from msgspec.structs import replace
+from msgspec.structs import astuple, replace
 
-from hushcast.content.scanning import Node
+from hushcast.content.digests import SHA256
+from hushcast.content.layers import flat
+from hushcast.content.scanning import UNREADY, Node
+from hushcast.content.stamps import stamp_in
 from hushcast.protocol import globs, limits
+from hushcast.protocol.catalogue import STAND_IN_ID, Entry, write_pages
 from hushcast.protocol.features import ClientFeatures
-from hushcast.protocol.messages import Browse, Tree
+from hushcast.protocol.messages import Browse, Page, Tree
 from hushcast.protocol.patterns import AS_IN_GIT, Pattern, is_plain
-from hushcast.protocol.tree import write_tree
+from hushcast.protocol.tree import UNAVAILABLE, write_tree
+from hushcast.server.library.entries import File
 from hushcast.server.library.hashing import SCAN_WAIT_SECONDS
+from hushcast.server.library.sha256s import Sha256s
+from hushcast.server.library.snapshot import DIGEST_PREFIX, Snapshot
 
 _ALL_BEYOND_ASCII = globs.bytewise("\x80-\U0010ffff".encode())
+_NO_SHA256 = "0" * 64
+
+# What has been worked out for a snapshot lasts as long as the snapshot does.
+_sha256_views: WeakKeyDictionary[Snapshot, tuple[int, Snapshot]] = WeakKeyDictionary()
+_older_digests: WeakKeyDictionary[Snapshot, str] = WeakKeyDictionary()
 
 
 def leaves_without_confirming(client: ClientFeatures) -> bool:
@@ -28,6 +42,15 @@ def needs_stand_ins(browse: Browse) -> bool:
     Its catalogue then lists each such file with content that never comes, so that the file fails by name.
     """
     return not (browse.tree or browse.omissions)
+
+
+def pages_with_stand_ins(visible: Snapshot) -> list[Page]:
+    """The catalogue for a client that `needs_stand_ins`."""
+    names = [name for kind in UNAVAILABLE for name in visible.named(kind)]
+    if not names:
+        return visible.pages
+    stand_ins = [Entry(STAND_IN_ID, name, 1, 0, False, _NO_SHA256) for name in names]
+    return write_pages(sorted([*visible.entries, *stand_ins], key=lambda entry: entry.name))
 
 
 def sha256_wait_seconds(browse: Browse) -> float:
@@ -44,6 +67,49 @@ def with_excluded_names(tree: Sequence[Tree], excluded: Collection[str]) -> list
         return list(tree)
     more = write_tree(dict.fromkeys(sorted(excluded), Node("special")), whole=tree[-1].whole)
     return [*tree[:-1], replace(tree[-1], last=False), *more]
+
+
+async def sha256_view(visible: Snapshot, sha256s: Sha256s) -> Snapshot:
+    """A snapshot for a client that knows content by SHA-256. What has not been hashed yet is unready."""
+    revision = await sha256s.revision()
+    if visible not in _sha256_views or _sha256_views[visible][0] != revision:
+        digests = await sha256s.known(visible, visible.sources)
+        _sha256_views[visible] = revision, await asyncio.to_thread(_with_sha256, visible, digests)
+    return _sha256_views[visible][1]
+
+
+async def has_older_digest(visible: Snapshot, digest: str | None, sha256s: Sha256s) -> bool:
+    """Whether a follower's digest is one that version 0.2.0 has stored, and still fits the library."""
+    if not digest or digest.startswith(DIGEST_PREFIX):
+        return False
+    view = await sha256_view(visible, sha256s)
+    if view not in _older_digests:
+        _older_digests[view] = await view.work_out(lambda: _older_digest(view))
+    return digest == _older_digests[view]
+
+
+def _older_digest(view: Snapshot) -> str:
+    without_ids = [astuple(entry)[1:] for entry in view.entries]
+    return SHA256.of_bytes(os.fsencode(repr((without_ids, sorted(view.nodes.items())))))
+
+
+def _with_sha256(visible: Snapshot, digests: Mapping[int, str]) -> Snapshot:
+    files = {}
+    nodes = dict(flat(visible.nodes))
+    for name, file in flat(visible.files).items():
+        if file.id in digests:
+            files[name] = File(file.id, stamp_in(file.record) + SHA256.to_raw(digests[file.id]))
+        else:
+            nodes[name] = UNREADY
+    return Snapshot(
+        visible.root,
+        visible.number,
+        files,
+        nodes,
+        excluded=visible.excluded,
+        unsendable=visible.unsendable,
+        algorithm=SHA256,
+    )
 
 
 def readable_patterns(patterns: Sequence[str], client: ClientFeatures) -> tuple[bytes, ...]:
