@@ -192,8 +192,9 @@ class Library:
         """Returns also the files to hash."""
         snapshot = self.snapshot
         names = {ROOT} if self.has_failed else set(snapshot.named("unready"))
-        excluded = self.scanner.events.take_excluded() if is_requested else set()
-        diff = self.scanner.scan(snapshot, names | excluded, stop)
+        if is_requested:
+            names |= snapshot.named("unreadable") | self.scanner.events.take_excluded()
+        diff = self.scanner.scan(snapshot, names, stop)
         for name in filter(snapshot.files.__contains__, suspects):
             diff.files.setdefault(name, snapshot.source_of(name))
         batch = self.hashing.choose_batch(diff.files)

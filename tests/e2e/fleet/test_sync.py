@@ -159,6 +159,7 @@ async def test_nothing_is_deleted_while_the_server_cannot_read_something(site, m
         return open_below(root, name, flags)
 
     monkeypatch.setattr("hushcast.content.scanning.open_below", refusing)
+    (site.library / "docs/old").chmod(0o700)  # which would not shut out root
     with pytest.raises(SyncError, match="docs/old: the server cannot read it"):
         await site.sync(delete=True)
     assert content(site.into).keys() == {"c", "docs/a", "docs/extra", "docs/old/b", "docs/old/extra"}
