@@ -138,6 +138,7 @@ class Session:
         self._catalogue = CatalogueResponder(channel, ticket, features, parts.library, parts.quotas.outgoing)
         self._state: Idle | Following | Waiting | Receiving = Idle()
         self._has_enrolled = False
+        self._awaits_hashes = False
         self._has_only_browsed = False  # since it connected, or last followed
         self._is_rechecking = False  # a follower has browsed unasked, so it does not count as an arrival
         self._memory = contextlib.ExitStack()  # of its requests in this round
@@ -165,7 +166,7 @@ class Session:
             case Following():
                 return "idle", None
             case Idle():
-                return "comparing", None
+                return "waiting" if self._awaits_hashes else "comparing", None
 
     def announce_change(self) -> None:
         if isinstance(self._state, Following):
@@ -245,19 +246,7 @@ class Session:
             case _, EncodedRequest():
                 raise ProtocolError("a request message came out of turn")
             case _, Browse() as browse:
-                if isinstance(self._state, Following):
-                    self._state, self._is_rechecking = Idle(), True
-                self._delay = WaitCause.LIBRARY
-                await asyncio.to_thread(self.ticket.check_still_valid)
-                if isinstance(self._state, Idle):  # else its request still uses the earlier ids
-                    self._catalogue.release_ids()
-                try:
-                    await self._catalogue.send_catalogue(
-                        browse, is_in_round=isinstance(self._state, Receiving)
-                    )
-                finally:
-                    self._parts.fleet.on_browsed(self)
-                self._has_only_browsed = isinstance(self._state, Idle)
+                await self._browse(browse)
             case Idle() | Waiting() | Receiving(), Compare(contents):
                 await self._catalogue.send_chunk_lists(contents)
             case Idle() | Waiting() | Receiving(), Digest() as question:
@@ -276,6 +265,25 @@ class Session:
                 self._leave_round()
             case _, other if not isinstance(other, EncodedRequest):
                 raise unexpected(other)
+
+    async def _browse(self, browse: Browse) -> None:
+        if isinstance(self._state, Following):
+            self._state, self._is_rechecking = Idle(), True
+        self._delay = WaitCause.LIBRARY
+        await asyncio.to_thread(self.ticket.check_still_valid)
+        if isinstance(self._state, Idle):  # else its request still uses the earlier ids
+            self._catalogue.release_ids()
+        self._awaits_hashes = (browse.settled or browse.fresh) and bool(self._parts.library.hashing.batches)
+        if self._awaits_hashes:  # which may take long, so no round waits for it meanwhile
+            self._parts.rounds.stop_expecting(self)
+        try:
+            await self._catalogue.send_catalogue(browse, is_in_round=isinstance(self._state, Receiving))
+        finally:
+            self._parts.fleet.on_browsed(self)
+        if self._awaits_hashes and self._has_enrolled and isinstance(self._state, Idle):
+            self._parts.rounds.expect(self)
+        self._awaits_hashes = False
+        self._has_only_browsed = isinstance(self._state, Idle)
 
     def _check_in(self, machine: object) -> None:
         self._has_only_browsed = False

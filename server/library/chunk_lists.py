@@ -76,13 +76,13 @@ class ChunkLists:
             self._making[key] = asyncio.create_task(self._make(key))
         return await shielded(self._making[key])
 
-    def forget(self, source: Source) -> None:
+    def forget(self, source: Source, *, with_older: bool = True) -> None:
         """For a file that may have changed and kept its stamp. A new id keeps it from the lists in memory."""
-        if not ChunkCache.keeps(source.stamp):
-            return
-        self._shared_cuts.pop(source, None)
-        for folder in (self._folder, *self._folder.glob("*/")):
-            ChunkCache(folder).forget(source.stamp)
+        if ChunkCache.keeps(source.stamp):
+            self._shared_cuts.pop(source, None)
+            older = [self._folder] if with_older else []
+            for folder in (*older, *self._folder.glob("*/")):
+                ChunkCache(folder).forget(source.stamp)
 
     async def close(self) -> None:
         await cancel_and_wait([*self._making.values(), *self._shared_cuts.values()])

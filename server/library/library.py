@@ -37,7 +37,7 @@ from hushcast.server.library.snapshot import Difference, Snapshot
 
 log = logging.getLogger("hushcast")
 
-_FLUSH_SECONDS = 1.0  # after hashing, so that the clients which have waited for the hashes come first
+_FLUSH_SECONDS = 1.0  # at least, between two flushes
 _LOGGED_NAMES = 5
 _TICKET_SIZES = range(140, 4096)  # of a file with a ticket, and perhaps some comments
 _MOST_READ_FOR_TICKETS = 200  # files, in one update
@@ -157,8 +157,8 @@ class Library:
     async def _keep_flushing(self) -> None:
         while True:
             await self._unflushed.wait()
-            await asyncio.sleep(_FLUSH_SECONDS)
             await self._flush_and_save()
+            await asyncio.sleep(_FLUSH_SECONDS)
 
     async def _flush_and_save(self) -> bool:
         """Returns whether some hashes are suspect. After a failed flush, the disk may hold other bytes."""
@@ -198,8 +198,8 @@ class Library:
         for name in filter(snapshot.files.__contains__, suspects):
             diff.files.setdefault(name, snapshot.source_of(name))
         batch = self.hashing.choose_batch(diff.files)
-        for source in batch.values():  # a list may be of bytes that never reached the disk
-            self.chunk_lists.forget(source)
+        for source in batch.values():  # a list of such a file may be of bytes that never reached the disk
+            self.chunk_lists.forget(source, with_older=False)
         return diff, batch
 
     def _take_snapshot(self, diff: ScanDiff, unreadable: Mapping[Source, str]) -> tuple[Snapshot, set[str]]:

@@ -8,7 +8,6 @@ again, until a scan passes with no event. Without events, everything is scanned 
 library will not keep still for that, the names that are in doubt count as not ready.
 """
 
-import logging
 import math
 import os
 import posixpath
@@ -35,8 +34,6 @@ from hushcast.protocol.excludes import Excludes
 from hushcast.server.library.events import CannotWatchError, LibraryEvents
 from hushcast.server.library.scan_diff import ScanDiff, at_or_below
 from hushcast.server.library.snapshot import Snapshot
-
-log = logging.getLogger("hushcast")
 
 _MOST_SCANS_AFTER_EVENTS = 10
 _MOST_SCANS_TO_AGREE = 3
@@ -67,12 +64,12 @@ class LibraryScanner:
         self.scanned_at = time.monotonic()  # when everything was last scanned
         self.scan_seconds = 0.0  # of processor time that this took
         self.is_polled = False
+        self.why_polled = ""  # when it last was
         self._root = root
         self._state = state
         self._excludes = excludes
         self._disks = KnownDisks(state / "disks")
         self._place = _Place(root, {}, [], {}, is_remote=False)
-        self._why_polled = ""
         self._rewatch_at = -math.inf
         self._top_stamp: tuple[Path, int] | None = None  # when the last scan began
         self._has_stable_inodes = True
@@ -221,10 +218,8 @@ class LibraryScanner:
                     raise CannotWatchError("it is on a network file system, or on FUSE")
                 self.events.watch(name, descriptor)
         except CannotWatchError as error:
-            if str(error) != self._why_polled:
-                log.warning("cannot watch the library, so it is polled: %s", error)
             self.is_polled = True
-            self._why_polled = str(error)
+            self.why_polled = str(error)
             self._rewatch_at = time.monotonic() + _REWATCH_SECONDS
             self.events.unwatch(list(self.events.watches))
 

@@ -40,7 +40,11 @@ class Watcher:
 
     async def run(self, on_updated: Callable[[], Awaitable[None]]) -> None:
         told = 0  # the number of a snapshot
+        logged = ""
         while True:
+            if self._has_followers and logged != self._scanner.why_polled:
+                logged = self._scanner.why_polled
+                log.warning("cannot watch the library, so it is polled: %s", logged)
             await self._wait_for_change()
             if (
                 not self.calm.is_set() or told == self._library.snapshot.number
