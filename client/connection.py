@@ -13,17 +13,16 @@ import contextlib
 import enum
 import hmac
 import logging
-import threading
-from collections.abc import AsyncIterator, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from functools import partial
 from operator import attrgetter
 from typing import TYPE_CHECKING, TypeVar
 
 from hushcast import stages
 from hushcast.client import legacy
-from hushcast.client.catalogue_cache import CatalogueCache, is_storable
+from hushcast.client.catalogue_cache import CatalogueCache
 from hushcast.client.listing import EMPTY, Listing
-from hushcast.concurrency import call_in_thread, in_thread, supervise
+from hushcast.concurrency import call_in_thread
 from hushcast.content.digests import HASH_BYTES, SHA256
 from hushcast.content.layers import flat
 from hushcast.content.scanning import Node
@@ -34,7 +33,7 @@ from hushcast.protocol.addresses import is_group
 from hushcast.protocol.bitmaps import to_bitmap
 from hushcast.protocol.catalogue import Entry, read_page
 from hushcast.protocol.causes import Cause
-from hushcast.protocol.changes import Fingerprints
+from hushcast.protocol.changes import Copy
 from hushcast.protocol.channel import READ_BYTES, Channel, tls_context, unexpected
 from hushcast.protocol.features import ClientFeatures, ServerFeatures
 from hushcast.protocol.grants import expand
@@ -70,7 +69,6 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("hushcast")
 
-_MOST_UNCACHED_SHARE = 0.001  # of the catalogue; a cache that lags by so much costs the next start few bytes
 _Answer = TypeVar("_Answer", Page, Tree, Chunks, Digests, Changed, Grant)
 
 
@@ -101,9 +99,8 @@ class Connection:
         self.will_ask_for_sha256 = False  # if so, the server can compute it during the transfer
         self.changed_names: set[str] | None = None  # since `wait_for_change`; None if all may have changed
         self._listing: Listing | None = None
-        self._uncached_names = 0  # that have changed since the catalogue was cached
         self._has_only_browsed = False
-        self._unsaved_catalogue: Iterator[None] | None = None  # the steps that save it
+        self._unsaved_catalogue: Callable[[], None] | None = None  # saves it
 
     def interface(self) -> Interface | None:
         """The interface that the connection runs over, where the multicast will arrive too."""
@@ -135,7 +132,7 @@ class Connection:
         nodes, last = await self._receive_nodes()
         return await call_in_thread(EMPTY.changed, entries, nodes, last.notes or TreeNotes())
 
-    async def browse_tree(self, cache: CatalogueCache, wait: BrowseWait = BrowseWait.NONE) -> Listing:
+    async def browse_tree(self, cache: CatalogueCache | None, wait: BrowseWait = BrowseWait.NONE) -> Listing:
         """The catalogue and the tree. After the first time, the server sends only what has changed."""
         earlier = self._listing
         entries = await self._browse(None if earlier else cache, wait, tree=True)
@@ -147,11 +144,8 @@ class Connection:
             self._listing = earlier.changed(entries, nodes, last.notes)
             if self.changed_names is not None:
                 self.changed_names.update(nodes)
-        if earlier:
-            self._uncached_names += len(entries) if last.whole else len(nodes)
-            if self._uncached_names > _MOST_UNCACHED_SHARE * len(self._listing.files):
-                self._uncached_names = 0
-                self._unsaved_catalogue = cache.saving(list(flat(self._listing.files).values()))
+        if earlier and cache and cache.is_stale_after(len(entries) if last.whole else len(nodes)):
+            self._unsaved_catalogue = partial(cache.save, flat(self._listing.files).values())
         return self._listing
 
     async def wait_for_change(self, stuck_on: Cause | None, seconds: float) -> bool:
@@ -161,41 +155,39 @@ class Connection:
         """
         self.channel.post(Follow(intact=stuck_on is None, cause=stuck_on.value if stuck_on else ""))
         self.changed_names = set()
+        await self.save_catalogue()
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(seconds):
-                await self._save_while_awaiting(Changed)
+                await self._await_answer(Changed)
                 return True
         return False
 
     async def _browse(self, cache: CatalogueCache | None, wait: BrowseWait, tree: bool) -> list[Entry]:
         stages.announce("reading the server's catalogue")
-        cached, digests = await call_in_thread(cache.load) if cache else ([], b"")
+        cached = await call_in_thread(cache.load) if cache else Copy()
         self._has_only_browsed = True
         self.channel.post(
             Browse(
                 fresh=wait is BrowseWait.HASHES,
                 settled=wait is BrowseWait.WRITERS,
-                cached=digests,
+                cached=cached.digests,
                 tree=tree,
                 omissions=not tree,
                 prepare_sha256=self.will_ask_for_sha256,
             )
         )
         sent: list[Entry] = []
-        pages: list[Page] = []
         while True:
             page = await self._await_answer(Page)
             sent += read_page(page)
-            if is_storable(page):
-                pages.append(page)
             if len(sent) > limits.FILES:
                 raise ProtocolError(f"the catalogue lists over {limits.FILES:,} files")
             if page.last:
                 break
-        kept = await call_in_thread(Fingerprints(cached).kept_entries, page) if cached else []
-        entries = sorted(sent + kept, key=attrgetter("name")) if kept else sent
-        if cache and (sent or len(kept) < len(cached)):
-            self._unsaved_catalogue = cache.saving(entries, pages)
+        kept = await call_in_thread(cached.kept_entries, page)
+        entries = sorted(sent + kept, key=attrgetter("name")) if sent and kept else sent or kept
+        if cache and cache.is_stale_after(max(len(sent), len(cached.entries) - len(kept))):
+            self._unsaved_catalogue = partial(cache.save, entries)
         return entries
 
     async def _receive_nodes(self) -> tuple[dict[str, Node | None], Tree]:
@@ -240,7 +232,7 @@ class Connection:
         """Ask for some bytes, and wait for the rows that carry them."""
         self.channel.post_padded(legacy.shortest_readable_form(request, self.features))
         self.state, self._has_only_browsed = State.WAITING, False
-        grant = expand(await self._save_while_awaiting(Grant))
+        grant = expand(await self._await_answer(Grant))
         self.state = State.GRANTED
         return grant
 
@@ -254,16 +246,10 @@ class Connection:
         self.state, self._has_only_browsed = State.IDLE, False
 
     async def save_catalogue(self) -> None:
-        """Bring the cached catalogue up to date. If this is cancelled, the next call does the rest."""
-        if self._unsaved_catalogue:
-            await in_thread(partial(_take_steps, self._unsaved_catalogue))
+        """Bring the cached catalogue up to date. That takes a while, so call it when there is time."""
+        if save := self._unsaved_catalogue:
             self._unsaved_catalogue = None
-
-    async def _save_while_awaiting(self, kind: type[_Answer]) -> _Answer:
-        """Caching a large catalogue takes seconds. Beside a transfer, it would hold the client up."""
-        if not self._unsaved_catalogue:
-            return await self._await_answer(kind)
-        return await supervise(self._await_answer(kind), self.save_catalogue())
+            await call_in_thread(save)
 
     async def _await_answer(self, kind: type[_Answer]) -> _Answer:
         """Skips what the server sent about an earlier grant or wait, before it knew that we had moved on."""
@@ -275,12 +261,6 @@ class Connection:
                 log.info("waiting: %s", printable(message.reason))
             elif not isinstance(message, Piece | Void | Fallback | Probe | Changed):
                 raise unexpected(message)
-
-
-def _take_steps(steps: Iterator[None], stop: threading.Event) -> None:
-    for _ in steps:
-        if stop.is_set():
-            return
 
 
 @contextlib.asynccontextmanager

@@ -52,13 +52,15 @@ with atheris.instrument_imports(include=["hushcast"]) if __name__ == "__main__" 
     from hushcast.server.connections import request_decoder
     from hushcast.server.fleet import status_socket
     from hushcast.server.fleet.followers import Fleet
+    from hushcast.server.library.entries import Entries, File
     from hushcast.server.planning.client_requests import ClientRequest
     from hushcast.server.planning.cuts import find_fragmenting
     from tests.protocol.blocks import build
 
 _ROW = messages.Row(0, 90, bytes(32), (messages.Extent(0, 1, 5, 90),))
 _PAGE = catalogue.write_pages([Entry(0, "a/b", 5, -1, True, "ab" * 32)])[0]
-_COPY = changes.Fingerprints(catalogue.read_page(_PAGE))
+_ENTRIES = Entries({"a": File(0, make_stamp(1, 0, 0, 0, False) + bytes(32))}, SHA256)
+_COPY = changes.Copy.of(catalogue.read_page(_PAGE))
 _GRANT = messages.Grant(
     7, 1472, 106, (_ROW,), ((0,),), 15, _ROW, compressed=b"\x01", zeros=(messages.Want(1, 0, 5),)
 )
@@ -160,7 +162,7 @@ TARGETS = {
         ProtocolError,
         [b"\x91\x05"],
     ),
-    "digests": (lambda data: _COPY.pages_for(data or bytes(8)), ProtocolError, [_COPY.digests()]),
+    "digests": (lambda data: _ENTRIES.pages_for(data or bytes(8)), ProtocolError, [_COPY.digests]),
     "packed grant": (
         lambda data: grants.expand(msgspec.structs.replace(_GRANT, packed=zlib.compress(data))),
         ProtocolError,

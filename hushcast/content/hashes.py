@@ -11,7 +11,7 @@ import math
 import os
 import struct
 import threading
-from collections.abc import Container, Iterable, Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from itertools import filterfalse, islice
 from pathlib import Path
@@ -85,14 +85,6 @@ class HashCache:
         """That of the file when it was hashed."""
         record = self._records.get(name)
         return stamp_in(record) if record else None
-
-    def share_names(self, names: Iterable[str]) -> None:
-        """Keep these very strings in place of equal ones, which halves the memory that the cache takes."""
-        records, shared = self._records, {}
-        for name in names:
-            if record := records.pop(name, None):
-                shared[name] = record
-        self._records = shared | records if records else shared
 
     def forget(self, name: str) -> None:
         if self._records.pop(name, None):

@@ -7,7 +7,8 @@ A request passes through two stages.
    nothing counts as having come.
 
    Without either flag, a client that took the whole wait to prepare its request, and is the only one at work,
-   does not wait again. Any client that started at about the same time would be connected by now.
+   does not wait again. Any client that started at about the same time would be connected by now. For a tiny
+   request, which could save hardly anything, a part of that time is enough.
 
    Followers that were told of a change are *expected*. Their requests wait for each other instead, until all
    have answered. Stragglers get as long again as the first follower took, and some seconds more. No other
@@ -34,6 +35,8 @@ from hushcast.server.rounds.wait_causes import WaitCause
 from hushcast.server.settings import Settings
 
 _STRAGGLER_SECONDS = 5.0
+_TINY_BYTES = 1 << 16
+_TINY_WAIT_SHARE = 0.25
 _WAIT_FACTOR = 10  # a due request waits at most this many times as long as it takes itself
 _LONGEST_WAIT_SECONDS = 30.0  # for a due request whose ticket name is in no running round
 _POLL_SECONDS = 0.1  # while a request is due, since a running round may become slow at any time
@@ -75,6 +78,7 @@ class RoundScheduler(Generic[_Client]):
         """No more than `most_clients` can be connected at once, so no more are waited for."""
         self._batching_seconds = settings.batching_seconds
         self._has_default_wait = settings.max_wait is None and settings.min_clients is None
+        self._pads = settings.pad  # and so hides a request only among others
         self.min_clients = min(settings.min_clients or 0, most_clients)
         self.rounds_left = settings.rounds or math.inf
         self.last_batch_arrivals = 0  # with the clients that lacked nothing
@@ -130,8 +134,10 @@ class RoundScheduler(Generic[_Client]):
         if follower in self._expected_since:
             took = now - self._expected_since.pop(follower)
             request.straggler_deadline = now + took + max(_STRAGGLER_SECONDS, self._batching_seconds)
-        elif self._has_default_wait and now >= alone_since + self._batching_seconds:
-            request.since = alone_since
+        elif self._has_default_wait:
+            share = _TINY_WAIT_SHARE if request.size_class < _TINY_BYTES and not self._pads else 1
+            if now >= alone_since + share * self._batching_seconds:
+                request.since = now - self._batching_seconds
 
     def remove(self, client: _Client) -> None:
         self._batch.pop(client, None)

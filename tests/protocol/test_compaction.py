@@ -9,12 +9,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hushcast import ProtocolError
+from hushcast.content.digests import SHA256
+from hushcast.content.stamps import make_stamp
 from hushcast.protocol import limits
 from hushcast.protocol.catalogue import Entry, read_page
-from hushcast.protocol.changes import Fingerprints
+from hushcast.protocol.changes import Copy
 from hushcast.protocol.grants import compact, expand
 from hushcast.protocol.messages import Extent, Grant, Row, decode, encode
 from hushcast.protocol.packing import deflate
+from hushcast.server.library.entries import Entries, File
 
 COUNTS = st.integers(0, 50) | st.integers(0, 2**42)
 LENGTHS = st.integers(1, 50) | st.integers(1, 2**42)
@@ -85,11 +88,17 @@ def catalogue(versions, first_id=0):
 
 def update(old, new):
     """What a client with the old catalogue ends up with, and the bytes that this takes."""
-    copy = Fingerprints(old)
-    pages = [decode(encode(page)) for page in Fingerprints(new).pages_for(copy.digests())]
+    copy = Copy.of(old)
+    files = {
+        each.name: File(
+            each.id, make_stamp(each.size, each.mtime_ns, 0, 0, each.executable) + SHA256.to_raw(each.digest)
+        )
+        for each in new
+    }
+    pages = [decode(encode(page)) for page in Entries(files, SHA256).pages_for(copy.digests)]
     entries = [entry for page in pages for entry in read_page(page)] + copy.kept_entries(pages[-1])
     assert len(set(entries)) == len(entries)
-    return set(entries), len(copy.digests()) + sum(len(encode(page)) for page in pages)
+    return set(entries), len(copy.digests) + sum(len(encode(page)) for page in pages)
 
 
 @given(

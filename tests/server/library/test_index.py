@@ -14,7 +14,7 @@ from msgspec.structs import astuple
 from hushcast.content import scanning
 from hushcast.content.digests import BLAKE3
 from hushcast.protocol.catalogue import read_page
-from hushcast.protocol.changes import Fingerprints
+from hushcast.protocol.changes import Copy
 from hushcast.server.library import events, scanner
 from tests.client.folders import write_files
 from tests.server.library.test_library import running, settled
@@ -188,13 +188,13 @@ async def test_a_cached_catalogue_is_brought_up_to_date(root, tmp_path):
     async with running(root, tmp_path / "state") as library:
         first = await library.update()
         await first.digest()
-        copy = Fingerprints(list(first.entries))
+        copy = Copy.of(first.entries)
         for name, gone in zip(odd_names, itertools.count(7)):
             write_files(root, {name: b"new", "many/50": os.urandom(9)})
             (root / f"many/{gone}").unlink()
             entries = (await library.update()).entries
             if gone > 7:
-                pages = entries.pages_for(copy.digests())
+                pages = entries.pages_for(copy.digests)
                 sent = [entry for page in pages for entry in read_page(page)]
                 assert sorted(map(astuple, sent + copy.kept_entries(pages[-1]))) == sorted(
                     map(astuple, entries)

@@ -46,7 +46,17 @@ def test_by_default_a_client_that_has_been_alone_for_the_whole_wait_does_not_wai
     settings, alone_since, starts_at
 ):
     scheduler = scheduler_with(**settings)
-    scheduler.add("a", "lab", 1, 10, alone_since=alone_since)
+    scheduler.add("a", "lab", 100_000, 10, alone_since=alone_since)
+    assert run_until(scheduler, 10, 100) == [(starts_at, ["a"])]
+
+
+@pytest.mark.parametrize(
+    ("settings", "alone_since", "starts_at"),
+    [({}, 9.7, 10), ({}, 9.9, 11), ({}, math.inf, 11), ({"max_wait": 1}, 9.7, 11), ({"pad": True}, 9.7, 11)],
+)
+def test_for_a_tiny_request_a_part_of_that_time_is_enough(settings, alone_since, starts_at):
+    scheduler = scheduler_with(**settings)
+    scheduler.add("a", "lab", 2000, 10, alone_since=alone_since)
     assert run_until(scheduler, 10, 100) == [(starts_at, ["a"])]
 
 
