@@ -78,15 +78,14 @@ def scan(
     stop: threading.Event,
     is_excluded: NameTest | None = None,
     part: Part | None = None,
-    is_unchanged: NameTest | None = None,
+    *,
     untouched: Collection[str] = (),
     on_folder: Callable[[str, int], None] | None = None,
 ) -> Scan:
     """Find what is below `root`, under the names relative to it. Links are not followed.
 
-    A file that `is_unchanged` is passed over, without asking whether it `is_excluded`. A staging folder is
-    always excluded. So are the `untouched` names, without a look at them, since that would hang on a dead
-    mount. `on_folder` gets each folder's name and descriptor, before anything is known of that folder.
+    A staging folder is always excluded. So are the `untouched` names, without a look at them, since that
+    would hang on a dead mount. `on_folder` gets each folder's name and descriptor, before it is listed.
 
     Raises `OSError` only if `root` itself cannot be read, or the process is out of descriptors or memory.
     """
@@ -112,7 +111,7 @@ def scan(
                 for leaf in set(avoided[folder]).intersection(leaves) if folder in avoided else ():
                     leaves.remove(leaf)
                     found.excluded.add(leaf if folder == ROOT else f"{folder}/{leaf}")
-                folders += _add_entries(found, top, folder, descriptor, leaves, is_excluded, is_unchanged)
+                folders += _add_entries(found, top, folder, descriptor, leaves, is_excluded)
         except OSError as error:
             if folder == ROOT or is_shortage(error):
                 raise
@@ -160,7 +159,6 @@ def _add_entries(
     descriptor: int,
     leaves: list[str],
     is_excluded: NameTest | None,
-    is_unchanged: NameTest | None,
 ) -> list[str]:
     """Add these names of an open folder. Returns the subfolders among them, which are still to be scanned."""
     prefix = "" if folder == ROOT else f"{folder}/"
@@ -170,12 +168,9 @@ def _add_entries(
         try:
             status = os.lstat(leaf, dir_fd=descriptor)
             mode = status.st_mode
-            is_file = stat.S_ISREG(mode)
-            if is_file and is_unchanged and is_unchanged(name, status):
-                continue
             if (leaf == STAGING and stat.S_ISDIR(mode)) or (is_excluded and is_excluded(name, status)):
                 found.excluded.add(name)
-            elif is_file:
+            elif stat.S_ISREG(mode):
                 found.files[name] = Source(root, name, stamp_of(status))
                 if node := file_node(mode):
                     found.nodes[name] = node

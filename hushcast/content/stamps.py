@@ -7,7 +7,7 @@ import os
 import stat
 import struct
 from collections.abc import Callable
-from typing import NewType
+from typing import NewType, cast
 
 Stamp = NewType("Stamp", bytes)
 StampFields = tuple[int, int, int, int, bool]  # as `make_stamp` takes them
@@ -19,20 +19,20 @@ _INODE_START = 24
 _INODE_END = 32
 STAMP_BYTES = _LAYOUT.size
 
+_pack = cast(Callable[[int, int, int, int, bool], Stamp], _LAYOUT.pack)
 fields_of: Callable[[bytes], StampFields] = _LAYOUT.unpack_from  # a stamp, or a record that begins with one
 
 
 def make_stamp(size: int, mtime_ns: int, ctime_ns: int, inode: int, executable: bool) -> Stamp:
-    return Stamp(_LAYOUT.pack(size, clamped(mtime_ns), clamped(ctime_ns), inode, executable))
+    return _pack(size, clamped(mtime_ns), clamped(ctime_ns), inode, executable)
 
 
 def stamp_of(status: os.stat_result) -> Stamp:
     executable = status.st_mode & stat.S_IXUSR != 0
-    fields = status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino, executable
     try:
-        return Stamp(_LAYOUT.pack(*fields))
+        return _pack(status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino, executable)
     except struct.error:  # a time does not fit
-        return make_stamp(*fields)
+        return make_stamp(status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino, executable)
 
 
 def stamp_in(record: bytes) -> Stamp:

@@ -9,7 +9,6 @@ from contextlib import suppress
 
 from hushcast.concurrency import wait_for_event
 from hushcast.content.scanning import ROOT
-from hushcast.protocol import limits
 from hushcast.protocol.excludes import Excludes
 
 if sys.platform == "linux":
@@ -19,6 +18,7 @@ if sys.platform == "linux":
     _WRITES = flags.MODIFY | flags.CLOSE_WRITE | flags.ATTRIB | flags.EXCL_UNLINK
     _MASK = _WRITES | flags.CREATE | flags.DELETE | masks.MOVE | flags.MOVE_SELF
 
+_MOST_NAMES = 100_000  # beyond this, everything counts as changed
 _EXPLANATIONS = {
     errno.ENOSPC: "the system's limit on watches is reached; raise fs.inotify.max_user_watches",
     errno.EMFILE: "the system's limit on inotify instances is reached; raise fs.inotify.max_user_instances",
@@ -123,7 +123,7 @@ class LibraryEvents:
                     self._changed.add(name)
                     self._recent.add(name)
         for names in (self._changed, self._excluded, self._recent):
-            if len(names) > limits.FILES:
+            if len(names) > _MOST_NAMES:
                 names.clear()
                 names.add(ROOT)
 

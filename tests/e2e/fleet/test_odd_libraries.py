@@ -103,9 +103,10 @@ async def test_files_arrive_though_their_inode_numbers_keep_changing(tmp_path, m
 @pytest.mark.slow
 @pytest.mark.parametrize("mount_point", ["library", "library/fuse", "library/excluded"])
 async def test_a_mount_of_type_fuse_is_polled_unless_it_is_excluded(tmp_path, mounts, caplog, mount_point):
-    write_files(tmp_path, {"behind/first": b"1", "library/own": b"1"})
+    write_files(tmp_path, {"behind/first": b"1"})
     mounts.bindfs(tmp_path / "behind", tmp_path / mount_point)
     async with fleet_in(tmp_path, exclude="excluded") as fleet:
+        write_files(fleet.library, {"own": b"1"})
         await fleet.add("machine")
         if "excluded" not in mount_point:
             write_files(tmp_path / "behind", {"second": b"causes no event"})
