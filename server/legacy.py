@@ -23,6 +23,7 @@ from hushcast.server.library.hashing import SCAN_WAIT_SECONDS
 from hushcast.server.library.sha256s import Sha256s
 from hushcast.server.library.snapshot import DIGEST_PREFIX, Snapshot
 
+QUEUE_SECONDS = 2.5  # at a full server; version 0.1.0 keeps trying only if it is held for over 2 s
 _ALL_BEYOND_ASCII = globs.bytewise("\x80-\U0010ffff".encode())
 _NO_SHA256 = "0" * 64
 

@@ -35,6 +35,7 @@ from hushcast.protocol.messages import (
     Welcome,
     decode,
 )
+from hushcast.server import legacy
 from hushcast.server.access.quotas import Quotas
 from hushcast.server.access.state import StateFolder
 from hushcast.server.access.tickets import TicketRecord, has_tickets, look_up
@@ -66,7 +67,6 @@ log = logging.getLogger("hushcast")
 # In the ranges that are set aside for use within one site. The port is the one that we listen on.
 _IPV4_GROUP = "239.255.74.77"
 _IPV6_GROUP = "ff15::7477"
-_QUEUE_SECONDS = 2.5  # at a full server; version 0.1.0 keeps trying only if it is held for over 2 s
 _LOGGED_REFUSALS = 20  # a minute, for each ticket name, and for all peers with no ticket together
 
 
@@ -235,7 +235,7 @@ class Service:
         route = Route(interface, group, port) if interface else None
         ours = ServerFeatures(chunks=self._settings.is_sealed)
         channel.post(Welcome(group, port, abilities=ours.as_abilities()))
-        await self._slots.wait_for_slot(record.name, 0 if self._acceptor.is_crowded else _QUEUE_SECONDS)
+        await self._slots.wait_for_slot(record.name, 0 if self._acceptor.is_crowded else legacy.QUEUE_SECONDS)
         session = Session(
             record, features, channel, address, route, self._acceptor.accepted_at(), self._parts
         )

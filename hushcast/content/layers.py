@@ -47,9 +47,11 @@ def updated(mapping: Mapping[_K, _V], changes: Mapping[_K, _V | None]) -> Mappin
     if not mapping and all(value is not None for value in changes.values()):
         return cast(Mapping[_K, _V], changes)
     if isinstance(mapping, _Layered):
-        base, layer = mapping.base, {**mapping.layer, **changes}
+        base = mapping.base
+        layer = {**mapping.layer, **changes}
     else:
-        base, layer = flat(mapping), dict(changes)
+        base = flat(mapping)
+        layer = dict(changes)
     if len(layer) > len(base) * _MOST_LAYERED_SHARE:
         return _merged(base, layer)
     return _Layered(base, layer, size_after(mapping, changes))

@@ -129,7 +129,7 @@ class Fleet:
         self.last_seen[member.ticket.name] = time.time()
         if follower := self.members.pop(member):
             follower.last_seen = time.time()
-            is_same = _may_be_same if member.channel.is_in_doubt else _are_twins
+            is_same = _may_be_same if member.channel.is_in_doubt else _are_duplicates
             if any(other and is_same(follower, other) for other in self.members.values()):
                 self.forget([follower])  # it has connected again, or another process does its work
         self._rounds.stop_expecting(member)
@@ -217,5 +217,5 @@ def _may_be_same(one: Follower, other: Follower) -> bool:
     return (one.record, one.machine) == (other.record, other.machine) and is_same_part
 
 
-def _are_twins(one: Follower, other: Follower) -> bool:
+def _are_duplicates(one: Follower, other: Follower) -> bool:
     return _may_be_same(one, other) and (one.address, one.part) == (other.address, other.part)

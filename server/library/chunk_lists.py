@@ -110,7 +110,8 @@ class ChunkLists:
             self._kept_bytes -= _memory_of(self._kept.pop(key))
 
     async def _load_or_cut(self, ticket: str, source: Source) -> Keys:
-        stamp, average = source.stamp, chunks.average_for(source.size)
+        stamp = source.stamp
+        average = chunks.average_for(source.size)
         own = ChunkCache(self._folder / cache_folder_name(ticket))
         if not ChunkCache.keeps(stamp):
             return await self._cut(source)

@@ -111,7 +111,8 @@ class Entries(Sequence[Entry]):
             names, numbers = self._table
             places = {name: _place_of(name, names) for name in self._outdated}
             old = [place for name, place in places.items() if place < len(names) and names[place] == name]
-            names, numbers = np.delete(names, old), np.delete(numbers, old, axis=0)
+            names = np.delete(names, old)
+            numbers = np.delete(numbers, old, axis=0)
             new = self._rows_of([name for name in self._outdated if name in self._files])
             before = [_place_of(name, names) for name in new.names]
             self._table = _Table(

@@ -175,10 +175,12 @@ class Library:
 
     async def _update(self) -> None:
         suspects = self._suspects.copy()
-        is_requested, self._is_requested = self._is_requested, False
+        is_requested = self._is_requested
+        self._is_requested = False
         diff, batch = await in_thread(partial(self._scan, suspects, is_requested))
         await self.hashing.hash_briefly(batch)
-        unreadable, self.hashing.unreadable = self.hashing.unreadable, {}
+        unreadable = self.hashing.unreadable
+        self.hashing.unreadable = {}
         snapshot, changed = await asyncio.to_thread(self._take_snapshot, diff, unreadable)
         self._suspects -= suspects
         if snapshot is not self.snapshot:
@@ -229,7 +231,8 @@ class Library:
 
     def _difference(self, diff: ScanDiff, unreadable: Collection[Source]) -> Difference:
         """It empties the diff's files, whose memory the snapshot can then use."""
-        earlier, cache = self.snapshot, self.hashing.cache
+        earlier = self.snapshot
+        cache = self.hashing.cache
         files: dict[str, File | None] = {}
         records = {}
         for name in sorted(diff.files):  # ids that follow the names make the catalogue shorter
@@ -303,5 +306,6 @@ def _correct(cache: HashCache, source: Source, stop: threading.Event) -> bool:
 
 def _differs(name: str, earlier: Snapshot, later: Snapshot) -> bool:
     """Whether a file's entry has changed, and not only its stamp."""
-    before, after = earlier.files.get(name), later.files.get(name)
+    before = earlier.files.get(name)
+    after = later.files.get(name)
     return not (before and after and before.as_entry(name, BLAKE3) == after.as_entry(name, BLAKE3))

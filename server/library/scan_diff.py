@@ -40,7 +40,8 @@ class ScanDiff:
     def record(self, found: Scan, unsendable: Iterable[str], tops: set[str]) -> None:
         """Take in a scan of all that is at or below the `tops`, in place of what was known of that."""
         known = self.snapshot
-        files, nodes = (flat(known.files), flat(known.nodes)) if ROOT in tops else (known.files, known.nodes)
+        files = flat(known.files) if ROOT in tops else known.files
+        nodes = flat(known.nodes) if ROOT in tops else known.nodes
         folders = {name for name in tops if self.is_folder(name) or name in known.named("folder")}
         for changes, before, now in ((self.files, files, found.files), (self.nodes, nodes, found.nodes)):
             for name in chain(at_or_below(changes, tops, folders), now if changes else ()):

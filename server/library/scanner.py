@@ -98,14 +98,17 @@ class LibraryScanner:
         """Returns the last scan, and the names that are in doubt."""
         for _ in range(_MOST_SCANS_TO_AGREE):
             self._take_changed()
-            earlier, diff = diff, ScanDiff(diff.snapshot)
+            earlier = diff
+            diff = ScanDiff(diff.snapshot)
             self._scan_into(diff, earlier, {ROOT}, stop)
             if not diff.disagreements(earlier):
                 return diff, set()
         return diff, diff.doubts(earlier)
 
     def _take_changed(self) -> set[str]:
-        earlier, self._place = self._place, self._find_place()
+        """The names that may have changed since the last call."""
+        earlier = self._place
+        self._place = self._find_place()
         names = self.events.take_changed()
         return {ROOT} if self.is_polled or self._place != earlier else names
 
@@ -114,7 +117,8 @@ class LibraryScanner:
         missing = self._disks.missing(self._root, self._is_served)
         if ROOT in missing:
             raise InputError(missing[ROOT])
-        top, systems = Path(os.path.realpath(self._root)), mount_points()
+        top = Path(os.path.realpath(self._root))
+        systems = mount_points()
         mounts = {str(place.relative_to(top)): systems[place] for place in systems if top in place.parents}
         served = {name: system for name, system in mounts.items() if self._is_served(name)}
         served[ROOT] = next((systems[each] for each in (top, *top.parents) if each in systems), "")
@@ -130,11 +134,12 @@ class LibraryScanner:
         return not any(self._excludes.matches(name, is_folder=True) for name in (folder, *parents(folder)))
 
     def _scan_into(self, diff: ScanDiff, earlier: ScanDiff, tops: set[str], stop: threading.Event) -> None:
-        """Scan all that is at or below the `tops`, and the folders above them."""
+        """Scan all that is at or below the `tops`, and the folders above them. `earlier` is the last scan."""
         started = time.thread_time()
         if ROOT in tops and time.monotonic() >= self._rewatch_at:
             self.is_polled = False
-        top_before, self._top_stamp = self._top_stamp, self._stamp_of_top()
+        top_before = self._top_stamp
+        self._top_stamp = self._stamp_of_top()
         found, linked = self._list(tops, stop)
         if self._has_stable_inodes and self._is_renumbered(found, earlier, top_before):
             self._has_stable_inodes = False
@@ -158,7 +163,8 @@ class LibraryScanner:
         state = self._state.stat()
         own_names = {STAGING, os.path.relpath(os.path.realpath(self._state), place.top)}
         has_excludes = bool(self._excludes)
-        linked, vast = {}, []
+        linked = {}
+        vast = []
 
         def is_excluded(name: str, status: os.stat_result) -> bool:
             is_folder = stat.S_ISDIR(status.st_mode)
@@ -191,7 +197,8 @@ class LibraryScanner:
 
     def _update_watches(self, diff: ScanDiff, found: Scan, linked: dict[str, int], tops: set[str]) -> None:
         """Watch the files that need it, and stop watching what the scan has not found again."""
-        events, known = self.events, diff.snapshot.files
+        events = self.events
+        known = diff.snapshot.files
         count = len(found.files) + (0 if ROOT in tops else len(known))
         files = found.files.keys() if count <= _MOST_WATCHED_FILES else found.files.keys() & linked
         scanned = at_or_below(events.watches, tops, tops & events.watches.keys())
@@ -212,6 +219,7 @@ class LibraryScanner:
                 self.events.note([source.name])
 
     def _watch(self, name: str, descriptor: int) -> None:
+        """If that fails, the library is polled for a while."""
         try:
             if not self.is_polled:
                 if self._place.is_remote:
