@@ -260,12 +260,11 @@ class Library:
 
     def _flush(self, save: Callable[[HashCache], list[str]]) -> list[str]:
         """The system reports a failed write only once, so every cache must hear of it."""
-        caches = self._caches()
         failed = []
-        for step, cache in itertools.product((HashCache.flush, save), caches):
+        for step, cache in itertools.product((HashCache.flush, save), self._caches()):
             for name in step(cache):
                 failed.append(name)
-                for each in caches:
+                for each in self._caches():
                     each.forget(name)
         return failed
 

@@ -134,7 +134,7 @@ async def test_too_many_strangers_from_one_address(local, monkeypatch):
 
 async def test_too_many_clients(library, tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "CONNECTIONS", 1)
-    monkeypatch.setattr("hushcast.server.service._QUEUE_SECONDS", 0)
+    monkeypatch.setattr("hushcast.server.legacy.QUEUE_SECONDS", 0)
     async with local_server(library, tmp_path / "state") as local, connect(parse_ticket(local.ticket)):
         with pytest.raises(hushcast.UnreachableError, match="at its limit of 1 clients"):
             await fetch(local, ["."], tmp_path / "into", retry=0)

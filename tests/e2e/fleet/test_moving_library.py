@@ -73,7 +73,7 @@ class Operator:
 
         def meddling(root, folder):
             with self.lock:
-                if "/tree" in root and self.moves_left and self.rng.random() < 0.3:
+                if "/tree" in root and self.moves_left and self.rng.random() < 0.5:
                     self.moves_left -= 1
                     self.act()
             return open_folder(root, folder)
@@ -94,7 +94,7 @@ async def untrue_successes(top, monkeypatch, seed, is_polled, steps=25):
                 if rng.random() < 0.5:
                     os.utime(operator.library)  # so that everything is scanned
                 del operator.states[:-1]
-                operator.moves_left = rng.choice([1, 1, 2, 3, 12])
+                operator.moves_left = rng.choice([1, 1, 2, 3, 40])
             try:
                 await hushcast.sync(into=top / "into", ticket=local.ticket, delete=True)
             except (hushcast.SyncError, hushcast.RefusedError):

@@ -1,18 +1,21 @@
 """What the index notices, with and without events, and what it says of a library that will not keep still."""
 
 import asyncio
+import errno
 import itertools
 import mmap
 import os
 import re
 import shutil
+import threading
 from pathlib import Path
 
 import pytest
 from msgspec.structs import astuple
 
-from hushcast.content import scanning
-from hushcast.content.digests import BLAKE3
+from hushcast.content import hashes, scanning
+from hushcast.content.digests import BLAKE3, SHA256
+from hushcast.content.sources import Source
 from hushcast.protocol.catalogue import read_page
 from hushcast.protocol.changes import Copy
 from hushcast.server.library import events, scanner
@@ -200,3 +203,34 @@ async def test_a_cached_catalogue_is_brought_up_to_date(root, tmp_path):
                     map(astuple, entries)
                 )
                 assert len(sent) < 150
+
+
+async def test_a_file_whose_flush_fails_is_hashed_and_cut_again(root, tmp_path, monkeypatch):
+    """Until the flush, the file shows other bytes than the disk has taken."""
+    may_flush, has_failed, digest = threading.Event(), threading.Event(), Source.digest
+
+    def failing_once(folder, names):
+        if may_flush.wait(10) and not has_failed.is_set():
+            has_failed.set()
+            raise OSError(errno.EIO, "Input/output error")
+
+    def from_memory(source, algorithm, stop):
+        return digest(source, algorithm, stop) if has_failed.is_set() else algorithm.of_bytes(b"lost")
+
+    monkeypatch.setattr(hashes, "flush_files", failing_once)
+    monkeypatch.setattr(Source, "digest", from_memory)
+    monkeypatch.setattr("hushcast.server.library.library._FLUSH_SECONDS", 0)
+    data = os.urandom(5 << 20)
+    write_files(root, {"a large one": data})
+    async with running(root, tmp_path / "state") as library:
+        first = await library.update()
+        await library.sha256s.start(first)
+        await library.sha256s.wait_for(first.sources.values())
+        await library.chunk_lists.pages_of("name", 0, first.source_of("a large one"))
+        assert any(tmp_path.glob("state/chunks/*/*"))
+        may_flush.set()
+        await library.check_everything()
+        assert digests(library.snapshot)["a large one"] == BLAKE3.of_bytes(data)
+    stamp = first.source_of("a large one").stamp
+    assert hashes.HashCache(tmp_path / "state/hashes", SHA256).hash_of("a large one", stamp) is None
+    assert not any(tmp_path.glob("state/chunks/*/*"))
