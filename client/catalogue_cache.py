@@ -1,8 +1,8 @@
 """Keeps the last catalogue that a ticket was sent, so that the server need send only what has changed.
 
-It is stored as msgpack: `[2, pages, digests, buckets, checksum]`, with the pages and their buckets' digests as
-on the wire. Older releases wrote only the first two or three fields, and read no more. Of such a file only
-the pages are used, since the server then notices any damage. Losing the file costs only bytes.
+It is stored as msgpack: `[2, pages, digests, buckets, checksum]`, with the pages and their buckets' digests
+as on the wire. Older releases wrote only the first two or three fields, and read no more. Of such a file only
+the pages are used, so that the server notices any damage. Losing the file costs only bytes.
 """
 
 import hashlib

@@ -3,7 +3,7 @@
 1. New files and folders are put together in the staging folder. The disk is flushed.
 2. They get their names, and new links are made. The disk is flushed.
 3. The switches are made, each in one step. The disk is flushed.
-4. What the library lacks is deleted, but only if nothing has failed.
+4. What the library lacks is deleted, but only if nothing has failed. The disk is flushed.
 5. Folders get their modes and times. The disk is flushed.
 
 A plan of `get` has only files. It takes the first two steps for a few at a time, while the others arrive.
@@ -49,6 +49,7 @@ class Applier:
         self._writer.flush()
         if not self.ledger.failures:
             self._delete(self._plan.deletions)
+            self._writer.flush()
         clear_staging()
         self.ledger.try_each(reversed(self._plan.target.named("folder")), self._finish_folder)
         self._writer.lock_again()

@@ -155,9 +155,9 @@ class FolderUpdate:
     def close(self) -> None:
         """Also for an update that was cut short. It gives the folders their modes back."""
         with contextlib.closing(self._writer):
-            with contextlib.suppress(OSError):  # the error that has cut it short is the one to tell
+            # Of two errors, the one that has cut it short is the one to tell.
+            with contextlib.closing(self.job), contextlib.suppress(OSError):
                 self.end_plan()
-            self.job.close()
             if self._writer.has_failed_to_flush:  # what is staged may be lost, so it must be written again
                 clear_staging(self._folder.path, keep=lambda digest: digest not in self.plan.lacking)
             elif self.has_begun and self._is_cut_short and not self.plan.target.policy.is_mirror:

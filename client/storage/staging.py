@@ -14,9 +14,9 @@ from pathlib import Path
 
 from hushcast import stages
 from hushcast.client.storage.folder import Folder
-from hushcast.client.storage.partial import Partial, partial_name
+from hushcast.client.storage.partial import Partial, copy_with_holes, partial_name
 from hushcast.content.descriptors import FOLDER_FLAGS, closing_descriptor, open_below
-from hushcast.content.flushing import drop_cached_bytes, flush_files
+from hushcast.content.flushing import Disk, drop_cached_bytes
 from hushcast.content.mounts import mounts_below
 from hushcast.content.scanning import ROOT, STAGING, scan
 from hushcast.content.sources import ChangedError, Source
@@ -42,14 +42,27 @@ class Staging:
             return []
 
     def distrust_memory(self, digests: Collection[str]) -> None:
-        """An earlier run may have failed to flush these partials. Only what is on the disk is to count."""
-        staging, names = self._folder.path / STAGING, list(map(partial_name, digests))
-        if not names:
+        """An earlier run may have failed to flush these partials, which are then only in memory.
+
+        A local disk is made to read them anew. Another may have a cache of its own, so they are written again.
+        """
+        if not digests:
             return
-        with contextlib.suppress(OSError):  # their hashes will show what is lost
-            flush_files(staging, names)
-        for name in names:
-            drop_cached_bytes(staging, name)
+        staging, names = self._folder.path / STAGING, list(map(partial_name, digests))
+        with contextlib.closing(Disk(staging)) as disk:
+            with contextlib.suppress(OSError):  # their hashes will show what is lost
+                disk.flush(names)
+            for name in names:
+                drop_cached_bytes(staging, name)
+                if not disk.is_well_known:
+                    self._write_again(name)
+
+    def _write_again(self, name: str) -> None:
+        with contextlib.suppress(FileNotFoundError, PermissionError):
+            with closing_descriptor(
+                os.open(name, os.O_RDWR | os.O_NOFOLLOW, dir_fd=self._made())
+            ) as descriptor:
+                copy_with_holes(descriptor, descriptor, os.fstat(descriptor).st_size)
 
     def open_partial(self, digest: str, size: int, *, resume: bool) -> Partial:
         return Partial(self._made(), digest, size, resume=resume)

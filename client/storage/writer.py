@@ -8,19 +8,21 @@ import stat
 import time
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
+from pathlib import Path
 
 from hushcast import stages
 from hushcast.client.planning.inspection import folded
 from hushcast.client.storage.attributes import Inheritance, set_mode, set_time
 from hushcast.client.storage.folder import Folder
 from hushcast.client.storage.partial import copy_with_holes
-from hushcast.content.descriptors import FILE_FLAGS, FOLDER_FLAGS, closing_descriptor, open_folder
+from hushcast.content.descriptors import FILE_FLAGS, FOLDER_FLAGS, closing_descriptor, open_below, open_folder
 from hushcast.content.flushing import Disk, flush
 from hushcast.content.names import nearest_in
-from hushcast.content.scanning import MODE_BITS, ROOT
+from hushcast.content.scanning import MODE_BITS, ROOT, STAGING
 
 _MOST_OPEN_FOLDERS = 8
 _NEW_FILE_FLAGS = os.O_RDWR | os.O_CREAT | os.O_EXCL
+_COMMIT = "commit"
 _RENAME_EXCHANGE = 2  # from Linux's headers
 _CANNOT_EXCHANGE = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
 _NO_HARD_LINKS = (errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS)
@@ -227,6 +229,8 @@ class FolderWriter:
             stages.announce("flushing the disk")
             with self._noting_failure():
                 self._disks[mount].flush(names)
+                if not self._disks[mount].is_well_known:
+                    _commit_journal(self._folder.path / mount)
 
     def flush_open_file(self, descriptor: int) -> None:
         with self._noting_failure():
@@ -277,6 +281,15 @@ class FolderWriter:
                 os.close(self._open_folders.pop(next(iter(self._open_folders))))
         self._open_folders[folder] = descriptor
         return descriptor
+
+
+def _commit_journal(mount: Path) -> None:
+    """bindfs and its like ignore the flush of a folder. That of a new file commits the names before it too."""
+    with contextlib.suppress(FileNotFoundError, NotADirectoryError):  # if there is no staging folder
+        with closing_descriptor(open_below(str(mount), STAGING, FOLDER_FLAGS)) as staging:
+            with closing_descriptor(os.open(_COMMIT, _NEW_FILE_FLAGS, dir_fd=staging)) as descriptor:
+                flush(descriptor)
+            os.unlink(_COMMIT, dir_fd=staging)
 
 
 def _exchange_at_once(one_parent: int, one: str, other_parent: int, other: str) -> bool:

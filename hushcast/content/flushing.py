@@ -32,16 +32,19 @@ _GONE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
 
 
 class Disk:
-    """The file system of a folder. Open it before writing, or a flush may not tell of a failed write."""
+    """The file system of a folder. Open it before writing, or a flush may not tell of a failed write.
+
+    One that `is_well_known` is local, and has a working `syncfs`.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._folder = os.fspath(folder)
         self._descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
-        self._has_syncfs = _has_working_syncfs(folder)
+        self.is_well_known = _has_working_syncfs(folder)
 
     def would_flush_all(self, names: Sized) -> bool:
         """Whether flushing so many names flushes all of the disk."""
-        return self._has_syncfs and len(names) > _MOST_SINGLE_FLUSHES
+        return self.is_well_known and len(names) > _MOST_SINGLE_FLUSHES
 
     def flush(self, names: Collection[str]) -> None:
         """Flush these files and folders, by their names below the folder. One that is gone needs no flush."""
