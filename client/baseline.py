@@ -50,8 +50,8 @@ class Baseline:
             return None
         strays = frozenset(
             name
-            for name, source in plan.local.scan.files.items()
-            if source.size >= LEAST_BYTES and name not in target.files and name not in deleted
+            for name in plan.local.strays
+            if plan.local.scan.files[name].size >= LEAST_BYTES and name not in deleted
         )
         added = ((name, entry.id) for name, entry in target.files.items())
         if earlier:

@@ -69,6 +69,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("hushcast")
 
+_WANTS_THAT_TAKE_LONG_TO_PLAN = 10_000
 _Answer = TypeVar("_Answer", Page, Tree, Chunks, Digests, Changed, Grant)
 
 
@@ -232,6 +233,9 @@ class Connection:
         """Ask for some bytes, and wait for the rows that carry them."""
         self.channel.post_padded(legacy.shortest_readable_form(request, self.features))
         self.state, self._has_only_browsed = State.WAITING, False
+        if len(request.wants) >= _WANTS_THAT_TAKE_LONG_TO_PLAN:
+            await self.channel.drain()
+            await self.save_catalogue()
         grant = expand(await self._await_answer(Grant))
         self.state = State.GRANTED
         return grant

@@ -1,6 +1,7 @@
 """The library as a client knows it: the catalogue and the tree together."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
+from operator import attrgetter
 from typing import NamedTuple
 
 from hushcast.content.layers import flat, updated
@@ -19,11 +20,11 @@ class Listing(NamedTuple):
     notes: TreeNotes | None = None  # a server of version 0.2.0 sends none
 
     def changed(
-        self, entries: Iterable[Entry], nodes: Mapping[str, Node | None], notes: TreeNotes | None
+        self, entries: Collection[Entry], nodes: Mapping[str, Node | None], notes: TreeNotes | None
     ) -> "Listing":
         """The listing in which each name of `nodes` has only the entry and the node that are given."""
         changes: dict[str, Entry | None] = {name: None for name in nodes if name in self.files}
-        changes.update((entry.name, entry) for entry in entries)
+        changes.update(zip(map(attrgetter("name"), entries), entries, strict=True))
         files = updated(self.files, changes)
         present = updated(self.nodes, nodes)
         if max(len(files), len(present)) > limits.FILES:

@@ -13,8 +13,7 @@ from hushcast.protocol.packing import inflate_bytes
 def to_bitmap(ids: Collection[int]) -> bytes:
     bitmap = bytearray(max(ids, default=-1) // 8 + 1)
     for content in ids:
-        byte, bit = divmod(content, 8)
-        bitmap[byte] |= 1 << bit
+        bitmap[content >> 3] |= 1 << (content & 7)
     return bytes(bitmap)
 
 

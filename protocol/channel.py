@@ -141,7 +141,7 @@ class Channel:
 
     async def send_encoded(self, body: bytes) -> None:
         self.post_encoded(body)
-        await self._flush()
+        await self.drain()
         await asyncio.sleep(0)
 
     async def receive(self) -> Message:
@@ -182,7 +182,7 @@ class Channel:
             with contextlib.suppress(OSError, UnreachableError):
                 async with asyncio.timeout(_CLOSING_SECONDS):
                     if self._unsent:
-                        await self._flush()
+                        await self.drain()
                     self._writer.write_eof()
                     while await self._reader.read(READ_BYTES):
                         await asyncio.sleep(_DISCARDING_PAUSE_SECONDS)
@@ -194,7 +194,8 @@ class Channel:
         self._reader.set_exception(OSError(reason))
         self._writer.transport.abort()
 
-    async def _flush(self) -> None:
+    async def drain(self) -> None:
+        """Wait until all that is queued has been handed to the system."""
         while True:
             try:
                 async with asyncio.timeout(limits.IDLE_SECONDS):
@@ -210,7 +211,7 @@ class Channel:
 
     async def _send_unsent(self) -> None:
         try:
-            await self._flush()
+            await self.drain()
         except UnreachableError:
             self._unsent.clear()
             self._writer.transport.abort()

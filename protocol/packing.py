@@ -11,6 +11,7 @@ from hushcast.errors import ProtocolError
 from hushcast.protocol import limits
 
 _QUOTED_CHARACTERS = 200  # of a decoder's error, which may quote the peer
+_LONG_BYTES = 1 << 17
 _decoder = functools.cache(msgspec.msgpack.Decoder)
 
 
@@ -37,7 +38,11 @@ def unpack(kind: Any, data: bytes, what: str) -> Any:
 
 
 def deflate(value: object) -> bytes:
-    return zlib.compress(pack(value))
+    """For a long value, the best compression would cost more time than the bytes that it saves."""
+    packed = pack(value)
+    return zlib.compress(
+        packed, zlib.Z_BEST_SPEED if len(packed) > _LONG_BYTES else zlib.Z_DEFAULT_COMPRESSION
+    )
 
 
 def inflate(kind: Any, data: bytes, most_bytes: int, what: str) -> Any:

@@ -5,8 +5,8 @@ import os
 import threading
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import NamedTuple
 
+from hushcast.client.planning.plan import Holdings, LocalTree
 from hushcast.client.planning.target import Target
 from hushcast.content.digests import Algorithm
 from hushcast.content.hashes import HashCache
@@ -17,14 +17,6 @@ from hushcast.protocol.catalogue import Entry
 
 _CACHE_NAME_CHARACTERS = 32
 _LEAST_SUSPECT_BYTES = 1 << 24
-
-
-class Holdings(NamedTuple):
-    """How a folder's files compare with the target's. One that is in neither list is just as wanted."""
-
-    missing: list[Entry]  # they are absent, or have other bytes
-    altered: list[Entry]  # they have the right bytes, and another time or mode
-    hashes: dict[str, str]  # by name, of the folder's other files that may be of use for the missing ones
 
 
 class HashCaches:
@@ -55,13 +47,14 @@ def cache_path(folder: Path, home: Path) -> Path:
 
 
 def survey(
-    target: Target, found: Scan, cache: HashCache, stop: threading.Event, *, will_compare: bool
+    target: Target, local: LocalTree, cache: HashCache, stop: threading.Event, *, will_compare: bool
 ) -> Holdings:
     """Hash the files that the cache does not know. One of a size that the library lacks is not even read.
 
     With `will_compare`, a large file with another time than the library's counts as missing without being
     read. A disk image keeps its size from version to version, and its chunks will show whether it differs.
     """
+    found = local.scan
     ours = found.files
     _forget_files_that_are_gone(target, ours, cache)
     doubtful = _find_doubtful(target.files.values(), target, found, cache)
@@ -78,7 +71,7 @@ def survey(
         return holdings
 
     others = [
-        *(ours.keys() - target.files.keys()),
+        *local.strays,
         *(each.name for each in holdings.missing if each.name in ours),
     ]
     sizes = {entry.size for entry in target.library.files.values()} if others else ()

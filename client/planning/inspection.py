@@ -21,7 +21,7 @@ from hushcast.content.scanning import DISK_FOLDER, ROOT, UNREADABLE, Node, Part,
 def inspect(folder: Path, target: Target, stop: threading.Event) -> LocalTree:
     """Excluded names are not entered. Nor does a mirror enter a mount, unless the user has named it."""
     if not folder.exists():
-        return LocalTree(Scan({}, {}, {}, set()), set(), set(), {}, [])
+        return LocalTree(Scan({}, {}, {}, set()), set(), set(), set(), {}, [])
     is_mirror, mounts, devices = target.policy.is_mirror, mounts_below(folder), {folder.stat().st_dev}
 
     def may_enter(mount: str) -> bool:
@@ -32,8 +32,8 @@ def inspect(folder: Path, target: Target, stop: threading.Event) -> LocalTree:
     entered_mounts = set[str]()
 
     def is_excluded(name: str, status: os.stat_result) -> bool:
-        if name in target.files and stat.S_ISREG(status.st_mode) and name not in mounts:
-            return False  # as for most names
+        if stat.S_ISREG(status.st_mode):
+            return False  # those of the target need no look, and the others get one below
         is_folder = stat.S_ISDIR(status.st_mode)
         if target.is_excluded_itself(name, is_folder):
             return True
@@ -53,10 +53,17 @@ def inspect(folder: Path, target: Target, stop: threading.Event) -> LocalTree:
         return node is not None and node.kind == "folder"
 
     part = None if target.only is None else Part(target.only, is_in_library)
-    found = scan(folder, stop, is_excluded, part, untouched=excluded_mounts | other_mounts)
-    aliases = _find_aliases(folder, target, found) if is_mirror else {}
+    found = scan(folder, stop, is_excluded, part, tests_files=False, untouched=excluded_mounts | other_mounts)
+    strays = set(filterfalse(target.files.__contains__, found.files))
+    for name in [name for name in strays if target.is_excluded_itself(name, is_folder=False)]:
+        strays.remove(name)
+        del found.files[name]
+        found.nodes.pop(name, None)
+        found.excluded.add(name)
+    has_all_files = len(found.files) - len(strays) == len(target.files)
+    aliases = _find_aliases(folder, () if has_all_files else target.files, target, found) if is_mirror else {}
     roots = [os.path.abspath(folder), os.path.realpath(folder)]
-    return LocalTree(found, entered_mounts, other_mounts & found.excluded, aliases, roots)
+    return LocalTree(found, strays, entered_mounts, other_mounts & found.excluded, aliases, roots)
 
 
 class Probe:
@@ -99,9 +106,11 @@ def _as_spelt_on_disk(top: Path, place: Path) -> str:
     return "/".join(spelt)
 
 
-def _find_aliases(folder: Path, target: Target, found: Scan) -> dict[str, str]:
+def _find_aliases(folder: Path, files: Iterable[str], target: Target, found: Scan) -> dict[str, str]:
     """The target's names that this disk takes for another name that is there, each with that other name."""
-    absent = list(filterfalse(found.files.__contains__, chain(target.files, target.nodes)))
+    if len(found.files) + len(found.nodes) + len(found.excluded) <= 1:  # as before a first update
+        return {}
+    absent = list(filterfalse(found.files.__contains__, chain(files, target.nodes)))
     leaves = defaultdict(list)  # by the folder that is there, and that they are missing from
     for name in (*absent, *all_parents(absent)):
         parent, _, leaf = name.rpartition("/")

@@ -8,13 +8,11 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, Protocol
 
-from hushcast.client.planning.holdings import Holdings
 from hushcast.client.planning.routes import follow, node_in
 from hushcast.client.planning.target import Target
 from hushcast.client.results import UNAVAILABLE, Change, Failure, Kind, StuckError
 from hushcast.content.names import all_parents, nearest_in, parents
 from hushcast.content.scanning import ROOT, UNREADABLE, Node, Scan, usual_mode
-from hushcast.content.sources import Source
 from hushcast.content.stamps import is_executable, mtime_of
 from hushcast.protocol.catalogue import Entry
 from hushcast.protocol.causes import Cause
@@ -60,6 +58,7 @@ class LocalTree(NamedTuple):
     """What the client's folder holds."""
 
     scan: Scan
+    strays: Collection[str]  # its files that the target lacks
     entered_mounts: Collection[str]  # which are treated like any folder
     other_mounts: Collection[str]  # which are among the scan's excluded names
     aliases: dict[str, str]  # a wanted name, with the name that is there and that the disk takes it for
@@ -93,6 +92,14 @@ class LocalTree(NamedTuple):
     def mode_of(self, file: str) -> int:
         node = self.scan.nodes.get(file)
         return node.mode if node else usual_mode(is_executable(self.scan.files[file].stamp))
+
+
+class Holdings(NamedTuple):
+    """How a folder's files compare with the target's. One that is in neither list is just as wanted."""
+
+    missing: list[Entry]  # they are absent, or have other bytes
+    altered: list[Entry]  # they have the right bytes, and another time or mode
+    hashes: dict[str, str]  # by name, of the folder's other files that may be of use for the missing ones
 
 
 class Step(NamedTuple):
@@ -157,19 +164,16 @@ class Plan:
             else mode & ~_EXECUTE_BITS
         )
 
-    def content_here(self, deleted: Collection[str]) -> dict[int, Source]:
-        """The library's content that the folder has, by id. A file that stays is preferred for each."""
-        ours, hashes, wanted = self.local.scan.files, self.holdings.hashes, self.target.files
-        missing = {entry.name for entry in self.holdings.missing} if ours else wanted
+    def content_here(self, deleted: Collection[str]) -> dict[int, str]:
+        """The library's content that the folder has, by id, each with a name. One that stays is preferred."""
+        hashes, wanted = self.holdings.hashes, self.target.files
+        missing = {entry.name for entry in self.holdings.missing} if self.local.scan.files else wanted
+        content = {entry.id: name for name, entry in wanted.items() if entry.size and name not in missing}
         others = sorted(hashes.keys() - deleted, key=lambda name: (name not in self.changes, name))
         names = {hashes[name]: name for name in others}
         library = self.target.library.files.values() if names else ()
-        content = {
-            entry.id: ours[names[entry.digest]] for entry in library if entry.size and entry.digest in names
-        }
-        content.update(
-            (entry.id, ours[name]) for name, entry in wanted.items() if entry.size and name not in missing
-        )
+        for entry in [entry for entry in library if entry.digest in names and entry.size]:
+            content.setdefault(entry.id, names[entry.digest])
         return content
 
     def current_files(self) -> set[str]:
@@ -319,7 +323,7 @@ def _find_extras(target: Target, local: LocalTree) -> set[str]:
     )
     return target.select(
         name
-        for name in (*(scan.files.keys() - target.files.keys()), *scan.nodes)
+        for name in (*local.strays, *scan.nodes)
         if not target.is_offered(name) and name not in kept and not nearest_in(name, unknown)
     )
 

@@ -20,7 +20,7 @@ def preview(
     guard.check_disks()
     local = inspect(folder, target, stop)
     collisions = {name: ours for name, ours in local.aliases.items() if not local.may_respell(name, target)}
-    holdings = survey(target, local.scan, cache, stop, will_compare=False)
+    holdings = survey(target, local, cache, stop, will_compare=False)
     cache.save()
     plan = plan_changes(target, local._replace(aliases=collisions), holdings, Probe(folder))
     guard.check_deletions(plan)

@@ -5,6 +5,7 @@ import logging
 import threading
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -17,6 +18,7 @@ from hushcast.client.storage.installing import Installer
 from hushcast.client.storage.partial import Partial
 from hushcast.client.storage.staging import Staging
 from hushcast.client.storage.workspace import Workspace
+from hushcast.content.duplicates import NamesByContent
 from hushcast.content.hashes import HashCache
 from hushcast.content.sources import ChangedError, Source
 from hushcast.content.spans import Spans
@@ -96,9 +98,11 @@ class DownloadJob:
         self.pending = dict(plan.lacking)
         self._set_aside_unwanted_partials(plan)
         content = plan.content_here(deleted) if self.pending else {}
-        self._supply_from_folder(content, stop)
+        sources = NamesByContent(content).described(plan.local.scan.files.__getitem__)
+        self._supply_from_folder(sources, stop)
         lacking = [entry for duplicates in self.pending.values() for entry in duplicates]
-        self._held = _side_information(content, plan, lacking) if lacking else {}
+        _remove_unreliable(content, plan, lacking)
+        self._held = sources if lacking else {}
         self.bases.find(lacking, plan, deleted)
         self._start_batches()
         if self._shortage():
@@ -274,15 +278,13 @@ class DownloadJob:
         return needed, free
 
 
-def _side_information(
-    content: Mapping[int, Source], plan: Plan, lacking: Sequence[Entry]
-) -> dict[int, Source]:
-    """A file that is about to be replaced cannot be relied on during the round."""
-    replaced = plan.changes.keys() - set(plan.retouched) if content else ()
-    held = {each: source for each, source in content.items() if source.name not in replaced}
-    for entry in lacking if held else ():
-        held.pop(entry.id, None)
-    return held
+def _remove_unreliable(content: dict[int, str], plan: Plan, lacking: Sequence[Entry]) -> None:
+    """A file that is about to be replaced is no side information, and nor is one that could not be copied."""
+    replaced = plan.changes.keys() - set(plan.retouched) if content else set()
+    for each in list(compress(content, map(replaced.__contains__, content.values()))):
+        del content[each]
+    for entry in lacking if content else ():
+        content.pop(entry.id, None)
 
 
 def _copy(source: Source, partial: Partial, stop: threading.Event) -> bool:

@@ -8,6 +8,7 @@ import posixpath
 import threading
 import time
 from collections.abc import Callable, Collection, Iterator
+from itertools import filterfalse
 
 from hushcast import stages
 from hushcast.client.planning.guard import FolderGuard
@@ -83,13 +84,9 @@ class FolderUpdate:
         clear_staging(path, keep=lambda digest: True, rescue=self._rescue_for(target))
         local = self._inspect(target, stop)
         ours = local.scan.files
-        written = {
-            name for name in self.changes.keys() & ours.keys() if cache.record_of(name, ours[name].stamp)
-        }
+        written = {name for name in self.changes if name in ours and cache.record_of(name, ours[name].stamp)}
         stages.announce(f"comparing {len(target.files):,} files")
-        holdings = survey(
-            target, local.scan, cache, stop, will_compare=will_compare and target.policy.overwrite
-        )
+        holdings = survey(target, local, cache, stop, will_compare=will_compare and target.policy.overwrite)
         _require_none_lost(cache.save_if_worthwhile())
         self.plan = plan_changes(target, local, holdings, Probe(path), written)
         self._guard.check_deletions(self.plan)
@@ -193,19 +190,18 @@ class FolderUpdate:
     def _stray_links(self) -> list[str]:
         """The links that have just been made and are broken, unless the library shows them to be broken."""
         target, stray = self.plan.target, []
-        for name in self._ledger.done.keys() & target.named("link"):
+        for name in filter(self._ledger.done.__contains__, target.named("link")):
             if not os.path.exists(self._folder.path / name):
                 route = follow(name, target.in_library, target.roots)
                 if not (route.is_broken and route.end and target.is_visible(route.end)):
                     stray.append(name)
-        return sorted(stray)
+        return stray
 
     def _tidy_up(self) -> None:
         """Keep only the partial downloads that a later run may need, and remove empty staging folders."""
-        done, lacking = self._ledger.done, self.plan.lacking
-        unfinished = {
-            digest for digest, files in lacking.items() if any(each.name not in done for each in files)
-        }
+        done = self._ledger.done
+        missing = filterfalse(done.__contains__, self.plan.changes)
+        unfinished = {entry.digest for name in missing if (entry := self.plan.target.files.get(name))}
         self.job.close()
         self._clear_staging(unfinished)
         for mount in (ROOT, *self.plan.local.entered_mounts):

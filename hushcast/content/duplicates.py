@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from hushcast.content.layers import updated
 
@@ -14,7 +14,7 @@ class NamesByContent:
     """The names of each content id. It never changes; `changed` gives another."""
 
     def __init__(self, names: Mapping[int, _Names] | None = None) -> None:
-        self._names = names or {}
+        self._names = {} if names is None else names
 
     def __contains__(self, content: int) -> bool:
         return content in self._names
@@ -55,6 +55,9 @@ class _Described(Mapping[int, _T]):
     def __getitem__(self, content: int) -> _T:
         names = self._names[content]
         return self._describe(names if isinstance(names, str) else next(iter(names)))
+
+    def get(self, content: int, default: Any = None) -> Any:
+        return self[content] if content in self._names else default  # quicker than a `KeyError`
 
     def __contains__(self, content: object) -> bool:
         return content in self._names

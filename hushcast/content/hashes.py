@@ -11,7 +11,8 @@ import math
 import os
 import struct
 import threading
-from collections.abc import Container, Iterator, Mapping
+from binascii import unhexlify
+from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from itertools import filterfalse, islice
 from pathlib import Path
@@ -32,6 +33,7 @@ log = logging.getLogger("hushcast")
 
 VERSION = 2
 _RECORD_BYTES = STAMP_BYTES + HASH_BYTES
+_HEX_DIGITS = slice(-2 * HASH_BYTES, None)  # of a digest, after its prefix
 _PAGE_RECORDS = 4096  # so that a large cache is never in memory twice
 _PARALLEL_BYTES = 1 << 22  # smaller files hash faster in one thread than in several
 _MOST_THREADS = 4
@@ -63,7 +65,7 @@ class HashCache:
 
     def remember(self, name: str, stamp: Stamp, digest: str, *, is_flushed: bool = False) -> None:
         with self._remembering:
-            self._records[name] = stamp + self.algorithm.to_raw(digest)
+            self._records[name] = stamp + unhexlify(digest[_HEX_DIGITS])
             if self._flush_below and not is_flushed:
                 self._unflushed.append(name)
         self.revision += 1
@@ -79,7 +81,7 @@ class HashCache:
 
     def shows(self, name: str, stamp: Stamp, digest: str) -> bool:
         """Whether a file with this stamp is known to have this digest."""
-        return self._records.get(name) == stamp + self.algorithm.to_raw(digest)
+        return self._records.get(name) == stamp + unhexlify(digest[_HEX_DIGITS])
 
     def hashed_stamp(self, name: str) -> Stamp | None:
         """That of the file when it was hashed."""
@@ -90,7 +92,10 @@ class HashCache:
         if self._records.pop(name, None):
             self._unsaved_work_bytes += _WORK_BYTES_PER_FILE
 
-    def forget_all_but(self, names: Container[str]) -> None:
+    def forget_all_but(self, names: Collection[str]) -> None:
+        """This only keeps the cache small, so it is left undone if the cache has no more records than that."""
+        if len(self._records) <= len(names):
+            return
         for name in list(filterfalse(names.__contains__, list(self._records))):
             self.forget(name)
 

@@ -20,6 +20,7 @@ STAGING = ".hushcast"  # a client's folder of partial downloads, which is never 
 ROOT = "."  # the name of the scanned folder itself
 MODE_BITS = 0o1777  # all but the set-id bits
 DISK_FOLDER = "lost+found"  # is part of a mounted disk, and only root may read it
+_USUAL_FILES = (stat.S_IFREG | 0o644, stat.S_IFREG | 0o755)
 _LONGEST_FOLDER_NAME = 4096  # as the system limits a path; a scan goes no deeper
 
 NameTest = Callable[[str, os.stat_result], bool]
@@ -79,6 +80,7 @@ def scan(
     is_excluded: NameTest | None = None,
     part: Part | None = None,
     *,
+    tests_files: bool = True,
     untouched: Collection[str] = (),
     on_folder: Callable[[str, int], None] | None = None,
 ) -> Scan:
@@ -86,6 +88,11 @@ def scan(
 
     A staging folder is always excluded. So are the `untouched` names, without a look at them, since that
     would hang on a dead mount. `on_folder` gets each folder's name and descriptor, before it is listed.
+
+    Without `tests_files`, it saves the time of asking whether a file with a `usual_mode` is excluded.
+
+    Names are taken in order, as in a catalogue. Comparing the two is then much quicker, since it goes through
+    memory in one direction.
 
     Raises `OSError` only if `root` itself cannot be read, or the process is out of descriptors or memory.
     """
@@ -106,12 +113,14 @@ def scan(
                 if part and (folder == ROOT or part.is_known(folder)):
                     leaves = _without_other_spellings(chosen[folder], descriptor)
                 else:
-                    leaves = os.listdir(descriptor)
+                    leaves = sorted(os.listdir(descriptor))
                 names += len(leaves)
                 for leaf in set(avoided[folder]).intersection(leaves) if folder in avoided else ():
                     leaves.remove(leaf)
                     found.excluded.add(leaf if folder == ROOT else f"{folder}/{leaf}")
-                folders += _add_entries(found, top, folder, descriptor, leaves, is_excluded)
+                folders += reversed(
+                    _add_entries(found, top, folder, descriptor, leaves, is_excluded, tests_files)
+                )
         except OSError as error:
             if folder == ROOT or is_shortage(error):
                 raise
@@ -159,6 +168,7 @@ def _add_entries(
     descriptor: int,
     leaves: list[str],
     is_excluded: NameTest | None,
+    tests_files: bool,
 ) -> list[str]:
     """Add these names of an open folder. Returns the subfolders among them, which are still to be scanned."""
     prefix = "" if folder == ROOT else f"{folder}/"
@@ -168,7 +178,9 @@ def _add_entries(
         try:
             status = os.lstat(leaf, dir_fd=descriptor)
             mode = status.st_mode
-            if (leaf == STAGING and stat.S_ISDIR(mode)) or (is_excluded and is_excluded(name, status)):
+            if mode in _USUAL_FILES and not tests_files:
+                found.files[name] = Source(root, name, stamp_of(status))
+            elif (leaf == STAGING and stat.S_ISDIR(mode)) or (is_excluded and is_excluded(name, status)):
                 found.excluded.add(name)
             elif stat.S_ISREG(mode):
                 found.files[name] = Source(root, name, stamp_of(status))

@@ -53,6 +53,7 @@ class Snapshot:
     files: Mapping[str, File] = field(default_factory=dict)  # by name
     nodes: Mapping[str, Node] = field(default_factory=dict)  # likewise
     names: NamesByContent = field(default_factory=NamesByContent)
+    sizes: Mapping[int, int] = field(default_factory=dict)  # by content id
     id_limit: int = 0  # all its contents have lower ids than this
     excluded: frozenset[str] = frozenset()  # the names that the server's patterns leave out
     unsendable: frozenset[str] = frozenset()  # those that clients would refuse
@@ -76,11 +77,6 @@ class Snapshot:
         if whole is None:
             return self.names.described(partial(_source, self.root, files))
         return self.names.described(lambda name: whole[files[name].id])
-
-    @cached_property
-    def sizes(self) -> Mapping[int, int]:
-        files = self.files
-        return self.names.described(lambda name: files[name].size)
 
     @cached_property
     def contents(self) -> frozenset[int]:
@@ -107,13 +103,19 @@ class Snapshot:
         """The snapshot that follows this one. It may be made in a thread."""
         files, nodes, excluded, unsendable = difference
         removed = {name: self.files[name].id for name in files if name in self.files}
+        by_content = self.names.changed(removed, ((name, file.id) for name, file in files.items() if file))
+        sizes: dict[int, int | None] = {
+            content: None for content in removed.values() if content not in by_content
+        }
+        sizes.update((file.id, file.size) for file in files.values() if file)
         later = Snapshot(
             self.root,
             number,
             updated(self.files, files),
             updated(self.nodes, nodes),
-            self.names.changed(removed, ((name, file.id) for name, file in files.items() if file)),
-            max(self.id_limit, 1 + max((file.id for file in files.values() if file), default=-1)),
+            by_content,
+            updated(self.sizes, sizes),
+            max(self.id_limit, 1 + max(sizes, default=-1)),
             excluded,
             unsendable,
         )
