@@ -16,9 +16,9 @@ from hushcast.protocol.bitmaps import to_bitmap
 from hushcast.protocol.messages import Request, Want
 from hushcast.server.planning.budget import budget_for
 from hushcast.server.planning.client_requests import ClientRequest
-from hushcast.server.planning.costs import count_costs
 from hushcast.server.planning.planner import Planner
 from hushcast.server.planning.stretches import payload_bytes
+from hushcast.server.rounds.report import count_costs
 from hushcast.server.settings import Settings
 
 

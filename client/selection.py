@@ -5,31 +5,15 @@ import fnmatch
 import posixpath
 import re
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol, TypeVar
 
 from hushcast.content.names import composed, nearest_in
 from hushcast.errors import InputError
+from hushcast.protocol.catalogue import Entry
 
 _COMPARED = 1000  # names to either side of a misspelt one
 _LEAST_LIKENESS = 0.7  # for a name to be suggested
 _WILDCARD = re.compile(r"[*?\[]")
 _AFTER_SLASH = chr(ord("/") + 1)
-
-
-class _Named(Protocol):
-    """A file, or another name of the library."""
-
-    @property
-    def name(self) -> str: ...
-
-
-class Name(NamedTuple):
-    """A name of the library, as `select` takes it."""
-
-    name: str
-
-
-_T = TypeVar("_T", bound=_Named)
 
 
 class NameIndex:
@@ -39,28 +23,23 @@ class NameIndex:
     """
 
     def __init__(self, names: Sequence[str]) -> None:
-        self._names = names
-        keyed = sorted((composed(name), index) for index, name in enumerate(names))
-        self._keys = [key for key, _ in keyed]
-        self._indices = [index for _, index in keyed]
+        self._names = sorted(names, key=composed)
+        self._keys = list(map(composed, self._names))
 
     def has_literally(self, pattern: str) -> bool:
         return bool(self._literal_places(tidy_pattern(pattern)))
 
-    def indices_matching(self, pattern: str, *, as_glob: bool | None = None) -> list[int]:
+    def names_matching(self, pattern: str, *, as_glob: bool | None = None) -> list[str]:
         """`as_glob` says whether to try the pattern as a glob too. By default, if no name is just that."""
         wanted = tidy_pattern(pattern)
         places = self._literal_places(wanted)
         if (as_glob or (as_glob is None and not places)) and _WILDCARD.search(wanted):
             places = sorted({*places, *self._glob_places(wanted)})
-        found = [self._indices[place] for place in places]
-        if as_glob is None and any(self._names[index] == pattern for index in found):
+        found = [self._names[place] for place in places]
+        if as_glob is None and pattern in found:
             # Of two spellings of an accent, only the one that was typed is meant.
-            return [index for index in found if f"{self._names[index]}/".startswith(pattern + "/")]
+            return [name for name in found if f"{name}/".startswith(pattern + "/")]
         return found
-
-    def names_matching(self, pattern: str, *, as_glob: bool | None = None) -> list[str]:
-        return [self._names[index] for index in self.indices_matching(pattern, as_glob=as_glob)]
 
     def no_match_error(self, pattern: str) -> str:
         return f"nothing in the library matches {pattern!r}{_hint(self._keys, tidy_pattern(pattern))}"
@@ -89,16 +68,16 @@ def is_named(patterns: Sequence[str], folder: str) -> bool:
     return any(nearest_in(tidy_pattern(pattern), [composed(folder)]) for pattern in patterns)
 
 
-def select(catalogue: Sequence[_T], patterns: Sequence[str], *, must_match: bool = True) -> list[_T]:
-    """The files that the patterns stand for. With `must_match`, one that matches none raises `InputError`."""
+def select(catalogue: Sequence[Entry], patterns: Sequence[str]) -> list[Entry]:
+    """The files that the patterns stand for. One that matches none raises `InputError`."""
     names = NameIndex([entry.name for entry in catalogue])
-    chosen: set[int] = set()
+    chosen: set[str] = set()
     for pattern in patterns:
-        found = names.indices_matching(pattern)
-        if must_match and not found and tidy_pattern(pattern) != ".":
+        found = names.names_matching(pattern)
+        if not found and tidy_pattern(pattern) != ".":
             raise InputError(names.no_match_error(pattern))
         chosen.update(found)
-    return [catalogue[index] for index in sorted(chosen)]
+    return [entry for entry in catalogue if entry.name in chosen]
 
 
 def _hint(names: list[str], wanted: str) -> str:

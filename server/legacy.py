@@ -1,6 +1,7 @@
 """What the server does only for the sake of older clients, and of what older servers have stored."""
 
 import asyncio
+import dataclasses
 import math
 import os
 from collections.abc import Collection, Mapping, Sequence
@@ -15,13 +16,15 @@ from hushcast.content.stamps import stamp_in
 from hushcast.protocol import globs, limits
 from hushcast.protocol.catalogue import STAND_IN_ID, Entry, write_pages
 from hushcast.protocol.features import ClientFeatures
-from hushcast.protocol.messages import Browse, Page, Tree
+from hushcast.protocol.messages import Browse, Page, Row, Tree
 from hushcast.protocol.patterns import AS_IN_GIT, Pattern, is_plain
+from hushcast.protocol.sealing import new_key
 from hushcast.protocol.tree import UNAVAILABLE, write_tree
 from hushcast.server.library.entries import File
 from hushcast.server.library.hashing import SCAN_WAIT_SECONDS
 from hushcast.server.library.sha256s import Sha256s
 from hushcast.server.library.snapshot import DIGEST_PREFIX, Snapshot
+from hushcast.server.planning.broadcast import Broadcast
 
 QUEUE_SECONDS = 2.5  # at a full server; version 0.1.0 keeps trying only if it is held for over 2 s
 _ALL_BEYOND_ASCII = globs.bytewise("\x80-\U0010ffff".encode())
@@ -35,6 +38,16 @@ _older_digests: WeakKeyDictionary[Snapshot, str] = WeakKeyDictionary()
 def leaves_without_confirming(client: ClientFeatures) -> bool:
     """Whether a client that lacks nothing just disconnects, as in version 0.1.0."""
     return not client.notices
+
+
+def with_closing_row(broadcast: Broadcast) -> Broadcast:
+    """The same, with one more row at the very end, which holds nothing.
+
+    A client of version 0.2.0 or earlier leaves the group after its last row. So it is granted this one.
+    """
+    row = Row(broadcast.layout.stream_bytes, 1, new_key(), ())
+    layout = broadcast.layout._replace(stream_bytes=broadcast.layout.end(row))
+    return dataclasses.replace(broadcast, rows=[*broadcast.rows, row], layout=layout, has_closing_row=True)
 
 
 def needs_stand_ins(browse: Browse) -> bool:

@@ -28,29 +28,21 @@ from hushcast.protocol.addresses import Address, format_address, parse_address
 from hushcast.protocol.channel import Channel, unexpected
 from hushcast.protocol.excludes import Excludes
 from hushcast.protocol.features import ClientFeatures, ServerFeatures
-from hushcast.protocol.messages import (
-    VERSION,
-    Hello,
-    Refusal,
-    Welcome,
-    decode,
-)
+from hushcast.protocol.messages import VERSION, Hello, Refusal, Welcome, decode
 from hushcast.server import legacy
 from hushcast.server.access.quotas import Quotas
 from hushcast.server.access.state import StateFolder
-from hushcast.server.access.tickets import TicketRecord, has_tickets, look_up
-from hushcast.server.connections.acceptor import IPV4_MAPPED, Acceptor
-from hushcast.server.connections.capacity import Capacity
+from hushcast.server.access.tickets import TicketRecord, all_records, look_up
+from hushcast.server.connections.acceptor import IPV4_MAPPED, Acceptor, LogLimit
 from hushcast.server.connections.listening import listen_on
-from hushcast.server.connections.log_limit import LogLimit
 from hushcast.server.connections.message_reader import MessageReader
 from hushcast.server.connections.request_decoder import RequestDecoder
 from hushcast.server.connections.session import ServerParts, Session
-from hushcast.server.connections.slots import ConnectionSlots
+from hushcast.server.connections.slots import Capacity, ConnectionSlots
 from hushcast.server.delivery.private import PrivateDelivery
 from hushcast.server.delivery.sender import Route
 from hushcast.server.fleet.followers import Fleet
-from hushcast.server.fleet.status import Status, Totals
+from hushcast.server.fleet.status import Status
 from hushcast.server.fleet.status_socket import answering_questions
 from hushcast.server.library.library import Library
 from hushcast.server.library.watcher import Watcher
@@ -95,7 +87,6 @@ class Service:
         self._state = StateFolder(state)
         self._tls = self._state.tls_context()
         self._on_report = on_report
-        self._totals = Totals()
         self._capacity = Capacity.of_this_process()
         folder = self._state.path
         self._slots = ConnectionSlots(self._capacity)
@@ -121,7 +112,7 @@ class Service:
             watcher=watcher,
             log_requests=settings.log_requests,
         )
-        self._status = Status(self._state, served, watcher, fleet, rounds, self._totals)
+        self._status = Status(served, watcher, fleet, rounds)
         self._cleanup = contextlib.AsyncExitStack()
 
     @property
@@ -172,7 +163,7 @@ class Service:
         shown = printable(shlex.quote(str(folder)))
         if self._state.is_new:
             log.info("made a new server key in %s; tickets from another --state will not work", shown)
-        if not has_tickets(self._state):
+        if not all_records(folder):
             flag = "" if folder == state_home() else f" --state {shown}"
             log.info("no client has a ticket yet; make one with: hushcast invite NAME%s > ticket", flag)
 
@@ -180,7 +171,7 @@ class Service:
         return await self._status.answer(wait, forget) | {"listen": self.address}
 
     def _record_round(self, report: RoundReport) -> None:
-        self._totals.add(report)
+        self._status.on_report(report)
         if self._on_report:
             self._on_report(report)
 

@@ -1,10 +1,11 @@
 """What an opponent concludes. Files go by name, and `msgspec.json` writes and reads all of it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from msgspec import Struct
 
 from hushcast.client.curious.rows import Origin, Recovered
+from hushcast.protocol.catalogue import Entry
 
 NamedExtent = tuple[int, str, int, int]  # at, file, offset, length
 
@@ -23,10 +24,14 @@ class FoundRow(Struct, frozen=True):
     added: tuple[int, ...] = ()
 
 
-def named_row(recovered: Recovered, names: Mapping[int, str]) -> FoundRow:
+def named_row(recovered: Recovered, catalogue: Mapping[int, Entry]) -> FoundRow:
     row, origin, certain, added = recovered
-    extents = sorted((at, names[file], offset, length) for at, file, offset, length in row.extents)
+    extents = sorted((at, catalogue[file].name, offset, length) for at, file, offset, length in row.extents)
     return FoundRow(row.position, row.length, tuple(extents), origin, certain, added)
+
+
+def names_of(files: Iterable[int], catalogue: Mapping[int, Entry]) -> tuple[str, ...]:
+    return tuple(sorted(catalogue[file].name for file in files))
 
 
 class Findings(Struct, frozen=True):

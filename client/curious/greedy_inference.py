@@ -12,9 +12,9 @@ how few files share its demand. Files that nobody else wants or has are lumped i
 
 import random
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
-from hushcast.client.curious.findings import Findings, named_row
+from hushcast.client.curious.findings import Findings, named_row, names_of
 from hushcast.client.curious.greed import Evidence
 from hushcast.client.curious.rows import granted_rows
 from hushcast.client.curious.view import Rules
@@ -32,18 +32,16 @@ def infer_from_evidence(evidence: Evidence, rules: Rules, guesses: int, rng: ran
     wanted = foreign | _files_in_read_rows(evidence, rows, layout) if rules.only_wanted else set()
 
     suspicion = _suspicion(evidence, rows, layout)
-    likeliest = sorted(
-        evidence.catalogue, key=lambda file: (file not in wanted, -suspicion[file], rng.random())
-    )
-    name = {file: entry.name for file, entry in evidence.catalogue.items()}
-
-    def names(files: Iterable[int]) -> tuple[str, ...]:
-        return tuple(sorted(name[file] for file in files))
-
-    found = tuple(named_row(each, name) for each in granted if each.row.extents)
-    suspected = names(likeliest[: max(guesses, len(wanted))])
+    catalogue = evidence.catalogue
+    likeliest = sorted(catalogue, key=lambda file: (file not in wanted, -suspicion[file], rng.random()))
     return Findings(
-        own=(), rows=found, wanted=names(wanted), unwanted=(), held=(), suspected=suspected, links=()
+        own=(),
+        rows=tuple(named_row(each, catalogue) for each in granted if each.row.extents),
+        wanted=names_of(wanted, catalogue),
+        unwanted=(),
+        held=(),
+        suspected=names_of(likeliest[: max(guesses, len(wanted))], catalogue),
+        links=(),
     )
 
 

@@ -9,13 +9,16 @@ What an opponent calls certain rests on three facts about the server:
 A scheme or a code of a researcher's own may break the first or the third, and `Rules` then says so.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import pairwise
 
-from hushcast.client.curious import lengths
-from hushcast.client.curious.findings import Findings, named_row
+from hushcast.client.curious.findings import Findings, named_row, names_of
 from hushcast.client.curious.rows import recover_rows
 from hushcast.client.curious.view import Rules, View
+from hushcast.protocol.layout import Layout
 from hushcast.protocol.messages import Row
+from hushcast.protocol.sealing import TAG_BYTES
 
 _LINKED_EXTENTS = 256  # pairs are not listed for a row with more
 
@@ -34,7 +37,9 @@ def infer(view: View, rules: Rules) -> Findings:
     wanted = {file for row in certain for file in _not_decoys(row, view, rules)} - own
     if not rules.only_wanted:
         wanted = set()
-    unwanted = _too_long(view, sizes, certain) - wanted
+    unwanted = set()
+    if view.participations:  # only a grant tells where the stream ends
+        unwanted = _too_long(sizes, view.stream.layout, [*certain, *view.tables[:1]]) - wanted
     held = {file for row in certain if _begun(row) >= 2 + rules.decoys for file in _files(row)} - claimed
     if not rules.only_held:
         held = set()
@@ -42,33 +47,16 @@ def infer(view: View, rules: Rules) -> Findings:
     suspected -= unwanted
     links = {pair for row in rows for pair in _overlaps(row) if pair[0] in suspected}
 
-    name = {file: entry.name for file, entry in view.catalogue.items()}
-
-    def names(files: Iterable[int]) -> tuple[str, ...]:
-        return tuple(sorted(name[file] for file in files))
-
+    catalogue = view.catalogue
     return Findings(
-        own=names(own),
-        rows=tuple(named_row(each, name) for each in recovered),
-        wanted=names(wanted),
-        unwanted=names(unwanted),
-        held=names(held),
-        suspected=names(suspected),
-        links=tuple(sorted((name[first], name[second]) for first, second in links)),
+        own=names_of(own, catalogue),
+        rows=tuple(named_row(each, catalogue) for each in recovered),
+        wanted=names_of(wanted, catalogue),
+        unwanted=names_of(unwanted, catalogue),
+        held=names_of(held, catalogue),
+        suspected=names_of(suspected, catalogue),
+        links=tuple(sorted((catalogue[first].name, catalogue[second].name) for first, second in links)),
     )
-
-
-def _tables(view: View) -> list[Row]:
-    """The table of a conventional round, which takes up a part of the stream but holds no file."""
-    return [
-        participation.grant.table for participation in view.participations[:1] if participation.grant.table
-    ]
-
-
-def _too_long(view: View, sizes: Mapping[int, int], certain: Sequence[Row]) -> set[int]:
-    if not view.participations:  # only a grant tells where the stream ends
-        return set()
-    return lengths.too_long(sizes, view.stream.layout, [*certain, *_tables(view)])
 
 
 def _guess_from_rows(view: View, rules: Rules, rows: Sequence[Row], own: set[int]) -> set[int]:
@@ -82,9 +70,9 @@ def _guess_from_gaps(
     view: View, rules: Rules, sizes: Mapping[int, int], rows: Sequence[Row], bounded: Sequence[Row]
 ) -> set[int]:
     layout, guesses = view.stream.layout, set()
-    for start, end in lengths.gaps(layout, [*rows, *_tables(view)], bounded):
+    for start, end in _gaps(layout, [*rows, *view.tables[:1]], bounded):
         end_is_exact = bool(view.participations) or end < layout.stream_bytes
-        guesses |= lengths.fitting(sizes, layout, (start, end), rules.padded, end_is_exact)
+        guesses |= _fitting(sizes, layout, (start, end), rules.padded, end_is_exact)
     return guesses
 
 
@@ -133,3 +121,45 @@ def _overlaps(row: Row) -> Iterator[tuple[int, int]]:
                 and other.at < one.at + one.length
             ):
                 yield one.content, other.content
+
+
+def _too_long(sizes: Mapping[int, int], layout: Layout, known: Sequence[Row]) -> set[int]:
+    """Files that nobody can have asked for in full: the rows that might hold them are too short."""
+    unknown = layout.stream_bytes - sum(layout.end(row) - row.position for row in known)
+    seen: Counter[int] = Counter()
+    for row in known:
+        for extent in row.extents:
+            seen[extent.content] += extent.length
+    return {file for file, size in sizes.items() if seen[file] + unknown < size}
+
+
+def _gaps(layout: Layout, known: Sequence[Row], bounded: Sequence[Row]) -> list[tuple[int, int]]:
+    """The runs of the stream outside the `known` rows, cut at the bounds of the `bounded` ones."""
+    cuts = {0, layout.stream_bytes}
+    for row in (*known, *bounded):
+        cuts |= {row.position, layout.end(row)}
+    ordered, taken = sorted(cuts), {row.position for row in known}
+    return [(start, end) for start, end in pairwise(ordered) if start not in taken]
+
+
+def _fitting(
+    sizes: Mapping[int, int], layout: Layout, gap: tuple[int, int], padded: Callable[[int], int], exact: bool
+) -> set[int]:
+    """Files that would fill a gap, alone or else with one other. It is a guess: any sum may hit a size.
+
+    If the gap's end is not `exact`, it is known to within a datagram.
+    """
+    start, end = gap
+    crossings = (end - 1) // layout.block_bytes - start // layout.block_bytes
+    one_row = end - start - TAG_BYTES * (1 + crossings)
+    two_rows = one_row - TAG_BYTES
+    by_length = defaultdict(set)
+    for file, size in sizes.items():
+        by_length[padded(size)].add(file)
+    slack = 1 if exact else layout.symbol_bytes
+    lengths = [length for length in by_length if one_row - slack < length <= one_row]
+    if exact and not lengths:
+        # Two files follow each other, or a shorter one is added to the first part of a longer.
+        lengths = [length for length in by_length if length == two_rows or two_rows - length in by_length]
+    files = {file for length in lengths for file in by_length[length]}
+    return files if 2 * len(files) <= len(sizes) else set()  # what fits most files singles out none

@@ -36,7 +36,7 @@ def solved_sums(view: View, solver: Solver) -> Iterator[RowSum]:
     """Every sum of masked rows that the opponent can unmask and explain by files, as a basis."""
     rows_by_length: dict[int, dict[int, Row]] = defaultdict(dict)
     seeds_by_length: dict[int, set[bytes]] = defaultdict(set)
-    for grant in (participation.grant for participation in view.participations):
+    for grant in view.grants:
         for position, row in masked_rows(grant).items():
             rows_by_length[row.length][position] = row
             streams = (extent.content for extent in row.extents if is_key_stream(extent.content))

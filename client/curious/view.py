@@ -7,7 +7,7 @@ from typing import NamedTuple
 from hushcast.client.curious.recording import Stream
 from hushcast.content.sources import Source
 from hushcast.protocol.catalogue import Entry
-from hushcast.protocol.messages import Grant
+from hushcast.protocol.messages import Grant, Row
 
 
 class Participation(NamedTuple):
@@ -26,6 +26,15 @@ class View:
     participations: tuple[Participation, ...]
     stream: Stream
     files: Mapping[int, Source]  # those whose bytes the opponent has
+
+    @property
+    def grants(self) -> list[Grant]:
+        return [participation.grant for participation in self.participations]
+
+    @property
+    def tables(self) -> list[Row]:
+        """The table of a conventional round, once for each grant. It lies in the stream but holds no file."""
+        return [grant.table for grant in self.grants if grant.table]
 
 
 class Rules(NamedTuple):

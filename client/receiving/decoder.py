@@ -5,27 +5,29 @@ and memory does not grow with a file's size. A span is final once every row of i
 """
 
 import importlib
+import logging
 import operator
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from hushcast.client.receiving.frames import OpenFrames, inflated_length
-from hushcast.client.receiving.open_wants import OpenWants
 from hushcast.client.storage.workspace import Workspace
 from hushcast.content.descriptors import reusing_folders
 from hushcast.content.sources import ChangedError
 from hushcast.content.spans import Span, Spans
 from hushcast.errors import ProtocolError
-from hushcast.protocol import bitmaps
+from hushcast.protocol import bitmaps, limits
 from hushcast.protocol.extents import ExtentIndex, Extents, PlainExtent
 from hushcast.protocol.layout import Slice
 from hushcast.protocol.masks import KeyStreams
-from hushcast.protocol.messages import Extent, Grant, Row
+from hushcast.protocol.messages import Extent, Grant, Row, Want
+from hushcast.protocol.packed_tuples import Wants
 from hushcast.protocol.sealing import unseal_into
 from hushcast.protocol.table import read_table
 
 _BEYOND_THE_END = "the grant names bytes beyond the end of a file or a row"
+
+log = logging.getLogger("hushcast")
 
 
 class SealedSlice(NamedTuple):
@@ -57,6 +59,64 @@ class _Sum:
         for added in self.added.values():
             final = [span for low, high in final for span in added.within(low, high)]
         return final
+
+
+class _OpenWants:
+    """The wanted bytes that no row has been found to carry yet. A grant may write only those."""
+
+    def __init__(self, wants: Iterable[Want]) -> None:
+        # By content. Most are wanted in one range and come in one extent, and those need no `Spans`.
+        self._open: dict[int, tuple[int, int] | Spans | None] = {}
+        for content, start, end in Wants(wants).plain():
+            if content in self._open:
+                self._spans_of(content).add(start, end)
+            else:
+                self._open[content] = start, end
+
+    def has_content(self, content: int) -> bool:
+        """Whether any of it was wanted."""
+        return content in self._open
+
+    def take(self, content: int, start: int, end: int) -> bool:
+        """Close some bytes of a wanted content. Returns whether they were all open."""
+        if self._open[content] == (start, end):
+            self._open[content] = None
+            return True
+        spans = self._spans_of(content)
+        were_open = start < end and not spans.gaps(start, end)
+        spans.remove(start, end)
+        return were_open
+
+    def _spans_of(self, content: int) -> Spans:
+        found = self._open[content]
+        if isinstance(found, Spans):
+            return found
+        spans = self._open[content] = Spans()
+        if found:
+            spans.add(*found)
+        return spans
+
+
+class OpenFrames:
+    """The compressed rows of which a part has arrived. Each is inflated once it is whole."""
+
+    def __init__(self) -> None:
+        self._parts: dict[int, dict[int, bytes]] = {}  # by the row's position, and then by their start
+
+    def add(self, row: Row, part: Slice, data: bytes) -> bytes | None:
+        """The row's inflated bytes, if it is whole now and sound."""
+        from hushcast.protocol.compression import decompress  # only a compressed round pays for this
+
+        parts = self._parts.pop(row.position, {}) | {part.start: data}
+        if sum(map(len, parts.values())) < row.length:
+            if len(self._parts) >= limits.OPEN_FRAMES:  # it stays missing, and is asked for again
+                del self._parts[next(iter(self._parts))]
+            self._parts[row.position] = parts
+            return None
+        inflated = decompress(b"".join(parts[start] for start in sorted(parts)), inflated_length(row))
+        if inflated is None:  # another of its readers may have forged it, so the round goes on
+            log.warning("a compressed row is refused, since it does not inflate to its stated size")
+        return inflated
 
 
 class Decoder:
@@ -125,7 +185,7 @@ class Decoder:
 
     def _index_sums(self, rows: Sequence[Row]) -> dict[int, list[_Sum]]:
         sums_by_row = defaultdict(list)
-        open_wants = OpenWants(self._workspace.wants)
+        open_wants = _OpenWants(self._workspace.wants)
         for content, start, end in self.grant.zeros:
             self._promise(content, start, end, open_wants)
             self.compression_saved_bytes += end - start
@@ -135,7 +195,7 @@ class Decoder:
                 sums_by_row[position].append(each)
         return sums_by_row
 
-    def _checked_sum(self, rows: Sequence[Row], open_wants: OpenWants) -> _Sum:
+    def _checked_sum(self, rows: Sequence[Row], open_wants: _OpenWants) -> _Sum:
         """Raises `ProtocolError` unless all that is left in the rows' sum is held, or wanted and new."""
         extents: Collection[Extent] = rows[0].extents
         for row in rows[1:]:
@@ -148,7 +208,7 @@ class Decoder:
         is_held = list(self._check_extents(packed, shortest_row, open_wants))
         return _Sum(rows, packed.only(map(operator.not_, is_held)), packed.only(is_held))
 
-    def _check_extents(self, extents: Extents, row_length: int, open_wants: OpenWants) -> Iterator[bool]:
+    def _check_extents(self, extents: Extents, row_length: int, open_wants: _OpenWants) -> Iterator[bool]:
         """Says of each whether it is held. Any other must be wanted and new."""
         key_streams = self._key_streams.ids
         for at, content, start, length in extents.plain():
@@ -174,7 +234,7 @@ class Decoder:
             raise ProtocolError(_BEYOND_THE_END)
         return True
 
-    def _promise(self, content: int, start: int, end: int, open_wants: OpenWants) -> None:
+    def _promise(self, content: int, start: int, end: int, open_wants: _OpenWants) -> None:
         """Note that the grant writes these bytes. Raises `ProtocolError` unless they are wanted and new."""
         if open_wants.has_content(content) and open_wants.take(content, start, end):
             return
@@ -235,3 +295,11 @@ class Decoder:
 
     def _read_partial(self, content: int, offset: int, into: memoryview) -> None:
         self._workspace.partial_of(content).read(offset, into)
+
+
+def inflated_length(row: Row) -> int:
+    """Raises `ProtocolError` if the row cannot be a frame."""
+    length = sum(extent.length for extent in row.extents)
+    if max(length, row.length) > limits.FRAME_BYTES:
+        raise ProtocolError(f"the grant has a compressed row of over {limits.FRAME_BYTES:,} bytes")
+    return length

@@ -160,7 +160,7 @@ def cache_folder_name(name: str) -> str:
 def drop_ended_caches(state: Path) -> dict[str, TicketRecord | None]:
     """Remove the chunk lists of every name that has no valid ticket. Returns `all_records`."""
     folders = list((state / _CHUNK_LISTS).glob("[0-9a-f]" * _FOLDER_NAME_CHARACTERS + "/"))
-    records = _records_in(state)
+    records = all_records(state)
     valid = {cache_folder_name(each.name) for each in records.values() if each and not each.has_expired}
     for folder in folders:
         if folder.name not in valid:
@@ -184,12 +184,8 @@ def look_up(state: StateFolder, secret: bytes) -> TicketRecord:
     return record
 
 
-def all_records(state: StateFolder) -> dict[str, TicketRecord | None]:
+def all_records(state: Path) -> dict[str, TicketRecord | None]:
     """The tickets that are not revoked, by the file names of their records. None if one cannot be read."""
-    return _records_in(state.path)
-
-
-def _records_in(state: Path) -> dict[str, TicketRecord | None]:
     records: dict[str, TicketRecord | None] = {}
     for path in (state / _RECORDS).glob("*.json"):
         try:
@@ -199,10 +195,6 @@ def _records_in(state: Path) -> dict[str, TicketRecord | None]:
         except (OSError, InputError):
             records[path.name] = None
     return records
-
-
-def has_tickets(state: StateFolder) -> bool:
-    return any((state.path / _RECORDS).glob("*.json"))
 
 
 def _make_records_folder(state: StateFolder) -> None:

@@ -18,7 +18,6 @@ from hushcast.concurrency import cancel_and_wait
 from hushcast.errors import describe
 from hushcast.protocol import limits
 from hushcast.protocol.channel import RECORD_BYTES, Channel
-from hushcast.server.connections.log_limit import LogLimit
 
 log = logging.getLogger("hushcast")
 
@@ -28,12 +27,31 @@ _PAUSE_SECONDS = 0.02  # of accepting, when there is no room
 _GRACE_SECONDS = 3.0  # before a pending connection may be pushed out by a newer one
 _PENALTY_SECONDS = 1.0  # for which one that never got a slot still counts against its address
 
+_LOG_PERIOD_SECONDS = 60.0
+
+
+class LogLimit:
+    """Allows so many lines a minute on each subject, so that no peer can fill the server's log."""
+
+    def __init__(self, lines: int) -> None:
+        self._lines = lines
+        self._logged = Counter[str]()
+        self._period_ends = 0.0
+
+    def allows(self, subject: str) -> bool:
+        if (now := time.monotonic()) >= self._period_ends:
+            self._logged = Counter()
+            self._period_ends = now + _LOG_PERIOD_SECONDS
+        self._logged[subject] += 1
+        return self._logged[subject] <= self._lines
+
 
 class _Pending(NamedTuple):
     """A connection that has no slot: where it is from, and since when it has been pending."""
 
     address: str
     since: float
+    was_admitted: bool = False
 
 
 class Acceptor:
@@ -53,7 +71,6 @@ class Acceptor:
         self._connections: set[asyncio.Task[None]] = set()
         self._pending: dict[asyncio.Task[None] | None, _Pending] = {}  # the oldest first
         self._by_address = Counter[str]()  # of the pending connections that never had a slot
-        self._were_admitted: set[asyncio.Task[None] | None] = set()
         self._log_limit = LogLimit(lines=1)
 
     @property
@@ -91,11 +108,10 @@ class Acceptor:
         task = asyncio.current_task()
         address = self._pending.pop(task).address
         self._forget(address)
-        self._were_admitted.add(task)
         try:
             yield
         finally:
-            self._pending[task] = _Pending(address, time.monotonic())
+            self._pending[task] = _Pending(address, time.monotonic(), was_admitted=True)
 
     def _accept_waiting(self) -> None:
         with contextlib.suppress(BlockingIOError, ConnectionError):
@@ -123,10 +139,8 @@ class Acceptor:
     def _on_ended(self, sock: socket.socket, task: asyncio.Task[None]) -> None:
         sock.close()  # if the task was cancelled before it began
         self._connections.remove(task)
-        address = self._pending.pop(task).address
-        if task in self._were_admitted:
-            self._were_admitted.remove(task)
-        else:
+        address, _, was_admitted = self._pending.pop(task)
+        if not was_admitted:
             asyncio.get_running_loop().call_later(_PENALTY_SECONDS, self._forget, address)
 
     def _forget(self, address: str) -> None:

@@ -56,7 +56,7 @@ class RequestDecoder:
         if is_shared and key in self._by_bytes:
             return self._by_bytes[key]
         async with contextlib.nullcontext() if is_small else self._locks[ticket]:
-            if is_shared and key in self._by_bytes:  # its twin has been decoded while it waited
+            if is_shared and key in self._by_bytes:  # its clone has been decoded while it waited
                 return self._by_bytes[key]
             memory = await self._quotas.requests.reserve(ticket, most_bytes)
             try:

@@ -57,15 +57,14 @@ from hushcast.server.access.tickets import TicketRecord
 from hushcast.server.connections.catalogue_requests import CatalogueResponder
 from hushcast.server.connections.message_reader import EncodedRequest, MessageReader
 from hushcast.server.connections.request_decoder import RequestDecoder
-from hushcast.server.delivery.active_grant import ActiveGrant
-from hushcast.server.delivery.participant import Participant, ValidatedRequest
+from hushcast.server.delivery.participant import ActiveGrant, Participant, ValidatedRequest
 from hushcast.server.delivery.private import PrivateDelivery
 from hushcast.server.delivery.sender import Route
 from hushcast.server.fleet.followers import Activity, Fleet
 from hushcast.server.library.library import Library
 from hushcast.server.library.watcher import Watcher
 from hushcast.server.rounds.runner import RoundRunner
-from hushcast.server.rounds.wait_causes import WaitCause
+from hushcast.server.rounds.scheduler import WaitCause
 
 log = logging.getLogger("hushcast")
 
@@ -146,9 +145,7 @@ class Session:
         self._retries = 0  # since the last round ended
         self._bytes_reported = 0  # of the channel's, those that are in an earlier round's report
         self._is_answering = self._is_fetching = False
-        self._delay: WaitCause | None = (
-            None  # why its last message is not answered yet, if that is worth telling
-        )
+        self._delay: WaitCause | None = None  # why its last message has no answer yet, if worth telling
         self._active_at = self._heard_at = time.monotonic()
         self._reasons_to_end: asyncio.Queue[HushcastError] = asyncio.Queue()
 
@@ -185,8 +182,8 @@ class Session:
             await supervise(self._answer_messages(), self._serve_fetches(), self._watch(), self._await_end())
         except UnreachableError as error:
             if isinstance(self._state, Waiting | Receiving):
-                name, cause = self.ticket.name, printable(str(error))
-                log.warning("client %s disconnected before confirming delivery: %s", name, cause)
+                cause = printable(str(error))
+                log.warning("client %s disconnected before confirming delivery: %s", self.ticket.name, cause)
             elif self._has_only_browsed and legacy.leaves_without_confirming(self._features):
                 self._check_in(self._machine)
             raise
@@ -291,7 +288,8 @@ class Session:
             self._parts.rounds.check_in(machine)
 
     async def _follow(self, stuck_on: Cause | None) -> None:
-        parts, self._is_rechecking = self._parts, False
+        parts = self._parts
+        self._is_rechecking = False
         self._state = Following(retry_at=time.monotonic() + _RETRY_SECONDS if stuck_on else math.inf)
         self._catalogue.start_next_round()
         self._catalogue.release_ids()  # it browses again before it asks for anything
@@ -301,9 +299,8 @@ class Session:
             await parts.fleet.call_followers()
 
     def _join_round(self, validated: ValidatedRequest) -> None:
-        name, scope = self.ticket.name, self.ticket.scope
         participant = Participant(
-            name, scope, self.channel, self._route, self._features, validated, self._on_granted, self.end
+            self.ticket, self.channel, self._route, self._features, validated, self._on_granted, self.end
         )
         self._state = Waiting(participant)
         alone_since = self._accepted_at if self._parts.fleet.is_only_one_at_work(self) else math.inf
@@ -327,13 +324,15 @@ class Session:
 
     async def _check_hashes(self, wants: Sequence[Want]) -> None:
         """A client that asks again for all of a file may have found that its hash is wrong."""
-        parts, sizes = self._parts, self._parts.library.snapshot.sizes
-        whole = {content for content, start, end in wants if end - start == sizes.get(content)}
+        library = self._parts.library
+        whole = {
+            content for content, start, end in wants if end - start == library.snapshot.sizes.get(content)
+        }
         if not whole:
             return
-        if await parts.quotas.in_thread(self.ticket.name, partial(parts.library.correct_hashes, whole)):
+        if await self._parts.quotas.in_thread(self.ticket.name, partial(library.correct_hashes, whole)):
             with contextlib.suppress(OSError, InputError):  # the client is told when it next browses
-                await parts.library.update()
+                await library.update()
 
     async def _accept_request(self, data: bytes) -> ValidatedRequest:
         name, scope = self.ticket.name, self.ticket.scope

@@ -7,11 +7,17 @@ only if it takes less time than the link would need for the bytes that it saves.
 import bisect
 import contextlib
 import logging
+import os
+import queue
+import shutil
+import tempfile
 import threading
 import time
+import weakref
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import accumulate
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,7 +30,6 @@ from hushcast.protocol.compression import compress
 from hushcast.protocol.extents import Extents
 from hushcast.protocol.messages import Extent, Want
 from hushcast.protocol.packed_tuples import PlainWant, Wants
-from hushcast.server.delivery.spool import Spool
 from hushcast.server.planning.compression import CompressedParts
 from hushcast.server.planning.demands import total_bytes
 from hushcast.server.planning.stretches import Frame
@@ -42,6 +47,42 @@ _MOST_PORTIONS = 1024
 _WELL_SAMPLED_MISSES = 8
 _PORTION_SAMPLES, _PORTION_SAMPLE_BYTES = 4, 4096
 _ESTIMATE_SAMPLES, _ESTIMATE_SAMPLE_BYTES, _ESTIMATED_SHARE = 32, 1 << 15, 1 / 8
+
+_SHARE_OF_FREE_SPACE = 0.5
+
+
+class Spool:
+    """Holds a round's frames in a file with no name, until none is in use. Raises `OSError` if it is full."""
+
+    def __init__(self, folder: Path) -> None:
+        self._room = shutil.disk_usage(folder).free * _SHARE_OF_FREE_SPACE
+        with tempfile.TemporaryFile(dir=folder) as file:
+            self.descriptor = os.dup(file.fileno())
+        # Freeing a large file takes a while, and its last frame may be dropped on the event loop.
+        unused = queue.SimpleQueue[int]()
+        threading.Thread(target=lambda: os.close(unused.get()), daemon=True).start()
+        weakref.finalize(self, unused.put, self.descriptor)
+        self._end = 0
+
+    def append(self, data: bytes) -> "SpooledFrame":
+        if self._end + len(data) > self._room or os.pwrite(self.descriptor, data, self._end) < len(data):
+            raise OSError("the state folder's disk is too full")
+        self._end += len(data)
+        return SpooledFrame(self, self._end - len(data), len(data))
+
+
+class SpooledFrame(NamedTuple):
+    """Where a frame is kept."""
+
+    spool: Spool
+    offset: int
+    length: int
+
+    def read(self, start: int, end: int) -> bytes:
+        try:
+            return os.pread(self.spool.descriptor, end - start, self.offset + start)
+        except OSError as error:
+            raise ChangedError(f"cannot be read: {error.strerror}") from None
 
 
 class Compressor:

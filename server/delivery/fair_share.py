@@ -13,7 +13,7 @@ import math
 from collections import deque
 from typing import NamedTuple
 
-from hushcast.server.delivery.sample import Sample
+from hushcast.server.delivery.receiver_state import Sample
 
 _SHARE = 0.5
 _FULL_SHARE = 0.9  # of the capacity; a link that delivers this much is full of our own datagrams

@@ -14,10 +14,9 @@ from hushcast.errors import describe
 from hushcast.protocol import limits
 from hushcast.protocol.datagrams import HEARTBEAT
 from hushcast.protocol.messages import Fallback, Probe
-from hushcast.server.delivery.active_grant import ActiveGrant
 from hushcast.server.delivery.encoder import Encoder
 from hushcast.server.delivery.link_scheduler import LinkScheduler
-from hushcast.server.delivery.participant import Participant
+from hushcast.server.delivery.participant import ActiveGrant, Participant
 from hushcast.server.delivery.rate import SLOW_RATE
 from hushcast.server.delivery.receiver_state import DropCause, ReceiverState
 from hushcast.server.delivery.schedule import FRAMING_BYTES, Burst, Schedule
@@ -50,13 +49,14 @@ class Multicast:
         self._encoder = encoder
         self._broadcast = encoder.broadcast
         self._settings = settings
-        self._participants = [
-            each for each in clients if not each.finished.is_set()
-        ]  # as the schedule numbers them
+        self._participants = [each for each in clients if not each.finished.is_set()]  # by receiver id
         self._grants = [ActiveGrant(encoder, clients[each], each.channel) for each in self._participants]
         states = {
             client: ReceiverState(
-                participant.name, grant.row_set, participant.features.returns, participant.features.parity
+                participant.ticket.name,
+                grant.row_set,
+                participant.features.returns,
+                participant.features.parity,
             )
             for client, (participant, grant) in enumerate(zip(self._participants, self._grants, strict=True))
         }
@@ -65,7 +65,6 @@ class Multicast:
         )
         self._senders: dict[Route, Sender] = {}
         self._clients_when_routed = len(states)
-        self._announced_void_rows: set[int] = set()
         self.first_pass_bytes = self.repair_bytes = 0
 
     @property
@@ -170,12 +169,11 @@ class Multicast:
         self.schedule.copies = sum(1 + ipv6_extra * (":" in route.group) for route in self._senders) or 1
 
     def _announce_void_rows(self) -> None:
-        if len(self._encoder.void_rows) == len(self._announced_void_rows):
+        if len(self._encoder.void_rows) == len(self.schedule.void_rows):
             return
         log.warning("a library file changed during the round; the clients concerned will ask again")
-        for row in self._encoder.void_rows.copy() - self._announced_void_rows:
-            self._announced_void_rows.add(row)
-            self.schedule.on_row_void(row)
+        for row in self._encoder.void_rows.copy() - self.schedule.void_rows:
+            self.schedule.void_rows.add(row)
             for grant in self._grants:
                 grant.announce_void(row)
 
@@ -225,7 +223,7 @@ class Multicast:
         participant = self._participants[client]
         if (route := participant.route) in self._senders and (error := self._senders[route].error):
             fallback = Fallback(_cannot_send(route, error), fallback.may_return)
-        log.warning("%s: %s; delivering over its private channel", participant.name, fallback.reason)
+        log.warning("%s: %s; delivering over its private channel", participant.ticket.name, fallback.reason)
         participant.channel.post(fallback)
 
 

@@ -7,9 +7,9 @@ from functools import partial
 
 from hushcast.protocol.messages import Piece
 from hushcast.server.access.quotas import Quotas
-from hushcast.server.delivery.active_grant import ActiveGrant
 from hushcast.server.delivery.link_scheduler import LinkScheduler
 from hushcast.server.delivery.pacing import Pacer
+from hushcast.server.delivery.participant import ActiveGrant
 
 _PIECE_BYTES = 1 << 16
 

@@ -16,7 +16,7 @@ sockets with `benchmarks/links.py`. Rates are in bytes a second.
 import math
 
 from hushcast.server.delivery.fair_share import FairShare
-from hushcast.server.delivery.sample import Sample
+from hushcast.server.delivery.receiver_state import Sample
 
 _FIRST_RATE, _LOWEST_RATE, _HIGHEST_RATE = 4e6, 8e3, 12.5e9
 SLOW_RATE = 800_000  # Wi-Fi sends multicast at 1 to 6 Mbit/s, whatever its real speed

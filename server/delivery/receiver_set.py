@@ -23,9 +23,9 @@ from hushcast.server.delivery.receiver_state import (
     Ack,
     DropCause,
     ReceiverState,
+    Sample,
     refilled,
 )
-from hushcast.server.delivery.sample import Sample
 
 _SHORTEST_REPORT_MS, _RELAXED_REPORT_MS, _LONGEST_REPORT_MS = 15, 50, 1000
 _FEW_CLIENTS = 8

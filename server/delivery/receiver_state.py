@@ -6,7 +6,6 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from hushcast.protocol import limits
-from hushcast.server.delivery.sample import Sample
 from hushcast.server.planning.broadcast import RowSet
 
 INITIAL_SEND_WINDOW = 32  # datagrams; as in TCP, more go only as these arrive, which spares a slow link
@@ -59,6 +58,17 @@ class Ack(NamedTuple):
     def loss_since(self, before: "Ack") -> float:
         received_share = (self.received - before.received) / (self.number - before.number)
         return min(1.0, max(0.0, 1 - received_share))
+
+
+class Sample(NamedTuple):
+    """What became of a run of datagrams, in bytes and seconds. `delay` is what queues added to the last."""
+
+    datagrams: float
+    seconds: float  # that they took to send
+    loss: float
+    sent_rate: float
+    delivery_rate: float
+    delay: float
 
 
 class ReceiverState:

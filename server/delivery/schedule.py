@@ -78,7 +78,7 @@ class Schedule:
         self._over_repair_limit: set[int] = set()
         self._readers_of_set = Counter(state.row_set for state in states.values())
         self._read_sets_of_row = Counter(row for row_set in self._readers_of_set for row in row_set.rows)
-        self._void_rows: set[int] = set()
+        self.void_rows: set[int] = set()
         self.away: dict[int, ReceiverState] = {}
         self._fixed_rate = rate
         self._rate_control = RateControl()
@@ -157,9 +157,6 @@ class Schedule:
         self.away.pop(client, None)
         if client in self.clients:
             self._count_reader(self._receivers.remove(client).row_set, -1)
-
-    def on_row_void(self, row: int) -> None:
-        self._void_rows.add(row)
 
     def on_report(self, client: int, report: Report) -> int:
         """Returns how many datagrams further the client has received than before."""
@@ -263,7 +260,7 @@ class Schedule:
             picked = self._repairs.cheap_indices(block)[:most]
             return Burst(block, picked[0], len(picked), picked)
         while self._block < self._layout.blocks and not self._is_read(self._block):
-            self._block = self._block + 1
+            self._block += 1
             self._symbol = 0
         if self._block < self._layout.blocks and not self._repairs.prompt:
             left = self._layout.symbols(self._block) - self._symbol
@@ -325,7 +322,7 @@ class Schedule:
 
     def _is_read(self, block: int) -> bool:
         return self._is_mixed or any(
-            self._read_sets_of_row[row] and row not in self._void_rows for row in self._index.rows_in(block)
+            self._read_sets_of_row[row] and row not in self.void_rows for row in self._index.rows_in(block)
         )
 
     def _repair_limit(self, row_set: RowSet) -> int:

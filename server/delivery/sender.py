@@ -6,6 +6,7 @@ import socket
 import sys
 from typing import NamedTuple
 
+from hushcast.concurrency import wait_for_event
 from hushcast.interfaces import LINUX, Interface
 from hushcast.protocol.sums import Bytes
 
@@ -84,9 +85,7 @@ class Sender:
     async def _wait_until_writable(self) -> None:
         loop, writable = asyncio.get_running_loop(), asyncio.Event()
         loop.add_writer(self._socket, writable.set)
-        timer = loop.call_later(_FULL_SOCKET_SECONDS, writable.set)
         try:
-            await writable.wait()
+            await wait_for_event(writable, _FULL_SOCKET_SECONDS)
         finally:
-            timer.cancel()
             loop.remove_writer(self._socket)

@@ -194,7 +194,7 @@ class Fleet:
                 member.announce_change()
 
     def forget(self, followers: list[Follower]) -> None:
-        """Of these, those that are away."""
+        """Forget the given followers, except those that are connected."""
         gone = set(followers) - set(self.members.values())
         if gone:
             self.followers = [each for each in self.followers if each not in gone]

@@ -11,7 +11,6 @@ from hushcast.concurrency import wait_for_event
 from hushcast.errors import InputError
 from hushcast.protocol.causes import Cause
 from hushcast.server import legacy
-from hushcast.server.access.state import StateFolder
 from hushcast.server.access.tickets import TicketRecord, all_records
 from hushcast.server.fleet.followers import Fleet, Follower, Member
 from hushcast.server.library.library import Library
@@ -35,41 +34,20 @@ class State(enum.StrEnum):
     FAILED = "failed"  # at its update to the library as it is now
 
 
-class Totals:
-    """What all rounds since the server's start have cost."""
-
-    def __init__(self) -> None:
-        self._counts = Counter[str]()
-
-    def add(self, report: RoundReport) -> None:
-        self._counts["rounds"] += 1
-        self._counts["sent_bytes"] += sum(report.measured_bytes.values())
-        self._counts["whole_bytes"] += report.baseline_bytes["unicast"] + report.saved_bytes["reused"]
-
-    def as_dict(self) -> Json:
-        sent_bytes = self._counts["sent_bytes"]
-        saved_bytes = max(0, self._counts["whole_bytes"] - sent_bytes)
-        return {"rounds": self._counts["rounds"], "sent_bytes": sent_bytes, "saved_bytes": saved_bytes}
-
-
 class Status:
     """Answers an operator's questions about a running server."""
 
-    def __init__(
-        self,
-        state: StateFolder,
-        library: Library,
-        watcher: Watcher,
-        fleet: Fleet,
-        rounds: RoundRunner,
-        totals: Totals,
-    ) -> None:
-        self._state = state
+    def __init__(self, library: Library, watcher: Watcher, fleet: Fleet, rounds: RoundRunner) -> None:
         self._library = library
         self._watcher = watcher
         self._fleet = fleet
         self._rounds = rounds
-        self._totals = totals
+        self._totals = Counter[str]()  # of all rounds since the server's start
+
+    def on_report(self, report: RoundReport) -> None:
+        self._totals["rounds"] += 1
+        self._totals["sent_bytes"] += sum(report.measured_bytes.values())
+        self._totals["whole_bytes"] += report.baseline_bytes["unicast"] + report.saved_bytes["reused"]
 
     async def answer(self, wait: float | None, forget: str | None) -> Json:
         """The status. With `wait`, once all followers have the library as it is now, or after that long."""
@@ -105,7 +83,7 @@ class Status:
             await wait_for_event(self._fleet.changed, _LONGEST_PAUSE_SECONDS)
 
     async def _forget(self, name: str) -> None:
-        records = await asyncio.to_thread(all_records, self._state)
+        records = await asyncio.to_thread(all_records, self._library.state)
         files = {file for file, record in records.items() if _name_of(record) == name}
         meant = [
             each
@@ -118,7 +96,7 @@ class Status:
 
     async def _now(self, is_scanned: bool) -> Json:
         fleet = self._fleet
-        records = await asyncio.to_thread(all_records, self._state)
+        records = await asyncio.to_thread(all_records, self._library.state)
         is_readable = await asyncio.to_thread(self._library.is_readable)
         connected = {follower: member for member, follower in fleet.members.items() if follower}
         others = [member for member, follower in fleet.members.items() if not follower]
@@ -140,7 +118,9 @@ class Status:
                 for name in sorted({*names, *machines})
             ],
             "round": self._rounds.running[0].as_dict() if self._rounds.running else None,
-            **self._totals.as_dict(),
+            "rounds": self._totals["rounds"],
+            "sent_bytes": self._totals["sent_bytes"],
+            "saved_bytes": max(0, self._totals["whole_bytes"] - self._totals["sent_bytes"]),
         }
 
     async def _state_of(

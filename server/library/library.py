@@ -12,6 +12,7 @@ import itertools
 import logging
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import cached_property, partial
 from pathlib import Path
@@ -29,7 +30,6 @@ from hushcast.server.library.chunk_lists import ChunkLists
 from hushcast.server.library.content_ids import ContentIds
 from hushcast.server.library.entries import File
 from hushcast.server.library.hashing import Hashing
-from hushcast.server.library.history import History
 from hushcast.server.library.scan_diff import ScanDiff
 from hushcast.server.library.scanner import LibraryScanner
 from hushcast.server.library.sha256s import Sha256s
@@ -41,6 +41,27 @@ _FLUSH_SECONDS = 1.0  # at least, between two flushes
 _LOGGED_NAMES = 5
 _TICKET_SIZES = range(140, 4096)  # of a file with a ticket, and perhaps some comments
 _MOST_READ_FOR_TICKETS = 200  # files, in one update
+
+_MOST_HISTORY_NAMES = 200_000  # in all; a client that is further behind is sent everything
+
+
+class History:
+    """Tells which names differ between two recent snapshots, so that a follower is sent only those."""
+
+    def __init__(self) -> None:
+        self._steps: deque[tuple[int, Collection[str]]] = deque()
+        self._names = 0
+
+    def add(self, number: int, changed: Collection[str]) -> None:
+        self._steps.append((number, changed))
+        self._names += 1 + len(changed)
+        while self._names > _MOST_HISTORY_NAMES:
+            self._names -= 1 + len(self._steps.popleft()[1])
+
+    def changed_between(self, earlier: int, later: int) -> set[str] | None:
+        """The names that differ between two snapshots, and perhaps more; None if that is forgotten."""
+        steps = [changed for number, changed in self._steps if earlier < number <= later]
+        return set[str]().union(*steps) if len(steps) == later - earlier else None
 
 
 class Library:

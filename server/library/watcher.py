@@ -46,9 +46,8 @@ class Watcher:
                 logged = self._scanner.why_polled
                 log.warning("cannot watch the library, so it is polled: %s", logged)
             await self._wait_for_change()
-            if (
-                not self.calm.is_set() or told == self._library.snapshot.number
-            ):  # else a client has seen to it
+            has_client_updated = told != self._library.snapshot.number
+            if not (self.calm.is_set() and has_client_updated):
                 await self._update()
             self._library.news.clear()
             self.calm.set()
@@ -81,9 +80,8 @@ class Watcher:
 
     async def _recent_names(self) -> set[str]:
         """Without the files that are being written, or a log that never rests would hold up all others."""
-        return await asyncio.to_thread(self._scanner.events.take_recent) - self._library.snapshot.named(
-            "unready"
-        )
+        recent = await asyncio.to_thread(self._scanner.events.take_recent)
+        return recent - self._library.snapshot.named("unready")
 
     def _next_scan_at(self) -> float:
         scanner = self._scanner

@@ -8,7 +8,7 @@ its demands, unless an experiment asks for `code_all`.
 
 import random
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 from hushcast.coding import Client, Instance, Plan, gf2
 from hushcast.server.planning.budget import Budget
@@ -29,7 +29,7 @@ def cut_into_stretches(
     budget: Budget,
     rng: random.Random,
     code_all: bool = False,
-) -> Iterator[Stretch]:
+) -> list[Stretch]:
     """Stretches that carry all of the demands, which are used up.
 
     With `code_all`, every demand goes into the code, and the code is sent even where it saves no row.
@@ -38,6 +38,7 @@ def cut_into_stretches(
     search_ends = budget.clock() + budget.search_seconds
     waiting = sorted(demands, key=lambda demand: demand.length)
     batch: list[Demand] = []
+    found = []
     while batch or waiting:
         uncoded = _fill_batch(batch, waiting, batch_wants, code_all)
         stretches = []
@@ -49,9 +50,12 @@ def cut_into_stretches(
         for demand in unfinished:
             may_yet_be_coded = stretches and demand.idle_plans < _MOST_IDLE_PLANS
             (batch if may_yet_be_coded else uncoded).append(demand)
-        stretches += map(_send_uncoded, uncoded)
+        stretches += [
+            Stretch.of_one_row(each.length, each.take(each.length), each.wanters) for each in uncoded
+        ]
         rng.shuffle(stretches)  # so that a row's position says nothing about its neighbours
-        yield from stretches
+        found += stretches
+    return found
 
 
 def _fill_batch(batch: list[Demand], waiting: list[Demand], batch_wants: int, code_all: bool) -> list[Demand]:
@@ -72,10 +76,6 @@ def _search_share(batch: Sequence[Demand]) -> float:
     """The more alike the lengths are, the more of the round one code carries, and the more time it gets."""
     lengths = [demand.length for demand in batch]
     return max(_LEAST_SEARCH_SHARE, min(lengths) / max(lengths))
-
-
-def _send_uncoded(demand: Demand) -> Stretch:
-    return Stretch.of_one_row(demand.length, demand.take(demand.length), demand.wanters)
 
 
 def _code_batch(

@@ -1,7 +1,7 @@
 """A planned round: its rows with their places and keys, and what each client is granted."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from hushcast.protocol import bitmaps
@@ -15,8 +15,6 @@ from hushcast.protocol.masks import (
     reduced_sums,
 )
 from hushcast.protocol.messages import Extent, Grant, Row, Want
-from hushcast.protocol.sealing import new_key
-from hushcast.protocol.table import write_table
 from hushcast.server.planning.stretches import Frame, Stretch
 
 TABLE_ROW = 0  # in conventional mode, the index of the row that holds everyone's coefficients
@@ -48,17 +46,8 @@ class Broadcast:
     zeros: list[list[Want]]  # by client: what it wants that is in no row
     compression_saved_bytes: int  # runs of zeros included
     is_mixed: bool = False
-    has_closing_row: bool = False
+    has_closing_row: bool = False  # see `legacy.with_closing_row`
     key_streams: KeyStreams = field(default_factory=KeyStreams)
-
-    def with_closing_row(self) -> "Broadcast":
-        """The same, with one more row at the very end, which holds nothing.
-
-        A client of version 0.2.0 or earlier leaves the group after its last row. So it is granted this one.
-        """
-        row = Row(self.layout.stream_bytes, 1, new_key(), ())
-        layout = self.layout._replace(stream_bytes=self.layout.end(row))
-        return replace(self, rows=[*self.rows, row], layout=layout, has_closing_row=True)
 
     @property
     def coded_rows(self) -> list[Row]:
@@ -142,8 +131,3 @@ class Broadcast:
 
     def _summed_rows(self, client: int) -> list[int]:
         return sorted({row for read in self.sums[client] for row in read})
-
-
-def table_row(coded_rows: Sequence[Row]) -> Row:
-    """The row that leads a conventional round. Its bytes can be written only once all rows have places."""
-    return Row(0, len(write_table(coded_rows)), b"", ())

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from hushcast.protocol import bitmaps
 from hushcast.protocol.messages import Request
@@ -24,8 +24,11 @@ class ClientRequest(NamedTuple):
     copies: int = 1
     reads_masks: bool = True
 
-    def within_scope(self, sizes: Sizes) -> "ClientRequest":
-        """The same, with no want or claim beyond what the ticket sees of the library as it is now."""
+    def as_allowed(self, sizes: Sizes, *, is_sealed: bool) -> "ClientRequest":
+        """The same, with no want or claim beyond what the ticket sees of the library as it is now.
+
+        In the paper's modes, which are not sealed, a client has a file whole or not at all.
+        """
         sent = Wants(self.request.wants)
         wants = sent.only(
             (self.scope is None or content in self.scope) and end <= sizes.get(content, 0)
@@ -35,11 +38,8 @@ class ClientRequest(NamedTuple):
         if self.scope is not None:
             ids = np.fromiter(self.scope, np.int64)
             has = bitmaps.to_bitmap(ids[id_sets.contains(has, ids)].tolist())
-        return self._replace(request=msgspec.structs.replace(self.request, wants=wants, has=has))
-
-    def without_rest(self) -> "ClientRequest":
-        """The same, as if it had no part of the contents that it wants."""
-        return self._replace(request=msgspec.structs.replace(self.request, has_rest=False))
+        has_rest = self.request.has_rest and is_sealed
+        return self._replace(request=replace(self.request, wants=wants, has=has, has_rest=has_rest))
 
     @property
     def wanted(self) -> set[int]:

@@ -15,12 +15,26 @@ costs nothing and tells them less.
 import heapq
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import NamedTuple, TypeVar
 
+from hushcast.server.planning.budget import Budget
 from hushcast.server.planning.client_requests import ClientRequest
-from hushcast.server.planning.drafts import Saving
+from hushcast.server.planning.coder import Coder
+from hushcast.server.planning.stretches import Stretch
 
 _MOST_LINKS = 8  # from one cohort for one saving, so that a file which thousands want makes no million pairs
+
+_REDRAFTS = 4  # for 100 clients that have 80% of each other's files, more saved no further row
+
+_T = TypeVar("_T")
+
+
+class _Saving(NamedTuple):
+    """Clients that a draft codes together, and the bytes that this saves over a row for each want."""
+
+    clients: Sequence[int]
+    saved_bytes: int
 
 
 class _Cohort:
@@ -50,16 +64,17 @@ class _Cohort:
 
 
 def form_cohorts(
-    client_requests: Sequence[ClientRequest], limit: float, draft: Callable[[], Sequence[Saving]]
+    client_requests: Sequence[ClientRequest], limit: float, coder: Coder, start_budget: Callable[[], Budget]
 ) -> list[list[int]]:
-    """The clients of each cohort. `draft` codes the whole round, and is called only if there is a choice."""
+    """The clients of each cohort. A code for the whole round is drafted only if there is a choice."""
     cohorts = _by_ticket(client_requests)
     everyone = _Cohort(range(len(client_requests)), client_requests)
     if cohorts and len(everyone.selections) <= limit and everyone.fits_scopes(everyone):
         return [everyone.clients]
     cohorts = _join_equal_selections(cohorts, limit)
     if len(cohorts) > 1 and limit > 1:
-        cohorts = _join_by_savings(cohorts, _savings_by_pair(cohorts, draft()), limit)
+        draft = _draft_savings(client_requests, limit, coder, start_budget())
+        cohorts = _join_by_savings(cohorts, _savings_by_pair(cohorts, draft), limit)
     return [sorted(cohort.clients) for cohort in cohorts]
 
 
@@ -70,18 +85,18 @@ def _by_ticket(client_requests: Sequence[ClientRequest]) -> list[_Cohort]:
     take in nobody else, or the name would see more selections than the limit.
     """
     cohorts = []
-    for clients in _grouped(range(len(client_requests)), lambda client: client_requests[client].ticket):
+    for clients in grouped(range(len(client_requests)), lambda client: client_requests[client].ticket):
         whole = _Cohort(clients, client_requests)
         if whole.fits_scopes(whole):
             cohorts.append(whole)
             continue
-        for same_scope in _grouped(clients, lambda client: client_requests[client].scope):
+        for same_scope in grouped(clients, lambda client: client_requests[client].scope):
             cohorts.append(_Cohort(same_scope, client_requests))
             cohorts[-1].is_closed = True
     return cohorts
 
 
-def _grouped(items: Iterable[int], key: Callable[[int], object]) -> list[list[int]]:
+def grouped(items: Iterable[_T], key: Callable[[_T], Hashable]) -> list[list[_T]]:
     groups = defaultdict(list)
     for item in items:
         groups[key(item)].append(item)
@@ -91,7 +106,7 @@ def _grouped(items: Iterable[int], key: Callable[[int], object]) -> list[list[in
 def _join_equal_selections(cohorts: Sequence[_Cohort], limit: float) -> list[_Cohort]:
     """Clients that ask for the same thing take up one place in a cohort, however many they are."""
     joined = []
-    for first, *others in _grouped(range(len(cohorts)), lambda index: frozenset(cohorts[index].selections)):
+    for first, *others in grouped(range(len(cohorts)), lambda index: frozenset(cohorts[index].selections)):
         joined.append(cohorts[first])
         for other in others:
             if cohorts[first].may_join(cohorts[other], limit):
@@ -101,7 +116,7 @@ def _join_equal_selections(cohorts: Sequence[_Cohort], limit: float) -> list[_Co
     return joined
 
 
-def _savings_by_pair(cohorts: Sequence[_Cohort], draft: Sequence[Saving]) -> list[Counter[int]]:
+def _savings_by_pair(cohorts: Sequence[_Cohort], draft: Sequence[_Saving]) -> list[Counter[int]]:
     """For each cohort, the bytes that the draft saves by coding it with each other one."""
     cohort_of = {client: index for index, cohort in enumerate(cohorts) for client in cohort.clients}
     savings: list[Counter[int]] = [Counter() for _ in cohorts]
@@ -137,3 +152,45 @@ def _join_by_savings(cohorts: Sequence[_Cohort], savings: list[Counter[int]], li
                 savings[third][one] = savings[one][third] = savings[one][third] + saved
                 heapq.heappush(pairs, (-savings[one][third], one, third))
     return [cohort for index, cohort in enumerate(cohorts) if index not in absorbed]
+
+
+def _draft_savings(
+    client_requests: Sequence[ClientRequest], limit: float, coder: Coder, budget: Budget
+) -> list[_Saving]:
+    """Between which clients coding saves how much, as the ground for choosing cohorts.
+
+    One code is drafted for the whole round. It may code more clients together than a cohort can hold, and
+    cutting such a group at random would lose most of its saving. So its clients are drafted again, as
+    cliques: a part of a clique is still one. A clique that is too large fills a cohort, and the rest of it
+    is drafted once more.
+    """
+    requests = [client_request.request for client_request in client_requests]
+    selections = [client_request.selection for client_request in client_requests]
+
+    def needs_redraft(stretch: Stretch) -> bool:
+        # A client with many wants is in many stretches, and no single one should decide its cohort.
+        is_too_large = len({selections[client] for client in stretch.readers}) > limit
+        return is_too_large and all(len(requests[client].wants) == 1 for client in stretch.readers)
+
+    savings, stretches = [], coder.to_send(requests, budget)
+    for _ in range(_REDRAFTS):
+        left_over: set[int] = set()
+        for stretch in stretches:
+            if not needs_redraft(stretch):
+                savings.append(_saving(stretch))
+            elif stretch.code.T_k == 1:
+                kept = stretch.readers[: int(limit)]
+                savings.append(_Saving(kept, (len(kept) - 1) * stretch.length))
+                left_over.update(stretch.readers[len(kept) :])
+            else:
+                left_over.update(stretch.readers)
+        if not left_over:
+            return savings
+        clients = sorted(left_over)
+        cliques = coder.cliques([requests[client] for client in clients], budget.share(1 / _REDRAFTS))
+        stretches = [stretch.renumbered(clients) for stretch in cliques]
+    return savings + [_saving(stretch) for stretch in stretches]
+
+
+def _saving(stretch: Stretch) -> _Saving:
+    return _Saving(stretch.readers, max(0, len(stretch.readers) - stretch.code.T_k) * stretch.length)

@@ -65,14 +65,14 @@ def compress_or_code(
 
     runs, zeros = [], []
     for demand in chosen:
-        sorted_parts = compressor.compress_parts(demand.parts)
-        if sorted_parts.frames or sorted_parts.zeros:
-            demand.parts = sorted_parts.raw
-            demand.length = total_bytes(sorted_parts.raw)
+        frames, zero_runs, raw = compressor.compress_parts(demand.parts)
+        if frames or zero_runs:
+            demand.parts = raw
+            demand.length = total_bytes(raw)
         runs.append(
-            [Stretch.of_frame(frame, extents, demand.wanters) for frame, extents in sorted_parts.frames]
+            [Stretch.of_one_row(each.length, extents, demand.wanters, each) for each, extents in frames]
         )
-        zeros.append((demand.wanters, sorted_parts.zeros))
+        zeros.append((demand.wanters, zero_runs))
     runs += [[stretch] for stretch in find_stretches([demand for demand in demands if demand.length])]
     rng.shuffle(runs)  # a demand's frames stay in order, so that a client can hash them as they come
     return CohortPlan([stretch for run in runs for stretch in run], zeros)

@@ -11,12 +11,11 @@ from collections.abc import Sequence
 
 from hushcast.protocol.messages import Request
 from hushcast.server.planning.client_requests import ClientRequest
+from hushcast.server.planning.cohorts import grouped
 from hushcast.server.planning.demands import Sizes
 
 _FREE_CUTS = 4  # in each content
-_WANTED_BYTES_PER_CUT = (
-    2048  # in one request; chunks are 8 KiB or more on average, and a range makes two cuts
-)
+_WANTED_BYTES_PER_CUT = 2048  # in one request; chunks average 8 KiB or more, and a range makes two cuts
 _CONTENT_BYTES_PER_CUT = 4096  # in all requests of a ticket name
 _SPARE_CUTS = 64  # in all contents together
 _MOST_FURTHER_PIECES = 500_000  # that a ticket name's cuts make of its own requests' ranges
@@ -27,10 +26,7 @@ _Cuts = dict[int, set[int]]  # by content, the offsets
 def find_fragmenting(client_requests: Sequence[ClientRequest], sizes: Sizes) -> set[int]:
     """The clients, by index, whose ranges are too fine or too many."""
     fragmenting: set[int] = set()
-    by_ticket = defaultdict(list)
-    for client, client_request in enumerate(client_requests):
-        by_ticket[client_request.ticket].append(client)
-    for clients in by_ticket.values():
+    for clients in grouped(range(len(client_requests)), lambda client: client_requests[client].ticket):
         made: _Cuts = defaultdict(set)
         sharing = []
         for client in clients:

@@ -15,10 +15,6 @@ def padded(length: int) -> int:
     exponent = length.bit_length() - 1
     kept_bits = exponent.bit_length()
     step = 1 << (exponent - kept_bits)
-    return _round_up(length, step)
-
-
-def _round_up(length: int, step: int) -> int:
     return (length + step - 1) // step * step
 
 

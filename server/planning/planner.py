@@ -7,12 +7,15 @@ from functools import partial
 from itertools import accumulate
 
 from hushcast.coding import gf2
+from hushcast.coding.masking.groups import MAX_LINKED_ROWS, linked_groups, regrouped
+from hushcast.coding.masking.masks import mask_group, sums_by_client
 from hushcast.protocol.extents import Extents
+from hushcast.protocol.masks import FIRST_STREAM_ID, KeyStreams, new_seed
 from hushcast.protocol.messages import ROUND_ID_BITS, Extent, Request, Row, Want
 from hushcast.protocol.sealing import new_key
 from hushcast.protocol.table import write_table
 from hushcast.server.planning import defences
-from hushcast.server.planning.broadcast import TABLE_ROW, Broadcast, table_row
+from hushcast.server.planning.broadcast import TABLE_ROW, Broadcast
 from hushcast.server.planning.budget import Budget
 from hushcast.server.planning.client_requests import ClientRequest
 from hushcast.server.planning.coder import Coder
@@ -20,8 +23,6 @@ from hushcast.server.planning.cohorts import form_cohorts
 from hushcast.server.planning.compression import CohortPlan, Compressor, compress_or_code
 from hushcast.server.planning.cuts import find_fragmenting
 from hushcast.server.planning.demands import Sizes
-from hushcast.server.planning.drafts import draft_savings
-from hushcast.server.planning.masking import Seeds, with_patterns
 from hushcast.server.planning.placement import Padding, place_rows, rotate
 from hushcast.server.planning.stretches import Frame, Stretch
 from hushcast.server.settings import Settings
@@ -59,14 +60,17 @@ class Planner:
         compressor: Compressor | None = None,
     ) -> RoundPlan:
         """Plan for all clients of a round. Choosing cohorts takes a budget of its own, before coding them."""
-        clients = [self._as_allowed(client, sizes) for client in client_requests]
+        clients = [client.as_allowed(sizes, is_sealed=self._settings.is_sealed) for client in client_requests]
         fragmenting = find_fragmenting(clients, sizes) if len(clients) > 1 else set()
         alone = [index for index, each in enumerate(clients) if index in fragmenting or self._is_alone(each)]
         listeners = sorted(set(range(len(clients))) - set(alone))
         requests = [clients[index].request for index in listeners]
-        shared = self._form_cohorts([clients[index] for index in listeners], partial(start_budget, requests))
-        is_mixed = self._settings.is_sealed and len({clients[each].selection for each in listeners}) > 1
-        unable = {place for place, index in enumerate(listeners) if not clients[index].reads_masks}
+        listening = [clients[index] for index in listeners]
+        limit = self._settings.most_selections
+        shared = form_cohorts(listening, limit, self.coder, partial(start_budget, requests))
+        self._rng.shuffle(shared)  # so that a cohort's place in the stream says nothing of who came first
+        is_mixed = self._settings.is_sealed and len({each.selection for each in listening}) > 1
+        unable = {place for place, each in enumerate(listening) if not each.reads_masks}
         budget = start_budget(requests)
         multicast = self.plan(
             requests,
@@ -91,7 +95,7 @@ class Planner:
         compressor: Compressor | None = None,
     ) -> Broadcast:
         """A broadcast for one client, which shares no row with any other."""
-        request = self._as_allowed(client, sizes).request
+        request = client.as_allowed(sizes, is_sealed=self._settings.is_sealed).request
         unable = () if client.reads_masks else (0,)
         return self.plan(
             [request], sizes, datagram_bytes, budget, compressor=compressor, unable_to_unmask=unable
@@ -124,12 +128,14 @@ class Planner:
                     zeros[cohort[place]] += parts
 
         if self._settings.mode == "masked":
-            stretches = [with_patterns(stretch, unable_to_unmask, budget) for stretch in stretches]
-        padding, seeds = Padding(), Seeds()
+            stretches = [_with_patterns(stretch, unable_to_unmask, budget) for stretch in stretches]
+        padding = Padding()
+        seeds: list[bytes] = []
         if is_mixed and self._settings.pad:
             stretches, padding = rotate(stretches, self._rng)
         coded_rows = [row for stretch in stretches for row in self._rows(stretch, requests, sizes, seeds)]
-        leading_rows = [table_row(coded_rows)] if has_table else []
+        # The table's bytes can be written only once all rows have places, but its length is known.
+        leading_rows = [Row(0, len(write_table(coded_rows)), b"", ())] if has_table else []
         rows, layout = place_rows(leading_rows + coded_rows, datagram_bytes, padding)
         return Broadcast(
             round=self._rng.getrandbits(ROUND_ID_BITS),
@@ -142,7 +148,7 @@ class Planner:
             zeros=zeros,
             compression_saved_bytes=saved_bytes,
             is_mixed=is_mixed,
-            key_streams=seeds.key_streams(),
+            key_streams=KeyStreams(b"".join(seeds)),
         )
 
     def _plan_cohort(
@@ -154,30 +160,15 @@ class Planner:
             requests, compressor, partial(self.coder.to_send_for_demands, budget=budget), self._rng
         )
 
-    def _as_allowed(self, client: ClientRequest, sizes: Sizes) -> ClientRequest:
-        """In the paper's modes, a client has a file whole or not at all."""
-        client = client.within_scope(sizes)
-        return client if self._settings.is_sealed else client.without_rest()
-
     def _is_alone(self, client: ClientRequest) -> bool:
         """Unsealed rounds have no cohorts, so a ticket with a scope would be put into rows beyond it."""
         return client.request.alone or (client.scope is not None and not self._settings.is_sealed)
 
-    def _form_cohorts(
-        self, client_requests: Sequence[ClientRequest], start_budget: Callable[[], Budget]
-    ) -> list[list[int]]:
-        limit = self._settings.most_selections
-        cohorts = form_cohorts(
-            client_requests, limit, lambda: draft_savings(client_requests, limit, self.coder, start_budget())
-        )
-        self._rng.shuffle(cohorts)  # so that a cohort's place in the stream says nothing of who came first
-        return cohorts
-
     def _rows(
-        self, stretch: Stretch, requests: Sequence[Request], sizes: Sizes, seeds: Seeds
+        self, stretch: Stretch, requests: Sequence[Request], sizes: Sizes, seeds: list[bytes]
     ) -> Iterator[Row]:
         """A stretch's rows, with their decoys, masks and keys. They have no positions yet."""
-        settings, masks = self._settings, seeds.mask(stretch)
+        settings, masks = self._settings, _draw_masks(stretch, seeds)
         for row, extents in enumerate(stretch.row_extents()):
             decoys: Sequence[Extent] = ()
             if settings.decoys:
@@ -186,6 +177,36 @@ class Planner:
                 decoys = defences.decoys(extents, stretch.length, readers, sizes, settings.decoys, self._rng)
             key = new_key() if settings.is_sealed else b""
             yield Row(0, stretch.length, key, Extents.joined([extents, decoys, masks[row]]).sorted())
+
+
+def _with_patterns(stretch: Stretch, unable: Collection[int], budget: Budget) -> Stretch:
+    """The stretch with the patterns of its masks. The clients in `unable` are given rows that need none.
+
+    So are all clients once the budget is overdue. A row that no sum links to another needs only its seal.
+    """
+    if stretch.code.T_k == 1:
+        return stretch
+    unmasked = [reader for reader, client in enumerate(stretch.readers) if client in unable]
+    code = regrouped(stretch.code, unmasked, 1 if budget.is_overdue() else MAX_LINKED_ROWS)
+    vectors = [gf2.pack(read) for read in code.reads]
+    clients = sums_by_client(stretch.readers, vectors).values()
+    linked = [group for group in linked_groups(vectors) if group.bit_count() > 1]
+    patterns = tuple(pattern for group in linked for pattern in mask_group(group, clients))
+    return stretch._replace(code=code, patterns=patterns)
+
+
+def _draw_masks(stretch: Stretch, seeds: list[bytes]) -> list[tuple[Extent, ...]]:
+    """For each row of a stretch, the key streams that are added to it. Their new seeds are added to `seeds`.
+
+    No two stretches share a seed, and nor do two parts of a split one.
+    """
+    streams: list[tuple[Extent, ...]] = [()] * stretch.code.T_k
+    for pattern in stretch.patterns:
+        stream = Extent(0, FIRST_STREAM_ID + len(seeds), 0, stretch.length)
+        seeds.append(new_seed())
+        for row in gf2.ones(pattern):
+            streams[row] += (stream,)
+    return streams
 
 
 def _frames_by_row(stretches: Sequence[Stretch]) -> dict[int, Frame]:

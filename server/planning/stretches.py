@@ -33,14 +33,12 @@ class Stretch(NamedTuple):
     patterns: tuple[int, ...] = ()
 
     @classmethod
-    def of_one_row(cls, length: int, extents: Sequence[Extent], reader_mask: int) -> "Stretch":
+    def of_one_row(
+        cls, length: int, extents: Sequence[Extent], reader_mask: int, frame: Frame | None = None
+    ) -> "Stretch":
         readers = gf2.ones(reader_mask)
         code = Plan(rows=((0,),), reads=((0,),) * len(readers), T=1, k=1, lower_bound=1, messages=1)
-        return cls(length, [extents], readers, code)
-
-    @classmethod
-    def of_frame(cls, frame: Frame, extents: Sequence[Extent], reader_mask: int) -> "Stretch":
-        return cls.of_one_row(frame.length, extents, reader_mask)._replace(frame=frame)
+        return cls(length, [extents], readers, code, frame)
 
     def row_extents(self) -> list[Extents]:
         return [Extents.joined(self.messages[column] for column in row) for row in self.code.rows]

@@ -3,8 +3,8 @@
 import dataclasses
 import threading
 import time
-from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -13,19 +13,21 @@ import msgspec
 
 from hushcast.concurrency import in_thread
 from hushcast.memory import release_free_memory
+from hushcast.protocol import limits
+from hushcast.protocol.features import ClientFeatures
+from hushcast.protocol.grants import compact
 from hushcast.protocol.layout import datagram_bytes
-from hushcast.protocol.messages import Request
-from hushcast.protocol.size_classes import size_class
+from hushcast.protocol.messages import Request, encode
+from hushcast.protocol.size_classes import LEAST_MESSAGE_BYTES, pad, padded_size, size_class
+from hushcast.server import legacy
 from hushcast.server.access.quotas import Quotas
-from hushcast.server.delivery.active_grant import ActiveGrant
 from hushcast.server.delivery.compressor import Compressor
 from hushcast.server.delivery.encoder import Encoder
-from hushcast.server.delivery.grants import write_grants
-from hushcast.server.delivery.participant import Participant
+from hushcast.server.delivery.participant import ActiveGrant, Participant
 from hushcast.server.delivery.receiver_set import report_ms_for
 from hushcast.server.delivery.sender import Route
 from hushcast.server.library.snapshot import Snapshot
-from hushcast.server.planning.broadcast import Broadcast
+from hushcast.server.planning.broadcast import Broadcast, RowSet
 from hushcast.server.planning.budget import ASSUMED_RATE, Budget, budget_for
 from hushcast.server.planning.client_requests import ClientRequest
 from hushcast.server.planning.planner import Planner, RoundPlan
@@ -34,6 +36,11 @@ from hushcast.server.settings import Settings
 _SIDE_ROUTE_SHARE = 0.1  # of the round's longest request
 
 Clones = Sequence[Participant]  # connections that have sent the very same request, and are planned for as one
+
+_DIRECT_REPORT_MS = 1  # its client has no multicast to report on
+_MOST_COMMON_BYTES = 1 << 16  # to which a short grant is padded for the sake of a long one
+
+_GrantKey = tuple[RowSet, ClientFeatures]
 
 
 class PreparedRound(NamedTuple):
@@ -74,9 +81,9 @@ class Preparer:
                 each: place for place, index in enumerate(plan.listeners) for each in everyone[index]
             }
             if plan.multicast.is_mixed and not all(each.features.stays for each in listeners):
-                plan = dataclasses.replace(plan, multicast=plan.multicast.with_closing_row())
+                plan = dataclasses.replace(plan, multicast=legacy.with_closing_row(plan.multicast))
             report_ms = report_ms_for(len(listeners))
-            grants = write_grants(plan.multicast, listeners.items(), report_ms)
+            grants = _write_grants(plan.multicast, listeners.items(), report_ms)
             release_free_memory(sum(len(client.request.wants) for client in clients))
             return PreparedRound(plan, listeners, report_ms, grants)
 
@@ -91,7 +98,7 @@ class Preparer:
             compressor = self._compressor(snapshot, stop)
             budget = self._start_budget([client.request], compressor, stop)
             broadcast = self.planner.plan_alone(client, snapshot.sizes, size, budget, compressor)
-            return broadcast, write_grants(broadcast, [(each, 0) for each in clones], report_ms=None)
+            return broadcast, _write_grants(broadcast, [(each, 0) for each in clones], report_ms=None)
 
         broadcast, grants = await self._quotas.in_thread(client.ticket, prepare)
         encoder = Encoder(broadcast, snapshot.sources)
@@ -115,13 +122,6 @@ class Preparer:
         return budget_for(requests, self._settings.bytes_per_second, planning_clock, stop.is_set)
 
 
-def group_clones(participants: Sequence[Participant]) -> list[Clones]:
-    by_request = defaultdict(list)
-    for participant in participants:
-        by_request[participant.validated].append(participant)
-    return list(by_request.values())
-
-
 def _on_side_routes(everyone: Sequence[Clones]) -> list[int]:
     """The clients whose route would get a copy of the whole multicast for the little that they all want."""
     by_route = Counter[Route | None]()
@@ -139,9 +139,9 @@ def _on_side_routes(everyone: Sequence[Clones]) -> list[int]:
 
 async def _client_request(clones: Clones, snapshot: Snapshot) -> ClientRequest:
     first = clones[0]
-    visible = None if first.scope is None else (await snapshot.within(first.scope)).contents
+    visible = None if first.ticket.scope is None else (await snapshot.within(first.ticket.scope)).contents
     reads_masks = all(each.features.masks for each in clones)
-    return ClientRequest(first.validated.request, first.name, visible, len(clones), reads_masks)
+    return ClientRequest(first.validated.request, first.ticket.name, visible, len(clones), reads_masks)
 
 
 def _datagram_bytes_for(participants: Sequence[Participant]) -> int:
@@ -149,3 +149,36 @@ def _datagram_bytes_for(participants: Sequence[Participant]) -> int:
     routes = {each.route for each in participants if each.route}
     mtus = [each.validated.request.mtu for each in participants] + [route.interface.mtu() for route in routes]
     return datagram_bytes(min(mtus), ipv6=any(":" in route.group for route in routes))
+
+
+def _write_grants(
+    broadcast: Broadcast, clients: Iterable[tuple[Participant, int]], report_ms: int | None
+) -> dict[Participant, bytes]:
+    """The encoded grant of each participant, given with its client in the broadcast. Call it in a thread.
+
+    Without `report_ms` they are direct. Machines often read the very same rows, and then share one grant.
+    """
+    keys: dict[Participant, _GrantKey] = {}
+    written: dict[_GrantKey, bytes] = {}
+    for participant, client in clients:
+        features = participant.features
+        key = keys[participant] = broadcast.row_sets[client], features
+        if key not in written:
+            grant = broadcast.grant(
+                client,
+                report_ms or _DIRECT_REPORT_MS,
+                direct=report_ms is None,
+                with_closing_row=broadcast.has_closing_row and not features.stays,
+            )
+            written[key] = encode(compact(grant) if features.compact_grants else grant)
+    if broadcast.is_mixed:
+        _pad_alike(written)
+    return {participant: written[key] for participant, key in keys.items()}
+
+
+def _pad_alike(written: dict[_GrantKey, bytes]) -> None:
+    """Give the grants one length, so that a listener cannot tell them apart. Long ones show their class."""
+    longest = padded_size(max(map(len, written.values())))
+    least = max(LEAST_MESSAGE_BYTES, min(longest, _MOST_COMMON_BYTES))
+    for key, encoded in written.items():
+        written[key] = pad(encoded, least, limits.SERVER_MESSAGE_BYTES)

@@ -1,14 +1,18 @@
 """The round report: what a round delivered and what it cost. It names no client and no file."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-from hushcast.protocol.messages import Mode
+from hushcast.coding.bulk.bound import lower_bound
+from hushcast.protocol.messages import Mode, Request
 from hushcast.server.delivery.multicast import Multicast
 from hushcast.server.delivery.participant import Participant
-from hushcast.server.planning.costs import RoundCosts
+from hushcast.server.planning.broadcast import Broadcast
+from hushcast.server.planning.demands import Sizes, content_bytes, distinct_bytes, find_demands, total_bytes
+from hushcast.server.planning.planner import RoundPlan
 from hushcast.server.planning.stretches import Stretch, payload_bytes
 from hushcast.server.settings import Settings
 
@@ -68,76 +72,108 @@ class RoundReport:
         return dataclasses.asdict(self)
 
 
-@dataclass(frozen=True)
-class RoundRecord:
-    """What a round's report is made from. The library had m distinct contents."""
+class RoundCosts(NamedTuple):
+    """What a round sends, and what its clients asked for."""
 
-    settings: Settings
-    m: int
-    participants: Sequence[Participant]
-    costs: RoundCosts
-    multicast: Multicast
+    stretches: list[Stretch]  # those of a client that is alone count once for each of its connections
+    wants: int  # the paper's n: each connection counts once for each stretch that it reads
+    seed_bytes: int  # that the connections are given, in masked mode
+    cohorts: int
+    requested_bytes: int  # each counted for every connection that wants it
+    wanted_bytes: int  # each counted once
+    duplicate_bytes: int  # each counted once more for every further cohort that wants it
+    lower_bound_bytes: int  # no code for these requests' raw bytes is shorter, even without cohorts
+    reused_bytes: int  # of the wanted contents, what each client had already
+    compression_saved_bytes: int
+    codable_requests: list[Request] | None  # all requests, unless one is too fine to be coded with the others
 
     @property
     def may_have_shorter_code(self) -> bool:
         """Whether it is worth looking for a conventional code, to measure the one that was sent against."""
-        is_at_bound = payload_bytes(self.costs.stretches) == self.costs.lower_bound_bytes
-        return not (self.settings.mode == "conventional" or is_at_bound or self.costs.compression_saved_bytes)
+        return payload_bytes(self.stretches) != self.lower_bound_bytes and not self.compression_saved_bytes
 
-    def report(self, seconds: float, conventional: Sequence[Stretch] | None) -> RoundReport:
-        """The report, once every client is done. `conventional` is a code found with no limit on reads."""
-        sent, participants = self.costs.stretches, self.participants
-        # With no limit on reads, the code that was sent would have needed only as many rows as it has rank.
-        shortest = sent if conventional is None else min(conventional, sent, key=self._conventional_bits)
-        return RoundReport(
-            mode=self.settings.mode,
-            clients=len(participants),
-            delivered=sum(each.delivered for each in participants),
-            private_clients=sum(each.fetched_privately for each in participants),
-            k=self.settings.k,
-            T=_rank(sent),
-            T_k=sum(stretch.code.T_k for stretch in sent),
-            max_rows_read=max((len(read) for stretch in sent for read in stretch.code.reads), default=0),
-            seconds=round(seconds, 3),
-            payload_bytes=payload_bytes(sent),
-            formula_bits={
-                "C": self._conventional_bits(shortest),
-                "C_k": self._limited_bits(),
-            },
-            measured_bytes={
-                "multicast": self.multicast.first_pass_bytes,
-                "repair": self.multicast.repair_bytes,
-                "private": sum(each.private_bytes for each in participants),
-            },
-            baseline_bytes={
-                "unicast": self.costs.requested_bytes,
-                "uncoded_multicast": self.costs.wanted_bytes,
-            },
-            T_conventional=_rank(shortest),
-            cohorts=self.costs.cohorts,
-            duplicate_bytes=self.costs.duplicate_bytes,
-            lower_bound_bytes=self.costs.lower_bound_bytes,
-            saved_bytes=self._saved_bytes(),
-        )
 
-    def _saved_bytes(self) -> dict[str, int]:
-        costs = self.costs
-        uncoded_bytes = costs.wanted_bytes + costs.duplicate_bytes - costs.compression_saved_bytes
-        return {
+def count_costs(plan: RoundPlan, alone: Mapping[int, Broadcast], sizes: Sizes) -> RoundCosts:
+    """`alone` has, by client, the broadcasts of those that are served alone. Any without is left out."""
+    sums = dict(zip(plan.listeners, plan.multicast.sums, strict=True))
+    sums |= {index: own.sums[0] for index, own in alone.items()}
+    served = {index: plan.clients[index] for index in sorted(sums)}
+    broadcasts = [plan.multicast, *(own for index, own in alone.items() for _ in range(served[index].copies))]
+    cohorts = Counter(tuple(cohort) for cohort in plan.cohorts if cohort[0] in served)
+    codable = [client.request for index, client in served.items() if index not in plan.fragmenting]
+
+    requested_bytes = sum(each.copies * total_bytes(each.request.wants) for each in served.values())
+    whole_bytes = sum(each.copies * content_bytes(each.request.wants, sizes) for each in served.values())
+    wanted_bytes = distinct_bytes([client.request for client in served.values()])
+    cohort_bytes = sum(
+        count * distinct_bytes([served[index].request for index in cohort])
+        for cohort, count in cohorts.items()
+    )
+    return RoundCosts(
+        stretches=[stretch for each in broadcasts for stretch in each.stretches],
+        wants=sum(served[index].copies * len(each) for index, each in sums.items()),
+        seed_bytes=sum(
+            served[index].copies * plan.multicast.seed_bytes(place)
+            for place, index in enumerate(plan.listeners)
+        ),
+        cohorts=cohorts.total(),
+        requested_bytes=requested_bytes,
+        wanted_bytes=wanted_bytes,
+        duplicate_bytes=cohort_bytes - wanted_bytes,
+        lower_bound_bytes=lower_bound([demand.as_message() for demand in find_demands(codable)]),
+        reused_bytes=whole_bytes - requested_bytes,
+        compression_saved_bytes=sum(each.compression_saved_bytes for each in broadcasts),
+        codable_requests=codable if len(codable) == len(served) else None,
+    )
+
+
+def make_report(
+    settings: Settings,
+    m: int,
+    participants: Sequence[Participant],
+    costs: RoundCosts,
+    multicast: Multicast,
+    seconds: float,
+    conventional: Sequence[Stretch] | None,
+) -> RoundReport:
+    """The library had m distinct contents. `conventional` is a code found with no limit on reads."""
+
+    def conventional_bits(stretches: Sequence[Stretch]) -> int:
+        """The paper's C = T(F + m)."""
+        return sum(stretch.code.T * (8 * stretch.length + m) for stretch in stretches)
+
+    sent = costs.stretches
+    # With no limit on reads, the code that was sent would have needed only as many rows as it has rank.
+    shortest = sent if conventional is None else min(conventional, sent, key=conventional_bits)
+    # The paper's C_k = nkm + T_k F. In masked mode a client is told one vector a want, and its seeds.
+    vectors = costs.wants * (1 if settings.mode == "masked" else settings.k)
+    limited_bits = vectors * m + 8 * (costs.seed_bytes + payload_bytes(sent))
+    uncoded_bytes = costs.wanted_bytes + costs.duplicate_bytes - costs.compression_saved_bytes
+    return RoundReport(
+        mode=settings.mode,
+        clients=len(participants),
+        delivered=sum(each.delivered for each in participants),
+        private_clients=sum(each.fetched_privately for each in participants),
+        k=settings.k,
+        T=sum(stretch.code.T for stretch in sent),
+        T_k=sum(stretch.code.T_k for stretch in sent),
+        max_rows_read=max((len(read) for stretch in sent for read in stretch.code.reads), default=0),
+        seconds=round(seconds, 3),
+        payload_bytes=payload_bytes(sent),
+        formula_bits={"C": conventional_bits(shortest), "C_k": limited_bits},
+        measured_bytes={
+            "multicast": multicast.first_pass_bytes,
+            "repair": multicast.repair_bytes,
+            "private": sum(each.private_bytes for each in participants),
+        },
+        baseline_bytes={"unicast": costs.requested_bytes, "uncoded_multicast": costs.wanted_bytes},
+        T_conventional=sum(stretch.code.T for stretch in shortest),
+        cohorts=costs.cohorts,
+        duplicate_bytes=costs.duplicate_bytes,
+        lower_bound_bytes=costs.lower_bound_bytes,
+        saved_bytes={
             "reused": costs.reused_bytes,
             "compression": costs.compression_saved_bytes,
-            "coding": uncoded_bytes - payload_bytes(costs.stretches),
-        }
-
-    def _limited_bits(self) -> int:
-        """The paper's C_k = nkm + T_k F. In masked mode a client is told one vector a want, and its seeds."""
-        costs, k = self.costs, 1 if self.settings.mode == "masked" else self.settings.k
-        return costs.wants * k * self.m + 8 * (costs.seed_bytes + payload_bytes(costs.stretches))
-
-    def _conventional_bits(self, stretches: Sequence[Stretch]) -> int:
-        """The paper's C = T(F + m)."""
-        return sum(stretch.code.T * (8 * stretch.length + self.m) for stretch in stretches)
-
-
-def _rank(stretches: Sequence[Stretch]) -> int:
-    return sum(stretch.code.T for stretch in stretches)
+            "coding": uncoded_bytes - payload_bytes(sent),
+        },
+    )

@@ -11,7 +11,6 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
 from typing import NamedTuple
 
 from hushcast.concurrency import in_thread, run_all
@@ -26,11 +25,11 @@ from hushcast.server.delivery.schedule import Schedule
 from hushcast.server.library.snapshot import Snapshot
 from hushcast.server.planning.broadcast import Broadcast
 from hushcast.server.planning.budget import baseline_budget
-from hushcast.server.planning.costs import RoundCosts, count_costs
+from hushcast.server.planning.cohorts import grouped
 from hushcast.server.planning.planner import RoundPlan
 from hushcast.server.planning.stretches import Stretch
-from hushcast.server.rounds.preparer import PreparedRound, Preparer, group_clones
-from hushcast.server.rounds.report import RoundRecord, RoundReport
+from hushcast.server.rounds.preparer import PreparedRound, Preparer
+from hushcast.server.rounds.report import RoundCosts, RoundReport, count_costs, make_report
 from hushcast.server.settings import Settings
 
 log = logging.getLogger("hushcast")
@@ -43,6 +42,7 @@ class RoundContext(NamedTuple):
     preparer: Preparer
     link: LinkScheduler
     observer: Observer
+    on_report: Callable[[RoundReport], None]
     next_round_at: Callable[[], float]  # since when a request has been waiting for the running rounds
     is_any_running: Callable[[], bool]
 
@@ -58,7 +58,7 @@ class Round:
     ) -> None:
         self.number = number
         self.participants = participants
-        self._everyone = group_clones(participants)
+        self._everyone = grouped(participants, lambda each: each.validated)  # each with its clones
         self._snapshot = snapshot
         self._context = context
         self.schedule: Schedule | None = None
@@ -71,9 +71,7 @@ class Round:
         progress = self.schedule.progress if self.schedule else None
         return {"number": self.number, "clients": len(self.participants), "progress": progress}
 
-    async def run(
-        self, on_multicast_ended: Callable[[], None], on_report: Callable[[RoundReport], None]
-    ) -> None:
+    async def run(self, on_multicast_ended: Callable[[], None]) -> None:
         with self._memory:
             prepared = await self._prepare()
             if prepared is None:
@@ -87,9 +85,7 @@ class Round:
                 on_multicast_ended()
             await self._wait_until_finished()
             if multicast and (counted := costs.result()):
-                contents = len(self._snapshot.sources)
-                record = RoundRecord(self._context.settings, contents, self.participants, counted, multicast)
-                await self._report(record, on_report)
+                await self._report(counted, multicast)
 
     async def _prepare(self) -> PreparedRound | None:
         """None if planning fails. One request may be the cause, and that must not cost the others theirs."""
@@ -141,40 +137,39 @@ class Round:
         return broadcasts
 
     def _fail(self, participants: Sequence[Participant], error: Exception) -> None:
-        log.error(
-            "round %d has failed for %d of its clients: %s",
-            self.number,
-            len(participants),
-            describe_fault(error),
-        )
-        told = (
-            error
-            if isinstance(error, InputError)
-            else UnreachableError("the round has failed; the server's log says why")
-        )
+        cause = describe_fault(error)
+        log.error("round %d has failed for %d of its clients: %s", self.number, len(participants), cause)
+        if not isinstance(error, InputError):
+            error = UnreachableError("the round has failed; the server's log says why")
         for participant in participants:
             if not participant.finished.is_set():
-                participant.end(told)
+                participant.end(error)
 
     async def _wait_until_finished(self) -> None:
         for participant in self.participants:
             await participant.finished.wait()
 
-    async def _report(self, record: RoundRecord, on_report: Callable[[RoundReport], None]) -> None:
-        seconds, conventional, context = time.monotonic() - self._started_at, None, self._context
+    async def _report(self, costs: RoundCosts, multicast: Multicast) -> None:
+        settings = self._context.settings
+        seconds = time.monotonic() - self._started_at
+        conventional = None
+        try:
+            if settings.mode != "conventional" and costs.codable_requests and costs.may_have_shorter_code:
+                conventional = await self._find_conventional(costs.codable_requests)
+        except Exception as error:
+            cause = describe_fault(error)
+            log.warning("round %d is not compared with a conventional code: %s", self.number, cause)
+        finally:  # a server that is stopped meanwhile still reports
+            m = len(self._snapshot.sources)
+            report = make_report(settings, m, self.participants, costs, multicast, seconds, conventional)
+            self._context.on_report(report)
 
-        def find_conventional(requests: Sequence[Request], stop: threading.Event) -> list[Stretch]:
+    async def _find_conventional(self, requests: Sequence[Request]) -> list[Stretch] | None:
+        """The search would take the processor from a round that is running, so it gives way to one."""
+        context = self._context
+
+        def find(stop: threading.Event) -> list[Stretch]:
             budget = baseline_budget(time.monotonic, lambda: stop.is_set() or context.is_any_running())
             return context.preparer.planner.coder.conventional(requests, budget)
 
-        try:
-            # The search would take the processor from a round that is running, so it gives way to one.
-            requests = record.costs.codable_requests
-            if requests and record.may_have_shorter_code and not context.is_any_running():
-                conventional = await in_thread(partial(find_conventional, requests))
-        except Exception as error:
-            log.warning(
-                "round %d is not compared with a conventional code: %s", self.number, describe_fault(error)
-            )
-        finally:  # a server that is stopped meanwhile still reports
-            on_report(record.report(seconds, conventional))
+        return None if context.is_any_running() else await in_thread(find)

@@ -17,8 +17,7 @@ from hushcast.server.planning.budget import ASSUMED_RATE
 from hushcast.server.rounds.preparer import Preparer
 from hushcast.server.rounds.report import RoundReport
 from hushcast.server.rounds.round import Round, RoundContext
-from hushcast.server.rounds.scheduler import RoundScheduler, RunningRound
-from hushcast.server.rounds.wait_causes import WaitCause
+from hushcast.server.rounds.scheduler import RoundScheduler, RunningRound, WaitCause
 from hushcast.server.settings import Settings
 
 log = logging.getLogger("hushcast")
@@ -38,7 +37,6 @@ class RoundRunner:
     ) -> None:
         self._library = library
         self._settings = settings
-        self._on_report = on_report
         self._scheduler = RoundScheduler[Participant](settings, most_clients)
         self.preparer = preparer
         self.link = LinkScheduler()
@@ -48,6 +46,7 @@ class RoundRunner:
             preparer,
             self.link,
             observer,
+            on_report,
             next_round_at=lambda: self._scheduler.due_since,
             is_any_running=lambda: bool(self.running),
         )
@@ -77,7 +76,7 @@ class RoundRunner:
             return
         self._scheduler.add(
             participant,
-            participant.name,
+            participant.ticket.name,
             participant.validated.work_bytes,
             time.monotonic(),
             follower=follower,
@@ -117,7 +116,7 @@ class RoundRunner:
         return [
             RunningRound(each.schedule.tickets, each.schedule.is_slow)
             if each.schedule
-            else RunningRound({participant.name for participant in each.participants}, is_slow=False)
+            else RunningRound({participant.ticket.name for participant in each.participants}, is_slow=False)
             for each in self.running
         ]
 
@@ -126,7 +125,7 @@ class RoundRunner:
         self._log_start(len(participants))
         started = Round(self._started, participants, self._library.snapshot, self._context)
         self.running.append(started)
-        tasks.create_task(started.run(partial(self._on_multicast_ended, started), self._on_report))
+        tasks.create_task(started.run(partial(self._on_multicast_ended, started)))
 
     def _log_start(self, clients: int) -> None:
         expected = self._settings.min_clients or 0

@@ -22,16 +22,15 @@ A ticket can see when its own requests start, and so how they compare with those
 therefore keeps only the size class of each request.
 """
 
+import enum
 import math
-from collections import Counter
-from collections.abc import Collection, Hashable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
 from hushcast.protocol import limits
 from hushcast.protocol.size_classes import size_class
-from hushcast.server.rounds.outsize import Job, split_off_outsize
-from hushcast.server.rounds.wait_causes import WaitCause
 from hushcast.server.settings import Settings
 
 _STRAGGLER_SECONDS = 5.0
@@ -42,6 +41,20 @@ _LONGEST_WAIT_SECONDS = 30.0  # for a due request whose ticket name is in no run
 _POLL_SECONDS = 0.1  # while a request is due, since a running round may become slow at any time
 
 _Client = TypeVar("_Client", bound=Hashable)
+
+_OUTSIZE_FACTOR, _OUTSIZE_SECONDS = 10, 3.0  # what takes longer than both gets a round of its own
+
+
+class WaitCause(enum.Enum):
+    """Why a client has no answer yet. The client is told the value, which says nothing of other requests."""
+
+    LIBRARY = "the server is reading its library"
+    MEMORY = "the server is busy with other large requests of this ticket"
+    BATCHING = "the round starts after {seconds:g} s"
+    MIN_CLIENTS = "the round starts once {clients} clients have come, or after {seconds:g} s"
+    FOLLOWERS = "the round starts once the other followers have answered"
+    LINK_BUSY = "the multicast is busy with an earlier round"
+    PLANNING = "the server is planning the round"
 
 
 class RunningRound(NamedTuple):
@@ -59,6 +72,13 @@ class _QueuedRequest:
     size_class: int  # of its work, in bytes
     since: float
     straggler_deadline: float | None = None  # if it is from a follower that was expected
+
+
+class _Job(NamedTuple):
+    """A request's ticket name, and the time that its size class would take alone."""
+
+    ticket: str
+    seconds: float
 
 
 class _CheckIn(NamedTuple):
@@ -170,7 +190,7 @@ class RoundScheduler(Generic[_Client]):
         jobs = self._jobs_that_may_start(running, rate, now) if room >= 1 else {}
         if not jobs:
             return []
-        rounds = split_off_outsize(jobs) if room > 1 else [list(jobs)]
+        rounds = _split_off_outsize(jobs) if room > 1 else [list(jobs)]
         for clients in rounds:
             self.rounds_left -= 1
             for client in clients:
@@ -205,10 +225,10 @@ class RoundScheduler(Generic[_Client]):
 
     def _jobs_that_may_start(
         self, running: Sequence[RunningRound], rate: float, now: float
-    ) -> dict[_Client, Job]:
+    ) -> dict[_Client, _Job]:
         rounds_of = Counter(ticket for each in running for ticket in each.tickets)
         jobs = {
-            client: Job(request.ticket, request.size_class / rate)
+            client: _Job(request.ticket, request.size_class / rate)
             for client, request in self._due.items()
             if rounds_of[request.ticket] < limits.TICKET_ROUNDS
         }
@@ -216,7 +236,7 @@ class RoundScheduler(Generic[_Client]):
             return jobs
         leaves_room_for_short_ones = limits.ROUNDS - len(running) > 1
 
-        def is_overdue(client: _Client, job: Job) -> bool:
+        def is_overdue(client: _Client, job: _Job) -> bool:
             waited = now - self._due[client].since
             if leaves_room_for_short_ones and not rounds_of[job.ticket] and waited >= _LONGEST_WAIT_SECONDS:
                 return True
@@ -234,3 +254,31 @@ class RoundScheduler(Generic[_Client]):
             for machine, each in self._check_ins.items()
             if each.at >= oldest and each.snapshot == snapshot
         }
+
+
+def _split_off_outsize(jobs: Mapping[_Client, _Job]) -> list[list[_Client]]:
+    """The clients of one round, or of two if some are outsize: short requests need not wait for their rows.
+
+    A ticket name that was in both rounds would see two cohorts of one batch. So if a name has ordinary
+    requests too, its outsize ones are in neither round, and must wait.
+    """
+    outsize = _beyond_a_gap(jobs, lambda job: job.ticket) or _beyond_a_gap(jobs, lambda job: job.seconds)
+    ordinary = [client for client in jobs if client not in outsize]
+    ordinary_tickets = {jobs[client].ticket for client in ordinary}
+    apart = [client for client, job in jobs.items() if job.ticket not in ordinary_tickets]
+    return [ordinary, apart] if apart else [ordinary]
+
+
+def _beyond_a_gap(jobs: Mapping[_Client, _Job], group_of: Callable[[_Job], Hashable]) -> set[_Client]:
+    """The clients of the groups that each take far longer than all the shorter groups together."""
+    distinct: dict[Hashable, set[float]] = defaultdict(set)
+    for job in jobs.values():
+        distinct[group_of(job)].add(job.seconds)
+    groups = sorted(distinct, key=lambda group: sum(distinct[group]))
+    shorter_seconds = 0.0
+    for place, group in enumerate(groups):
+        if place and sum(distinct[group]) > max(_OUTSIZE_SECONDS, _OUTSIZE_FACTOR * shorter_seconds):
+            longer = set(groups[place:])
+            return {client for client, job in jobs.items() if group_of(job) in longer}
+        shorter_seconds += sum(distinct[group])
+    return set()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from hushcast import ProtocolError
-from hushcast.client.receiving.frames import OpenFrames, inflated_length
+from hushcast.client.receiving.decoder import OpenFrames, inflated_length
 from hushcast.protocol import limits
 from hushcast.protocol.chunk_lists import ListReader, write_list
 from hushcast.protocol.compression import compress, decompress

@@ -9,7 +9,7 @@ import pytest
 from hushcast.lab.lossy import Lossy
 from hushcast.lab.workloads import Needs, make_library
 from hushcast.protocol import repair
-from hushcast.server.delivery.spool import Spool
+from hushcast.server.delivery.compressor import Spool
 from hushcast.server.fleet import followers
 from tests.e2e.fleet.sites import fleet_in
 from tests.support import MB, assert_holds, eventually, run_round, wait_until

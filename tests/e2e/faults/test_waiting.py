@@ -22,8 +22,7 @@ from hushcast.protocol.messages import Notice
 from hushcast.protocol.tickets import parse_ticket
 from hushcast.server.connections import session
 from hushcast.server.fleet.status_socket import ask
-from hushcast.server.rounds.scheduler import RoundScheduler
-from hushcast.server.rounds.wait_causes import WaitCause
+from hushcast.server.rounds.scheduler import RoundScheduler, WaitCause
 from tests.support import (
     MB,
     Recorder,

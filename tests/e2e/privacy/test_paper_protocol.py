@@ -79,7 +79,7 @@ async def test_neither_a_round_nor_a_stop_waits_for_the_conventional_code(tmp_pa
         return self.limited(requests, budget)
 
     monkeypatch.setattr("hushcast.server.planning.coder.Coder.conventional", endless)
-    monkeypatch.setattr("hushcast.server.rounds.report.RoundRecord.may_have_shorter_code", True)
+    monkeypatch.setattr("hushcast.server.rounds.report.RoundCosts.may_have_shorter_code", True)
     monkeypatch.setattr("hushcast.server.planning.budget._BASELINE_DEADLINE_SECONDS", 600)
     library = make_library(tmp_path / "library", dict.fromkeys("ab", 5000))
     async with local_server(library, tmp_path / "state", max_wait=0) as local:

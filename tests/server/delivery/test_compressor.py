@@ -11,7 +11,6 @@ from hushcast.content.scanning import scan
 from hushcast.protocol.bitmaps import to_bitmap
 from hushcast.protocol.compression import decompress
 from hushcast.protocol.messages import Request, Want
-from hushcast.server.delivery import spool
 from hushcast.server.delivery.compressor import Compressor
 from hushcast.server.planning.budget import Budget
 from hushcast.server.planning.planner import Planner
@@ -69,7 +68,7 @@ def test_on_a_link_that_is_faster_than_the_compressor_only_zeros_are_taken_out(t
 
 
 def test_what_the_spool_has_no_room_for_is_sent_as_it_is(tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(spool, "_SHARE_OF_FREE_SPACE", 0)
+    monkeypatch.setattr("hushcast.server.delivery.compressor._SHARE_OF_FREE_SPACE", 0)
     contents = [prose(3 * MB)]
     assert compressor_for(tmp_path, contents).compress_parts(whole(contents)) == ([], [], whole(contents))
     assert caplog.text.count("is not compressed") == 1

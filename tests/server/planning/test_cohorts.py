@@ -13,8 +13,8 @@ from hushcast.protocol.bitmaps import to_bitmap
 from hushcast.protocol.messages import MODES, Request, Want
 from hushcast.server.planning.budget import Budget
 from hushcast.server.planning.client_requests import ClientRequest
-from hushcast.server.planning.costs import count_costs
 from hushcast.server.planning.planner import Planner
+from hushcast.server.rounds.report import count_costs
 from hushcast.server.settings import Settings
 
 

@@ -7,8 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hushcast.protocol import limits
-from hushcast.server.rounds.scheduler import RoundScheduler, RunningRound
-from hushcast.server.rounds.wait_causes import WaitCause
+from hushcast.server.rounds.scheduler import RoundScheduler, RunningRound, WaitCause
 from hushcast.server.settings import Settings
 
 BUSY, SLOW = RunningRound({"lab"}, is_slow=False), RunningRound({"lab"}, is_slow=True)
