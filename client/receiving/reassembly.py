@@ -2,7 +2,6 @@
 
 import io
 import math
-from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from itertools import islice, takewhile
 
@@ -15,16 +14,15 @@ from hushcast.protocol.limits import BLOCK_SYMBOLS
 _EXTRA_REPAIR_SYMBOLS = 2  # kept from one batch, beyond those that a block lacks
 _HOPELESS_SYMBOLS = 8  # a block that this many extra symbols do not decode has been tampered with
 _VERIFIED_DATAGRAMS = 256  # whose checks are looked at, at the start and after a first damage
-_RESTING_BUFFERS = 6  # a buffer is filled again after so many others, by when its block has been decoded
 
 
 class _OpenBlock:
     """The symbols of one block that have arrived. It is `whole` once they give all of it."""
 
-    def __init__(self, symbols: int, symbol_bytes: int, buffer: io.BytesIO) -> None:
+    def __init__(self, symbols: int, symbol_bytes: int) -> None:
         self._count = symbols
         self._symbol_bytes = symbol_bytes
-        self.buffer = buffer  # which takes many symbols in one call
+        self._buffer = io.BytesIO(bytes(symbols * symbol_bytes))  # which takes many symbols in one call
         self.lost = (1 << symbols) - 1  # a bit for each of the block's own symbols that has not arrived
         self._repair: dict[int, bytes] = {}  # by index
         self._too_few = symbols - 1  # the most symbols that are known not to suffice
@@ -48,11 +46,11 @@ class _OpenBlock:
             return
         own = max(0, min(len(payloads), self._count - first))
         if own:
-            self.buffer.seek(first * self._symbol_bytes)
-            self.buffer.writelines(payloads[:own])
+            self._buffer.seek(first * self._symbol_bytes)
+            self._buffer.writelines(payloads[:own])
             self.lost &= ~((1 << own) - 1 << first)
             if not self.lost:
-                self.whole = self.buffer.getvalue()
+                self.whole = self._buffer.getvalue()
         for index, payload in enumerate(payloads[own:], first + own):
             if self._known <= self._too_few + _EXTRA_REPAIR_SYMBOLS:
                 self._repair[index] = payload.tobytes()
@@ -61,7 +59,7 @@ class _OpenBlock:
         if mended := parity.mended_by(which, self.lost):
             size, index = self._symbol_bytes, mended.bit_length() - 1
             others = (each for each in parity.MEMBERS[which] if each < self._count and each != index)
-            with self.buffer.getbuffer() as block:
+            with self._buffer.getbuffer() as block:
                 symbol = parity.xor(
                     [payload, *(block[each * size : (each + 1) * size] for each in others)], size
                 )
@@ -75,7 +73,7 @@ class _OpenBlock:
         """Try to make the block whole with RaptorQ, which takes milliseconds."""
         from hushcast.protocol.repair import recover  # only a link with heavy loss pays for this
 
-        source, size = self.buffer.getvalue(), self._symbol_bytes
+        source, size = self._buffer.getvalue(), self._symbol_bytes
         present = (index for index in range(self._count) if not self.lost >> index & 1)
         symbols = {index: source[index * size : (index + 1) * size] for index in present}
         self._too_few = self._known
@@ -96,7 +94,6 @@ class Reassembly:
         for block in blocks:
             self._needed.add(block, block + 1)
         self._open: dict[int, _OpenBlock] = {}
-        self._used_buffers: deque[io.BytesIO] = deque(maxlen=2 * _RESTING_BUFFERS)
         self._first_unsent = 0  # every block before this one has been sent
         self.received = self.dropped = 0  # datagrams
         self.newest = 0  # the number of the last one
@@ -158,8 +155,6 @@ class Reassembly:
             if collected.whole is not None and not waits_for_table:
                 found.append((block, collected.whole))
                 self.forget(block)
-                if self._layout.symbols(block) == BLOCK_SYMBOLS:
-                    self._used_buffers.append(collected.buffer)
         return found
 
     def missing(self) -> tuple[tuple[int, int], ...]:
@@ -182,9 +177,5 @@ class Reassembly:
             if block > last:
                 return False
             del self._open[last]
-        symbols, size = self._layout.symbols(block), self._layout.symbol_bytes
-        # Writing to a buffer whose value is still in use copies it first, so using one again is always safe.
-        may_reuse = symbols == BLOCK_SYMBOLS and len(self._used_buffers) > _RESTING_BUFFERS
-        buffer = self._used_buffers.popleft() if may_reuse else io.BytesIO(bytes(symbols * size))
-        self._open[block] = _OpenBlock(symbols, size, buffer)
+        self._open[block] = _OpenBlock(self._layout.symbols(block), self._layout.symbol_bytes)
         return True
