@@ -13,8 +13,10 @@ from hushcast.protocol.tickets import Ticket
 
 log = logging.getLogger("hushcast")
 
-_FIRST_CONTACT_SECONDS, _RECONNECT_SECONDS = 2.0, 60.0
-_FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.03, 1.0
+_FIRST_CONTACT_SECONDS = 2.0
+_RECONNECT_SECONDS = 60.0
+_FIRST_PAUSE_SECONDS = 0.03
+_LONGEST_PAUSE_SECONDS = 1.0
 _PAUSE_GROWTH = 1.15  # so a server that is just starting is found soon after it listens
 _CAME_BACK_SECONDS = 2.0  # a server that takes us in only to send us away at once has not come back
 _T = TypeVar("_T")
@@ -29,7 +31,9 @@ async def with_connection(
     waited for longer than one that never answered, and one that says it is busy for as long as it does.
     """
     deadline = time.monotonic() + (_FIRST_CONTACT_SECONDS if retry is None else retry)
-    pause, was_lost_before, was_busy = _FIRST_PAUSE_SECONDS, False, False
+    pause = _FIRST_PAUSE_SECONDS
+    was_lost_before = False
+    was_busy = False
     while True:
         connected_at = None
         try:
@@ -47,7 +51,8 @@ async def with_connection(
         except UnreachableError as error:
             now = time.monotonic()
             if connected_at is not None and (not was_lost_before or now - connected_at > _CAME_BACK_SECONDS):
-                pause, was_lost_before = _FIRST_PAUSE_SECONDS, True
+                pause = _FIRST_PAUSE_SECONDS
+                was_lost_before = True
                 deadline = now + (_RECONNECT_SECONDS if retry is None else retry)
                 if deadline > now:
                     log.warning("lost the server (%s); connecting again", printable(str(error)))

@@ -84,7 +84,8 @@ def _hint(names: list[str], wanted: str) -> str:
     """The end of the error for a pattern that matches nothing."""
     import difflib  # only a mistake pays for this
 
-    typed, nearby = wanted.casefold(), bisect.bisect_left(names, wanted)
+    typed = wanted.casefold()
+    nearby = bisect.bisect_left(names, wanted)
     spellings = {posixpath.basename(name).casefold(): name for name in names}
     if typed in spellings:
         return f"; did you mean {spellings[typed]!r}?"

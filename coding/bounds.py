@@ -32,7 +32,8 @@ def lower_bound(T: int, n: int, k: int) -> int:
     """
     T, n, k = _checked(T, n, k)
     # The answer may not fit a machine word, which `bisect` needs, so this halves by hand.
-    low, high = T, max(T, n)
+    low = T
+    high = max(T, n)
     while low < high:
         middle = (low + high) // 2
         if _has_enough_sets(middle, k, n):
@@ -100,5 +101,6 @@ def scr_bounds(T: int, n: int, k: int) -> tuple[int, int]:
     T, n, k = _checked(T, n, k)
     best = worst = n
     for _ in range(k.bit_length() - 1):
-        best, worst = 2 * (best // 3), T * (worst // (T + 1) + 1)
+        best = 2 * (best // 3)
+        worst = T * (worst // (T + 1) + 1)
     return best, worst

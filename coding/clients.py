@@ -81,10 +81,12 @@ def read_client(entry: object, names: MessageNames | None, client_name: Name | N
     wants: Any
     has: Any
     if isinstance(entry, Client | RealClient):
-        wants, has = entry.wants, entry.has
+        wants = entry.wants
+        has = entry.has
         names = None  # these two always hold numbers
     elif isinstance(entry, Mapping) and "wants" in entry and "has" in entry:
-        wants, has = entry["wants"], entry["has"]
+        wants = entry["wants"]
+        has = entry["has"]
     elif isinstance(entry, tuple | list) and len(entry) == 2:
         wants, has = entry
     else:

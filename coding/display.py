@@ -36,7 +36,8 @@ def matrix_lines(
     marked: Collection[int] = (),
 ) -> list[str]:
     """A matrix with its labels, in lines of at most `width`. Column labels that do not fit are left out."""
-    rows, columns = list(map(shortened, rows)), list(map(shortened, columns))
+    rows = list(map(shortened, rows))
+    columns = list(map(shortened, columns))
     margin = max(map(len, rows), default=0) + 1
     room = width - margin - len(_with_mark("", True))
     entries = [["*" if entry == STAR else str(entry) for entry in row[:room].tolist()] for row in matrix]

@@ -48,7 +48,8 @@ def combine(coefficients: int, rows: Sequence[int]) -> int:
 def from_array(matrix: Bits) -> list[int]:
     """The rows of an array of 0 and 1, as vectors."""
     packed = np.packbits(matrix, axis=1, bitorder="little")
-    data, size = packed.tobytes(), packed.shape[1]
+    data = packed.tobytes()
+    size = packed.shape[1]
     return [int.from_bytes(data[i * size : (i + 1) * size], "little") for i in range(len(packed))]
 
 

@@ -105,18 +105,21 @@ def limit_by_clock(
     D = [factors.d_of.get(g, 0) for g in given.rows]
     if callable(scheme):
         P = _run_own_scheme(scheme, task, k)
-        P_rows, proven_bound = P.rows, 0
+        P_rows = P.rows
+        proven_bound = 0
         reads = reads_for(D, P, k, seed)
     else:
         code = _run_named_scheme(scheme, task, effort, keep_unused)
-        P_rows, proven_bound = list(code.rows), code.bound
+        P_rows = list(code.rows)
+        proven_bound = code.bound
         reads = _choose_reads(D, task, code, seed)
 
     A_k = Matrix([gf2.combine(row, factors.A) for row in P_rows], given.width)
     _assert_rebuilds(given.rows, A_k.rows, reads, k)
     # The paper counts all of SCR's rows, whether Step 4 happens to use them or not.
     if keep_unused or callable(scheme) or scheme == "scr":
-        sent_rows, sent_reads = A_k.columns(), in_order(reads)
+        sent_rows = A_k.columns()
+        sent_reads = in_order(reads)
     else:
         sent_rows, sent_reads = without_unread(A_k.columns(), reads)
     bound = max(proven_bound, lower_bound(factors.rank, len(distinct.rows), k))

@@ -57,7 +57,9 @@ def plan(
     >>> plan(ring, k=2, code=["110", "011"], scheme="universal").rows
     ((0, 1), (1, 2))
     """
-    instance, k, seed = as_instance(instance), whole(k, "k", 1), whole(seed, "seed")
+    instance = as_instance(instance)
+    k = whole(k, "k", 1)
+    seed = whole(seed, "seed")
     allowed = duration(seconds, EXACT_SECONDS if exact else joint.usual_seconds(len(instance.clients)))
     if exact:
         sat.require_solver("an exact plan")

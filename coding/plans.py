@@ -103,7 +103,9 @@ class Plan:
         y = numbered("y", self.T_k)
         sections = {}
         if self.T_k * self.messages <= _MOST_DISPLAYED_ENTRIES:
-            A, P, b = self.A, self.P, numbered("b", self.messages)
+            A = self.A
+            P = self.P
+            b = numbered("b", self.messages)
             a = numbered("a", len(A))
             if P is not None:
                 sections["A"] = matrix_lines(A, a, b, _DISPLAY_WIDTH)

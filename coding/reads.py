@@ -27,7 +27,8 @@ class Reader:
         unfinished = [(target, 0, 0)]  # what is still wrong, the rows chosen, and the rows barred
         heeded = ~ignored
         for _ in range(k):
-            found, longer = [], []
+            found = []
+            longer = []
             for wrong, chosen, barred in unfinished:
                 for row in gf2.ones(self._rows_by_column[gf2.lowest(wrong)] & ~barred):
                     barred |= 1 << row

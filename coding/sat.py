@@ -84,7 +84,8 @@ class Formula:
         if len(literals) <= 1:
             return list(literals)
         middle = len(literals) // 2
-        left, right = self.counter(literals[:middle], most), self.counter(literals[middle:], most)
+        left = self.counter(literals[:middle], most)
+        right = self.counter(literals[middle:], most)
         more_than = self.variables(min(len(literals), most + 1))
         for half in (left, right):
             for count, literal in enumerate(half):

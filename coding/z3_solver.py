@@ -43,7 +43,8 @@ class Solver:
         answer = self._solver.check()
         if answer != z3.sat:
             return (False if answer == z3.unsat else None), []
-        model, values = self._solver.model(), [False] * (self._last_variable + 1)
+        model = self._solver.model()
+        values = [False] * (self._last_variable + 1)
         for constant in model:
             if constant.name().startswith("x"):
                 values[int(constant.name()[1:])] = z3.is_true(model[constant])

@@ -3,8 +3,13 @@
 import ctypes
 import sys
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from glibc's headers
-_REUSED_BUFFER_BYTES, _KEPT_FREE_BYTES = 5 << 19, 16 << 20
+# From glibc's headers
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
+_M_ARENA_MAX = -8
+
+_REUSED_BUFFER_BYTES = 5 << 19
+_KEPT_FREE_BYTES = 16 << 20
 _MANY_FILES = 10_000
 
 

@@ -19,7 +19,8 @@ _LONGEST_LABEL = 63  # between two dots of a name
 def parse_address(text: str, *, listening: bool = False, default_port: int = PORT) -> Address:
     """Split HOST[:PORT]. For `listening`, the host may be empty (all addresses) and the port 0 (any)."""
     if match := _ADDRESS.fullmatch(text.strip()):
-        host, port = match[1] or match[2], int(match[3] or default_port)
+        host = match[1] or match[2]
+        port = int(match[3] or default_port)
         is_complete = _is_host(host) and port > 0
         is_for_listening = _is_host(host) if host else bool(match[3])
         is_only_a_port = host.isdecimal() and not match[3]

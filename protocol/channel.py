@@ -1,4 +1,4 @@
-"""The private channel: length-framed messages over TLS 1.3.
+"""The private channel: length-prefixed messages over TLS 1.3.
 
 TLS runs on memory buffers over a plain stream, because asyncio's own TLS hides both the bytes that
 reach the socket and the reason why a handshake failed.
@@ -14,14 +14,15 @@ from typing import TypeVar
 
 from hushcast.errors import BusyError, ProtocolError, RefusedError, UnreachableError, describe
 from hushcast.protocol import limits, tcp
-from hushcast.protocol.framing import PREFIX_BYTES, body_length, frame, prefix_for
+from hushcast.protocol.length_prefix import PREFIX_BYTES, body_length, prefix_for, with_prefix
 from hushcast.protocol.messages import Message, Ping, Refusal, decode, encode
 from hushcast.protocol.size_classes import LEAST_MESSAGE_BYTES, pad
 
 READ_BYTES = 1 << 18  # from the socket at once, by a client
 RECORD_BYTES = 1 << 14  # the most that one TLS record holds; a server reads no more at once
 _WRITE_BYTES = 5 * RECORD_BYTES  # a longer message is encrypted bit by bit, as the peer takes it
-_CLOSING_SECONDS, _DISCARDING_PAUSE_SECONDS = 1.0, 0.005
+_CLOSING_SECONDS = 1.0
+_DISCARDING_PAUSE_SECONDS = 0.005
 _ADDRESS_CHECK_SECONDS = 1.0
 _DOUBT_SECONDS = 2.0  # in which TCP sends an unanswered ping three times more, on a LAN
 _M = TypeVar("_M")
@@ -129,7 +130,7 @@ class Channel:
     def post_encoded(self, body: bytes) -> None:
         """As `post`. A long message is not copied, so that many channels can share it."""
         if len(body) < _WRITE_BYTES and not self._unsent:
-            self._encrypt(frame(body))
+            self._encrypt(with_prefix(body))
             return
         self._unsent += memoryview(prefix_for(body)), memoryview(body)
         if not self._sending or self._sending.done():

@@ -34,7 +34,8 @@ NUMBERS = 2**32  # a datagram's number counts from 1, and wraps
 # A heartbeat has this in place of a symbol index. It says that all blocks before its own have been sent.
 HEARTBEAT = 0xFFFF
 
-_VERSION_BITS, _SYMBOL_BITS = 8, 16
+_VERSION_BITS = 8
+_SYMBOL_BITS = 16
 _COUNTING = array("H", range(1 << 12))  # beyond the index of any source or RaptorQ symbol
 # The check is a sum that catches accidents, so that a bad datagram need not cost a block. It stops no forger.
 _CHECK_MODULUS = 65521  # the largest prime of 16 bits
@@ -67,7 +68,8 @@ class Batch(NamedTuple):
             start += length
 
     def _longest_run(self, start: int, most: int) -> int:
-        first, block = self.symbols[start], self.blocks[start : start + 1]
+        first = self.symbols[start]
+        block = self.blocks[start : start + 1]
 
         def breaks_within(length: int) -> bool:
             end = start + length
@@ -112,14 +114,12 @@ class DatagramBuffer:
 
         The payloads are valid until the buffer is filled again.
         """
-        size, count = self.datagram_bytes, self.count
+        size = self.datagram_bytes
+        count = self.count
         for start in range(len(self._payloads) * size, count * size, size):
             self._payloads.append(self._buffer[start + HEADER_BYTES : start + size])
-        front, back = self._half_headers(0), self._half_headers(1)
-        versions, front[::_HALF_HEADER_BYTES] = front[::_HALF_HEADER_BYTES], bytes(count)
-        rounds = _numbers("I", front)[1::2]
-        front[_WORD_BYTES::_HALF_HEADER_BYTES] = bytes(count)
-        blocks = _numbers("I", front[1:] + front[:1])[::2]  # each word, moved down by the version's byte
+        versions, blocks, rounds = _split_fronts(self._half_headers(0))
+        back = self._half_headers(1)
         batch = Batch(_numbers("I", back)[::2], blocks, _numbers("H", back)[2::4], self._payloads[:count])
         if not verify and versions.count(VERSION) == count and rounds == array("I", [round_id]) * count:
             return batch
@@ -155,6 +155,21 @@ class DatagramBuffer:
         return (sum(words) - (check << _SYMBOL_BITS)) % 2**32 % _CHECK_MODULUS == check
 
 
+def _split_fronts(fronts: bytearray) -> tuple[bytearray, "array[int]", "array[int]"]:
+    """The versions, blocks and rounds in the first halves of some headers, which this overwrites.
+
+    No array has items of three bytes. So each block's bytes are made a whole word, for all headers at once:
+
+        as received        V B B B R R R R
+        with two zeros     0 B B B 0 R R R
+        moved down by one  B B B 0 R R R 0
+    """
+    versions = fronts[::_HALF_HEADER_BYTES]
+    rounds = _numbers("I", fronts)[1::2]
+    fronts[::_WORD_BYTES] = bytes(2 * len(versions))
+    return versions, _numbers("I", fronts[1:] + fronts[:1])[::2], rounds
+
+
 def _numbers(kind: str, little_endian: bytearray) -> "array[int]":
     numbers = array(kind, little_endian)
     if sys.byteorder == "big":
@@ -162,7 +177,7 @@ def _numbers(kind: str, little_endian: bytearray) -> "array[int]":
     return numbers
 
 
-class Frames(NamedTuple):
+class Datagrams(NamedTuple):
     """Datagrams, one a line, without their numbers and checks. `sums` are those of their other words."""
 
     lines: "Bytes"
@@ -170,20 +185,21 @@ class Frames(NamedTuple):
     sums: "NDArray[np.uint32]"
 
     @classmethod
-    def of(cls, round_id: int, block: int, indices: "ArrayLike", payloads: "Bytes") -> "Frames":
+    def of(cls, round_id: int, block: int, indices: "ArrayLike", payloads: "Bytes") -> "Datagrams":
         """A datagram for each line of `payloads`. This is nearly all of the work, and can be done ahead."""
         import numpy as np
 
         count, size = payloads.shape
         lines = np.empty((count, HEADER_BYTES + size), np.uint8)
         lines[:, HEADER_BYTES:] = payloads
-        words, symbols = lines.view("<u4"), np.asarray(indices, np.uint32)
+        words = lines.view("<u4")
+        symbols = np.asarray(indices, np.uint32)
         words[:, :_SYMBOL_AND_CHECK] = block << _VERSION_BITS | VERSION, round_id, 0
         words[:, _SYMBOL_AND_CHECK] = symbols
         return cls(lines, symbols, words.sum(axis=1, dtype=np.uint32))
 
-    def part(self, which: slice) -> "Frames":
-        return Frames(self.lines[which], self.symbols[which], self.sums[which])
+    def part(self, which: slice) -> "Datagrams":
+        return Datagrams(self.lines[which], self.symbols[which], self.sums[which])
 
     def numbered(self, first: int) -> "Bytes":
         """The finished datagrams, with numbers from `first` on. They hold until they are numbered anew."""

@@ -66,7 +66,8 @@ def bytewise(data: bytes) -> str:
 
 def parse(glob: str, is_anchored: bool) -> list[list[Part]]:
     """The parts of each form of a glob. Nearly every glob has one form. Raises `BrokenGlobError`."""
-    forms, errors = [], []
+    forms = []
+    errors = []
     for form in _forms(glob) if is_anchored else [glob]:
         try:
             forms.append(_parts(form))
@@ -141,7 +142,8 @@ def _parts(glob: str) -> list[Part]:
     while at < len(glob):
         if glob.startswith(("/", "\\/"), at):
             parts.append(tuple(tokens))
-            tokens, at = [], glob.index("/", at) + 1
+            tokens = []
+            at = glob.index("/", at) + 1
         elif stars := _STARS.match(glob, at):
             at = stars.end()
             is_double = len(stars[0]) > 1 and not tokens
@@ -192,7 +194,8 @@ def _read_bracket(glob: str, start: int) -> tuple[Token, int]:
 
 def _listed_by(item: re.Match[str]) -> Iterable[str]:
     if item["name"] is None:
-        low, high = item["low"][-1], (item["high"] or item["low"])[-1]
+        low = item["low"][-1]
+        high = (item["high"] or item["low"])[-1]
         return [low, *map(chr, range(ord(low), ord(high) + 1))]  # so `z-a` lists `z`
     if item["name"] not in _CLASSES:
         raise BrokenGlobError(f"use one of the classes {', '.join(_CLASSES)}")

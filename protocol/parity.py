@@ -29,7 +29,8 @@ def choose(lost: int, wanted: int) -> tuple[int, int]:
 
     Earlier ones are preferred, so that the choices for many clients overlap.
     """
-    chosen, left = 0, wanted
+    chosen = 0
+    left = wanted
     for parity in range(len(MEMBERS)):
         if mended := mended_by(parity, lost) & left:
             chosen |= 1 << parity

@@ -30,7 +30,8 @@ def seal(key: bytes, block: int, plain: memoryview, into: memoryview) -> None:
     if key:
         AESGCM(key).encrypt_into(block.to_bytes(_NONCE_BYTES), plain, None, into)
     else:
-        into[:-TAG_BYTES], into[-TAG_BYTES:] = plain, _crc_tag(plain)
+        into[:-TAG_BYTES] = plain
+        into[-TAG_BYTES:] = _crc_tag(plain)
 
 
 def unseal_into(key: bytes, block: int, sealed: memoryview, into: memoryview) -> bool:

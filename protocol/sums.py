@@ -22,7 +22,9 @@ def add_extents(into: Bytes | memoryview, extents: Iterable[PlainExtent], read: 
 
 def sum_extents(total: Bytes, extents: Iterable[PlainExtent], read: Reader) -> Bytes:
     """Fill a buffer with the XOR of the extents. One that meets no earlier one is read into place."""
-    view, filled, overlapping = total.data, 0, []
+    view = total.data
+    filled = 0
+    overlapping = []
     for extent in extents:
         at, content, offset, length = extent
         if at < filled:

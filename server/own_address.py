@@ -12,7 +12,8 @@ from hushcast.interfaces import usable_interfaces
 from hushcast.protocol.addresses import PORT, Address, format_address, parse_address
 from hushcast.server.fleet.status_socket import ask
 
-_ANY_ADDRESS, _ANY_IPV4_ADDRESS = "::", "0.0.0.0"
+_ANY_ADDRESS = "::"
+_ANY_IPV4_ADDRESS = "0.0.0.0"
 _ENDS_IN_PORT = re.compile(r":[0-9]+\s*$")
 
 

@@ -69,7 +69,8 @@ def _guess_from_rows(view: View, rules: Rules, rows: Sequence[Row], own: set[int
 def _guess_from_gaps(
     view: View, rules: Rules, sizes: Mapping[int, int], rows: Sequence[Row], bounded: Sequence[Row]
 ) -> set[int]:
-    layout, guesses = view.stream.layout, set()
+    layout = view.stream.layout
+    guesses = set()
     for start, end in _gaps(layout, [*rows, *view.tables[:1]], bounded):
         end_is_exact = bool(view.participations) or end < layout.stream_bytes
         guesses |= _fitting(sizes, layout, (start, end), rules.padded, end_is_exact)
@@ -138,7 +139,8 @@ def _gaps(layout: Layout, known: Sequence[Row], bounded: Sequence[Row]) -> list[
     cuts = {0, layout.stream_bytes}
     for row in (*known, *bounded):
         cuts |= {row.position, layout.end(row)}
-    ordered, taken = sorted(cuts), {row.position for row in known}
+    ordered = sorted(cuts)
+    taken = {row.position for row in known}
     return [(start, end) for start, end in pairwise(ordered) if start not in taken]
 
 

@@ -77,7 +77,8 @@ async def attend(downloads: Sequence[Download], library: Path | None) -> tuple[V
         layout = Layout(grants[0].datagram_bytes, grants[0].stream_bytes)
         await wiretap.hear_out(layout)
         stream = wiretap.finish(layout)
-    catalogue, participations = by_id(keepers[0].catalogue), []
+    catalogue = by_id(keepers[0].catalogue)
+    participations = []
     for download, delivery, grant in zip(downloads, deliveries, grants, strict=True):
         own = await _shelf(download.into)
         asked = {file.name for file in delivery.files if file.status == "delivered"}

@@ -40,7 +40,8 @@ class Model:
 def model(own: Client, m: int, others: int, has: float, likelihoods: Likelihoods) -> Model:
     """The model of a client with the needs `own`, beside so many `others`, on a library of m files."""
     _check_size(own, m, others)
-    prior, likelihood = {}, {}
+    prior = {}
+    likelihood = {}
     for requests in itertools.combinations_with_replacement(range(m), others):
         orders = math.factorial(others) // math.prod(map(math.factorial, Counter(requests).values()))
         prior[requests] = orders / m**others

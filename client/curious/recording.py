@@ -98,7 +98,9 @@ class Recording:
         return Stream(layout, {block: self._block(block, layout) for block in blocks})
 
     def _block(self, block: int, layout: Layout) -> Payload:
-        count, size, heard = layout.symbols(block), layout.symbol_bytes, self._symbols[block]
+        count = layout.symbols(block)
+        size = layout.symbol_bytes
+        heard = self._symbols[block]
         present = np.array([index in heard for index in range(count)])
         mendable = not present.all() and len(heard) >= count
         if mendable and (whole := recover(heard, count, size)) is not None:

@@ -55,7 +55,9 @@ def recover_rows(view: View, rules: Rules) -> tuple[list[Recovered], list[Row]]:
     known |= {each.row.position: each for each in sums}
     solutions = solver.solve(payloads)
     for position, payload in payloads.items():
-        row, solution, certain = left[position], solutions.get(position), False
+        row = left[position]
+        solution = solutions.get(position)
+        certain = False
         if solution is None:
             solution = solver.by_hash(payload, view.catalogue)
         elif not _ends_row(view.stream, row, solver.add_up(solution, row.length)):
@@ -105,13 +107,16 @@ def _find_row_bounds(stream: Stream) -> Iterator[Row]:
     There a slice ends in 12 zero bytes and its CRC, which gives the rows' bounds to anyone. Even without
     that, an opponent could find a row's end where its solution stops matching.
     """
-    size, position, length = stream.layout.block_bytes, 0, 0
+    size = stream.layout.block_bytes
+    position = 0
+    length = 0
     for block in range(max(stream.blocks, default=-1) + 1):
         at = 0
         for tag in _tags(stream.blocks[block]) if block in stream.blocks else ():
             if tag + TAG_BYTES < size:  # else the row goes on in the next block
                 yield Row(position, length + tag - at, b"", ())
-                at, length = tag + TAG_BYTES, 0
+                at = tag + TAG_BYTES
+                length = 0
                 position = block * size + at
         length += max(0, size - at - TAG_BYTES)
 
@@ -134,11 +139,13 @@ def _tags(block: Payload) -> Iterator[int]:
     for run in _RUN.finditer(data):
         # The CRC may itself begin with zeros.
         for tag in range(max(run.start(), run.end() - TAG_BYTES + 1, start + 1), run.end() - _ZEROS + 1):
-            crc, has_hole = zlib.crc32(data[summed:tag], crc), has_hole or not block.heard[summed:tag].all()
+            crc = zlib.crc32(data[summed:tag], crc)
+            has_hole = has_hole or not block.heard[summed:tag].all()
             summed = tag
             matches = data[tag + _ZEROS : tag + TAG_BYTES] == crc.to_bytes(CRC_BYTES)
             if matches or (has_hole and tag == run.end() - _ZEROS and tag + TAG_BYTES <= len(data)):
                 yield tag
                 start = summed = tag + TAG_BYTES
-                crc, has_hole = 0, False
+                crc = 0
+                has_hole = False
                 break

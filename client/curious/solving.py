@@ -78,7 +78,8 @@ class Solver:
             return
         window = min(len(terms[0]), _window(self._openings) + len(terms) // 4)
         files, _ = self._basis(self._openings, ((0, window),), _vector(np.full(window, 0xFF, np.uint8)))
-        basis, term_of = gf2.Basis(files.vectors), {}
+        basis = gf2.Basis(files.vectors)
+        term_of = {}
         for index, term in enumerate(terms):
             known = len(basis)
             coordinates = basis.add(_vector(term[:window]))
@@ -140,9 +141,11 @@ class Solver:
 
     def _explain(self, payload: Payload) -> Solution | None:
         """Solve at the row's start, and again wherever one of the files found ends."""
-        rest, length = payload.data.copy(), len(payload.data)
+        rest = payload.data.copy()
+        length = len(payload.data)
         found: list[Extent] = []
-        at, ends = 0, {length}
+        at = 0
+        ends = {length}
         while at < length:
             openings = self._beginnings if at else self._openings
             begun = self._begin(Payload(rest[at:], payload.heard[at:]), openings, min(ends) - at)
@@ -161,7 +164,8 @@ class Solver:
 
         It solves on one window, checks on everything, and adds a window where the check first fails.
         """
-        length, wrong = len(payload.data), 0
+        length = len(payload.data)
+        wrong = 0
         windows: Windows = ()
         while len(windows) < _WINDOWS and not any(start <= wrong < end for start, end in windows):
             windows = tuple(sorted([*windows, (wrong, min(length, wrong + _window(openings)))]))

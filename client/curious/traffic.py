@@ -78,14 +78,16 @@ def traffic_from_leaves(leaves: Mapping[int, int], symbols: int, datagram_bytes:
 async def probe_repairs(connection: Connection, wanted: Entry, receiver: Receiver) -> Traffic:
     """Ask for one file, and then for a repair symbol of each block, a little after it was sent."""
     grant = await connection.request(Request((Want(wanted.id, 0, wanted.size),), b"", USUAL_MTU))
-    layout, tap = Layout(grant.datagram_bytes, grant.stream_bytes), Tap(receiver, grant.datagram_bytes)
+    layout = Layout(grant.datagram_bytes, grant.stream_bytes)
+    tap = Tap(receiver, grant.datagram_bytes)
     probed: set[int] = set()
 
     async def probe() -> None:
         while tap.symbols_sent * layout.symbol_bytes < layout.stream_bytes and tap.block < layout.blocks:
             missing = ((tap.block - _PROBE_LAG, 1),) if tap.block >= _PROBE_LAG else ()
             probed.update(block for block, _ in missing)
-            received, micros = int(tap.newest_number * (1 - _CLAIMED_LOSS)), time.monotonic_ns() // 1000
+            received = int(tap.newest_number * (1 - _CLAIMED_LOSS))
+            micros = time.monotonic_ns() // 1000
             connection.channel.post(Report(received, tap.newest_number, micros, ENDLESS_WINDOW, missing))
             await asyncio.sleep(_PROBE_SECONDS)
 

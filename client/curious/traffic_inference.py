@@ -76,7 +76,9 @@ def subset_chances(lengths: _Numbers, low: int, high: int, count: int | None) ->
     """For each length, the share of the fitting subsets that have it. They have `count` members, if given."""
     if count is not None:  # each member adds so much that the sum tells their number
         mark = int(lengths.sum()) + abs(high) + abs(low) + 1
-        lengths, low, high = lengths + mark, low + count * mark, high + count * mark
+        lengths = lengths + mark
+        low = low + count * mark
+        high = high + count * mark
     halves = np.array_split(lengths, 2)
     sums = [_subset_sums(half) for half in halves]
     chances = []
@@ -113,8 +115,11 @@ def _explain_in_order(
 
     It is the forward-backward algorithm, over the sets of files that the first rows may be.
     """
-    sets, totals, forward = np.zeros(1, np.int64), np.zeros(1, np.int64), [np.ones(1)]
-    bits, all_steps = 1 << np.arange(len(lengths)), []
+    sets = np.zeros(1, np.int64)
+    totals = np.zeros(1, np.int64)
+    forward = [np.ones(1)]
+    bits = 1 << np.arange(len(lengths))
+    all_steps = []
     for end_block in end_blocks:
         blocks_late = end_block - (totals[:, None] + lengths - 1) // block_length
         weights = ((blocks_late == 0) + _LATE_WEIGHT * (blocks_late == 1)) * (sets[:, None] & bits == 0)

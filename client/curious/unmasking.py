@@ -53,7 +53,8 @@ def _masked_sums(grant: Grant) -> list[RowSum]:
 
 
 def _solve(opened: dict[int, Bytes], key_streams: Sequence[Bytes], solver: Solver) -> Iterator[RowSum]:
-    positions, terms = list(opened), [*opened.values(), *key_streams]
+    positions = list(opened)
+    terms = [*opened.values(), *key_streams]
     for chosen in solver.sums_of_files(terms):
         total = np.bitwise_xor.reduce([terms[index] for index in chosen])
         payload = Payload(total, np.full(len(total), 0xFF, np.uint8))
@@ -77,6 +78,7 @@ def _opened(stream: Stream, row: Row) -> Bytes | None:
 
 
 def _key_stream(seed: bytes, length: int) -> Bytes:
-    streams, data = KeyStreams(seed), np.empty(length, np.uint8)
+    streams = KeyStreams(seed)
+    data = np.empty(length, np.uint8)
     streams.read(streams.ids[0], 0, data.data)
     return data

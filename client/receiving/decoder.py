@@ -155,9 +155,11 @@ class Decoder:
         """Use all of these slices, or return False and use none, if one is damaged or comes too early."""
         if (size := sum(part.sealed_bytes for _, part, _ in slices)) > len(self._plain):
             self._plain = memoryview(bytearray(size))
-        opened, free = [], self._plain
+        opened = []
+        free = self._plain
         for row, part, sealed in slices:
-            plain, free = free[: part.end - part.start], free[part.end - part.start :]
+            plain = free[: part.end - part.start]
+            free = free[part.end - part.start :]
             if len(sealed) != part.sealed_bytes or not unseal_into(row.key, part.block, sealed, plain):
                 return False
             opened.append((row, part, plain))
@@ -171,7 +173,8 @@ class Decoder:
             if row.position in self._frame_rows:
                 if (inflated := self._frames.add(row, part, bytes(plain))) is None:
                     continue
-                plain, part = memoryview(inflated), part._replace(start=0, end=len(inflated))
+                plain = memoryview(inflated)
+                part = part._replace(start=0, end=len(inflated))
                 self.compression_saved_bytes += len(plain) - row.length
             for each in self._sums_by_row.get(row.position, ()):
                 self._add(each, row, part, plain)
@@ -249,7 +252,8 @@ class Decoder:
             total = self._running_total(each, row, part, plain)
         except ChangedError:
             return  # a held file has changed; these bytes stay missing, and are asked for again
-        partial_of, take_whole = self._workspace.partial_of, self._workspace.take_whole
+        partial_of = self._workspace.partial_of
+        take_whole = self._workspace.take_whole
         is_final = len(each.added) == 1
         for at, content, offset, length in each.wanted.within(part.start, part.end):
             data = total[at : at + length]

@@ -7,11 +7,15 @@ _REPORTS_PER_SEND_WINDOW = 3  # so that the server never has to stop for one
 _FEWEST_DATAGRAMS = 16  # are worth a report, unless the last was `_LONGEST_GAP_SECONDS` ago
 _LONGEST_GAP_SECONDS = 0.1
 _REJOIN_SECONDS = 0.5  # of silence
-_FIRST_POLL_SECONDS, _SHORTEST_POLL_SECONDS, _LONGEST_POLL_SECONDS = 0.001, 0.0005, 0.05
+_FIRST_POLL_SECONDS = 0.001
+_SHORTEST_POLL_SECONDS = 0.0005
+_LONGEST_POLL_SECONDS = 0.05
 _CROWDED_SHARE = 1 / 3  # the socket is polled twice as often once this much of it fills between two looks
 _POLL_SLOWDOWN = 1.25
-_EARLY_REPORTS, _SETTLED_REPORT_SECONDS = 16, 0.03  # once the rate has been found, fewer reports will do
-_TIMED_WINDOWS, _NEARLY_FULL_SHARE = 8, 0.75
+_EARLY_REPORTS = 16  # by then the rate has been found, and fewer reports will do
+_SETTLED_REPORT_SECONDS = 0.03
+_TIMED_WINDOWS = 8
+_NEARLY_FULL_SHARE = 0.75
 _SHORTEST_WINDOW_SECONDS = 0.01  # a window that lasts less leaves the link idle whenever a process is late
 
 

@@ -19,8 +19,14 @@ _SIOCGSTAMP = 0x8906
 _TIMEVAL = struct.Struct("LL")  # the kernel's own, whatever the C library's `time_t` is
 _SO_ATTACH_FILTER = 26
 _FILTER_STEP = struct.Struct("HBBI")  # an operation, the steps to skip if true and if false, and a value
-_LOAD_BYTE, _SHIFT_LEFT, _SHIFT_RIGHT, _AND, _SAVE, _ADD_SAVED = 0x30, 0x64, 0x74, 0x54, 0x07, 0x0C
-_IS_EQUAL, _KEEP_BYTES = 0x15, 0x06
+_LOAD_BYTE = 0x30
+_SHIFT_LEFT = 0x64
+_SHIFT_RIGHT = 0x74
+_AND = 0x54
+_SAVE = 0x07
+_ADD_SAVED = 0x0C
+_IS_EQUAL = 0x15
+_KEEP_BYTES = 0x06
 
 _UDP_HEADER_BYTES = 8
 _KERNEL_BYTES = 2304  # what one datagram takes of a socket's buffer on Linux

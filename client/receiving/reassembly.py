@@ -57,7 +57,8 @@ class _OpenBlock:
 
     def _mend(self, which: int, payload: memoryview) -> None:
         if mended := parity.mended_by(which, self.lost):
-            size, index = self._symbol_bytes, mended.bit_length() - 1
+            size = self._symbol_bytes
+            index = mended.bit_length() - 1
             others = (each for each in parity.MEMBERS[which] if each < self._count and each != index)
             with self._buffer.getbuffer() as block:
                 symbol = parity.xor(
@@ -73,7 +74,8 @@ class _OpenBlock:
         """Try to make the block whole with RaptorQ, which takes milliseconds."""
         from hushcast.protocol.repair import recover  # only a link with heavy loss pays for this
 
-        source, size = self._buffer.getvalue(), self._symbol_bytes
+        source = self._buffer.getvalue()
+        size = self._symbol_bytes
         present = (index for index in range(self._count) if not self.lost >> index & 1)
         symbols = {index: source[index * size : (index + 1) * size] for index in present}
         self._too_few = self._known

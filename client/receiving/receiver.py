@@ -19,7 +19,8 @@ from hushcast.protocol.datagrams import DatagramBuffer
 
 BUFFER_BYTES = 8 << 20  # asked for; the system may grant less
 
-_DRAIN_BYTES, _LARGEST_READ = 1 << 21, 1 << 16
+_DRAIN_BYTES = 1 << 21
+_LARGEST_READ = 1 << 16
 _MOST_STRAYS = 1024  # in one drain
 _WIDE_SOCKETS = 8
 _AMPLE_WINDOW = 1024  # datagrams
@@ -47,7 +48,10 @@ class Receiver:
 
     def drain(self, datagram_bytes: int) -> tuple[DatagramBuffer, bool]:
         """The datagrams that wait, valid until the next call, and whether more may be waiting."""
-        view, filled, most_strays, more_wait = self._buffer, 0, self.strays + _MOST_STRAYS, False
+        view = self._buffer
+        filled = 0
+        most_strays = self.strays + _MOST_STRAYS
+        more_wait = False
         for index in self._sockets_to_read():
             self._last_read = index
             receive = self._sockets[index].socket.recv_into

@@ -23,7 +23,8 @@ _MOVE_RATE = 2.0
 _LEAST_PRICE = 1e-4  # from which a lane can become dear again
 _LAST_DROPPED_SHARE = 0.1  # of a message's largest share, by the end of the search
 _STEPS_BETWEEN_DROPS = 10
-_FEWEST_STEPS, _MOST_STEPS = 50, 600
+_FEWEST_STEPS = 50
+_MOST_STEPS = 600
 
 _Floats = NDArray[np.float64]
 _Lane = list[tuple[int, int]]  # messages, each with a number of its bytes
@@ -31,7 +32,8 @@ _Lane = list[tuple[int, int]]  # messages, each with a number of its bytes
 
 def balance(lengths: Sequence[int], groups: Sequence[Group], effort: Effort) -> list[Clique]:
     """Cliques that carry messages of these lengths. Each message must fit a lane of some group."""
-    shares, seconds = _Shares(lengths, groups), effort.left
+    shares = _Shares(lengths, groups)
+    seconds = effort.left
     for step in range(1, _MOST_STEPS + 1):
         shares.move()
         if step % _STEPS_BETWEEN_DROPS == 0:

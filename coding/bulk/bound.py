@@ -33,7 +33,8 @@ class _Relation:
 
     def bytes_by_client(self, indices: _Counts) -> _Counts:
         """For each client, the bytes of those of these messages that it is related to."""
-        totals, step = np.zeros(self._clients, np.int64), 1 + _PAIRS_AT_ONCE // self._clients
+        totals = np.zeros(self._clients, np.int64)
+        step = 1 + _PAIRS_AT_ONCE // self._clients
         for start in range(0, len(indices), step):
             some = indices[start : start + step]
             related = np.unpackbits(self._bits[some], axis=1, count=self._clients, bitorder="little")
@@ -58,8 +59,10 @@ def lower_bound(messages: Sequence[Message]) -> int:
     knows = _Relation([message.wanters | message.holders for message in messages], messages, clients)
 
     def bound_from(client: int) -> int:
-        total, is_untold = 0, np.ones(len(messages), np.bool_)
-        untold_wanted, untold_known = wants.all_bytes.copy(), knows.all_bytes.copy()
+        total = 0
+        is_untold = np.ones(len(messages), np.bool_)
+        untold_wanted = wants.all_bytes.copy()
+        untold_known = knows.all_bytes.copy()
         while untold_wanted[client]:
             total += int(untold_wanted[client])
             told = np.flatnonzero(is_untold & knows.messages_of(client))

@@ -15,7 +15,8 @@ def take_cycles(
     cliques: Sequence[Clique], messages: Sequence[Message], is_time_up: Callable[[], bool]
 ) -> tuple[list[Cycle], list[Clique]]:
     """Some cycles, and what they leave of the cliques, in their order."""
-    graph, cycles = _Graph(cliques, messages), []
+    graph = _Graph(cliques, messages)
+    cycles = []
     for longest in _LONGEST_CYCLE_BY_PASS:
         for start in sorted(gf2.ones(graph.usable), key=graph.bytes_left.__getitem__, reverse=True):
             while not is_time_up() and (path := graph.shortest_cycle(start, longest)):
@@ -47,7 +48,8 @@ class _Graph:
         if not self.usable >> start & 1:
             return None
         closers = self._audiences[start].holders
-        came_from, frontier = {start: start}, [start]
+        came_from = {start: start}
+        frontier = [start]
         unvisited = self.usable & ~self._with_readers[self._audiences[start].readers]
         for _ in range(longest - 1):
             reached = []

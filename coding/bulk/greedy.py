@@ -91,7 +91,9 @@ class _Cover:
 
     def _choose_members(self) -> list[int]:
         neediest = int(self._needs.argmax())
-        members, fitting, may_join = [], self.unfinished, self._outsiders
+        members = []
+        fitting = self.unfinished
+        may_join = self._outsiders
         preferred = [*self._running, _hardest(fitting & self._wants[neediest])]
         while fitting:
             member = preferred.pop() if preferred else self._least_exclusive(fitting, may_join)

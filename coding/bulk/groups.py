@@ -35,7 +35,8 @@ class GroupFinder:
         return self._listed(map(self._lanes, client_masks))
 
     def _listed(self, groups: Iterable[list[int]]) -> list[Group] | None:
-        found, fits = [], 0
+        found = []
+        fits = 0
         for lanes in groups:
             fits += sum(lane.bit_count() for lane in lanes)
             if fits > self._most_fits or self._is_overdue():
@@ -44,7 +45,8 @@ class GroupFinder:
         return found
 
     def _lanes(self, client_mask: int) -> list[int]:
-        clients, known_to_all = gf2.ones(client_mask), self._everything
+        clients = gf2.ones(client_mask)
+        known_to_all = self._everything
         for client in clients:
             known_to_all &= self._knows[client]
         return [known_to_all & self._wants[client] for client in clients]

@@ -31,7 +31,8 @@ class JoinedRow:
         self._wanted_bytes = 0  # summed over the readers
 
     def may_append(self, clique: Clique, audience: Audience, longest: int) -> bool:
-        length, readers = self.length + clique.length, self.readers | audience.readers
+        length = self.length + clique.length
+        readers = self.readers | audience.readers
         wanted_bytes = self._wanted_bytes + clique.length * audience.readers.bit_count()
         return (
             length <= longest

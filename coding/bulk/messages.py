@@ -41,7 +41,9 @@ class Audience(NamedTuple):
 
     @classmethod
     def of(cls, members: Iterable[int], messages: Sequence[Message]) -> "Audience":
-        readers, common_holders, insiders = 0, -1, -1
+        readers = 0
+        common_holders = -1
+        insiders = -1
         for member in members:
             _, wanters, holders = messages[member]
             readers |= wanters

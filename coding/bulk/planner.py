@@ -17,7 +17,9 @@ _PART_MESSAGES = 1 << 15
 _PART_PAIRS = 1 << 24  # of a message and a client
 
 # What balancing gets through, in fits of a message to a lane.
-_FITS_PER_SECOND, _FEWEST_FITS_PER_MESSAGE, _MOST_FITS = 800_000, 32, 2_000_000
+_FITS_PER_SECOND = 800_000
+_FEWEST_FITS_PER_MESSAGE = 32
+_MOST_FITS = 2_000_000
 _BALANCING_SHARE = 0.8  # of the search time; the rest is for cycles
 _LEAST_BALANCING_GAIN = 0.005  # which pays for its further pieces
 _LEAST_CYCLE_SECONDS = 0.05
@@ -42,7 +44,8 @@ def plan_bulk(
 
     `effort` limits the searches. Once it `is_overdue`, what is not coded yet stays uncoded.
     """
-    code, parts = BulkCode([], []), _parts(messages)
+    code = BulkCode([], [])
+    parts = _parts(messages)
     for number, part in enumerate(parts):
         share = effort.share(1 / (len(parts) - number))
         cliques, cycles = _plan_part([messages[index] for index in part], k, share, is_overdue)
@@ -81,7 +84,9 @@ def _balanced(
     cliques: Sequence[Clique], messages: Sequence[Message], effort: Effort, is_overdue: Callable[[], bool]
 ) -> list[Clique]:
     """Another cover, in which the cliques whose messages each have one wanter are made anew by balancing."""
-    kept, groups_in_use, lengths = [], set(), Counter[int]()
+    kept = []
+    groups_in_use = set()
+    lengths = Counter[int]()
     for clique in cliques:
         readers = Audience.of(clique.members, messages).readers
         if readers.bit_count() > len(clique.members):

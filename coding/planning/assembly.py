@@ -50,7 +50,8 @@ def assemble(
 
 def _add(draft: Draft, wants: Wants, rows: list[tuple[int, ...]], options: _Options, effort: Effort) -> None:
     """Add a part's rows and, for the paper's Step 4, each client's smallest sets of them."""
-    part, first = draft.part, len(rows)
+    part = draft.part
+    first = len(rows)
     code = parts.joined(draft.subcodes)
     rows += [tuple(sorted(part.messages[j] for j in gf2.ones(row))) for row in code.rows]
     planned = {(part.wants[i], part.holdings[i]): read for i, read in code.reads.items()}

@@ -79,7 +79,8 @@ def find(part: Part, T: int, independent: int, steps: int, effort: Effort) -> Ve
 
 def _demands(part: Part) -> gf2.Bits:
     """For each pair of unknowns, the clients' first and then the messages', what their product must be."""
-    n, m = part.n, len(part.messages)
+    n = part.n
+    m = len(part.messages)
     fitting = np.where(gf2.to_array(part.has, m), _ANY, _EVEN)
     fitting[range(n), part.wants] = _ODD
     demands = np.full((n + m, n + m), _ANY, np.uint8)
@@ -100,6 +101,7 @@ def _allowed(T: int) -> Words:
 
 
 def _code(part: Part, values: list[int], T: int) -> Subcode | None:
-    reads, columns = values[: part.n], values[part.n :]
+    reads = values[: part.n]
+    columns = values[part.n :]
     A = gf2.transpose(columns, T)
     return unlimited.from_completion((gf2.combine(read, A) for read in reads), T + 1)

@@ -166,12 +166,14 @@ def _rehouse(part: Part, homeless: list[int], cliques: list[int], steps: int, ef
         fewest = part.n
         moves: list[tuple[int, int]] = []
         for i in homeless:
-            against, until = strangers[i], barred_until[i]
+            against = strangers[i]
+            until = barred_until[i]
             for place, clique in enumerate(cliques):
                 count = (clique & against).bit_count()
                 if count <= fewest and (until[place] < step or not count):
                     if count < fewest:
-                        fewest, moves = count, []
+                        fewest = count
+                        moves = []
                     moves.append((i, place))
         if not moves:
             continue

@@ -53,7 +53,8 @@ def shorten(
         reads = gf2.transpose(readers[:gone] + readers[gone + 1 :], part.n)
         steps += _RESTART
         if found := _Search(part, reads, rows - 1, k, effort).run(min(patience, _RESTART)):
-            subcodes, steps = [found], 0
+            subcodes = [found]
+            steps = 0
     return subcodes
 
 
@@ -71,7 +72,8 @@ def _lightest(rows: int, weight: int, most: int) -> Words:
 @functools.lru_cache(maxsize=32)
 def _candidates(rows: int, k: int) -> tuple[Words, Words, _Floats]:
     """The reads, the columns, and by column and read, whether their product is 0 and whether it is 1."""
-    reads, columns = _lightest(rows, k, _READS), _lightest(rows, rows, _COLUMNS)
+    reads = _lightest(rows, k, _READS)
+    columns = _lightest(rows, rows, _COLUMNS)
     odd = np.bitwise_count(columns[:, None] & reads) & 1
     return reads, columns, np.hstack([odd == 0, odd == 1]).astype(np.float32)
 
@@ -121,7 +123,8 @@ class _Search:
             if gains[i, read] <= _TIE_BREAK:
                 self._weights = 1 + (self._weights - 1) * _MEMORY
                 self._weights[~placed] += _GROWTH
-            moved[i], self._chosen[i] = step, read
+            moved[i] = step
+            self._chosen[i] = read
             self._objections += self._signs[i, :, None] * (self._odd[:, read] - self._seen[i])
             self._seen[i] = self._odd[:, read]
         return None

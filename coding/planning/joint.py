@@ -65,7 +65,7 @@ def search(instance: Instance, k: int, seconds: float, seed: int, exact: bool) -
     """The shortest code found within the time. The arguments are those of `plan`, already checked."""
     effort = Effort.start(seconds, seed)
     greedy = effort.lasting(_GREEDY_SECONDS)
-    wants = Wants(instance.clients, MAX_EXACT if exact else parts.MAX_TWINS)
+    wants = Wants(instance.clients, MAX_EXACT if exact else parts.MAX_WANTERS)
     sketch = _sketch(wants, k, exact, seconds >= _BULK_SECONDS, greedy)
     drafts = sketch.drafts
 

@@ -95,7 +95,8 @@ class Packing:
             cost = self._cost()
             self._move()
             if self.rows < best.rows:
-                best, idle = self._state(), 0
+                best = self._state()
+                idle = 0
             if self._cost() <= cost - _HEAT * math.log(1 - self._random()):
                 current = self._state()
             else:
@@ -161,7 +162,8 @@ class Packing:
     def _in_the_way(self, start: int) -> list[int]:
         """Up to two clients that lie on a short cycle through the start, or else one that follows it."""
         part = self._part
-        ahead, behind = part.knows[start], part.known[start]
+        ahead = part.knows[start]
+        behind = part.known[start]
         for _ in range(int(self._random() * (_MOST_STEPS_OUT + 1))):
             if near := ahead & self._plain:
                 ahead |= part.knows[self._any(near)]
@@ -189,9 +191,9 @@ class Packing:
         pieces = []
         for clique in cliques:
             self.rows -= 1
-            for twins in self._by_message(clique):
-                parted = twins.bit_count() > 1 and self._random() < _SPLIT
-                new_cliques = [1 << i for i in ones(twins)] if parted else [twins]
+            for wanters in self._by_message(clique):
+                parted = wanters.bit_count() > 1 and self._random() < _SPLIT
+                new_cliques = [1 << i for i in ones(wanters)] if parted else [wanters]
                 for piece in new_cliques:
                     self._place(piece)
                     pieces.append(piece.bit_length() - 1)
@@ -262,7 +264,8 @@ class Packing:
 
     def _path(self, start: int, goals: tuple[int, ...], free: int, longest: int) -> list[int] | None:
         """The fewest free cliques that lead from one clique to any of some others."""
-        first, last = self._linked(start)[_AHEAD], 0
+        first = self._linked(start)[_AHEAD]
+        last = 0
         for goal in goals:
             if first & goal == goal:
                 return []
@@ -281,7 +284,8 @@ class Packing:
         self, starts: tuple[int, ...], goals: tuple[int, ...], last: int, side: int, free: int, longest: int
     ) -> list[int] | None:
         """Breadth first, to a clique among the clients `last` that is next to a goal. Lists from there."""
-        linked, clique_of = self._linked, self._clique
+        linked = self._linked
+        clique_of = self._clique
         before: dict[int, int] = {}
         layer = list(starts)
         while layer and longest:

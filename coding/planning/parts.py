@@ -21,7 +21,7 @@ MAX_PART = 1500
 MAX_BULK_PART = 5000
 _BULK_WANTS = 8  # for each machine, on average
 # Past this many, the clients that want one message are planned as one client that has what they all have.
-MAX_TWINS = 64
+MAX_WANTERS = 64
 _DENSE = 20  # messages that a client still has within a part chosen at random
 
 Wanters = Mapping[int, Sequence[frozenset[int]]]
@@ -83,8 +83,8 @@ class Part:
         self.knows = self.has if self.n == len(messages) else gf2.transpose(self.known, self.n)
         self.mates = []
         for i, j in enumerate(self.wants):
-            twins = self.wanters[j] ^ (1 << i)
-            self.mates.append((self.knows[i] & self.known[i]) | twins)
+            other_wanters = self.wanters[j] ^ (1 << i)
+            self.mates.append((self.knows[i] & self.known[i]) | other_wanters)
 
     @functools.cached_property
     def by_holding(self) -> dict[int, list[int]]:
@@ -117,23 +117,23 @@ class Wants:
     For the messages in `merged`, the one wanter is no real client, so no lower bound may count on it.
     """
 
-    def __init__(self, clients: Sequence[Client], most_twins: int = MAX_TWINS) -> None:
+    def __init__(self, clients: Sequence[Client], most_wanters: int = MAX_WANTERS) -> None:
         self.wanters: dict[int, list[frozenset[int]]] = {}
         self.merged: set[int] = set()
         self.stand_in: dict[int, dict[frozenset[int], frozenset[int]]] = {}
         for client in clients:
             self.stand_in.setdefault(client.wants, {})[client.has] = client.has
         for message in self.stand_in:
-            self.wanters[message] = self._choose_stand_ins(message, most_twins)
+            self.wanters[message] = self._choose_stand_ins(message, most_wanters)
 
-    def _choose_stand_ins(self, message: int, most_twins: int) -> list[frozenset[int]]:
+    def _choose_stand_ins(self, message: int, most_wanters: int) -> list[frozenset[int]]:
         stand_in = self.stand_in[message]
         kept: list[frozenset[int]] = []
         for has in sorted(stand_in, key=len):
             stand_in[has] = next(filter(has.issuperset, kept), has)
             if stand_in[has] is has:
                 kept.append(has)
-            if len(kept) > most_twins:
+            if len(kept) > most_wanters:
                 common = frozenset.intersection(*stand_in)
                 stand_in.update(dict.fromkeys(stand_in, common))
                 self.merged.add(message)
@@ -187,7 +187,8 @@ def cut(component: list[int], wanters: Wanters, rng: Random) -> Iterator[list[in
     for message in component:
         if run and clients + len(wanters[message]) > MAX_PART:
             yield run
-            run, clients = [], 0
+            run = []
+            clients = 0
         run.append(message)
         clients += len(wanters[message])
     yield run

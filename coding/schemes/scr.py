@@ -44,7 +44,8 @@ def _one_pass(vectors: Sequence[int], T: int, effort: Effort) -> tuple[list[int]
         if not circuit:
             break
         # Corollary V.2: a branch on all but one vector ends in the sum of them, which is that last one.
-        first, last = len(rows), len(rows) + len(circuit) - 2
+        first = len(rows)
+        last = len(rows) + len(circuit) - 2
         rows += branch_on([vectors[i] for i in circuit[:-1]])
         for row, i in enumerate(circuit, first):
             reads[i] = tuple(r for r in (row - 1, row) if first <= r <= last)

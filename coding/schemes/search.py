@@ -56,7 +56,8 @@ def _descend(task: Task, start: Code | None, floor: int, patience: int, effort: 
     state = _State(task, effort, start)
     while state.unserved and not effort.spent:
         state.grow()
-    code, stalled = state.code(), 0
+    code = state.code()
+    stalled = 0
     sums_per_step = math.comb(len(code.rows) + 1, min(task.k - 1, _DEEPEST))
     patience = min(patience, _STALL // sums_per_step)
     while len(code.rows) > floor and stalled < patience and not effort.spent:
@@ -65,7 +66,8 @@ def _descend(task: Task, start: Code | None, floor: int, patience: int, effort: 
         state.grow()
         stalled += 1
         if len(state.rows) + len(state.unserved) < len(code.rows):
-            code, stalled = state.code(), 0
+            code = state.code()
+            stalled = 0
     return code, stalled
 
 
@@ -139,7 +141,8 @@ class _State:
         """Take out the row whose readers weigh least, other than the newest."""
         names = list(self.rows)
         names = names[:-_TENURE] or names
-        weight, random = self._weights.__getitem__, self._random
+        weight = self._weights.__getitem__
+        random = self._random
         name = min(names, key=lambda name: sum(map(weight, self._readers[name])) + _NOISE * random())
         for i in list(self._readers[name]):
             for term in self._terms[i]:
@@ -196,7 +199,8 @@ class _State:
     def _best_row(self, reach: _Reach, waiting: Places) -> tuple[int, int, int]:
         """The new row's word; and a vector and a place in the reach, whose sum it is."""
         sample = self._rng.permutation(waiting)[: max(2, _CANDIDATES // len(reach.values))]
-        targets, weights = self._targets[sample], np.array([self._weights[i] for i in sample.tolist()])
+        targets = self._targets[sample]
+        weights = np.array([self._weights[i] for i in sample.tolist()])
         shared = self._most_shared(targets[:, None] ^ reach.values)
         lone = (
             targets[weights.argmax()]

@@ -81,7 +81,8 @@ class Sums:
 
     def _matches(self, targets: Words, size: int, tried: int) -> Iterator[tuple[int, Places, Places]]:
         """For each run of targets: its start, and by target and try, where matches begin and their count."""
-        tries, table = self._table(tried)[0], self._table(size - tried)[0]
+        tries = self._table(tried)[0]
+        table = self._table(size - tried)[0]
         step = max(1, _CHUNK // len(tries))
         for start in range(0, len(targets), step):
             rests = targets[start : start + step, None] ^ tries

@@ -132,7 +132,9 @@ def audit(
       hushcast audit
       hushcast audit --opponent greedy --mode sealed --k 2 --clients 32
     """
-    opponent, ks, rng = Opponent(kind, strength, public), sorted(set(ks)), random.Random(seed)
+    opponent = Opponent(kind, strength, public)
+    ks = sorted(set(ks))
+    rng = random.Random(seed)
     seeds = [rng.getrandbits(32) for _ in range(trials)]
     shows_claim = options.given() <= _OPTIONS_OF_THE_CLAIM
     if shows_claim:

@@ -134,7 +134,8 @@ def _show_curious(report: RoundReport, findings: Findings, score: Score, console
     if len(wanted) > _NAMED_REQUESTS:
         wanted[_NAMED_REQUESTS:] = ["..."]
     named = f": {', '.join(wanted)}" if wanted else ""
-    C, C_k = report.formula_bits["C"], report.formula_bits["C_k"]
+    C = report.formula_bits["C"]
+    C_k = report.formula_bits["C_k"]
     conventional = f"{size(C / 8)} in {counted(report.T_conventional, 'row')}"
     for name, value in (
         ("rows recovered", f"{score.rows_recovered} of {report.T_k}"),

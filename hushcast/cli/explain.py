@@ -60,9 +60,11 @@ def explain(
             from hushcast.lab import matrix_figure
         matrix_figure.check_format(figure)
     if file:
-        instance, opponent = problems.read_one(file, problems.parse_instances), 0
+        instance = problems.read_one(file, problems.parse_instances)
+        opponent = 0
     else:
-        instance, opponent = explanation.FIRST_EXAMPLE, explanation.CURIOUS_IN_FIRST_EXAMPLE
+        instance = explanation.FIRST_EXAMPLE
+        opponent = explanation.CURIOUS_IN_FIRST_EXAMPLE
     if curious is not None:
         opponent = find_client(instance, curious)
     A = problems.read_one(code, problems.parse_matrices) if code else None

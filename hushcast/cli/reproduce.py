@@ -9,7 +9,8 @@ from hushcast.cli.support.extras import needing_figures
 from hushcast.cli.support.progress import tracked
 from hushcast.errors import printable
 
-_PAPER_TRIALS, _QUICK_TRIALS = 1000, 3
+_PAPER_TRIALS = 1000
+_QUICK_TRIALS = 3
 
 
 @click.command(cls=usage.Command)

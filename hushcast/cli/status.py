@@ -17,7 +17,8 @@ from hushcast.server.fleet.status_socket import ask
 
 Json = dict[str, Any]
 
-_WATCH_SECONDS, _RECONNECT_SECONDS = 1.0, 0.2
+_WATCH_SECONDS = 1.0
+_RECONNECT_SECONDS = 0.2
 _MOST_WAIT_SECONDS = 10**7
 _HEADINGS = ("ticket", "machines", "state", "doing", "last seen")
 _UNREADABLE_LIBRARY = "the server cannot read its library; check that the folder is there"
@@ -149,11 +150,9 @@ def _show(answer: Json, as_json: bool) -> None:
     if running:
         progress = "being planned" if running["progress"] is None else f"{running['progress']:.0%} sent"
         click.echo(f"\nRound {running['number']}, for {counted(running['clients'], 'client')}: {progress}")
-    rounds, sent, saved = (
-        counted(answer["rounds"], "round"),
-        size(answer["sent_bytes"]),
-        size(answer["saved_bytes"]),
-    )
+    rounds = counted(answer["rounds"], "round")
+    sent = size(answer["sent_bytes"])
+    saved = size(answer["saved_bytes"])
     click.echo(
         f"\nSince the server started: {rounds}, {sent} sent, {saved} saved against whole files to each"
     )

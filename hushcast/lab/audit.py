@@ -113,7 +113,9 @@ def _check_posterior(experiment: Experiment, opponent: Opponent, settings: Setti
 
 
 def _posterior(experiment: Experiment, watched: WatchedRound) -> Line:
-    names, (needs, *others), report = list(watched.truth.files), experiment.needs, watched.report
+    names = list(watched.truth.files)
+    (needs, *others) = experiment.needs
+    report = watched.report
     own = Client(names.index(needs.wants[0]), frozenset(map(names.index, needs.has)))
     model = model_for(own, len(names), len(others), experiment.workload.has, report.mode, report.k)
     return {

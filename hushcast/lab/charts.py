@@ -35,7 +35,8 @@ _FIXED_STYLES = {
     "conventional": 3,
 }
 _DASHES = ("--", ":", "-.", (0, (6, 2, 1, 2, 1, 2)))
-_LARGEST_MARKER, _MARKER_STEP = 8.0, 0.7  # markers are hollow and differ in size, so that all show
+_LARGEST_MARKER = 8.0  # markers are hollow and differ in size, so that all show
+_MARKER_STEP = 0.7
 _SHORT_LOG_RANGE = 50  # an axis that spans less than this factor needs ticks between the powers of ten
 _NOTE_OFFSET_POINTS = (10, 30)
 _COINCIDING_SHARE = 0.05  # of the series' width
@@ -64,7 +65,8 @@ class Chart:
 
 
 def save(chart: Chart, folder: Path) -> list[Path]:
-    picture, table = folder / f"{chart.name}.png", folder / f"{chart.name}.csv"
+    picture = folder / f"{chart.name}.png"
+    table = folder / f"{chart.name}.csv"
     with open(table, "w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(("series", "x", "y", "note"))

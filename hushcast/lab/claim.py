@@ -5,7 +5,8 @@ import random
 from hushcast.lab.experiment import Workload
 from hushcast.lab.workloads import planted_code
 
-T, CLIENTS = 6, 24
+T = 6
+CLIENTS = 24
 _FILE_BYTES = 100_000
 # With Scheme-1, a client that adds up these three rows of A reads 1, 2 and 3 rows of A_k at k = 1, 2 and 3.
 READS_K_ROWS = 0b001011

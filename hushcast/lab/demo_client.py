@@ -79,7 +79,8 @@ class _Doomed(Lossy):
 
 async def play(job: Job) -> Result:
     """Fetch the kit's wants in a real round."""
-    kit, into = job.kit, Path(job.into)
+    kit = job.kit
+    into = Path(job.into)
     link = (_Doomed if kit.doomed else Lossy)(kit.loss, kit.seed)
     download = Download(
         ["."] if kit.asks_for_all else kit.needs.wants,
@@ -94,7 +95,8 @@ async def play(job: Job) -> Result:
             download, Path(job.library), rules(kit.decoys, kit.pad, kit.stepwise)
         )
     else:
-        findings, delivery = None, await download.run()
+        findings = None
+        delivery = await download.run()
     return Result(
         {name: BLAKE3.of_bytes((into / name).read_bytes()) for name in kit.needs.wants},
         delivery.rows_read,

@@ -82,11 +82,13 @@ class DemoRound:
             failures = ((number, each.failure) for number, each in enumerate(results) if each.failure)
             number, cause = next(failures, (0, "no result"))
             raise HushcastError(f"the round never ended; client {number} did not finish: {cause}")
-        hashes, clients = self.stage.hashes(), []
+        hashes = self.stage.hashes()
+        clients = []
         for kit, result in zip(self.kits, results, strict=True):
             intact = result.digests == {name: hashes[name] for name in kit.needs.wants}
             clients.append(DemoClient(kit.needs, result.rows_read, intact, result.fallback, result.failure))
-        findings, truth = results[0].findings, self.stage.truth([kit.needs for kit in self.kits[1:]])
+        findings = results[0].findings
+        truth = self.stage.truth([kit.needs for kit in self.kits[1:]])
         return DemoOutcome(
             self.stage.reports[0], clients, (findings, score(findings, truth)) if findings else None
         )
@@ -111,7 +113,8 @@ async def set_up_demo(
             names = await in_thread(partial(_sample_files, own_library, len(sizes), clients, rng))
             library = stock(own_library, scratch / "library", names)
         else:
-            names, library = list(sizes), make_library(scratch / "library", sizes, rng.getrandbits(32))
+            names = list(sizes)
+            library = make_library(scratch / "library", sizes, rng.getrandbits(32))
         needs = workload.needs(names, clients, rng)
         if not all(each.wants for each in needs):
             raise InputError(

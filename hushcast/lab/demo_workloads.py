@@ -18,8 +18,12 @@ from hushcast.lab.workloads import (
 _SUBJECTS = ("algebra", "botany", "chess", "dance", "french", "geology", "history", "jazz", "knots", "law")
 _UNWANTED_FILES = 4
 _HAS = 0.6  # how likely a client is to have a file
-_CATCH_UP_FILES, _MEDIAN_BYTES, _MISSED = 300, 30_000, 0.1
-_SHARDS_PER_CLIENT, _SHARD_BYTES, _EPOCHS_KEPT = 40, 50_000, 3
+_CATCH_UP_FILES = 300
+_MEDIAN_BYTES = 30_000
+_MISSED = 0.1
+_SHARDS_PER_CLIENT = 40
+_SHARD_BYTES = 50_000
+_EPOCHS_KEPT = 3
 
 
 class DemoWorkload(NamedTuple):

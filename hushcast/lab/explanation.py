@@ -112,7 +112,7 @@ async def explain(
 ) -> Explanation:
     """Take the paper's Steps 2 to 4, and send the result in these modes. `A` takes the place of Step 2."""
     check_size(len(instance.real_clients()), instance.messages)
-    code = _with_twins_alike(instance, plan(instance, k, scheme=scheme, code=A))
+    code = _with_clones_alike(instance, plan(instance, k, scheme=scheme, code=A))
     size = _message_bytes(instance)
     experiment = Experiment(Workload(instance=instance, code=code, size=size, curious=curious), [k], seed=0)
 
@@ -127,7 +127,7 @@ async def explain(
     return Explanation(instance, code, scheme, curious, size, rounds, papers_round)
 
 
-def _with_twins_alike(instance: Instance, code: Plan) -> Plan:
+def _with_clones_alike(instance: Instance, code: Plan) -> Plan:
     """A server cannot tell apart clients that want and have the same, so they must read the same rows."""
     read_of = dict(zip(instance.clients, code.reads, strict=True))
     rows, reads = without_unread(code.rows, [read_of[client] for client in instance.clients])

@@ -18,7 +18,9 @@ from hushcast.coding.labels import client_labels, reader_labels
 from hushcast.errors import InputError
 from hushcast.lab.explanation import Explanation
 
-_ZERO, _ONE, _CURIOUS = "#F2F2F2", "#0072B2", "#D55E00"
+_ZERO = "#F2F2F2"
+_ONE = "#0072B2"
+_CURIOUS = "#D55E00"
 _MOST_LABELS = 16  # on one axis
 _MOST_DIGITS = 16  # rows or columns of a matrix whose entries are also written out
 
@@ -40,9 +42,12 @@ def check_format(path: Path) -> None:
 
 
 def save(told: Explanation, path: Path) -> None:
-    code, b = told.code, told.message_labels
-    A, P = code.A, told.P
-    a, y = told.row_labels("a", len(A)), told.row_labels("y", code.T_k)
+    code = told.code
+    b = told.message_labels
+    A = code.A
+    P = told.P
+    a = told.row_labels("a", len(A))
+    y = told.row_labels("y", code.T_k)
     clients = [f"client {label}" for label in reader_labels(told.instance)]
     panels = (
         _Panel("$G$: the sum that each client needs", code.G, clients, b, told.curious_readers),

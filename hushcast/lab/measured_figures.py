@@ -52,7 +52,8 @@ def privacy(trials: Trials) -> Iterator[Chart]:
     }
     series = {label: [Variant(each, Settings(k=k)) for k in _SPARSE_KS] for label, each in opponents.items()}
     series["clear"] = [Variant(Opponent(), Settings(mode="clear", k=k)) for k in _SPARSE_KS]
-    conventional, count = Variant(Opponent(), _CONVENTIONAL), trials.fewer(25)
+    conventional = Variant(Opponent(), _CONVENTIONAL)
+    count = trials.fewer(25)
     lines = _run_study(trials, "curious clients", _sparse, [*_flatten(series), conventional], count)
     subtitle = _subtitle(_SPARSE.clients, count)
     yield Chart(
@@ -95,13 +96,16 @@ def cohorts(trials: Trials) -> Iterator[Chart]:
         )
         for size in (_SHORT_RUN_COHORT_SIZES if trials.is_short_run else _COHORT_SIZES)
     }
-    count, exposed, guaranteed = trials.fewer(100), [], []
+    count = trials.fewer(100)
+    exposed = []
+    guaranteed = []
     results = trials.run("cohorts", _run_rounds, dict.fromkeys(studies.values(), count))
     for size, study in studies.items():
         honest, *attacked = mean(results[study])
         exposed.append((_cost(honest), _exposed(strongest(attacked))))
         guaranteed.append((_cost(honest), 1.0 if size == "all" else (size - 1) / (_MANY_WANTS.clients - 1)))
-    label, subtitle = "the greedy opponent", _subtitle(_MANY_WANTS.clients, count)
+    label = "the greedy opponent"
+    subtitle = _subtitle(_MANY_WANTS.clients, count)
     yield Chart(
         name="cohorts",
         title=f"A larger --cohort N saves bytes and exposes more\n{_MANY_WANTS.wants} wants each, {subtitle}",
@@ -123,7 +127,8 @@ def central_claim(trials: Trials) -> Iterator[Chart]:
         ]
         for name in _CLAIM_SCHEMES
     }
-    conventional, count = Variant(opponent, _CONVENTIONAL), trials.fewer(50)
+    conventional = Variant(opponent, _CONVENTIONAL)
+    count = trials.fewer(50)
     # Masks know no k, so one round stands for all.
     masked = Variant(Opponent(), Settings(mode="masked", cohort="all"))
     variants = [*_flatten(series), masked, conventional]
@@ -159,7 +164,8 @@ def central_claim(trials: Trials) -> Iterator[Chart]:
 
 def overhead(trials: Trials) -> Iterator[Chart]:
     """What sealed rounds send beyond the conventional bits, for files of each size."""
-    variant, count = Variant(Opponent(public=False), Settings(k=2)), trials.fewer(100)
+    variant = Variant(Opponent(public=False), Settings(k=2))
+    count = trials.fewer(100)
     studies = {size: _Study(partial(_half_held, size), (variant,)) for size in _OVERHEAD_SIZES}
     results = trials.run("overhead", _run_rounds, dict.fromkeys(studies.values(), count))
     lines = {size: mean(results[study])[0] for size, study in studies.items()}

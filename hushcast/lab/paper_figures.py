@@ -15,9 +15,12 @@ from hushcast.coding.privacy import entropy, exact_leakage, leakage_bounds
 from hushcast.lab.charts import Chart, Points
 from hushcast.lab.trials import Trials
 
-_T, _SMALL_T = 20, 6
-_ROWS, K_AXIS = "rows sent, T_k", "rows that a client reads, k"
-_UNCODED, _LOWER = "uncoded (UB)", "lower bound (LB)"
+_T = 20
+_SMALL_T = 6
+_ROWS = "rows sent, T_k"
+K_AXIS = "rows that a client reads, k"
+_UNCODED = "uncoded (UB)"
+_LOWER = "lower bound (LB)"
 SCHEME_NAMES = {
     "universal": "Scheme-1",
     "scr": "SCR",
@@ -30,7 +33,8 @@ _SEARCHED_N = 512  # `best` and the paper's heuristics are shown up to this many
 # Searches count steps and never read the clock, so that the figures repeat. At T = 6, the paper's
 # Branch-Search and our `best` get steps for this many seconds. At T = 20, both get what `limit` gives them.
 _SMALL_SECONDS = 0.5
-_SHORT_RUN_KS, _SHORT_RUN_NS = (2, 3, 4, 5), (_T, 64, 256)
+_SHORT_RUN_KS = (2, 3, 4, 5)
+_SHORT_RUN_NS = (_T, 64, 256)
 
 
 class Case(NamedTuple):
@@ -93,7 +97,9 @@ def rows_against_clients(trials: Trials) -> Iterator[Chart]:
 
 
 def heuristics(trials: Trials) -> Iterator[Chart]:
-    T, k, ns = _SMALL_T, 2, range(7, 2**_SMALL_T, 7)
+    T = _SMALL_T
+    k = 2
+    ns = range(7, 2**_SMALL_T, 7)
     counts = dict.fromkeys(("scr", "branch-search", "universal"), trials.count) | {"best": trials.fewer(20)}
     cases = {Case(scheme, T, n, k): count for scheme, count in counts.items() for n in ns}
     yield Chart(
@@ -112,7 +118,9 @@ def heuristics(trials: Trials) -> Iterator[Chart]:
 
 
 def leakage(_: Trials) -> Iterator[Chart]:
-    m, T, has = 1000, _T, 100
+    m = 1000
+    T = _T
+    has = 100
     bounds = {k: leakage_bounds(m, T, k, has) for k in range(1, T + 1)}
     yield Chart(
         name="leakage-bounds",
@@ -125,7 +133,9 @@ def leakage(_: Trials) -> Iterator[Chart]:
             "entropy left": [(k, entropy(m, T, k)) for k in bounds],
         },
     )
-    m, T, has = 7, 4, 3
+    m = 7
+    T = 4
+    has = 3
     bounds = {k: leakage_bounds(m, T, k, has) for k in range(1, T + 1)}
     exact = {k: exact_leakage(m, gf2.from_array(universal_matrix(T, k)), k, has) for k in bounds}
     yield Chart(
@@ -163,7 +173,8 @@ def _rows(case: Case, seed: int) -> int:
     vectors = random_vectors(T, n, seed)
     if scheme in _UNIVERSAL:
         return universal_rows(T, k, scheme, vectors)
-    G, seconds = gf2.to_array(vectors.tolist(), T), _SMALL_SECONDS if T == _SMALL_T else None
+    G = gf2.to_array(vectors.tolist(), T)
+    seconds = _SMALL_SECONDS if T == _SMALL_T else None
     return limit_by_clock(StepClock(), G, k, scheme=scheme, seconds=seconds, seed=seed).T_k
 
 

@@ -61,7 +61,8 @@ def _plan(settings: Settings, rng: random.Random, clients: tuple[Client, ...]) -
     """How often the first client sees what, over `PLANS` rounds of these clients."""
     requests = [Request((Want(each.wants, 0, 1),), to_bitmap(each.has), USUAL_MTU) for each in clients]
     sizes = {each.wants: 1 for each in clients}
-    planner, budget = Planner(settings, rng), Budget(LEAST_SEARCH_SECONDS, time.monotonic, lambda: False)
+    planner = Planner(settings, rng)
+    budget = Budget(LEAST_SEARCH_SECONDS, time.monotonic, lambda: False)
     seen: Counter[Observation] = Counter()
     for order in itertools.islice(itertools.cycle(itertools.permutations(range(len(clients)))), PLANS):
         broadcast = planner.plan([requests[client] for client in order], sizes, limits.DATAGRAM_BYTES, budget)

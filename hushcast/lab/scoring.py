@@ -64,7 +64,8 @@ def score(findings: Findings, truth: Truth) -> Score:
     """Without the true rows, those that it is certain of count as recovered."""
     own = set(findings.own)
     requests = [name for each in truth.others for name in each.wants if name not in own]
-    wanted, held = set(requests), {name for each in truth.others for name in each.has}
+    wanted = set(requests)
+    held = {name for each in truth.others for name in each.has}
     true_rows = {position: (length, extents) for position, length, extents in truth.rows or ()}
     right = [row.certain if truth.rows is None else _is_right(row, true_rows) for row in findings.rows]
     hits = len(wanted.intersection(findings.suspected))

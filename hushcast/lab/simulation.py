@@ -51,7 +51,8 @@ class Simulation:
 
     def _repr_html_(self) -> str:
         """How a notebook shows the round."""
-        report, bits = self.report, self.report.formula_bits
+        report = self.report
+        bits = self.report.formula_bits
         facts = {
             "Rows sent": f"{report.T_k:,}; the conventional code has {report.T_conventional:,}",
             "C_k / C": f"{bits['C_k'] / bits['C']:.4f}",
@@ -114,7 +115,8 @@ def simulate(
         InputError: An argument is malformed or too large, or a client cannot decode from your code or scheme.
         HushcastError: The round failed.
     """
-    instance, size = as_instance(instance), whole(size, "size", SMALLEST_FILE_BYTES)
+    instance = as_instance(instance)
+    size = whole(size, "size", SMALLEST_FILE_BYTES)
     if not (isinstance(loss, Real) and 0 <= loss <= 1):
         raise InputError(f"loss must be a share from 0 to 1, not {shown(loss)}")
     settings = Settings(k=whole(k, "k", 1), mode=mode, scheme=scheme, cohort=cohort)

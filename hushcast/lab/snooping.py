@@ -117,7 +117,8 @@ async def watch_round(
     scene: Scene, opponent: Opponent, settings: Settings, codebook: Codebook, known: Rules
 ) -> WatchedRound:
     """Run one round on loopback, with the server, the clients and the opponent all in this process."""
-    needs, seats = scene.needs, opponent.seats
+    needs = scene.needs
+    seats = opponent.seats
     if seats > len(needs):
         raise InputError(f"a coalition of {seats} needs that many clients; there are {len(needs)}")
     if scene.alone > len(needs) - seats:
@@ -171,7 +172,8 @@ def _downloads(scene: Scene, stage: Stage) -> list[Download]:
 
 async def _collect_view(opponent: Opponent, scene: Scene, downloads: Sequence[Download]) -> View:
     """Let the opponent play its part, beside the downloads of all other clients."""
-    public, own = scene.library if opponent.public else None, scene.needs[0]
+    public = scene.library if opponent.public else None
+    own = scene.needs[0]
 
     async def run_others() -> None:
         await run_all(*(each.run() for each in downloads[opponent.seats :]))
@@ -200,5 +202,6 @@ async def _attack(attack: Attack, downloads: Sequence[Download], known: Rules, g
 async def _listen(ticket: Ticket, public: Path | None, run_others: Callable[[], Awaitable[None]]) -> View:
     """The ticket only tells us where to put the listener: the group is no secret on a network."""
     async with connect(ticket) as connection:
-        welcome, interface = connection.welcome, listening_interface(connection)
+        welcome = connection.welcome
+        interface = listening_interface(connection)
     return await overhear(welcome.group, welcome.port, interface, public, run_others)

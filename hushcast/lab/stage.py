@@ -98,7 +98,8 @@ async def set_stage(
         rate=settings.rate or _audible_rate(library, needs),
     )
     reports: list[RoundReport] = []
-    planned, coder = _PlanRecorder(), CodebookCoder(settings, codebook) if codebook else None
+    planned = _PlanRecorder()
+    coder = CodebookCoder(settings, codebook) if codebook else None
     try:
         async with Service(
             library, state, settings, reports.append, planned, coder, compresses=False

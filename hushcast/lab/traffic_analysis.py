@@ -55,9 +55,11 @@ async def watch_leaves(downloads: Sequence[Download], rules: Rules) -> Analysis:
     """The listener knows the files' sizes. A ticket only tells us those, and where to put the listener."""
     async with connect(downloads[0].ticket) as connection:
         sizes = {entry.name: entry.size for entry in await connection.browse()}
-        receiver, size = _join(connection), datagram_bytes(USUAL_MTU, ipv6=False)
+        receiver = _join(connection)
+        size = datagram_bytes(USUAL_MTU, ipv6=False)
     with contextlib.closing(receiver):
-        tap, leaves = Tap(receiver, size), dict[int, int]()
+        tap = Tap(receiver, size)
+        leaves = dict[int, int]()
         watched = (
             replace(each, observer=_LeaveWatcher(each.observer, client, tap, leaves))
             for client, each in enumerate(downloads)

@@ -86,7 +86,8 @@ def source_equations(parameters: Parameters) -> Bytes:
 
 def sparse_constraints(parameters: Parameters) -> Bytes:
     """The S rows of zeros and ones that the RFC calls LDPC relations."""
-    count, lt_symbols = parameters.sparse_constraints, parameters.lt_symbols
+    count = parameters.sparse_constraints
+    lt_symbols = parameters.lt_symbols
     rows = np.zeros((count, parameters.intermediate_symbols), np.uint8)
     covered = lt_symbols - count  # B; each of these symbols is in three constraints
     columns = np.arange(covered)

@@ -100,7 +100,8 @@ def _clear_column(work: Bytes, pivot: int) -> None:
     """By row operations in place, make the first column 1 in the pivot's row and 0 in all others."""
     pivot_row = PRODUCTS[_RECIPROCALS[work[pivot, 0]]].take(work[pivot])
     factors = work[:, 0]
-    plain, scaled = np.flatnonzero(factors == 1), np.flatnonzero(factors > 1)
+    plain = np.flatnonzero(factors == 1)
+    scaled = np.flatnonzero(factors > 1)
     distinct_factors, which = np.unique(factors[scaled], return_inverse=True)
     work[scaled] ^= PRODUCTS[distinct_factors].take(pivot_row, axis=1)[which]
     work[plain] ^= pivot_row

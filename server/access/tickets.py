@@ -229,7 +229,8 @@ def _read_record(path: Path) -> TicketRecord:
 
 def _record_paths(state: StateFolder, secret: bytes) -> tuple[Path, Path]:
     """Where a ticket's record is, without limits and with. Looking up a hash tells a timer nothing."""
-    folder, digest = state.path / _RECORDS, hashlib.sha256(secret).hexdigest()
+    folder = state.path / _RECORDS
+    digest = hashlib.sha256(secret).hexdigest()
     return folder / f"{digest}.json", folder / (digest + _LIMITED)
 
 

@@ -159,7 +159,8 @@ class Acceptor:
 
 
 async def _until_readable(sock: socket.socket) -> None:
-    loop, readable = asyncio.get_running_loop(), asyncio.Event()
+    loop = asyncio.get_running_loop()
+    readable = asyncio.Event()
     loop.add_reader(sock, readable.set)
     try:
         await readable.wait()

@@ -14,7 +14,8 @@ from hushcast.server.delivery.pacing import Pacer
 _MEMORY_PER_ENCODED_BYTE = 12  # of memory, while a message is read and answered
 _SHORT_BYTES = 512  # a message up to this long is simply decoded, to see what it is
 # A long message counts as several: for being read, and unless it is a request, for being decoded.
-_READ_BYTES_PER_MESSAGE, _DECODED_BYTES_PER_MESSAGE = 32 << 10, 4 << 10
+_READ_BYTES_PER_MESSAGE = 32 << 10
+_DECODED_BYTES_PER_MESSAGE = 4 << 10
 _NEWS_DATAGRAMS = 24  # a report of this many new ones does not count
 _BURST_SECONDS = 2.0
 
@@ -58,6 +59,7 @@ class MessageReader:
             await self._pace(ticket, 1 - new_datagrams / _NEWS_DATAGRAMS)
 
     async def _pace(self, ticket: str, messages: float) -> None:
-        pacer, now = self._pacers[ticket], time.monotonic()
+        pacer = self._pacers[ticket]
+        now = time.monotonic()
         pacer.on_sent(messages, limits.TICKET_MESSAGES_PER_SECOND, now)
         await asyncio.sleep(pacer.seconds_to_wait(now))

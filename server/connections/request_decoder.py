@@ -86,7 +86,8 @@ def _validate(encoded: bytes, sizes: Sizes, id_limit: int, memory: Reservation) 
     sent = msgspec.structs.replace(sent, wants=all_wants)  # which frees the decoded tuples
     check_request(sent, sizes)
     wants = all_wants.only(content in sizes for content in all_wants.columns()[0])
-    has, selection = bitmaps.below(sent.has, id_limit), bitmaps.below(sent.selection, id_limit)
+    has = bitmaps.below(sent.has, id_limit)
+    selection = bitmaps.below(sent.selection, id_limit)
     return ValidatedRequest(
         msgspec.structs.replace(sent, wants=wants, has=has, selection=selection),
         memory,

@@ -201,7 +201,8 @@ class Session:
         raise await self._reasons_to_end.get()
 
     async def _answer_messages(self) -> None:
-        reader, name = self._parts.reader, self.ticket.name
+        reader = self._parts.reader
+        name = self.ticket.name
         while True:
             length = await self.channel.next_length()
             self._heard_at = time.monotonic()
@@ -265,7 +266,8 @@ class Session:
 
     async def _browse(self, browse: Browse) -> None:
         if isinstance(self._state, Following):
-            self._state, self._is_rechecking = Idle(), True
+            self._state = Idle()
+            self._is_rechecking = True
         self._delay = WaitCause.LIBRARY
         await asyncio.to_thread(self.ticket.check_still_valid)
         if isinstance(self._state, Idle):  # else its request still uses the earlier ids
@@ -335,7 +337,8 @@ class Session:
                 await library.update()
 
     async def _accept_request(self, data: bytes) -> ValidatedRequest:
-        name, scope = self.ticket.name, self.ticket.scope
+        name = self.ticket.name
+        scope = self.ticket.scope
         self._delay = WaitCause.MEMORY
         self._has_only_browsed = False
         snapshot = await self._parts.library.snapshot.within(scope)
@@ -395,7 +398,8 @@ class Session:
         while True:
             is_following = isinstance(self._state, Following)
             await asyncio.sleep(_FOLLOWING_WATCH_SECONDS if is_following else _WATCH_SECONDS)
-            now, cause = time.monotonic(), self._wait_cause()
+            now = time.monotonic()
+            cause = self._wait_cause()
             if cause is None or (cause is seen and cause is not told):
                 told = cause
                 if cause and self._features.notices:

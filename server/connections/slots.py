@@ -41,7 +41,8 @@ class Capacity(NamedTuple):
 
     @classmethod
     def of_this_process(cls) -> Self:
-        memory, descriptors = _memory_bytes(), _soft_limit(resource.RLIMIT_NOFILE)
+        memory = _memory_bytes()
+        descriptors = _soft_limit(resource.RLIMIT_NOFILE)
         spare = descriptors - len(os.listdir("/dev/fd")) - _RESERVED_DESCRIPTORS
         pending = max(1, min(limits.PENDING_CONNECTIONS, int(spare * _PENDING_SHARE)))
         clients, cause = min(

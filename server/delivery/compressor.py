@@ -45,8 +45,11 @@ _FIRST_SPEED_WEIGHT = 1 << 20  # it counts as a measurement of so many bytes
 # such portions in a row, one sample each is enough to notice a change.
 _MOST_PORTIONS = 1024
 _WELL_SAMPLED_MISSES = 8
-_PORTION_SAMPLES, _PORTION_SAMPLE_BYTES = 4, 4096
-_ESTIMATE_SAMPLES, _ESTIMATE_SAMPLE_BYTES, _ESTIMATED_SHARE = 32, 1 << 15, 1 / 8
+_PORTION_SAMPLES = 4
+_PORTION_SAMPLE_BYTES = 4096
+_ESTIMATE_SAMPLES = 32
+_ESTIMATE_SAMPLE_BYTES = 1 << 15
+_ESTIMATED_SHARE = 1 / 8
 
 _SHARE_OF_FREE_SPACE = 0.5
 
@@ -150,7 +153,8 @@ class Compressor:
             pieces = [(part, self._read(part)) for part in parts]
         except ChangedError:  # its row will be void, and its clients will ask again
             return parts, None
-        filled, data = [], bytearray()
+        filled = []
+        data = bytearray()
         for (content, offset, _), piece in pieces:
             for start, end, is_zero in split_at_zeros(piece):
                 part = Want(content, offset + start, offset + end)
@@ -195,7 +199,8 @@ class Compressor:
 
     def _samples(self, parts: Sequence[Want], most: int, size: int) -> list[memoryview]:
         """Samples at even distances. Each runs on through small files, as a frame would."""
-        parts, samples = list(parts), []
+        parts = list(parts)
+        samples = []
         ends = list(accumulate(end - start for _, start, end in parts))
         count = min(most, 1 + ends[-1] // size)
         for number in range(count):
@@ -224,7 +229,8 @@ class Compressor:
 
 def _cut(parts: Iterable[Want], size: int) -> Iterator[list[Want]]:
     """The same bytes in lists of `size` bytes each, but for the last."""
-    current, room = [], size
+    current = []
+    room = size
     for part in parts:
         content, start, end = part
         if end - start < room:  # as most small files are
@@ -234,22 +240,27 @@ def _cut(parts: Iterable[Want], size: int) -> Iterator[list[Want]]:
         while start < end:
             taken = min(room, end - start)
             current.append(Want(content, start, start + taken))
-            start, room = start + taken, room - taken
+            start = start + taken
+            room = room - taken
             if not room:
                 yield current
-                current, room = [], size
+                current = []
+                room = size
     if current:
         yield current
 
 
 def _joined(parts: Iterable[Want]) -> Iterator[PlainWant]:
     """The same bytes, with each part that continues the one before joined to it."""
-    content, start, end = 0, 0, 0
+    content = 0
+    start = 0
+    end = 0
     for next_content, next_start, next_end in parts:
         if next_content != content or next_start != end:
             if start < end:
                 yield content, start, end
-            content, start = next_content, next_start
+            content = next_content
+            start = next_start
         end = next_end
     if start < end:
         yield content, start, end

@@ -22,20 +22,24 @@ _HOLD_SECONDS = 1.0  # after the last sign of a competitor
 _STANDING_DELAY_SECONDS = 0.003  # is such a sign, once we hold our share
 _WARY_SECONDS = 0.5  # after a hold or a drain, it still is one: BBR shows only when we speed up
 
-_DRAIN_SHARE, _RESUMED_SHARE = 0.7, 0.98  # of the capacity, during a drain and after it
-_FIRST_DRAIN_SECONDS, _LONGEST_DRAIN_GAP_SECONDS = 0.4, 3.0  # in between, the gaps grow with the round's age
+_DRAIN_SHARE = 0.7  # of the capacity, during a drain
+_RESUMED_SHARE = 0.98  # and after it
+_FIRST_DRAIN_SECONDS = 0.4
+_LONGEST_DRAIN_GAP_SECONDS = 3.0  # up to this, the gaps grow with the round's age
 _LASTING_SECONDS = 0.1  # a queue that lasts this long while we deliver less than the capacity is not ours
 
 _PROBE_GAIN = 1.5  # the rate, as a multiple of the best delivery rate so far
 _PROBE_SAMPLES = 3  # in a row must reach a delivery rate
 _OVERLOAD = 1.25  # a sample shows the capacity only if it was sent this much faster than that
-_PROBE_RISE, _PLATEAU_SECONDS = 1.05, 0.3  # a probe ends once overload has not raised delivery so much
+_PROBE_RISE = 1.05  # a probe ends once overload has not raised delivery by this factor
+_PLATEAU_SECONDS = 0.3  # for this long
 _LONGEST_PROBE_SECONDS = 2.0
 _TRUSTED_SECONDS = 30.0  # for which a measured capacity needs no new probe
 _DOUBTING_SECONDS = 0.4  # of unbroken loss at our share mean that the link has become slower
 
 # Having had the link to ourselves, with hardly any queue, measures its capacity too.
-_QUIET_DELAY_SECONDS, _QUIET_SECONDS = 0.0015, 0.5
+_QUIET_DELAY_SECONDS = 0.0015
+_QUIET_SECONDS = 0.5
 
 
 class _Recent(NamedTuple):
@@ -95,7 +99,8 @@ class FairShare:
     def rate_for(self, sample: Sample, rate: float, *, shows_queue: bool, is_lossy: bool) -> float | None:
         """The rate to send at after a sample that was taken at about `rate`. None if the link is ours."""
         self._now += sample.seconds
-        previous, self._previous = self._previous, sample
+        previous = self._previous
+        self._previous = sample
         # One sample may hold a burst or a pause, so two must agree.
         recent = _Recent(
             least_delivery=min(previous.delivery_rate, sample.delivery_rate),
@@ -130,7 +135,8 @@ class FairShare:
 
     def _continue_drain(self, sample: Sample, recent: _Recent, undrained_seconds: float) -> float:
         if sample.delay <= _STANDING_DELAY_SECONDS:
-            self._undrained_seconds, self._drained_at = None, self._now
+            self._undrained_seconds = None
+            self._drained_at = self._now
             return _RESUMED_SHARE * self._capacity
         if recent.most_delivery < _FULL_SHARE * self._capacity:
             undrained_seconds += sample.seconds

@@ -19,7 +19,7 @@ from hushcast.server.delivery.link_scheduler import LinkScheduler
 from hushcast.server.delivery.participant import ActiveGrant, Participant
 from hushcast.server.delivery.rate import SLOW_RATE
 from hushcast.server.delivery.receiver_state import DropCause, ReceiverState
-from hushcast.server.delivery.schedule import FRAMING_BYTES, Burst, Schedule
+from hushcast.server.delivery.schedule import LINK_HEADER_BYTES, Burst, Schedule
 from hushcast.server.delivery.sender import Route, Sender
 from hushcast.server.delivery.symbols import Symbols
 from hushcast.server.settings import Settings
@@ -31,7 +31,8 @@ _START_POLL_SECONDS = 0.001
 _SLOW_SECONDS = 2.0  # that a multicast must have been slow for, and must have left, to be worth replacing
 _SLOW_CHECK_SECONDS = 0.25
 _TELLING_BYTES = 4 << 20
-_PROBE_BYTES, _MOST_PROBES = 1 << 18, 3
+_PROBE_BYTES = 1 << 18
+_MOST_PROBES = 3
 _PRIVATE_SPEEDUP = 2  # private delivery takes over only if it would be this many times as quick
 _IPV6_EXTRA_BYTES = 20  # of header
 
@@ -110,7 +111,8 @@ class Multicast:
         self, symbols: Symbols, link: LinkScheduler, next_round_at: Callable[[], float]
     ) -> None:
         """Send until the time slice or the multicast is over."""
-        schedule, yielded_at = self.schedule, 0.0
+        schedule = self.schedule
+        yielded_at = 0.0
         while not link.is_time_slice_over(now := time.monotonic()):
             for client, fallback in schedule.remove_dropouts(now, next_round_at()).items():
                 self._tell(client, fallback)
@@ -165,7 +167,7 @@ class Multicast:
         self._clients_when_routed = count
 
     def _count_copies(self) -> None:
-        ipv6_extra = _IPV6_EXTRA_BYTES / (self._broadcast.layout.datagram_bytes + FRAMING_BYTES)
+        ipv6_extra = _IPV6_EXTRA_BYTES / (self._broadcast.layout.datagram_bytes + LINK_HEADER_BYTES)
         self.schedule.copies = sum(1 + ipv6_extra * (":" in route.group) for route in self._senders) or 1
 
     def _announce_void_rows(self) -> None:
@@ -197,7 +199,8 @@ class Multicast:
 
     async def _wait_until_slow(self) -> None:
         """Until the multicast has been slow for a while, and will go on for a while."""
-        schedule, slow_seconds = self.schedule, 0.0
+        schedule = self.schedule
+        slow_seconds = 0.0
         while True:
             await asyncio.sleep(_SLOW_CHECK_SECONDS)
             slow_seconds = slow_seconds + _SLOW_CHECK_SECONDS if schedule.rate < SLOW_RATE else 0.0

@@ -48,7 +48,9 @@ class PrivateDelivery:
 
     async def _wait_to_send(self, ticket: str, size: int) -> None:
         async with self._locks[ticket]:
-            now, rate, multicast = time.monotonic(), self._fixed_rate, self._link.holder
+            now = time.monotonic()
+            rate = self._fixed_rate
+            multicast = self._link.holder
             if multicast and multicast.clients:
                 rate = multicast.make_room_for_private(size, now)
             if rate:

@@ -18,7 +18,9 @@ import math
 from hushcast.server.delivery.fair_share import FairShare
 from hushcast.server.delivery.receiver_state import Sample
 
-_FIRST_RATE, _LOWEST_RATE, _HIGHEST_RATE = 4e6, 8e3, 12.5e9
+_FIRST_RATE = 4e6
+_LOWEST_RATE = 8e3
+_HIGHEST_RATE = 12.5e9
 SLOW_RATE = 800_000  # Wi-Fi sends multicast at 1 to 6 Mbit/s, whatever its real speed
 
 # Telling that there is a queue
@@ -27,14 +29,17 @@ _KEEPING_UP = 0.8  # the link is not keeping up if it carries less than this sha
 _IDLE_SHARE = 1 / 3  # a sample had idle time in it if it was sent at less than this share of the rate
 
 # Starting
-_FAST_START, _CAREFUL_START = 3.0, 1.5  # the rate, as a multiple of the delivery rate
+_FAST_START = 3.0  # the rate, as a multiple of the delivery rate
+_CAREFUL_START = 1.5
 _FAST_START_DELAY = _QUEUE_SECONDS / 5  # above this the start is careful
 _START_SAMPLES = 16  # kept until a later one shows that the link was not full during them
 _START_EXCESS_LOSS = 0.15  # this much more than the random loss ends the start
 
 # Cutting, by a share of what the link carried
 _LOSS_CUT = 0.05
-_CUT_PER_QUEUE_SECOND, _QUEUE_CUT_RELIEF, _DEEPEST_QUEUE_CUT = 4.0, 0.01, 0.25
+_CUT_PER_QUEUE_SECOND = 4.0
+_QUEUE_CUT_RELIEF = 0.01
+_DEEPEST_QUEUE_CUT = 0.25
 _IDLE_CUT = 0.2  # the most that a sample with idle time takes off the rate
 _LEAST_LINK_SHARE = 0.3
 _LINK_DECAY = 0.9995  # at each cut for delay, so that a link that has become slower is noticed
@@ -48,8 +53,10 @@ _MOST_OVER_SENT = 2.0  # the rate grows to at most this multiple of what was rea
 
 # Telling random loss from congestion
 _MOST_RANDOM_LOSS = 0.4
-_LOSS_MEMORY, _LEAST_LOSS_MEMORY = 5000, 100  # datagrams that the level of random loss is averaged over
-_LOSS_SLACK, _LOSS_DEVIATIONS = 0.005, 2.5  # what a sample's loss may be above that level by chance
+_LOSS_MEMORY = 5000  # datagrams that the level of random loss is averaged over
+_LEAST_LOSS_MEMORY = 100
+_LOSS_SLACK = 0.005  # what a sample's loss may be above that level by chance
+_LOSS_DEVIATIONS = 2.5  # and so many standard deviations more
 _TRIAL_LOSSES = 10  # a trial lasts until the suspect loss would have cost this many datagrams
 _STAYING_SHARE = 1 / 3  # the suspect loss is random if this share of it stays during the trial
 _RECOVERY = 1.8  # the rate after a trial that showed congestion, as a multiple of the trial's
@@ -90,7 +97,8 @@ class RateControl:
 
     def on_sample(self, sample: Sample) -> bool:
         """Adapt the rate. True if the next sample must begin after now, to show the new rate alone."""
-        lossy, shows_queue = self._random_loss.excess(sample) > 0, self._shows_queue(sample)
+        lossy = self._random_loss.excess(sample) > 0
+        shows_queue = self._shows_queue(sample)
         random_loss = self._random_loss.level if lossy else sample.loss
         before_random_loss = sample._replace(
             delivery_rate=sample.delivery_rate / (1 - min(random_loss, _MOST_RANDOM_LOSS))

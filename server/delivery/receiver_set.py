@@ -27,11 +27,14 @@ from hushcast.server.delivery.receiver_state import (
     refilled,
 )
 
-_SHORTEST_REPORT_MS, _RELAXED_REPORT_MS, _LONGEST_REPORT_MS = 15, 50, 1000
+_SHORTEST_REPORT_MS = 15
+_RELAXED_REPORT_MS = 50
+_LONGEST_REPORT_MS = 1000
 _FEW_CLIENTS = 8
 _KEPT_BURSTS = 1 << 14  # whose time of sending is remembered
 _DELAY_PERIOD_SECONDS = 15.0
-_STALL_SECONDS, _STALL_MEMORY_SECONDS = 0.1, 3.0  # with a full socket, besides two reports' time
+_STALL_SECONDS = 0.1  # with a full socket, besides two reports' time
+_STALL_MEMORY_SECONDS = 3.0  # after a stall, until a client counts as steady again
 _QUORUM_SECONDS = 0.2  # besides two reports' time, that half of the votes wait for more
 
 _Value = TypeVar("_Value", int, float)
@@ -148,7 +151,9 @@ class ReceiverSet:
         """The median of what was received since the last sample, once most ticket names have enough."""
         if self._is_sampling_paused:
             return None
-        votes, voters, sampled = [], 0, list[ReceiverState]()
+        votes = []
+        voters = 0
+        sampled = list[ReceiverState]()
         for states in self.by_ticket.values():
             samples = {each: sample for each in states if (sample := each.sample(self._wire_bytes))}
             acking = sum(each.has_acked for each in states)
@@ -263,5 +268,6 @@ def _is_steady(state: ReceiverState, now: float) -> bool:
 
 def _median_sample(samples: Collection[Sample]) -> Sample:
     counts, seconds, losses, sent_rates, delivery_rates, delays = zip(*samples, strict=True)
-    low, high = median_low, median_high
+    low = median_low
+    high = median_high
     return Sample(low(counts), low(seconds), low(losses), high(sent_rates), high(delivery_rates), low(delays))

@@ -16,11 +16,14 @@ _WAIT_BUDGET_REFILL = CHECK_SECONDS / 5  # at each check, so it is earned back a
 _CAUGHT_UP_EXTRA_LOSS = 0.1  # a client that misses no more than this beyond the usual is waited for again
 _CLOCK_STEP_SECONDS = 2.0  # no queue changes by this much at once
 _LOSS_MEMORY = 500  # datagrams that recent loss is averaged over
-_SAMPLE_DATAGRAMS, _SAMPLE_SECONDS = 32, 0.012  # the least that a sample spans
-_SLOW_SAMPLE_DATAGRAMS, _SLOW_SAMPLE_SECONDS = 4, 1.0  # or these, so that a low rate is soon corrected
+_SAMPLE_DATAGRAMS = 32  # the least that a sample spans
+_SAMPLE_SECONDS = 0.012  # likewise
+_SLOW_SAMPLE_DATAGRAMS = 4  # will do, so that a low rate is soon corrected,
+_SLOW_SAMPLE_SECONDS = 1.0  # if they took this long
 _VERDICT_CHECKS = 4  # a client is sent to its private channel if it receives badly for this many checks,
 _VERDICT_DATAGRAMS = 100  # over at least this many datagrams,
-_TOLERATED_EXTRA_LOSS, _TOLERATED_LOSS = 0.25, 0.5  # missing this much more than most do, or this much
+_TOLERATED_EXTRA_LOSS = 0.25  # missing this much more than most do,
+_TOLERATED_LOSS = 0.5  # or this much
 
 
 class DropCause(enum.Enum):
@@ -142,21 +145,25 @@ class ReceiverState:
 
     def sample(self, wire_bytes: int) -> Sample | None:
         """What the client has received since `sample_start`, if that is enough to go by."""
-        start, end = self.sample_start, self.last_ack
+        start = self.sample_start
+        end = self.last_ack
         if start is None:
             return None
-        count, sending_seconds = end.number - start.number, end.sent_at - start.sent_at
+        count = end.number - start.number
+        sending_seconds = end.sent_at - start.sent_at
         fewest = _SAMPLE_DATAGRAMS if sending_seconds < _SLOW_SAMPLE_SECONDS else _SLOW_SAMPLE_DATAGRAMS
         if count < fewest or sending_seconds < _SAMPLE_SECONDS:
             return None
-        loss, size = end.loss_since(start), count * wire_bytes
+        loss = end.loss_since(start)
+        size = count * wire_bytes
         delivery_rate = size * (1 - loss) / max(end.received_at - start.received_at, _SAMPLE_SECONDS / 2)
         queue_seconds = end.delay - min(self._least_delay, self._earlier_least_delay)
         return Sample(count, sending_seconds, loss, size / sending_seconds, delivery_rate, queue_seconds)
 
     def on_check(self, sent_by_last_check: int, usual_loss: float) -> None:
         """Call every `CHECK_SECONDS`."""
-        latest, previous = self.last_ack, self._checked[-1] if self._checked else Ack()
+        latest = self.last_ack
+        previous = self._checked[-1] if self._checked else Ack()
         is_behind = latest.number < sent_by_last_check
         self._silent_checks = self._silent_checks + 1 if is_behind and latest == previous else 0
         self._checked = [*self._checked[-_VERDICT_CHECKS:], latest]
@@ -174,14 +181,16 @@ class ReceiverState:
     @property
     def lasting_loss(self) -> float:
         """The share of datagrams that it has missed both lately and over the last few checks."""
-        oldest, latest = self._checked[0], self._checked[-1]
+        oldest = self._checked[0]
+        latest = self._checked[-1]
         return min(latest.loss_since(oldest), self.loss)
 
     def drop_cause(self, usual_loss: float) -> DropCause | None:
         """Why the multicast does not serve this client, if the checks show that."""
         if self._silent_checks >= _VERDICT_CHECKS:
             return DropCause.STALLED if self.has_acked else DropCause.UNREACHED
-        oldest, latest = self._checked[0], self._checked[-1]
+        oldest = self._checked[0]
+        latest = self._checked[-1]
         if len(self._checked) <= _VERDICT_CHECKS or latest.number - oldest.number < _VERDICT_DATAGRAMS:
             return None
         tolerated = min(_TOLERATED_LOSS, usual_loss + _TOLERATED_EXTRA_LOSS)

@@ -86,7 +86,8 @@ class Repairs:
 
         `lost` has a bit for each source symbol that it lacks, or is 0 if the client does not name those.
         """
-        symbols, repair = self._layout.symbols(block), self._repair_of(block)
+        symbols = self._layout.symbols(block)
+        repair = self._repair_of(block)
         lost &= (1 << symbols) - 1
         under_way = _mended(repair.cheap_after(state.last_ack.number) | self.cheap.get(block, 0), lost)
         needed = min(lacking, symbols) - repair.sent_after(state.last_ack.number) - under_way.bit_count()

@@ -28,17 +28,20 @@ from hushcast.server.delivery.receiver_state import DropCause, ReceiverState
 from hushcast.server.delivery.repairs import SPARE_SYMBOLS, Repairs
 from hushcast.server.planning.broadcast import Broadcast, RowSet
 
-FRAMING_BYTES = 42  # Ethernet, IPv4 and UDP: a rate counts them, as a link does
+LINK_HEADER_BYTES = 42  # Ethernet, IPv4 and UDP: a rate counts them, as a link does
 
-_BURST_SECONDS, _MOST_BURST_DATAGRAMS = 0.002, 720
+_BURST_SECONDS = 0.002
+_MOST_BURST_DATAGRAMS = 720
 _POLL_SECONDS = 0.002
 _BLOCKED_POLL_SECONDS = 0.0002  # so short that the event loop wakes us with the next report
 _SAMPLING_SECONDS_PER_CLIENT = 20e-6  # added to the time between samples, since each walks all clients
-_FIRST_HEARTBEAT_SECONDS, _SLOWEST_HEARTBEAT_SECONDS = 0.005, 0.1
+_FIRST_HEARTBEAT_SECONDS = 0.005
+_SLOWEST_HEARTBEAT_SECONDS = 0.1
 _LONGEST_START_SECONDS = 5.0  # to wait until half the clients listen
 _START_GRACE_SECONDS = 0.5  # to wait for the other half
 _NEXT_ROUND_WAIT_SECONDS = 2.0  # before a slow round, or one with one client left, gives way
-_SLOW_SHARE, _SLOWNESS_MEMORY_SECONDS = 0.75, 1.0  # of the recent time, in which a slow round does little
+_SLOW_SHARE = 0.75  # of the recent time, in which a slow round does little
+_SLOWNESS_MEMORY_SECONDS = 1.0
 
 
 class Burst(NamedTuple):
@@ -71,7 +74,7 @@ class Schedule:
         self._layout = broadcast.layout
         self._index = broadcast.index
         self._is_mixed = broadcast.is_mixed
-        self._wire_bytes = self._layout.datagram_bytes + FRAMING_BYTES
+        self._wire_bytes = self._layout.datagram_bytes + LINK_HEADER_BYTES
         self._receivers = ReceiverSet(states, report_ms, self._wire_bytes, now)
         allowances = {state: self._repair_limit(state.row_set) for state in states.values()}
         self._repairs = Repairs(self._layout, self._receivers, allowances)
@@ -164,7 +167,8 @@ class Schedule:
             self._take_back(client)
         if client not in self.clients:
             return 0
-        progress, state = self._receivers.on_report(client, report), self._receivers.states[client]
+        progress = self._receivers.on_report(client, report)
+        state = self._receivers.states[client]
         state.first_missing_block = min((block for block, _ in report.missing), default=math.inf)
         is_data_left = self._block < self._layout.blocks
         for (block, lacking), bitmap in zip(report.missing, chain(report.lost, repeat(b"")), strict=False):

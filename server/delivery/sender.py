@@ -11,7 +11,8 @@ from hushcast.interfaces import LINUX, Interface
 from hushcast.protocol.sums import Bytes
 
 _UDP_SEGMENT = 103  # from Linux's headers: the kernel cuts one large write into datagrams
-_BATCH_BYTES, _BATCH_DATAGRAMS = 65_000, 64  # what one system call takes
+_BATCH_BYTES = 65_000  # what one system call takes
+_BATCH_DATAGRAMS = 64  # likewise
 _FULL_SOCKET_SECONDS = 1.0  # that we wait for room in the socket
 _MOST_WAITS = 2
 _NO_OFFLOAD = (errno.EIO, errno.EINVAL, errno.EMSGSIZE, errno.ENOPROTOOPT)
@@ -57,7 +58,8 @@ class Sender:
         What it refuses is lost, like a datagram on a full link, and is repaired like one. A route that stays
         dead shows in the clients' reports.
         """
-        size, data = datagrams.shape[1], datagrams.data.cast("B")
+        size = datagrams.shape[1]
+        data = datagrams.data.cast("B")
         start = sent_bytes = waits = 0
         while start < len(data):
             part = data[start : start + (self._batch_bytes or size)]
@@ -76,14 +78,16 @@ class Sender:
                     self._batch_bytes = 0  # single datagrams need no offload, and may be fragmented
                     continue
                 self.error = error.with_traceback(None)
-            start, waits = start + len(part), 0
+            start = start + len(part)
+            waits = 0
         return sent_bytes
 
     def close(self) -> None:
         self._socket.close()
 
     async def _wait_until_writable(self) -> None:
-        loop, writable = asyncio.get_running_loop(), asyncio.Event()
+        loop = asyncio.get_running_loop()
+        writable = asyncio.Event()
         loop.add_writer(self._socket, writable.set)
         try:
             await wait_for_event(writable, _FULL_SOCKET_SECONDS)

@@ -10,7 +10,7 @@ import numpy as np
 
 from hushcast.concurrency import shielded
 from hushcast.protocol import parity
-from hushcast.protocol.datagrams import HEADER_BYTES, HEARTBEAT, Frames
+from hushcast.protocol.datagrams import HEADER_BYTES, HEARTBEAT, Datagrams
 from hushcast.protocol.repair import RepairEncoder
 from hushcast.protocol.sums import Bytes
 from hushcast.server.delivery.encoder import Encoder
@@ -20,7 +20,7 @@ _BLOCKS_PER_JOB = 4  # handing work to the thread and back costs about a quarter
 _BLOCKS_AHEAD = 3  # the next job starts when no more than these are left
 _BLOCKS_KEPT = 32  # and as many repair encoders; older ones are encoded again
 
-Job = asyncio.Future[dict[int, Frames]]  # by block
+Job = asyncio.Future[dict[int, Datagrams]]  # by block
 
 
 class Symbols:
@@ -54,27 +54,28 @@ class Symbols:
             self._repairs[burst.block] = RepairEncoder(payloads)
             if len(self._repairs) > _BLOCKS_KEPT:
                 self._repairs.popitem(last=False)
-        repair, wanted = self._repairs[burst.block], (burst.symbol - len(payloads), burst.size)
+        repair = self._repairs[burst.block]
+        wanted = (burst.symbol - len(payloads), burst.size)
         if repair.has_made(*wanted):
             return None
         return asyncio.get_running_loop().run_in_executor(self._repair_thread, repair.symbols, *wanted)
 
-    def of(self, burst: Burst) -> Frames:
+    def of(self, burst: Burst) -> Datagrams:
         """The datagrams of a burst. That of a heartbeat holds noise."""
         block, first, count, picked = burst
         if first == HEARTBEAT:
             noise = np.frombuffer(os.urandom(self._layout.symbol_bytes), np.uint8)
-            return Frames.of(self._round, block, [HEARTBEAT], noise.reshape(1, -1))
+            return Datagrams.of(self._round, block, [HEARTBEAT], noise.reshape(1, -1))
         source = self._jobs[block].result()[block]
         payloads = source.lines[:, HEADER_BYTES:]
         if picked:
-            return Frames.of(
+            return Datagrams.of(
                 self._round, block, picked, np.stack([cheap_symbol(payloads, each) for each in picked])
             )
         if first < len(payloads):
             return source.part(slice(first, first + count))
         symbols = self._repairs[block].symbols(first - len(payloads), count)
-        return Frames.of(self._round, block, np.arange(first, first + count), symbols)
+        return Datagrams.of(self._round, block, np.arange(first, first + count), symbols)
 
     def release_blocks_before(self, first_kept: float) -> None:
         for block in [block for block in self._jobs if block < first_kept]:
@@ -91,17 +92,17 @@ class Symbols:
         self._repair_thread.shutdown(wait=False)
 
     def _start(self, blocks: Sequence[int]) -> None:
-        job = asyncio.get_running_loop().run_in_executor(self._thread, self._frame, blocks)
+        job = asyncio.get_running_loop().run_in_executor(self._thread, self._encode, blocks)
         self._jobs.update(dict.fromkeys(blocks, job))
         self._first_unstarted = max(self._first_unstarted, blocks[-1] + 1)
         self._keep_only(_BLOCKS_KEPT)
 
-    def _frame(self, blocks: Sequence[int]) -> dict[int, Frames]:
-        framed = {}
+    def _encode(self, blocks: Sequence[int]) -> dict[int, Datagrams]:
+        encoded = {}
         for block in blocks:
             symbols = self._encoder.block(block, self._scratch)
-            framed[block] = Frames.of(self._round, block, np.arange(len(symbols)), symbols)
-        return framed
+            encoded[block] = Datagrams.of(self._round, block, np.arange(len(symbols)), symbols)
+        return encoded
 
     def _keep_only(self, blocks: int) -> None:
         while len(self._jobs) > blocks:

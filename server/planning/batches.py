@@ -46,7 +46,8 @@ def cut_into_stretches(
             # The search is saved for the last batches, which no waiting demand will join.
             seconds = 0.0 if waiting else _search_share(batch) * max(0.0, search_ends - budget.clock())
             stretches = _code_batch(batch, find_code, seconds, rng, code_all)
-        unfinished, batch = [demand for demand in batch if demand.length], []
+        unfinished = [demand for demand in batch if demand.length]
+        batch = []
         for demand in unfinished:
             may_yet_be_coded = stretches and demand.idle_plans < _MOST_IDLE_PLANS
             (batch if may_yet_be_coded else uncoded).append(demand)

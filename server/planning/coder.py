@@ -25,7 +25,8 @@ _SEED_BITS = 32
 _ANY_BULK_READS = 2  # a bulk code has no use for more
 _MOST_WANTS_OF_SMALL_ROUND = 512
 _SMALL_ROUND_BULK_SHARE = 0.25  # of the search time, besides that of the batches
-_NEGLIGIBLE_SHARE, _MOST_NEGLIGIBLE_BYTES = 0.01, 1_000_000  # by which a code may exceed the lower bound
+_NEGLIGIBLE_SHARE = 0.01  # by which a code may exceed the lower bound
+_MOST_NEGLIGIBLE_BYTES = 1_000_000
 
 # One changed file makes its whole row void, so joining stops at about a block.
 _LONGEST_JOINED_ROW = 1 << 20
@@ -79,7 +80,8 @@ class Coder:
         if wants == all_wanters(demands).bit_count():
             return cut_into_stretches(demands, find_code, budget, self._rng)
 
-        is_small, messages = wants <= _MOST_WANTS_OF_SMALL_ROUND, [demand.as_message() for demand in demands]
+        is_small = wants <= _MOST_WANTS_OF_SMALL_ROUND
+        messages = [demand.as_message() for demand in demands]
         seconds = budget.search_seconds * (_SMALL_ROUND_BULK_SHARE if is_small else 1)
         code = plan_bulk(messages, k or _ANY_BULK_READS, Effort.start(seconds, seed=0), budget.is_overdue)
         if is_small and _is_worth_shortening(code.length, lower_bound(messages)):
@@ -117,7 +119,9 @@ def _cut_bulk_code(
 def _cycle_stretch(cycle: Cycle, demands: Sequence[Demand], messages: Sequence[Message]) -> Stretch:
     """Each clique is a column, and row i is the sum of the columns 0 and i + 1."""
     count = len(cycle.cliques)
-    columns, readers, reads = [], [], []
+    columns = []
+    readers = []
+    reads = []
     for column, members in enumerate(cycle.cliques):
         columns.append(Extents.joined(demands[index].take(cycle.length) for index in members))
         own_and_next = tuple(row for row in (column - 1, column) if 0 <= row < count - 1)

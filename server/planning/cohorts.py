@@ -172,7 +172,8 @@ def _draft_savings(
         is_too_large = len({selections[client] for client in stretch.readers}) > limit
         return is_too_large and all(len(requests[client].wants) == 1 for client in stretch.readers)
 
-    savings, stretches = [], coder.to_send(requests, budget)
+    savings = []
+    stretches = coder.to_send(requests, budget)
     for _ in range(_REDRAFTS):
         left_over: set[int] = set()
         for stretch in stretches:

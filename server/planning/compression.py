@@ -63,7 +63,8 @@ def compress_or_code(
         costs = _costs_by_content(find_stretches([demand.copy() for demand in demands]))
         chosen += [each for each in held if compressor.estimate(each.parts) < _coded_share(each, costs)]
 
-    runs, zeros = [], []
+    runs = []
+    zeros = []
     for demand in chosen:
         frames, zero_runs, raw = compressor.compress_parts(demand.parts)
         if frames or zero_runs:

@@ -83,13 +83,15 @@ def check_request(request: Request, sizes: Sizes) -> None:
     Content that has left the library meanwhile is no fault: it is just not sent.
     """
     wants = Wants(request.wants).sorted()
-    previous_content, previous_end = None, 0
+    previous_content = None
+    previous_end = 0
     for content, start, end in wants.plain():
         if not start < end <= sizes.get(content, end):
             raise ProtocolError("the request names bytes that its file does not have")
         if content == previous_content and start < previous_end:
             raise ProtocolError("the request names the same bytes twice")
-        previous_content, previous_end = content, end
+        previous_content = content
+        previous_end = end
     wanted = np.array(wants.columns()[0], np.int64)
     if id_sets.contains(request.has, wanted).any():
         raise ProtocolError("the request wants bytes that it also claims to have")
@@ -110,10 +112,13 @@ def distinct_bytes(requests: Sequence[Request]) -> int:
     """How many bytes at least one of the requests wants."""
     if len(requests) == 1:
         return total_bytes(requests[0].wants)
-    total, counted_content, counted_end = 0, None, 0
+    total = 0
+    counted_content = None
+    counted_end = 0
     for content, start, end in sorted({want for request in requests for want in request.wants}):
         if content != counted_content:
-            counted_content, counted_end = content, 0
+            counted_content = content
+            counted_end = 0
         if counted_end < end:
             total += end - max(start, counted_end)
             counted_end = end
@@ -144,11 +149,13 @@ def find_demands(requests: Sequence[Request]) -> list[Demand]:
 
 def _holders(contents: Sequence[int], requests: Sequence[Request]) -> list[int]:
     """For each content, the mask of the clients that have it."""
-    ids, masks = np.array(contents, np.int64), np.zeros((len(contents), len(requests) // 8 + 1), np.uint8)
+    ids = np.array(contents, np.int64)
+    masks = np.zeros((len(contents), len(requests) // 8 + 1), np.uint8)
     for client, request in enumerate(requests):
         byte, bit = divmod(client, 8)
         masks[:, byte] |= id_sets.contains(request.has, ids).view(np.uint8) << bit
-    packed, width = masks.tobytes(), masks.shape[1]
+    packed = masks.tobytes()
+    width = masks.shape[1]
     return [int.from_bytes(packed[at : at + width], "little") for at in range(0, len(packed), width)]
 
 
@@ -158,7 +165,8 @@ def _cut_where_wanters_change(ranges: Sequence[tuple[Want, int]]) -> Iterator[tu
     for want, wanters in ranges:
         toggled[want.start] ^= wanters
         toggled[want.end] ^= wanters
-    content, wanters = ranges[0][0].content, 0
+    content = ranges[0][0].content
+    wanters = 0
     for start, end in pairwise(sorted(toggled)):
         wanters ^= toggled[start]
         if wanters:

@@ -46,7 +46,9 @@ def place_rows(rows: Sequence[Row], datagram_bytes: int, padding: Padding) -> tu
     """Returns the rows with their positions, and the layout of the stream."""
     if max(padding.stream_end, sum(row.length for row in rows)) > limits.ROUND_BYTES * _ROOM_FOR_ROWS:
         raise InputError(f"the round would be over {limits.ROUND_BYTES >> 40} TiB; ask for less at once")
-    endless, position, placed = Layout(datagram_bytes), 0, []
+    endless = Layout(datagram_bytes)
+    position = 0
+    placed = []
     for index, row in enumerate(rows):
         if index == padding.next_row:
             position = max(position, _with_block_tags(padding.gap_end, endless))
@@ -62,7 +64,8 @@ def _split(stretches: Sequence[Stretch], cut: int) -> tuple[list[Stretch], list[
     for index, stretch in enumerate(stretches):
         if cut < (size := _sealed_bytes([stretch])):
             head, tail = stretch.split(min(stretch.length, cut // stretch.code.T_k))
-            before, after = [*stretches[:index], head], [tail, *stretches[index + 1 :]]
+            before = [*stretches[:index], head]
+            after = [tail, *stretches[index + 1 :]]
             return [each for each in before if each.length], [each for each in after if each.length]
         cut -= size
     return list(stretches), []

@@ -168,7 +168,8 @@ class Planner:
         self, stretch: Stretch, requests: Sequence[Request], sizes: Sizes, seeds: list[bytes]
     ) -> Iterator[Row]:
         """A stretch's rows, with their decoys, masks and keys. They have no positions yet."""
-        settings, masks = self._settings, _draw_masks(stretch, seeds)
+        settings = self._settings
+        masks = _draw_masks(stretch, seeds)
         for row, extents in enumerate(stretch.row_extents()):
             decoys: Sequence[Extent] = ()
             if settings.decoys:

@@ -98,7 +98,8 @@ class Round:
 
     async def _multicast(self, prepared: PreparedRound) -> Multicast | None:
         """Returns the multicast once it has ended, or None if it has failed."""
-        context, plan = self._context, prepared.plan
+        context = self._context
+        plan = prepared.plan
         try:
             cohorts = [{plan.clients[client].ticket for client in cohort} for cohort in plan.cohorts]
             context.observer.on_round_planned(self._snapshot.entries, plan.multicast.coded_rows, cohorts)

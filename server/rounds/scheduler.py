@@ -42,7 +42,8 @@ _POLL_SECONDS = 0.1  # while a request is due, since a running round may become 
 
 _Client = TypeVar("_Client", bound=Hashable)
 
-_OUTSIZE_FACTOR, _OUTSIZE_SECONDS = 10, 3.0  # what takes longer than both gets a round of its own
+_OUTSIZE_FACTOR = 10  # what takes so many times as long as all shorter requests gets a round of its own,
+_OUTSIZE_SECONDS = 3.0  # if that is longer than this
 
 
 class WaitCause(enum.Enum):

@@ -132,7 +132,7 @@ def test_a_crowd_with_few_distinct_holdings():
 
 def test_the_bound_stays_true_when_wanters_are_merged(monkeypatch):
     """Merged, the wanters of message 0 have nothing; apart, each has half of the others' wants."""
-    monkeypatch.setattr(parts, "MAX_TWINS", 1)
+    monkeypatch.setattr(parts, "MAX_WANTERS", 1)
     instance = Instance(3, [(0, [1]), (0, [2]), (1, [0]), (2, [0])])
     assert plan(instance, 1).lower_bound <= plan(instance, 1, exact=True).T_k == 2
 

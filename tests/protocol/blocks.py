@@ -3,7 +3,7 @@
 import numpy as np
 
 from hushcast.protocol import repair
-from hushcast.protocol.datagrams import Frames
+from hushcast.protocol.datagrams import Datagrams
 
 
 def recover(source, present, repair_symbols):
@@ -14,4 +14,4 @@ def recover(source, present, repair_symbols):
 
 def build(round_id, number, block, symbol, payloads):
     """A datagram for each line of `payloads`; numbers and symbol indices count up from those given."""
-    return Frames.of(round_id, block, range(symbol, symbol + len(payloads)), payloads).numbered(number)
+    return Datagrams.of(round_id, block, range(symbol, symbol + len(payloads)), payloads).numbered(number)

@@ -10,7 +10,7 @@ from unittest import mock
 
 import numpy as np
 
-from hushcast.server.delivery.schedule import FRAMING_BYTES
+from hushcast.server.delivery.schedule import LINK_HEADER_BYTES
 from tests.simulation.virtual_time import Host, VirtualLoop, current_host
 
 ADDRESS = "127.0.0.1", 7477
@@ -72,7 +72,7 @@ class Network(VirtualLoop):
             "multicast",
             (datagrams.shape, datagrams[0, :4].tobytes(), datagrams[0, 8:14].tobytes()),
         )
-        seconds_each = (datagrams.shape[1] + FRAMING_BYTES) / self.rate
+        seconds_each = (datagrams.shape[1] + LINK_HEADER_BYTES) / self.rate
         starts_at = max(self._link_free_at, self.time())
         room = max(0, int((self.time() + _QUEUE_SECONDS - starts_at) / seconds_each))
         if len(passed := datagrams[:room]):

@@ -18,7 +18,8 @@ def uncommented(text: str) -> list[str]:
 def _without_comment(line: str) -> str:
     for found in _MARK.finditer(line):
         if found["mark"] and not SPREADSHEET_ERROR.match(line, found.start()):
-            before, after = line[: found.start()], line[found.end() :]
+            before = line[: found.start()]
+            after = line[found.end() :]
             if _starts_comment(before, after):
                 return before
     return line

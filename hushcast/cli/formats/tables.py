@@ -53,7 +53,8 @@ def _refuse_skipped_rows(text: str, first_row: int, width: int) -> None:
     for number, line in enumerate(text.split("\n"), 1):
         is_title = number < first_row and not line.lstrip().startswith(("#", "%"))
         if is_title or _NUMBERED_LABEL.match(line):
-            label, entries = words(line)[:-width], words(line)[-width:]
+            label = words(line)[:-width]
+            entries = words(line)[-width:]
             if label and width > 1 and all(map(entry, entries)):
                 raise InputError(
                     f"line {number}: if this is a row, put its label in double quotes; "

@@ -62,7 +62,8 @@ def show_audit(lines: Sequence[Line], opponent: Opponent, trials: int, console: 
     library = "with" if opponent.public else "without"
     console.print(f"[bold]A curious {who}[/] {library} the library, {counted(trials, 'round')} a line")
     console.print("", _table(lines), "")
-    first, score = lines[0], lines[0]["curious"]
+    first = lines[0]
+    score = lines[0]["curious"]
     conventional = f"{_count(first['T_conventional'])} rows, and C = {size(first['formula_bits']['C'] / 8)}"
     console.print(f"The conventional code has {conventional}.")
     console.print(

@@ -38,7 +38,8 @@ def progress_bar() -> Iterator[Callable[[int, int], None] | None]:
         progress.TransferSpeedColumn(),
         progress.TimeRemainingColumn(),
     )
-    task, spinner = bar.add_task(""), Spinner("dots", "connecting")
+    task = bar.add_task("")
+    spinner = Spinner("dots", "connecting")
 
     def show_stage(stage: str) -> None:
         spinner.update(text=Text(stage))

@@ -18,7 +18,8 @@ from hushcast.coding.masking.groups import MAX_LINKED_ROWS
 from hushcast.coding.plans import on_A, sums
 from hushcast.lab.explanation import Explanation, Round
 
-_NARROWEST, _WIDEST = 60, 100
+_NARROWEST = 60
+_WIDEST = 100
 _INDENT = "   "
 _GAP = 3  # between two matrices
 _COST_LINE = "{:<12} {:>5} {:>18} {:>5} {:>12} {:>10}"
@@ -80,7 +81,8 @@ class _Story:
         ]
 
     def codes(self) -> list[str]:
-        told, code = self._told, self._told.code
+        told = self._told
+        code = self._told.code
         A = code.A
         a = told.row_labels("a", len(A))
         intro = (
@@ -108,7 +110,8 @@ class _Story:
         return [self._prose(intro), self._lines(excerpt(lines, self._told.curious_rows))]
 
     def decoding(self) -> list[str]:
-        code, lines = self._told.code, []
+        code = self._told.code
+        lines = []
         clients = zip(
             self._readers, self._told.instance.clients, code.reads, sums(code.rows, code.reads), strict=True
         )
@@ -121,7 +124,8 @@ class _Story:
 
     def masks(self) -> list[str]:
         """Nothing, unless some client adds up several rows of A."""
-        told, D = self._told, on_A(self._told.code).reads
+        told = self._told
+        D = on_A(self._told.code).reads
         if "masked" not in told.rounds or max(map(len, D)) == 1:
             return []
         if (masks := told.masks) is None:
@@ -152,8 +156,10 @@ class _Story:
     def costs(self) -> list[str]:
         table = [_COST_LINE.format("mode", "rows", "by formula", "/ C", "multicast", "private")]
         for mode, each in reversed(list(self._told.rounds.items())):
-            report, name = each.report, "C" if mode == "conventional" else "C_k"
-            bits, measured = report.formula_bits, report.measured_bytes
+            report = each.report
+            name = "C" if mode == "conventional" else "C_k"
+            bits = report.formula_bits
+            measured = report.measured_bytes
             formula = f"{name} = {bits[name] // 8:,}", f"{bits[name] / bits['C']:.2f}"
             at_sockets = f"{measured['multicast'] + measured['repair']:,}", f"{measured['private']:,}"
             table.append(_COST_LINE.format(mode, report.T_k, *formula, *at_sockets))

@@ -23,7 +23,8 @@ class Forgiving(io.FileIO):
 
     def take_loss(self) -> OSError | None:
         """Why output was lost since the last call, if any was. A reader that has left misses nothing."""
-        error, self._error = self._error, None
+        error = self._error
+        self._error = None
         return None if isinstance(error, BrokenPipeError) else error
 
 

@@ -12,7 +12,7 @@ from typing import TypeVar, cast
 
 from hushcast.errors import UnreachableError, describe
 from hushcast.lab.demo_client import FILE_BYTES, Kit, Result
-from hushcast.protocol.framing import PREFIX_BYTES, body_length, frame
+from hushcast.protocol.length_prefix import PREFIX_BYTES, body_length, with_prefix
 from hushcast.protocol.packing import pack, unpack
 
 PORT = 7478
@@ -28,7 +28,7 @@ class DeskLink:
         self._writer = writer
 
     async def send(self, message: Kit | Result | bytes) -> None:
-        self._writer.write(frame(pack(message)))
+        self._writer.write(with_prefix(pack(message)))
         try:
             await self._writer.drain()
         except OSError as error:

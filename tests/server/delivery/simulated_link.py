@@ -14,13 +14,13 @@ from hushcast.protocol import datagrams
 from hushcast.protocol.datagrams import HEARTBEAT
 from hushcast.protocol.messages import Report, Request, Want
 from hushcast.server.delivery.receiver_state import ReceiverState
-from hushcast.server.delivery.schedule import FRAMING_BYTES, Burst, Schedule
+from hushcast.server.delivery.schedule import LINK_HEADER_BYTES, Burst, Schedule
 from hushcast.server.planning.budget import Budget
 from hushcast.server.planning.planner import Planner
 from hushcast.server.settings import Settings
 
 DATAGRAM = 1472
-WIRE = DATAGRAM + FRAMING_BYTES
+WIRE = DATAGRAM + LINK_HEADER_BYTES
 MBIT = 125_000
 STEP = 0.001
 
@@ -153,7 +153,7 @@ def simulate(size, hosts, link=None, rate=None, seed=0, limit=120):
 
 def _datagrams_of(burst, round_id, zeros):
     indices = burst.picked or np.arange(burst.symbol, burst.symbol + burst.size)
-    return datagrams.Frames.of(round_id, burst.block, indices, zeros[: burst.size])
+    return datagrams.Datagrams.of(round_id, burst.block, indices, zeros[: burst.size])
 
 
 def _pass_on(host, datagram, burst, now, rng):

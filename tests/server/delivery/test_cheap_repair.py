@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from hushcast.client.receiving.reassembly import Reassembly
 from hushcast.coding import gf2
 from hushcast.protocol import parity
-from hushcast.protocol.datagrams import DatagramBuffer, Frames
+from hushcast.protocol.datagrams import DatagramBuffer, Datagrams
 from hushcast.protocol.layout import Layout
 from hushcast.protocol.messages import Report
 from hushcast.server.delivery.schedule import Burst
@@ -82,7 +82,7 @@ def test_the_chosen_repair_mends_any_losses_in_any_order(symbols, lost, rng):
 
     def feed(indices):
         payloads = np.stack(list(map(partial(cheap_symbol, source), indices)))
-        return reassembly.feed(DatagramBuffer.of_lines(Frames.of(7, 0, indices, payloads).numbered(1)))
+        return reassembly.feed(DatagramBuffer.of_lines(Datagrams.of(7, 0, indices, payloads).numbered(1)))
 
     if arrived := [index for index in range(symbols) if not lost >> index & 1]:
         assert feed(arrived) == []

@@ -9,7 +9,7 @@ def prefix_for(body: bytes) -> bytes:
     return len(body).to_bytes(PREFIX_BYTES)
 
 
-def frame(body: bytes) -> bytes:
+def with_prefix(body: bytes) -> bytes:
     return prefix_for(body) + body
 
 
