@@ -135,6 +135,7 @@ class Service:
             self._slots.watch_tickets(),
             parts.watcher.run(parts.fleet.call_followers),
             parts.fleet.keep_saving(),
+            parts.fleet.keep_tidying(),
         ]
         self._tasks = list(map(asyncio.create_task, work))
         return self

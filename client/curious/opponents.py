@@ -74,9 +74,7 @@ async def attend(downloads: Sequence[Download], library: Path | None) -> tuple[V
             raise InputError(
                 "curious clients must each want a file that they lack, in one and the same round"
             )
-        layout = Layout(grants[0].datagram_bytes, grants[0].stream_bytes)
-        await wiretap.hear_out(layout)
-        stream = wiretap.finish(layout)
+        stream = await wiretap.hear_out(Layout(grants[0].datagram_bytes, grants[0].stream_bytes))
     catalogue = by_id(keepers[0].catalogue)
     participations = []
     for download, delivery, grant in zip(downloads, deliveries, grants, strict=True):
@@ -102,9 +100,7 @@ async def lie(ticket: Ticket, names: Sequence[str], library: Path | None) -> Vie
             wiretap.start(Recording(grant.datagram_bytes, grant.round))
             # Its rows are now sent only if someone else reads them too, but the grant has told it those.
             connection.confirm(intact=False)
-            layout = Layout(grant.datagram_bytes, grant.stream_bytes)
-            await wiretap.hear_out(layout)
-            stream = wiretap.finish(layout)
+            stream = await wiretap.hear_out(Layout(grant.datagram_bytes, grant.stream_bytes))
     return View(catalogue, (Participation(wants, claims, grant),), stream, _files(catalogue, public))
 
 

@@ -77,8 +77,8 @@ def subset_chances(lengths: _Numbers, low: int, high: int, count: int | None) ->
     if count is not None:  # each member adds so much that the sum tells their number
         mark = int(lengths.sum()) + abs(high) + abs(low) + 1
         lengths = lengths + mark
-        low = low + count * mark
-        high = high + count * mark
+        low += count * mark
+        high += count * mark
     halves = np.array_split(lengths, 2)
     sums = [_subset_sums(half) for half in halves]
     chances = []

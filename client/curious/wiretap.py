@@ -32,13 +32,14 @@ class Wiretap:
             self._thread = threading.Thread(target=self._record, args=[self._receiver], daemon=True)
             self._thread.start()
 
-    async def hear_out(self, layout: Layout) -> None:
-        """Returns when the whole stream is recorded, or the round has fallen silent."""
+    async def hear_out(self, layout: Layout) -> Stream:
+        """Finish once the whole stream is recorded, or the round has fallen silent."""
         while self._thread and time.monotonic() - self._heard_at < _QUIET_SECONDS:
             with self._lock:
                 if self._recording.covers(layout):
-                    return
+                    break
             await asyncio.sleep(_COVERAGE_POLL_SECONDS)
+        return self.finish(layout)
 
     def finish(self, layout: Layout | None) -> Stream:
         self.close()

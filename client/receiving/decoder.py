@@ -25,9 +25,9 @@ from hushcast.protocol.packed_tuples import Wants
 from hushcast.protocol.sealing import unseal_into
 from hushcast.protocol.table import read_table
 
-_BEYOND_THE_END = "the grant names bytes beyond the end of a file or a row"
-
 log = logging.getLogger("hushcast")
+
+_BEYOND_THE_END = "the grant names bytes beyond the end of a file or a row"
 
 
 class SealedSlice(NamedTuple):
@@ -252,13 +252,11 @@ class Decoder:
             total = self._running_total(each, row, part, plain)
         except ChangedError:
             return  # a held file has changed; these bytes stay missing, and are asked for again
-        partial_of = self._workspace.partial_of
-        take_whole = self._workspace.take_whole
         is_final = len(each.added) == 1
         for at, content, offset, length in each.wanted.within(part.start, part.end):
             data = total[at : at + length]
-            if not (is_final and offset == 0 and take_whole(content, data)):
-                partial_of(content).write(offset, data)
+            if not (is_final and offset == 0 and self._workspace.take_whole(content, data)):
+                self._workspace.partial_of(content).write(offset, data)
                 if is_final:
                     self._finalise(content, offset, data)
         each.written.add(part.start, part.end)

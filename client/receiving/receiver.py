@@ -48,7 +48,6 @@ class Receiver:
 
     def drain(self, datagram_bytes: int) -> tuple[DatagramBuffer, bool]:
         """The datagrams that wait, valid until the next call, and whether more may be waiting."""
-        view = self._buffer
         filled = 0
         most_strays = self.strays + _MOST_STRAYS
         more_wait = False
@@ -57,7 +56,7 @@ class Receiver:
             receive = self._sockets[index].socket.recv_into
             try:
                 while filled < _DRAIN_BYTES and self.strays < most_strays:
-                    size = receive(view[filled:])
+                    size = receive(self._buffer[filled:])
                     if size and size % datagram_bytes == 0:
                         filled += size
                     else:
@@ -67,7 +66,7 @@ class Receiver:
             more_wait = True
             break
         if self._datagrams is None or self._datagrams.datagram_bytes != datagram_bytes:
-            self._datagrams = DatagramBuffer(view, datagram_bytes)
+            self._datagrams = DatagramBuffer(self._buffer, datagram_bytes)
         self._datagrams.count = filled // datagram_bytes
         return self._datagrams, more_wait
 

@@ -38,8 +38,8 @@ def covering(T: int, k: int) -> Sequence[CoveringCode]:
     chosen = []
     while last[k, T] >= 0:
         chosen.append(choices[last[k, T]])
-        T = T - chosen[-1].T
-        k = k - chosen[-1].k
+        T -= chosen[-1].T
+        k -= chosen[-1].k
     return [*chosen, Repetition(T, k)] if T else chosen
 
 

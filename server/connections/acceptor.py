@@ -26,7 +26,6 @@ _ACCEPTS_AT_ONCE = 16
 _PAUSE_SECONDS = 0.02  # of accepting, when there is no room
 _GRACE_SECONDS = 3.0  # before a pending connection may be pushed out by a newer one
 _PENALTY_SECONDS = 1.0  # for which one that never got a slot still counts against its address
-
 _LOG_PERIOD_SECONDS = 60.0
 
 

@@ -59,7 +59,6 @@ class MessageReader:
             await self._pace(ticket, 1 - new_datagrams / _NEWS_DATAGRAMS)
 
     async def _pace(self, ticket: str, messages: float) -> None:
-        pacer = self._pacers[ticket]
         now = time.monotonic()
-        pacer.on_sent(messages, limits.TICKET_MESSAGES_PER_SECOND, now)
-        await asyncio.sleep(pacer.seconds_to_wait(now))
+        self._pacers[ticket].on_sent(messages, limits.TICKET_MESSAGES_PER_SECOND, now)
+        await asyncio.sleep(self._pacers[ticket].seconds_to_wait(now))

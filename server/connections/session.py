@@ -201,16 +201,17 @@ class Session:
         raise await self._reasons_to_end.get()
 
     async def _answer_messages(self) -> None:
-        reader = self._parts.reader
         name = self.ticket.name
         while True:
             length = await self.channel.next_length()
             self._heard_at = time.monotonic()
             self._delay = WaitCause.MEMORY
-            with await reader.make_room(length, name, is_in_round=isinstance(self._state, Receiving)):
+            with await self._parts.reader.make_room(
+                length, name, is_in_round=isinstance(self._state, Receiving)
+            ):
                 self._delay = None
-                new_datagrams = await self._take(await reader.read(self.channel, name))
-            await reader.on_answered(name, new_datagrams)
+                new_datagrams = await self._take(await self._parts.reader.read(self.channel, name))
+            await self._parts.reader.on_answered(name, new_datagrams)
 
     async def _take(self, message: Message | EncodedRequest) -> int:
         """Returns the datagrams that the message is the first to report."""

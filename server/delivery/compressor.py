@@ -51,7 +51,7 @@ _ESTIMATE_SAMPLES = 32
 _ESTIMATE_SAMPLE_BYTES = 1 << 15
 _ESTIMATED_SHARE = 1 / 8
 
-_SHARE_OF_FREE_SPACE = 0.5
+_SHARE_OF_FREE_SPACE = 0.5  # that a spool may take
 
 
 class Spool:
@@ -240,8 +240,8 @@ def _cut(parts: Iterable[Want], size: int) -> Iterator[list[Want]]:
         while start < end:
             taken = min(room, end - start)
             current.append(Want(content, start, start + taken))
-            start = start + taken
-            room = room - taken
+            start += taken
+            room -= taken
             if not room:
                 yield current
                 current = []

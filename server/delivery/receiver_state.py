@@ -181,9 +181,7 @@ class ReceiverState:
     @property
     def lasting_loss(self) -> float:
         """The share of datagrams that it has missed both lately and over the last few checks."""
-        oldest = self._checked[0]
-        latest = self._checked[-1]
-        return min(latest.loss_since(oldest), self.loss)
+        return min(self._checked[-1].loss_since(self._checked[0]), self.loss)
 
     def drop_cause(self, usual_loss: float) -> DropCause | None:
         """Why the multicast does not serve this client, if the checks show that."""

@@ -20,8 +20,7 @@ from hushcast.protocol import limits
 from hushcast.protocol.datagrams import HEARTBEAT
 from hushcast.protocol.limits import BLOCK_SYMBOLS
 from hushcast.protocol.messages import Fallback, Report
-from hushcast.server.delivery.pacing import Pacer
-from hushcast.server.delivery.private_share import PrivateShare
+from hushcast.server.delivery.pacing import Pacer, PrivateShare
 from hushcast.server.delivery.rate import SLOW_RATE, RateControl
 from hushcast.server.delivery.receiver_set import ReceiverSet
 from hushcast.server.delivery.receiver_state import DropCause, ReceiverState

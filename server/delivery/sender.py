@@ -78,7 +78,7 @@ class Sender:
                     self._batch_bytes = 0  # single datagrams need no offload, and may be fragmented
                     continue
                 self.error = error.with_traceback(None)
-            start = start + len(part)
+            start += len(part)
             waits = 0
         return sent_bytes
 

@@ -13,7 +13,7 @@ from typing import Literal, Protocol
 
 import msgspec
 
-from hushcast.concurrency import in_thread, run_all
+from hushcast.concurrency import in_thread
 from hushcast.content.safe_writes import write_private
 from hushcast.errors import describe, printable
 from hushcast.protocol import limits
@@ -92,11 +92,8 @@ class Fleet:
             self.followers = stored.followers
             self.last_seen = stored.last_seen
 
-    async def keep_saving(self) -> None:
-        """Keep the state folder up to date with the followers, and with the tickets that have ended."""
-        await run_all(self._save_changes(), self._drop_what_has_ended())
-
-    async def _drop_what_has_ended(self) -> None:
+    async def keep_tidying(self) -> None:
+        """Drop what the state folder has of tickets that have ended."""
         while True:
             with contextlib.suppress(OSError):
                 records = await asyncio.to_thread(drop_ended_caches, self._path.parent)
@@ -107,7 +104,7 @@ class Fleet:
                         self._note_change()
             await asyncio.sleep(_TIDY_SECONDS)
 
-    async def _save_changes(self) -> None:
+    async def keep_saving(self) -> None:
         while True:
             await self._unsaved.wait()
             await asyncio.sleep(_SAVE_SECONDS)

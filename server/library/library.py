@@ -41,7 +41,6 @@ _FLUSH_SECONDS = 1.0  # at least, between two flushes
 _LOGGED_NAMES = 5
 _TICKET_SIZES = range(140, 4096)  # of a file with a ticket, and perhaps some comments
 _MOST_READ_FOR_TICKETS = 200  # files, in one update
-
 _MOST_HISTORY_NAMES = 200_000  # in all; a client that is further behind is sent everything
 
 

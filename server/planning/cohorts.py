@@ -24,7 +24,6 @@ from hushcast.server.planning.coder import Coder
 from hushcast.server.planning.stretches import Stretch
 
 _MOST_LINKS = 8  # from one cohort for one saving, so that a file which thousands want makes no million pairs
-
 _REDRAFTS = 4  # for 100 clients that have 80% of each other's files, more saved no further row
 
 _T = TypeVar("_T")

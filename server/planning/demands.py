@@ -83,15 +83,11 @@ def check_request(request: Request, sizes: Sizes) -> None:
     Content that has left the library meanwhile is no fault: it is just not sent.
     """
     wants = Wants(request.wants).sorted()
-    previous_content = None
-    previous_end = 0
-    for content, start, end in wants.plain():
-        if not start < end <= sizes.get(content, end):
-            raise ProtocolError("the request names bytes that its file does not have")
-        if content == previous_content and start < previous_end:
+    if not all(start < end <= sizes.get(content, end) for content, start, end in wants.plain()):
+        raise ProtocolError("the request names bytes that its file does not have")
+    for (content, _, end), (next_content, next_start, _) in pairwise(wants.plain()):
+        if next_content == content and next_start < end:
             raise ProtocolError("the request names the same bytes twice")
-        previous_content = content
-        previous_end = end
     wanted = np.array(wants.columns()[0], np.int64)
     if id_sets.contains(request.has, wanted).any():
         raise ProtocolError("the request wants bytes that it also claims to have")

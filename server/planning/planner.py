@@ -168,15 +168,16 @@ class Planner:
         self, stretch: Stretch, requests: Sequence[Request], sizes: Sizes, seeds: list[bytes]
     ) -> Iterator[Row]:
         """A stretch's rows, with their decoys, masks and keys. They have no positions yet."""
-        settings = self._settings
         masks = _draw_masks(stretch, seeds)
         for row, extents in enumerate(stretch.row_extents()):
             decoys: Sequence[Extent] = ()
-            if settings.decoys:
+            if self._settings.decoys:
                 reads = zip(stretch.readers, stretch.code.reads, strict=True)
                 readers = [requests[client] for client, read in reads if row in read]
-                decoys = defences.decoys(extents, stretch.length, readers, sizes, settings.decoys, self._rng)
-            key = new_key() if settings.is_sealed else b""
+                decoys = defences.decoys(
+                    extents, stretch.length, readers, sizes, self._settings.decoys, self._rng
+                )
+            key = new_key() if self._settings.is_sealed else b""
             yield Row(0, stretch.length, key, Extents.joined([extents, decoys, masks[row]]).sorted())
 
 

@@ -34,12 +34,10 @@ from hushcast.server.planning.planner import Planner, RoundPlan
 from hushcast.server.settings import Settings
 
 _SIDE_ROUTE_SHARE = 0.1  # of the round's longest request
-
-Clones = Sequence[Participant]  # connections that have sent the very same request, and are planned for as one
-
 _DIRECT_REPORT_MS = 1  # its client has no multicast to report on
 _MOST_COMMON_BYTES = 1 << 16  # to which a short grant is padded for the sake of a long one
 
+Clones = Sequence[Participant]  # connections that have sent the very same request, and are planned for as one
 _GrantKey = tuple[RowSet, ClientFeatures]
 
 

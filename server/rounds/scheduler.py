@@ -39,11 +39,10 @@ _TINY_WAIT_SHARE = 0.25
 _WAIT_FACTOR = 10  # a due request waits at most this many times as long as it takes itself
 _LONGEST_WAIT_SECONDS = 30.0  # for a due request whose ticket name is in no running round
 _POLL_SECONDS = 0.1  # while a request is due, since a running round may become slow at any time
-
-_Client = TypeVar("_Client", bound=Hashable)
-
 _OUTSIZE_FACTOR = 10  # what takes so many times as long as all shorter requests gets a round of its own,
 _OUTSIZE_SECONDS = 3.0  # if that is longer than this
+
+_Client = TypeVar("_Client", bound=Hashable)
 
 
 class WaitCause(enum.Enum):

@@ -1,6 +1,6 @@
 import pytest
 
-from hushcast.server.delivery.private_share import PrivateShare
+from hushcast.server.delivery.pacing import PrivateShare
 
 FAST, LOW = 10e6, 100e3
 LEAST = 120e3
