@@ -60,7 +60,7 @@ class CatalogueCache:
             return Copy()
         if not stored.checksum:
             return Copy.of(entries)
-        if stored.checksum != blake3(data[:-_CHECKSUM_BYTES]).digest():
+        if stored.checksum != blake3(memoryview(data)[:-_CHECKSUM_BYTES]).digest():
             return Copy()
         self._changes_until_stale = _MOST_STALE_SHARE * len(entries)
         return Copy(entries, stored.buckets, stored.digests)

@@ -82,7 +82,7 @@ def read_page(page: Page) -> list[Entry]:
         unsafe = next(name for name in names if not is_safe(name))
         raise ProtocolError(f"the catalogue holds an unsafe name: {os.fsdecode(unsafe[:200])!r}")
     prefix = (BLAKE3 if page.blake3 else SHA256).prefix
-    digests = [prefix + text for text in page.hashes.hex(" ", HASH_BYTES).split()]
+    digests = (prefix + page.hashes.hex(" ", HASH_BYTES).replace(" ", f" {prefix}")).split(" ")
     return list(
         map(Entry, ids, os.fsdecode(b"\0".join(names)).split("\0"), sizes, times, executables, digests)
     )

@@ -186,6 +186,6 @@ def _read_records(stored: bytes) -> dict[str, bytes]:
     records: dict[str, bytes] = {}
     for page in msgspec.msgpack.decode(body, type=list[msgspec.Raw]) if version == VERSION else ():
         names, joined = msgspec.msgpack.decode(page, type=tuple[bytes, bytes])
-        values = (record for (record,) in struct.iter_unpack(f"{_RECORD_BYTES}s", joined))
+        values = struct.unpack(f"{_RECORD_BYTES}s" * (len(joined) // _RECORD_BYTES), joined)
         records.update(zip(os.fsdecode(names).split("\0"), values, strict=True))
     return records
