@@ -73,6 +73,9 @@ class Process:
                 os.kill(self._child.pid, number)
                 select.select([self.handle], [], [], 3)
                 self.look()
+
+    def close(self) -> None:
+        self.stop()
         os.close(self.handle)
 
 
@@ -91,7 +94,7 @@ class Crew:
 
     def start(self, command: Sequence[str], **environment: str) -> Process:
         process = Process(command, self._logs / f"{len(self.members)}.log", environment)
-        self._stack.callback(process.stop)
+        self._stack.callback(process.close)
         self.members.append(process)
         return process
 

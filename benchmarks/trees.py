@@ -1,15 +1,18 @@
-"""A tree of many small files beside rsync: the first `sync`, one with nothing to do, and one new file.
+"""A tree of many small files beside rsync: the first copy, later runs, and a follower.
 
 python -m benchmarks.trees [FILES]...
+python -m benchmarks.trees switches
 """
 
 import os
 import random
+import shutil
 import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -25,6 +28,9 @@ FILE_BYTES = 2000
 FILES_PER_FOLDER = FOLDERS_PER_FOLDER = 100
 _PAGE_BYTES = 4096
 _REPEATS = 9
+_FIRST_COPIES = 3
+_MOST_FILES_FOR_REPEATS = 100_000
+_SWITCHES = (10, 200)
 _LIMIT_SECONDS, _PUSH_LIMIT_SECONDS = 900, 60
 
 
@@ -69,48 +75,98 @@ def _check(site: Site, copy: Path) -> None:
 
 
 def compare(site: Site, files: int) -> dict[str, tuple[Cost | None, Cost]]:
-    """By work, the costs of rsync and of hushcast.
-
-    The first `sync` starts together with the server, and neither has a cache. With nothing to do, the two
-    tools take turns, since the machine's speed drifts.
-    """
+    """By work, the costs of rsync and of hushcast. The two take turns, since the machine's speed drifts."""
     site.scratch.mkdir(exist_ok=True)
-    rsync_copy, copy = site.scratch / "rsync", site.folders[0]
+    is_huge, copy, turns = files > _MOST_FILES_FOR_REPEATS, site.folders[0], defaultdict(list)
     with Crew(site.scratch) as crew:
-        command = site.lan.on(1, "rsync", "-az", f"rsync://{address(SERVER)}/library/", rsync_copy)
+        command = site.lan.on(
+            1, "rsync", "-az", f"rsync://{address(SERVER)}/library/", site.scratch / "rsync"
+        )
         rsync = partial(_run_once, crew, tools.start_rsync_daemon(site, crew), command)
-        touch_memory(files * _PAGE_BYTES)
-        first_rsync = rsync()
-        _check(site, rsync_copy)
 
-        touch_memory(files * _PAGE_BYTES)
-        server, ticket = fleet.start_server(site, crew)
-        command = site.lan.on(1, *HUSHCAST, "sync", "--retry", 60, "--into", copy)
-        environment = {"HUSHCAST_TICKET": ticket, "XDG_CACHE_HOME": str(site.scratch / "cache-1")}
-        sync = partial(_run_once, crew, server, command, **environment)
-        costs: dict[str, tuple[Cost | None, Cost]] = {"First copy": (first_rsync, sync())}
+        def run(server: Process, ticket: str, *arguments: str) -> Cost:
+            command = site.lan.on(1, *HUSHCAST, *arguments, "--retry", 60, "--into", copy)
+            return _run_once(
+                crew, server, command, HUSHCAST_TICKET=ticket, XDG_CACHE_HOME=str(site.scratch / "cache-1")
+            )
 
-        turns = [(rsync(), sync()) for _ in range(_REPEATS if files < limits.FILES else 1)]
-        theirs, ours = zip(*turns, strict=True)
-        costs["Nothing to do"] = _median(theirs), _median(ours)
+        server = None
+        for arguments in [("sync",)] if is_huge else [("get", "."), ("sync",)] * _FIRST_COPIES:
+            if server:
+                server.stop()
+            _make_room(files, site.scratch / "rsync")
+            theirs = rsync()
+            _make_room(files, copy, site.scratch / "state", site.scratch / "cache-1")
+            server, ticket = fleet.start_server(site, crew)  # with the client, and neither has a cache
+            turns[f"First `{arguments[0]}`"].append((theirs, run(server, ticket, *arguments)))
+        for _ in range(3 if is_huge else _REPEATS):
+            turns["Nothing to do"].append((rsync(), run(server, ticket, "sync")))
+        for number in range(3 if is_huge else _REPEATS):
+            _move_in(site, name_of(number))
+            turns["One changed file"].append((rsync(), run(server, ticket, "sync")))
+        _check(site, site.scratch / "rsync")
+        costs: dict[str, tuple[Cost | None, Cost]] = {
+            work: (_median([theirs for theirs, _ in pairs]), _median([ours for _, ours in pairs]))
+            for work, pairs in turns.items()
+        }
         if files < limits.FILES:  # else the library can take no further file
             fleet.start_followers(site, crew, ticket)
             pushes = [_push(site, server, crew.members[-1], run) for run in range(_REPEATS)]
-            costs["One new file"] = None, _median(pushes)
+            costs["One new file, to a follower"] = None, _median(pushes)
     _check(site, copy)
     return costs
 
 
-def _push(site: Site, server: Process, follower: Process, run: int) -> Cost:
-    new, name = site.scratch / "new", f"{name_of(run * FILES_PER_FOLDER)}.new"
+def _make_room(files: int, *folders: Path) -> None:
+    for folder in folders:
+        shutil.rmtree(folder, ignore_errors=True)
+    touch_memory(files * _PAGE_BYTES)
+
+
+def _move_in(site: Site, name: str) -> None:
+    new = site.scratch / "new"
     new.write_bytes(os.urandom(FILE_BYTES))
     mark_finished(new)
-    before, started = (server.cpu_so_far(), follower.cpu_so_far()), time.monotonic()
     new.rename(site.library / name)
-    while not (site.folders[0] / name).exists():
-        if time.monotonic() > started + _PUSH_LIMIT_SECONDS:
-            sys.exit("the follower did not get the file")
+
+
+def switch_a_link(files: int) -> None:
+    """Print a follower's memory while a link in the tree is switched again and again."""
+    with prepare(Work("", {}, [Needs(())])) as site:
+        fill(site.library, files)
+        site.scratch.mkdir(exist_ok=True)
+        with Crew(site.scratch) as crew:
+            fleet.start_followers(site, crew, fleet.start_server(site, crew)[1])
+            for number in range(1, max(_SWITCHES) + 1):
+                target = os.path.dirname(name_of(number % 2 * FILES_PER_FOLDER))
+                (site.scratch / "link").symlink_to(target)
+                (site.scratch / "link").rename(site.library / "current")
+                _wait_for(lambda target=target: _target_of(site.folders[0] / "current") == target)
+                if number in _SWITCHES:
+                    time.sleep(1)
+                    crew.members[-1].look()
+                    print(
+                        f"Peak after {number} switches: {crew.members[-1].resident / MB:.0f} MB", flush=True
+                    )
+
+
+def _target_of(link: Path) -> str | None:
+    return os.readlink(link) if link.is_symlink() else None
+
+
+def _wait_for(has_arrived: Callable[[], bool]) -> None:
+    deadline = time.monotonic() + _PUSH_LIMIT_SECONDS
+    while not has_arrived():
+        if time.monotonic() > deadline:
+            sys.exit("the follower did not get the change")
         time.sleep(0.005)
+
+
+def _push(site: Site, server: Process, follower: Process, run: int) -> Cost:
+    name = f"{name_of(run * FILES_PER_FOLDER)}.new"
+    before, started = (server.cpu_so_far(), follower.cpu_so_far()), time.monotonic()
+    _move_in(site, name)
+    _wait_for((site.folders[0] / name).exists)
     seconds = time.monotonic() - started
     time.sleep(1)  # for what both still do after that
     for process in (server, follower):
@@ -119,7 +175,7 @@ def _push(site: Site, server: Process, follower: Process, run: int) -> Cost:
     return Cost(seconds, *spent, server.resident, follower.resident)
 
 
-def main(sizes: Sequence[int] = (1000, 100_000)) -> None:
+def main(sizes: Sequence[int] = (1000, 80_000)) -> None:
     print("| Files | Work | rsync: s | hushcast: s | CPU s: server, client | Peak MB: server, client |")
     print("|---|---|---|---|---|---|")
     for files in sizes:
@@ -136,4 +192,7 @@ def main(sizes: Sequence[int] = (1000, 100_000)) -> None:
 
 
 if __name__ == "__main__":
-    main([int(each) for each in sys.argv[1:]] or (1000, 100_000, 1_000_000))
+    if sys.argv[1:] == ["switches"]:
+        switch_a_link(80_000)
+    else:
+        main([int(each) for each in sys.argv[1:]] or (1000, 80_000, 800_000))

@@ -17,7 +17,7 @@ from hushcast.client.results import UNAVAILABLE, Delivery, IncompleteError, Outc
 from hushcast.client.storage.folder_update import INEXACT, FolderUpdate
 from hushcast.client.updating import Updater
 from hushcast.concurrency import call_in_thread, closing_in_thread, in_thread, supervise
-from hushcast.content.digests import SHA256, algorithm_of
+from hushcast.content.digests import SHA256
 from hushcast.content.names import nearest_in
 from hushcast.errors import InputError
 
@@ -104,10 +104,9 @@ class _Run:
     def _outcomes_of_plan(self) -> Iterator[Outcome]:
         update, failures = self._update, self._update.failures()
         target = update.plan.target
+        has_sha256 = update.cache.algorithm is SHA256  # else see `sha256s.py`
         for name, entry in target.files.items():
-            sha256 = (
-                entry.digest if algorithm_of(entry.digest) is SHA256 else ""
-            )  # `sha256s.py` has the others
+            sha256 = entry.digest if has_sha256 else ""
             if failures and (failed := nearest_in(name, failures)):
                 yield Outcome(name, entry.size, sha256, "failed", failures[failed].message)
                 continue

@@ -1,7 +1,6 @@
 """Works out the changes that make a folder like its target. It does not touch the disk."""
 
 import functools
-import posixpath
 import stat
 from collections import defaultdict
 from collections.abc import Collection, Iterable
@@ -388,7 +387,7 @@ def _find_what_get_may_not_replace(
     )
     for entry in plan.holdings.missing:
         node = local.lookup(entry.name)
-        if is_read_only(posixpath.dirname(entry.name) or ROOT):
+        if is_read_only(entry.name.rpartition("/")[0] or ROOT):
             failures[entry.name] = _READ_ONLY
         elif node and node.kind in ("folder", "special"):
             failures[entry.name] = _FOLDER if node.kind == "folder" else _SPECIAL

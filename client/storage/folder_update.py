@@ -42,6 +42,7 @@ class FolderUpdate:
     """
 
     plan: Plan
+    cache: HashCache
 
     def __init__(
         self,
@@ -77,7 +78,7 @@ class FolderUpdate:
     def prepare(self, target: Target, cache: HashCache, will_compare: bool, stop: threading.Event) -> Plan:
         """For `will_compare`, see `survey`."""
         self.end_plan()
-        self._cache = cache
+        self.cache = cache
         self.is_quick = target.only is not None
         path = self._folder.path
         # A hard link that a killed run has left in the staging folder would make a file look shared.
@@ -106,7 +107,7 @@ class FolderUpdate:
             self._before_changing(plan.deletions)
             with self._until(stop):
                 applier.delete_early()
-        self.job.review(plan, applier.ledger.done, applier.installer, self._cache, stop)
+        self.job.review(plan, applier.ledger.done, applier.installer, self.cache, stop)
 
     def install(self) -> None:
         """Give the files that have arrived their names, ahead of the others."""
@@ -120,7 +121,7 @@ class FolderUpdate:
         ledger = applier.ledger
         ledger.failures = self.failures()
         self._before_changing([*plan.changes, *plan.deletions])
-        _require_none_lost(self._cache.flush())
+        _require_none_lost(self.cache.flush())
         for name, node in plan.local.scan.nodes.items() if may_be_unflushed else ():
             if node.kind == "folder":
                 self._writer.note_change(name)
@@ -174,7 +175,7 @@ class FolderUpdate:
         self._applier = None
         self.changes = add_steps(self.changes, applier.ledger.done)
         for entry, stamp in applier.installer.take_stamps():
-            self._cache.remember(entry.name, stamp, entry.digest, is_flushed=True)
+            self.cache.remember(entry.name, stamp, entry.digest, is_flushed=True)
             self.job.bases.on_installed(entry, stamp)
 
     def _inspect(self, target: Target, stop: threading.Event) -> LocalTree:
@@ -236,7 +237,7 @@ class FolderUpdate:
         offered = functools.cache(lambda: {entry.digest for entry in flat(target.listing.files).values()})
 
         def rescue(file: Source) -> str | None:
-            digest = file.digest(self._cache.algorithm, threading.Event())
+            digest = file.digest(self.cache.algorithm, threading.Event())
             return digest if digest in offered() else None
 
         return rescue
