@@ -4,18 +4,17 @@ Such a *quick* update is an ordinary one, on a target that has only some names. 
 to the same as a full one, given that nobody else has changed the folder.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Self
+from typing import NamedTuple, Self
 
 from hushcast.client.listing import Listing
 from hushcast.client.planning.plan import LocalTree, Plan, Result
 from hushcast.client.planning.routes import node_in
 from hushcast.client.planning.target import Target
 from hushcast.client.planning.versions import LEAST_BYTES, possible_older_versions
-from hushcast.client.storage.workspace import OtherContent
 from hushcast.content.duplicates import NamesByContent
 from hushcast.content.hashes import HashCache
 from hushcast.content.layers import flat
@@ -25,6 +24,13 @@ from hushcast.content.sources import Source
 from hushcast.content.stamps import make_stamp, mtime_of
 from hushcast.protocol.bitmaps import to_mask
 from hushcast.protocol.catalogue import Entry
+
+
+class OtherContent(NamedTuple):
+    """Content that is selected and in place, and that the job is not told of, since it has not changed."""
+
+    mask: int  # of its ids
+    sources: Mapping[int, Source]
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,14 @@
 """One run of `get`: an update that takes only files, and an account of each name that was asked for."""
 
+import contextlib
 import dataclasses
 import logging
-from collections.abc import Iterator
+import os
+import threading
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import partial
+from pathlib import Path
 
-from hushcast.client import sha256s
 from hushcast.client.arguments import Arguments
 from hushcast.client.connection import Connection
 from hushcast.client.planning.plan import Result
@@ -18,11 +21,18 @@ from hushcast.client.storage.folder_update import INEXACT, FolderUpdate
 from hushcast.client.updating import Updater
 from hushcast.concurrency import call_in_thread, closing_in_thread, in_thread, supervise
 from hushcast.content.digests import SHA256
+from hushcast.content.hashes import HashCache
 from hushcast.content.names import nearest_in
-from hushcast.errors import InputError
+from hushcast.content.sources import Source
+from hushcast.content.stamps import stamp_of
+from hushcast.errors import InputError, RefusedError, UnreachableError
+from hushcast.protocol.catalogue import Entry
 
 log = logging.getLogger("hushcast")
 
+# The server is asked for the SHA-256 of larger files, so that many clients need not each compute it. For a
+# small file that would cost more bytes than it is worth, so the client hashes its own copy.
+_LEAST_ASKED_BYTES = 1 << 18
 _REMOVED = "it was removed from the library before it arrived"
 
 
@@ -43,11 +53,20 @@ class Download(Arguments, frozen=True):
             files = await call_in_thread(run.outcomes)
             if self.gives_sha256:
                 cache = await call_in_thread(updater.caches.of, SHA256)
-                files = await in_thread(partial(sha256s.fill_in, files, run.told_sha256s, self.into, cache))
+                files = await in_thread(partial(_with_sha256s, files, run.told_sha256s, self.into, cache))
         if INEXACT in result.warnings:
             log.warning(INEXACT)
-        delivery = run.stats.as_delivery(
-            files, result.left_out, update.job.resumed_bytes, update.job.reused_bytes
+        stats, job = run.stats, update.job
+        delivery = Delivery(
+            files,
+            stats.rows_read,
+            stats.max_rows_read,
+            stats.received_bytes,
+            job.resumed_bytes,
+            stats.dropped_datagrams,
+            stats.fallback,
+            stats.saved_bytes(job.reused_bytes),
+            result.left_out,
         )
         if any(file.error for file in files):
             raise IncompleteError(delivery)
@@ -78,7 +97,7 @@ class _Run:
             self.result = None if fetcher.stays else await self._updater.apply(update, may_be_unflushed=False)
         failures = update.failures()
         if gives_sha256:
-            self.told_sha256s |= await sha256s.ask_server(connection, update.plan.target.files, failures)
+            self.told_sha256s |= await _ask_for_sha256s(connection, update.plan.target.files, failures)
         is_any_removed = any(each.error and each.name not in update.plan.target for each in self._earlier)
         connection.confirm(intact=not (failures or is_any_removed))
 
@@ -104,7 +123,7 @@ class _Run:
     def _outcomes_of_plan(self) -> Iterator[Outcome]:
         update, failures = self._update, self._update.failures()
         target = update.plan.target
-        has_sha256 = update.cache.algorithm is SHA256  # else see `sha256s.py`
+        has_sha256 = update.cache.algorithm is SHA256  # else `_with_sha256s` adds them
         for name, entry in target.files.items():
             sha256 = entry.digest if has_sha256 else ""
             if failures and (failed := nearest_in(name, failures)):
@@ -124,3 +143,37 @@ def _check_each_name_has_a_file(target: Target) -> None:
             f"a name stands only for links or special files, such as {min(uncopied)!r}, which `get` does not "
             "copy; `hushcast sync` copies links"
         )
+
+
+async def _ask_for_sha256s(
+    connection: Connection, chosen: Mapping[str, Entry], failures: Collection[str]
+) -> dict[str, str]:
+    """By name, for the files that are large or have failed. A download never fails for want of these.
+
+    It waits for the server only if a file has failed, since there is then no copy to hash. Otherwise the
+    wait would show a listener how far into the library the files lie.
+    """
+    failed = {name for name in chosen if nearest_in(name, failures)} if failures else ()
+    asked = [entry for name, entry in chosen.items() if entry.size >= _LEAST_ASKED_BYTES or name in failed]
+    with contextlib.suppress(UnreachableError, RefusedError):
+        by_id = await connection.sha256s(asked, at_once=not failures)
+        return {entry.name: by_id[entry.id] for entry in asked if entry.id in by_id}
+    return {}
+
+
+def _with_sha256s(
+    outcomes: Sequence[Outcome],
+    told: Mapping[str, str],
+    folder: Path,
+    cache: HashCache,
+    stop: threading.Event,
+) -> tuple[Outcome, ...]:
+    """The outcomes with their `sha256`. What the server has not `told` is computed from the folder."""
+    files = {}
+    for name in (each.name for each in outcomes if not (each.sha256 or each.error or each.name in told)):
+        with contextlib.suppress(OSError):
+            files[name] = Source(str(folder), name, stamp_of(os.lstat(os.path.join(folder, name))))
+    cache.hash_files(files, stop)
+    known = {name: digest for name, each in files.items() if (digest := cache.hash_of(name, each.stamp))}
+    known.update(told)
+    return tuple(dataclasses.replace(each, sha256=known.get(each.name, each.sha256)) for each in outcomes)

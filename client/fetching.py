@@ -7,13 +7,13 @@ from functools import partial
 
 from hushcast import stages
 from hushcast.client.arguments import Arguments
+from hushcast.client.baseline import OtherContent
 from hushcast.client.connection import Connection, State
 from hushcast.client.planning.target import Target
 from hushcast.client.receiving.decoder import Decoder
 from hushcast.client.receiving.receiver import Receiver
 from hushcast.client.receiving.transfer import Transfer, TransferStats
 from hushcast.client.storage.download_job import DownloadJob
-from hushcast.client.storage.workspace import OtherContent
 from hushcast.concurrency import call_in_thread, in_thread, supervise
 from hushcast.errors import describe
 from hushcast.interfaces import USUAL_MTU, Interface
@@ -22,7 +22,7 @@ from hushcast.protocol.messages import Request, Want
 
 
 class Fetcher:
-    """Fetches over one connection. After a mixed round it `stays` in the group until `leave`."""
+    """Fetches over one connection. After a mixed round it `stays` until `listening` is closed."""
 
     def __init__(self, arguments: Arguments, connection: Connection, stats: TransferStats) -> None:
         self._arguments = arguments
@@ -31,9 +31,6 @@ class Fetcher:
         self.listening = contextlib.AsyncExitStack()
         self.stays = False
         self.has_taken_several_rounds = False
-
-    async def leave(self) -> None:
-        await self.listening.aclose()
 
     async def fetch(self, job: DownloadJob, target: Target, others: OtherContent | None) -> None:
         """Take part in a round for each of the job's batches. With `others`, the target is only a part."""
@@ -45,7 +42,7 @@ class Fetcher:
             if not job.has_further_batches:
                 return
             self.has_taken_several_rounds = True
-            await self.leave()
+            await self.listening.aclose()
             self._connection.confirm(intact=True)
             await call_in_thread(job.next_batch)
 
@@ -88,7 +85,7 @@ class Fetcher:
         )
         self.stays = grant.stay and not arguments.leave_early
         if not grant.stay:
-            await self.leave()  # which frees the grant's memory
+            await self.listening.aclose()  # which frees the grant's memory
         return grant.zeros
 
     def _join_group(self, interface: Interface | None) -> Receiver | None:

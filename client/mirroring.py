@@ -5,8 +5,8 @@ at the names that have changed. Now and then it makes a full one, which puts rig
 """
 
 import math
+import threading
 import time
-from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -14,14 +14,19 @@ from hushcast.client.arguments import Arguments
 from hushcast.client.baseline import Baseline
 from hushcast.client.connection import Connection
 from hushcast.client.hook import OwedHook
-from hushcast.client.planning.plan import Result, Step, add_steps
+from hushcast.client.planning.holdings import survey
+from hushcast.client.planning.inspection import inspect
+from hushcast.client.planning.plan import Plan, Result, Step, add_steps, plan_changes
 from hushcast.client.planning.policy import Policy
-from hushcast.client.planning.preview import preview
+from hushcast.client.planning.switches import order_switches
+from hushcast.client.planning.target import Target
 from hushcast.client.receiving.transfer import TransferStats
 from hushcast.client.results import StuckError
 from hushcast.client.storage.folder_update import FolderUpdate
 from hushcast.client.updating import Updater
 from hushcast.concurrency import call_in_thread, in_thread
+from hushcast.content.hashes import HashCache
+from hushcast.content.names import nearest_in
 
 # A follower makes a full update after so many seconds, or so many times what a scan of the folder takes.
 _CHECK_SECONDS = 60.0
@@ -53,11 +58,15 @@ class Mirror:
         self._updater.caches.close()
 
     async def preview(self, connection: Connection) -> tuple[Result, UpdateProgress]:
-        updater = self._updater
-        target = await updater.choose(connection)
-        cache = await call_in_thread(updater.hash_cache, connection)
-        steps, result = await in_thread(partial(preview, self._into, target, cache, updater.guard))
-        return result, UpdateProgress(steps)
+        """What an update would change. Only caches are written."""
+        target = await self._updater.choose(connection)
+        cache = await call_in_thread(self._updater.hash_cache, connection)
+        plan = await in_thread(partial(self._plan_without_changing, target, cache))
+        failures = order_switches(plan, plan.failures).held | plan.failures
+        steps = {name: step for name, step in plan.changes.items() if not nearest_in(name, failures)}
+        if not failures:
+            steps |= {name: Step(plan.local.kind_of(name), "deleted") for name in plan.deletions}
+        return plan.result(steps, failures), UpdateProgress(steps)
 
     async def update(self, connection: Connection, *, will_follow: bool) -> tuple[Result, UpdateProgress]:
         baseline, self._baseline = self._baseline, None
@@ -88,7 +97,7 @@ class Mirror:
         update = None
         try:
             await call_in_thread(updater.guard.check_disks)
-            async with updater.locked(self._before_changing) as update:
+            async with updater.locked(self._hook.before_changing if self._hook else None) as update:
                 choose = partial(updater.choose, connection, baseline)
                 async with updater.fetching(update, connection, stats, choose, baseline):
                     result = await updater.apply(update, may_be_unflushed=may_be_unflushed)
@@ -103,17 +112,25 @@ class Mirror:
         self._is_flushed = True
         return update, result
 
-    def _before_changing(self, names: Collection[str]) -> None:
-        if self._hook:
-            self._hook.before_changing(names)
+    def _plan_without_changing(self, target: Target, cache: HashCache, stop: threading.Event) -> Plan:
+        self._updater.guard.check_disks()
+        local = inspect(self._into, target, stop)
+        collisions = {
+            name: ours for name, ours in local.aliases.items() if not local.may_respell(name, target)
+        }
+        holdings = survey(target, local, cache, stop, will_compare=False)
+        cache.save()
+        plan = plan_changes(target, local._replace(aliases=collisions), holdings)
+        self._updater.guard.check_deletions(plan)
+        return plan
 
     def _take_account(self, update: FolderUpdate) -> None:
-        progress, caches = self._progress, self._updater.caches
+        progress = self._progress
         progress.changes = add_steps(progress.changes, update.changes)
         progress.reused_bytes += update.job.reused_bytes
         if update.is_quick:
-            caches.save_if_worthwhile()
+            update.cache.save_if_worthwhile()
         else:
-            caches.close()
+            self.close()
         if self._hook:
             self._hook.after_changing(update.changes)

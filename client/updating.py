@@ -9,7 +9,7 @@ from functools import partial
 from hushcast import stages
 from hushcast.client import legacy
 from hushcast.client.arguments import Arguments
-from hushcast.client.baseline import Baseline
+from hushcast.client.baseline import Baseline, OtherContent
 from hushcast.client.catalogue_cache import CatalogueCache
 from hushcast.client.connection import Connection
 from hushcast.client.fetching import Fetcher
@@ -24,7 +24,6 @@ from hushcast.client.receiving.transfer import TransferStats
 from hushcast.client.storage.download_job import DownloadJob
 from hushcast.client.storage.folder import locked_folder
 from hushcast.client.storage.folder_update import FolderUpdate
-from hushcast.client.storage.workspace import OtherContent
 from hushcast.concurrency import call_in_thread, closing_in_thread, in_thread, run_both
 from hushcast.content.digests import BLAKE3, SHA256
 from hushcast.content.hashes import HashCache
@@ -50,7 +49,7 @@ class Updater:
 
     @contextlib.asynccontextmanager
     async def locked(
-        self, before_changing: Callable[[Collection[str]], None] = lambda names: None
+        self, before_changing: Callable[[Collection[str]], None] | None = None
     ) -> AsyncIterator[FolderUpdate]:
         """An update of the folder, which no other process may write to meanwhile."""
         async with locked_folder(self._arguments.into) as folder:
@@ -98,7 +97,7 @@ class Updater:
         fetcher = Fetcher(self._arguments, connection, stats)
         async with fetcher.listening:
             for _ in range(1 + limits.RETRIES):
-                await fetcher.leave()
+                await fetcher.listening.aclose()
                 async with self._planning:
                     others = await self._plan(update, connection, await choose(), baseline)
                 await fetcher.fetch(update.job, update.plan.target, others)
@@ -107,7 +106,7 @@ class Updater:
             if (
                 fetcher.has_taken_several_rounds
             ):  # installing so much may take longer than an old server waits
-                await fetcher.leave()
+                await fetcher.listening.aclose()
                 connection.confirm(intact=not update.failures())
             yield fetcher
 
@@ -118,8 +117,7 @@ class Updater:
             await asyncio.sleep(_INSTALL_POLL_SECONDS + pause)
             async with self._planning:
                 started = time.monotonic()
-                if update.has_files_to_install:
-                    await call_in_thread(update.install)
+                await call_in_thread(update.install)
                 pause = _INSTALL_PAUSE_FACTOR * (time.monotonic() - started)
 
     async def apply(self, update: FolderUpdate, *, may_be_unflushed: bool) -> Result:

@@ -23,21 +23,18 @@ class HashCaches:
     """A folder's hash caches, each of which is loaded when it is first needed."""
 
     def __init__(self, folder: Path, home: Path) -> None:
-        self.home = home
         self._folder = folder
+        self._home = home
         self._loaded: dict[Algorithm, HashCache] = {}
 
     def of(self, algorithm: Algorithm) -> HashCache:
         if algorithm not in self._loaded:
-            path = cache_path(self._folder, self.home)
+            path = cache_path(self._folder, self._home)
             self._loaded[algorithm] = HashCache(path, algorithm, flush_below=self._folder)
         return self._loaded[algorithm]
 
-    def save_if_worthwhile(self) -> None:
-        for cache in self._loaded.values():
-            cache.save_if_worthwhile()
-
     def close(self) -> None:
+        """Save them. They may still be used afterwards."""
         for cache in self._loaded.values():
             cache.save()
 

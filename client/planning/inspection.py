@@ -6,6 +6,7 @@ import stat
 import threading
 from collections import defaultdict
 from collections.abc import Iterable
+from functools import partial
 from itertools import chain, filterfalse
 from pathlib import Path
 
@@ -20,8 +21,9 @@ from hushcast.content.scanning import DISK_FOLDER, ROOT, UNREADABLE, Node, Part,
 
 def inspect(folder: Path, target: Target, stop: threading.Event) -> LocalTree:
     """Excluded names are not entered. Nor does a mirror enter a mount, unless the user has named it."""
+    questions = partial(_has_other_names, folder), partial(_is_read_only, folder)
     if not folder.exists():
-        return LocalTree(Scan({}, {}, {}, set()), set(), set(), set(), {}, [])
+        return LocalTree(Scan({}, {}, {}, set()), set(), set(), set(), {}, [], *questions)
     is_mirror, mounts, devices = target.policy.is_mirror, mounts_below(folder), {folder.stat().st_dev}
 
     def may_enter(mount: str) -> bool:
@@ -63,23 +65,18 @@ def inspect(folder: Path, target: Target, stop: threading.Event) -> LocalTree:
     has_all_files = len(found.files) - len(strays) == len(target.files)
     aliases = _find_aliases(folder, () if has_all_files else target.files, target, found) if is_mirror else {}
     roots = [os.path.abspath(folder), os.path.realpath(folder)]
-    return LocalTree(found, strays, entered_mounts, other_mounts & found.excluded, aliases, roots)
+    return LocalTree(found, strays, entered_mounts, other_mounts & found.excluded, aliases, roots, *questions)
 
 
-class Probe:
-    """Answers the planner's questions about single names, which a scan leaves open."""
+def _has_other_names(folder: Path, file: str) -> bool:
+    try:
+        return os.lstat(f"{folder}/{file}").st_nlink > 1
+    except OSError:
+        return True
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
 
-    def has_other_names(self, file: str) -> bool:
-        try:
-            return os.lstat(f"{self._folder}/{file}").st_nlink > 1
-        except OSError:
-            return True
-
-    def is_read_only(self, folder: str) -> bool:
-        return not os.access(self._folder / folder, os.W_OK, effective_ids=True)
+def _is_read_only(folder: Path, subfolder: str) -> bool:
+    return not os.access(folder / subfolder, os.W_OK, effective_ids=True)
 
 
 def names_within(folder: Path, paths: Iterable[Path]) -> set[str]:

@@ -3,9 +3,9 @@
 import functools
 import stat
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple, Protocol
+from typing import Literal, NamedTuple
 
 from hushcast.client.planning.routes import follow, node_in
 from hushcast.client.planning.target import Target
@@ -44,15 +44,6 @@ _READ_TO_EXECUTE_SHIFT = 2
 _EXECUTE_BITS = _READ_BITS >> _READ_TO_EXECUTE_SHIFT
 
 
-class Questions(Protocol):
-    """What the planner asks about single names of the folder."""
-
-    def has_other_names(self, file: str) -> bool:
-        """Whether it has hard links, which a change of its mode or time would change too."""
-
-    def is_read_only(self, folder: str) -> bool: ...
-
-
 class LocalTree(NamedTuple):
     """What the client's folder holds."""
 
@@ -62,6 +53,8 @@ class LocalTree(NamedTuple):
     other_mounts: Collection[str]  # which are among the scan's excluded names
     aliases: dict[str, str]  # a wanted name, with the name that is there and that the disk takes it for
     roots: Collection[str]  # the folder's absolute paths
+    has_other_names: Callable[[str], bool]  # a file has hard links, which a new mode or time would change too
+    is_read_only: Callable[[str], bool]  # of a folder
 
     def lookup(self, name: str) -> Node | None:
         return UNREADABLE if name in self.scan.excluded else node_in(name, self.scan.files, self.scan.nodes)
@@ -198,9 +191,7 @@ class Plan:
         return "folder" if kind == "folder" else "link" if kind == "link" else "file"
 
 
-def plan_changes(
-    target: Target, local: LocalTree, holdings: Holdings, questions: Questions, ours: Collection[str] = ()
-) -> Plan:
+def plan_changes(target: Target, local: LocalTree, holdings: Holdings, ours: Collection[str] = ()) -> Plan:
     """`ours` are files that this run has written, which it may replace even without `overwrite`.
 
     Raises `StuckError` if the selection stands for nothing at all.
@@ -214,7 +205,7 @@ def plan_changes(
         return plan
     plan.failures = _find_obstacles(plan, extras)
     if not policy.is_mirror:
-        plan.failures |= _find_what_get_may_not_replace(plan, questions, ours)
+        plan.failures |= _find_what_get_may_not_replace(plan, ours)
     if policy.max_delete is not None and len(extras) > policy.max_delete:
         plan.refusal = Failure(
             Cause.TOO_MANY_DELETIONS,
@@ -224,7 +215,7 @@ def plan_changes(
     else:
         plan.deletions = sorted(extras, key=lambda name: (_route_length(name, local), name), reverse=True)
     _plan_folders_and_links(plan)
-    _plan_files(plan, questions)
+    _plan_files(plan)
     return plan
 
 
@@ -239,7 +230,7 @@ def _plan_folders_and_links(plan: Plan) -> None:
             _add_step(plan, name, node.kind)
 
 
-def _plan_files(plan: Plan, questions: Questions) -> None:
+def _plan_files(plan: Plan) -> None:
     def without_failed(entries: list[Entry]) -> list[Entry]:
         return (
             [each for each in entries if not nearest_in(each.name, plan.failures)]
@@ -250,18 +241,18 @@ def _plan_files(plan: Plan, questions: Questions) -> None:
     to_write, sources = list(without_failed(plan.holdings.missing)), plan.local.scan.files
     for entry in to_write:
         _add_step(plan, entry.name, "file")
-    plan.renamed = _find_renamed(plan, to_write, questions)
+    plan.renamed = _find_renamed(plan, to_write)
     for entry in without_failed(plan.holdings.altered):
         if plan.target.policy.is_mirror or is_executable(sources[entry.name].stamp) != entry.executable:
             _add_step(plan, entry.name, "file")
-            if questions.has_other_names(entry.name):
+            if plan.local.has_other_names(entry.name):
                 to_write.append(entry)
             else:
                 plan.retouched.append(entry.name)
     plan.lacking = _by_digest(entry for entry in to_write if entry.name not in plan.renamed)
 
 
-def _find_renamed(plan: Plan, missing: Collection[Entry], questions: Questions) -> dict[str, str]:
+def _find_renamed(plan: Plan, missing: Collection[Entry]) -> dict[str, str]:
     """A file whose name is about to go can be linked to its new name, which takes no room.
 
     It must have its new mode and time already, since it keeps its old name until the end of the update.
@@ -275,7 +266,7 @@ def _find_renamed(plan: Plan, missing: Collection[Entry], questions: Questions) 
     for entry in missing:
         candidates = going.get((entry.digest, plan.target.mode_of(entry), entry.mtime_ns), [])
         while candidates and entry.name not in renamed:
-            if not questions.has_other_names(old_name := candidates.pop()):
+            if not plan.local.has_other_names(old_name := candidates.pop()):
                 renamed[entry.name] = old_name
     return renamed
 
@@ -377,14 +368,10 @@ def _find_obstacles(plan: Plan, extras: Collection[str]) -> dict[str, Failure]:
     return failures
 
 
-def _find_what_get_may_not_replace(
-    plan: Plan, questions: Questions, ours: Collection[str]
-) -> dict[str, Failure]:
+def _find_what_get_may_not_replace(plan: Plan, ours: Collection[str]) -> dict[str, Failure]:
     """`get` replaces only files and links, and only if it is asked to. It opens up no read-only folder."""
     local, failures = plan.local, {}
-    is_read_only = functools.cache(
-        lambda name: local.kind_of(name) == "folder" and questions.is_read_only(name)
-    )
+    is_read_only = functools.cache(lambda name: local.kind_of(name) == "folder" and local.is_read_only(name))
     for entry in plan.holdings.missing:
         node = local.lookup(entry.name)
         if is_read_only(entry.name.rpartition("/")[0] or ROOT):

@@ -2,19 +2,22 @@
 
 import os
 import posixpath
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
+
+from msgspec.structs import replace
 
 from hushcast.client import legacy
 from hushcast.client.listing import Listing
-from hushcast.client.planning.link_copies import with_links_copied
 from hushcast.client.planning.policy import Policy
-from hushcast.client.planning.routes import FOLDER, node_in
+from hushcast.client.planning.routes import FOLDER, Lookup, follow, node_in
 from hushcast.client.results import UNAVAILABLE, UNSENDABLE
 from hushcast.client.selection import NameIndex, tidy_pattern
 from hushcast.content.layers import flat
 from hushcast.content.names import all_parents, nearest_in, parents
 from hushcast.content.scanning import ROOT, STAGING, Node, usual_mode
 from hushcast.errors import InputError, ProtocolError
+from hushcast.protocol import limits
 from hushcast.protocol.catalogue import Entry
 from hushcast.protocol.excludes import Excludes
 from hushcast.protocol.scopes import Scope
@@ -57,7 +60,7 @@ class Target:
         self._implied_folders = all_parents(self._scope.paths) if self._scope else set()
         self.library = listing
         if policy.copy_links:
-            self.library = with_links_copied(listing, self.in_library, self.roots)
+            self.library = _with_links_copied(listing, self.in_library, self.roots)
         # A copy of a link changes with what the link points to, and a guess at the scope needs all names.
         has_copies = policy.copy_links and any(node.kind == "link" for node in listing.nodes.values())
         self.may_be_limited = not has_copies and (listing.notes is not None or ROOT in listing.nodes)
@@ -174,3 +177,39 @@ def _server_excludes(patterns: Sequence[bytes]) -> Excludes:
         return legacy.as_the_server_reads([os.fsdecode(pattern) for pattern in patterns])
     except InputError as error:
         raise ProtocolError(f"the server has sent patterns that cannot be read: {error}") from None
+
+
+def _with_links_copied(listing: Listing, lookup: Lookup, roots: Collection[str]) -> Listing:
+    """For `--copy-links`: the listing with what each link points to in the place of the link.
+
+    A link stays a link if it leads out of the listing, to nothing, or to a folder that it is in.
+    """
+    children = defaultdict(list)
+    for name in {*listing.files, *listing.nodes} - {ROOT}:
+        children[posixpath.dirname(name)].append(name)
+    files, nodes = dict(listing.files), dict(listing.nodes)
+
+    def destination(link: str, above: frozenset[str]) -> str:
+        route = follow(link, lookup, roots)
+        if route.is_broken or route.end is None or route.end == ROOT or route.end in above:
+            return link
+        node = listing.nodes.get(route.end)
+        return route.end if route.end in listing.files or (node and node.kind != "special") else link
+
+    # Each is a name to make, the name that it is a copy of, and the folders that have been entered for it.
+    todo = [(name, name, frozenset[str]()) for name, node in listing.nodes.items() if node.kind == "link"]
+    while todo:
+        copy, original, entered = todo.pop()
+        if (node := listing.nodes.get(original)) and node.kind == "link":
+            entered = entered.union(parents(original))
+            original = destination(original, entered)
+        nodes.pop(copy, None)
+        if entry := listing.files.get(original):
+            files[copy] = replace(entry, name=copy)
+        if node := listing.nodes.get(original):
+            nodes[copy] = node
+        if node and node.kind == "folder":
+            todo += [(f"{copy}/{posixpath.basename(each)}", each, entered) for each in children[original]]
+        if max(len(files), len(nodes)) > limits.FILES:
+            raise InputError(f"with its links copied, the library has over {limits.FILES:,} files or folders")
+    return listing._replace(files=files, nodes=nodes)

@@ -11,7 +11,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from hushcast.client.storage.workspace import Workspace
+from hushcast.client.storage.download_job import Workspace
 from hushcast.content.descriptors import reusing_folders
 from hushcast.content.sources import ChangedError
 from hushcast.content.spans import Span, Spans

@@ -28,7 +28,6 @@ from hushcast.client.receiving.decoder import Decoder, SealedSlice
 from hushcast.client.receiving.feedback import Feedback
 from hushcast.client.receiving.reassembly import Reassembly
 from hushcast.client.receiving.receiver import Receiver
-from hushcast.client.results import Delivery, Outcome
 from hushcast.concurrency import call_in_thread, cancel_and_wait, in_thread, supervise, wait_for_event
 from hushcast.content.spans import Spans
 from hushcast.errors import ProtocolError, RefusedError, UnreachableError, printable
@@ -67,21 +66,6 @@ class TransferStats(Struct):
             "compression": self.compression_saved_bytes,
             "coding": self.coding_saved_bytes,
         }
-
-    def as_delivery(
-        self, files: tuple[Outcome, ...], left_out: tuple[str, ...], resumed_bytes: int, reused_bytes: int
-    ) -> Delivery:
-        return Delivery(
-            files,
-            self.rows_read,
-            self.max_rows_read,
-            self.received_bytes,
-            resumed_bytes,
-            self.dropped_datagrams,
-            self.fallback,
-            self.saved_bytes(reused_bytes),
-            left_out,
-        )
 
     def on_fallback(self, reason: str) -> None:
         if self.fallback != printable(reason):

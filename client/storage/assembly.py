@@ -3,23 +3,15 @@
 import heapq
 import threading
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 from hushcast.client.storage.partial import Partial
-from hushcast.content.spans import Span
+from hushcast.content.spans import ReusedSpan, Span
 
 if TYPE_CHECKING:
     from hushcast.client.storage.reused_spans import ReusedSpans
 
 _STEP_BYTES = 1 << 20
-
-
-class ReusedSpan(NamedTuple):
-    """A span of the new file, and where it starts in the basis file. With no offset, it is all zeros."""
-
-    start: int
-    end: int
-    offset: int | None
 
 
 class Assembly:

@@ -4,10 +4,10 @@ import contextlib
 import logging
 import threading
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from itertools import compress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from hushcast.client.planning.plan import Plan
 from hushcast.client.results import StuckError
@@ -17,7 +17,6 @@ from hushcast.client.storage.folder import Folder
 from hushcast.client.storage.installing import Installer
 from hushcast.client.storage.partial import Partial
 from hushcast.client.storage.staging import Staging
-from hushcast.client.storage.workspace import Workspace
 from hushcast.content.duplicates import NamesByContent
 from hushcast.content.hashes import HashCache
 from hushcast.content.sources import ChangedError, Source
@@ -36,6 +35,18 @@ if TYPE_CHECKING:
 log = logging.getLogger("hushcast")
 
 _COPY_BYTES = 1 << 20  # at a time
+
+
+class Workspace(NamedTuple):
+    """What a client asks for in one round, and where it reads and writes to decode the rows."""
+
+    wants: Sequence[Want]
+    partial_of: Callable[[int], Partial]  # where a wanted content is written
+    held: Mapping[int, Source]  # where side information is read
+    rest: Mapping[int, Assembly]  # likewise, for wanted content of which a part is not asked for
+    on_complete: Callable[[Partial], object]  # to be called when a partial's last byte is final
+    # Is offered final bytes from the start of a wanted content. If it takes them, the content is done.
+    take_whole: Callable[[int, memoryview], bool]
 
 
 class DownloadJob:

@@ -13,7 +13,7 @@ from itertools import filterfalse
 from hushcast import stages
 from hushcast.client.planning.guard import FolderGuard
 from hushcast.client.planning.holdings import survey
-from hushcast.client.planning.inspection import Probe, inspect
+from hushcast.client.planning.inspection import inspect
 from hushcast.client.planning.plan import LocalTree, Plan, Result, Step, add_steps, plan_changes
 from hushcast.client.planning.routes import follow
 from hushcast.client.planning.target import Target
@@ -26,6 +26,7 @@ from hushcast.client.storage.staging import Rescue, clear_staging
 from hushcast.client.storage.writer import FolderWriter
 from hushcast.content.hashes import HashCache
 from hushcast.content.layers import flat
+from hushcast.content.names import nearest_in
 from hushcast.content.scanning import ROOT, STAGING
 from hushcast.content.sources import Source
 from hushcast.protocol.causes import Cause
@@ -49,12 +50,12 @@ class FolderUpdate:
         folder: Folder,
         job: DownloadJob,
         guard: FolderGuard,
-        before_changing: Callable[[Collection[str]], None],
+        before_changing: Callable[[Collection[str]], None] | None,
     ) -> None:
         """`before_changing` is called with names before any of them is changed."""
         self._folder = folder
         self._guard = guard
-        self._before_changing = before_changing
+        self._before_changing = before_changing or (lambda names: None)
         self._writer = FolderWriter(folder)
         self._applier: Applier | None = None  # from `begin` until its plan is ended
         self._is_cut_short = True  # until `apply` has come to its end
@@ -63,10 +64,6 @@ class FolderUpdate:
         self.is_quick = False  # the plan is for only some names
         self.changes: dict[str, Step] = {}  # made for the plans that are ended
         self.looking_seconds = 0.0  # of processor time, for the scans
-
-    @property
-    def has_files_to_install(self) -> bool:
-        return self._applier is not None and self._applier.installer.has_files
 
     def failures(self) -> dict[str, Failure]:
         """By name, if the update ends now. A file that is still pending has failed."""
@@ -89,14 +86,16 @@ class FolderUpdate:
         stages.announce(f"comparing {len(target.files):,} files")
         holdings = survey(target, local, cache, stop, will_compare=will_compare and target.policy.overwrite)
         _require_none_lost(cache.save_if_worthwhile())
-        self.plan = plan_changes(target, local, holdings, Probe(path), written)
+        self.plan = plan_changes(target, local, holdings, written)
         self._guard.check_deletions(self.plan)
         return self.plan
 
     def begin(self, stop: threading.Event) -> None:
         """Make room, and let the job take from the folder what it can."""
         plan = self.plan
-        self._writer.mounts = plan.local.entered_mounts
+        self._writer.mounts = mounts = plan.local.entered_mounts
+        if mounts and not plan.target.policy.is_mirror:  # the others may be some follower's folders
+            self._writer.mounts = {mount for name in plan.changes if (mount := nearest_in(name, mounts))}
         self._applier = applier = Applier(plan, self._writer)
         self._ledger = applier.ledger
         self.has_begun = True
@@ -111,7 +110,7 @@ class FolderUpdate:
 
     def install(self) -> None:
         """Give the files that have arrived their names, ahead of the others."""
-        if self._applier and self.has_files_to_install:
+        if self._applier and self._applier.installer.has_files:
             self._applier.installer.install()
 
     def apply(self, may_be_unflushed: bool, stop: threading.Event) -> Result:
@@ -205,7 +204,7 @@ class FolderUpdate:
         unfinished = {entry.digest for name in missing if (entry := self.plan.target.files.get(name))}
         self.job.close()
         self._clear_staging(unfinished)
-        for mount in (ROOT, *self.plan.local.entered_mounts):
+        for mount in (ROOT, *self._writer.mounts):
             if os.path.lexists(self._folder.path / mount / STAGING):
                 if mount in self.plan.target:
                     self._writer.unlock(mount)
@@ -228,7 +227,7 @@ class FolderUpdate:
             return digest in unselected() if target.policy.is_mirror else digest not in plan.lacking
 
         clear_staging(self._folder.path, keep, self._rescue_for(target) if needed else None)
-        for mount in plan.local.entered_mounts:
+        for mount in self._writer.mounts:
             clear_staging(self._folder.path / mount, keep=lambda digest: True)
         self._writer.forget_open_folders()
 

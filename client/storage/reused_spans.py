@@ -5,11 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from hushcast.client.storage.assembly import ReusedSpan
 from hushcast.content import chunks
 from hushcast.content.chunks import Keys
 from hushcast.content.sources import Source
-from hushcast.content.spans import Span
+from hushcast.content.spans import ReusedSpan, Span
 
 _ZEROS = -(1 << 62)  # in place of a shift
 _Counts = NDArray[np.int64]

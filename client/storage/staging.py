@@ -44,7 +44,7 @@ class Staging:
     def distrust_memory(self, digests: Collection[str]) -> None:
         """An earlier run may have failed to flush these partials, which are then only in memory.
 
-        A local disk is made to read them anew. Another may have a cache of its own, so they are written again.
+        A local disk is made to read them anew. Another may have its own cache, so they are written again.
         """
         if not digests:
             return
@@ -58,11 +58,11 @@ class Staging:
                     self._write_again(name)
 
     def _write_again(self, name: str) -> None:
-        with contextlib.suppress(FileNotFoundError, PermissionError):
-            with closing_descriptor(
-                os.open(name, os.O_RDWR | os.O_NOFOLLOW, dir_fd=self._made())
-            ) as descriptor:
-                copy_with_holes(descriptor, descriptor, os.fstat(descriptor).st_size)
+        with (
+            contextlib.suppress(FileNotFoundError, PermissionError),
+            closing_descriptor(os.open(name, os.O_RDWR | os.O_NOFOLLOW, dir_fd=self._made())) as descriptor,
+        ):
+            copy_with_holes(descriptor, descriptor, os.fstat(descriptor).st_size)
 
     def open_partial(self, digest: str, size: int, *, resume: bool) -> Partial:
         return Partial(self._made(), digest, size, resume=resume)

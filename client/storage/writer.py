@@ -284,12 +284,14 @@ class FolderWriter:
 
 
 def _commit_journal(mount: Path) -> None:
-    """bindfs and its like ignore the flush of a folder. That of a new file commits the names before it too."""
-    with contextlib.suppress(FileNotFoundError, NotADirectoryError):  # if there is no staging folder
-        with closing_descriptor(open_below(str(mount), STAGING, FOLDER_FLAGS)) as staging:
-            with closing_descriptor(os.open(_COMMIT, _NEW_FILE_FLAGS, dir_fd=staging)) as descriptor:
-                flush(descriptor)
-            os.unlink(_COMMIT, dir_fd=staging)
+    """bindfs and its like ignore the flush of a folder. That of a new file commits the names before it."""
+    with (
+        contextlib.suppress(FileNotFoundError, NotADirectoryError),  # if there is no staging folder
+        closing_descriptor(open_below(str(mount), STAGING, FOLDER_FLAGS)) as staging,
+    ):
+        with closing_descriptor(os.open(_COMMIT, _NEW_FILE_FLAGS, dir_fd=staging)) as descriptor:
+            flush(descriptor)
+        os.unlink(_COMMIT, dir_fd=staging)
 
 
 def _exchange_at_once(one_parent: int, one: str, other_parent: int, other: str) -> bool:

@@ -93,7 +93,7 @@ class HashCache:
             self._unsaved_work_bytes += _WORK_BYTES_PER_FILE
 
     def forget_all_but(self, names: Collection[str]) -> None:
-        """This only keeps the cache small, so it is left undone if the cache has no more records than that."""
+        """This only keeps the cache small, so it is skipped unless there are more records than names."""
         if len(self._records) <= len(names):
             return
         for name in list(filterfalse(names.__contains__, list(self._records))):

@@ -3,8 +3,17 @@
 import bisect
 from collections.abc import Iterator
 from itertools import pairwise
+from typing import NamedTuple
 
 Span = tuple[int, int]  # the first byte, and the one after the last
+
+
+class ReusedSpan(NamedTuple):
+    """A span of a new file, and where it starts in the basis file. With no offset, it is all zeros."""
+
+    start: int
+    end: int
+    offset: int | None
 
 
 class Spans:
