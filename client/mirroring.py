@@ -128,9 +128,7 @@ class Mirror:
         progress = self._progress
         progress.changes = add_steps(progress.changes, update.changes)
         progress.reused_bytes += update.job.reused_bytes
-        if update.is_quick:
+        if update.has_begun:
             update.cache.save_if_worthwhile()
-        else:
-            self.close()
         if self._hook:
             self._hook.after_changing(update.changes)

@@ -103,9 +103,7 @@ class Updater:
                 await fetcher.fetch(update.job, update.plan.target, others)
                 if not update.job.pending:
                     break
-            if (
-                fetcher.has_taken_several_rounds
-            ):  # installing so much may take longer than an old server waits
+            if fetcher.has_taken_several_rounds:  # installing may take longer than an older server waits
                 await fetcher.listening.aclose()
                 connection.confirm(intact=not update.failures())
             yield fetcher

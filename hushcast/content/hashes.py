@@ -38,7 +38,7 @@ _PAGE_RECORDS = 4096  # so that a large cache is never in memory twice
 _PARALLEL_BYTES = 1 << 22  # smaller files hash faster in one thread than in several
 _MOST_THREADS = 4
 _WORK_BYTES_PER_FILE = 1 << 15  # opening a file takes as long as hashing so many bytes
-_WORK_BYTES_PER_RECORD = 1 << 12  # `save_if_worthwhile` waits for so much hashing for each record
+_WORK_BYTES_PER_RECORD = 1 << 8  # saving a record takes as long as hashing so many bytes
 
 
 class HashCache:

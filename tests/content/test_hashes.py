@@ -21,7 +21,7 @@ def test_version_1_is_read(tmp_path):
 
 def test_all_pages_are_read_and_a_small_change_is_not_worth_saving(tmp_path, monkeypatch):
     monkeypatch.setattr(hashes, "_PAGE_RECORDS", 7)
-    names, cache = [f"{ODD_NAME}{number}" for number in range(100)], HashCache(tmp_path / "hashes", SHA256)
+    names, cache = [f"{ODD_NAME}{number}" for number in range(200)], HashCache(tmp_path / "hashes", SHA256)
 
     def is_stored(name, stamp=STAMP):
         return HashCache(tmp_path / "hashes", SHA256).shows(name, stamp, DIGEST)
