@@ -15,7 +15,7 @@ from hushcast.client.connection import Connection
 from hushcast.client.fetching import Fetcher
 from hushcast.client.listing import Listing
 from hushcast.client.planning.guard import FolderGuard
-from hushcast.client.planning.holdings import HashCaches, cache_path
+from hushcast.client.planning.holdings import HashCaches
 from hushcast.client.planning.inspection import names_within
 from hushcast.client.planning.plan import Result
 from hushcast.client.planning.policy import Policy
@@ -44,8 +44,7 @@ class Updater:
         self._planning = asyncio.Lock()  # keeps `keep_installing` apart from the other work on a plan
         self.catalogue_cache = CatalogueCache(arguments.cache, arguments.ticket)
         self.caches = HashCaches(arguments.into, arguments.cache)
-        disks_record = cache_path(arguments.into, arguments.cache).with_suffix(".disks")
-        self.guard = FolderGuard(arguments.into, arguments.names, disks_record)
+        self.guard = FolderGuard(arguments.into, arguments.names, arguments.cache)
 
     @contextlib.asynccontextmanager
     async def locked(

@@ -76,7 +76,7 @@ def _has_other_names(folder: Path, file: str) -> bool:
 
 
 def _is_read_only(folder: Path, subfolder: str) -> bool:
-    return not os.access(folder / subfolder, os.W_OK, effective_ids=True)
+    return not os.access(folder / subfolder, os.W_OK | os.X_OK, effective_ids=True)
 
 
 def names_within(folder: Path, paths: Iterable[Path]) -> set[str]:

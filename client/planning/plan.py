@@ -3,7 +3,7 @@
 import functools
 import stat
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
@@ -12,7 +12,7 @@ from hushcast.client.planning.target import Target
 from hushcast.client.results import UNAVAILABLE, Change, Failure, Kind, StuckError
 from hushcast.content.names import all_parents, nearest_in, parents
 from hushcast.content.scanning import ROOT, UNREADABLE, Node, Scan, usual_mode
-from hushcast.content.stamps import is_executable, mtime_of
+from hushcast.content.stamps import Stamp, is_executable, mtime_of
 from hushcast.protocol.catalogue import Entry
 from hushcast.protocol.causes import Cause
 
@@ -191,8 +191,10 @@ class Plan:
         return "folder" if kind == "folder" else "link" if kind == "link" else "file"
 
 
-def plan_changes(target: Target, local: LocalTree, holdings: Holdings, ours: Collection[str] = ()) -> Plan:
-    """`ours` are files that this run has written, which it may replace even without `overwrite`.
+def plan_changes(
+    target: Target, local: LocalTree, holdings: Holdings, ours: Mapping[str, Stamp] = {}
+) -> Plan:
+    """`ours` are the stamps of files that this run has written, which it may replace without `overwrite`.
 
     Raises `StuckError` if the selection stands for nothing at all.
     """
@@ -368,16 +370,16 @@ def _find_obstacles(plan: Plan, extras: Collection[str]) -> dict[str, Failure]:
     return failures
 
 
-def _find_what_get_may_not_replace(plan: Plan, ours: Collection[str]) -> dict[str, Failure]:
+def _find_what_get_may_not_replace(plan: Plan, ours: Mapping[str, Stamp]) -> dict[str, Failure]:
     """`get` replaces only files and links, and only if it is asked to. It opens up no read-only folder."""
     local, failures = plan.local, {}
     is_read_only = functools.cache(lambda name: local.kind_of(name) == "folder" and local.is_read_only(name))
     for entry in plan.holdings.missing:
-        node = local.lookup(entry.name)
+        node, source = local.lookup(entry.name), local.scan.files.get(entry.name)
         if is_read_only(entry.name.rpartition("/")[0] or ROOT):
             failures[entry.name] = _READ_ONLY
         elif node and node.kind in ("folder", "special"):
             failures[entry.name] = _FOLDER if node.kind == "folder" else _SPECIAL
-        elif node and not (plan.target.policy.overwrite or entry.name in ours):
+        elif node and not (plan.target.policy.overwrite or (source and source.stamp == ours.get(entry.name))):
             failures[entry.name] = DIFFERENT_FILE
     return failures

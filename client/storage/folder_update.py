@@ -29,6 +29,7 @@ from hushcast.content.layers import flat
 from hushcast.content.names import nearest_in
 from hushcast.content.scanning import ROOT, STAGING
 from hushcast.content.sources import Source
+from hushcast.content.stamps import Stamp
 from hushcast.protocol.causes import Cause
 
 INEXACT = "some modes or times cannot be set here, so those differ from the library's"
@@ -59,6 +60,7 @@ class FolderUpdate:
         self._writer = FolderWriter(folder)
         self._applier: Applier | None = None  # from `begin` until its plan is ended
         self._is_cut_short = True  # until `apply` has come to its end
+        self._written: dict[str, Stamp] = {}  # by name, for a `get` that may replace only its own files
         self.job = job
         self.has_begun = False
         self.is_quick = False  # the plan is for only some names
@@ -81,12 +83,10 @@ class FolderUpdate:
         # A hard link that a killed run has left in the staging folder would make a file look shared.
         clear_staging(path, keep=lambda digest: True, rescue=self._rescue_for(target))
         local = self._inspect(target, stop)
-        ours = local.scan.files
-        written = {name for name in self.changes if name in ours and cache.record_of(name, ours[name].stamp)}
         stages.announce(f"comparing {len(target.files):,} files")
         holdings = survey(target, local, cache, stop, will_compare=will_compare and target.policy.overwrite)
         _require_none_lost(cache.save_if_worthwhile())
-        self.plan = plan_changes(target, local, holdings, written)
+        self.plan = plan_changes(target, local, holdings, self._written)
         self._guard.check_deletions(self.plan)
         return self.plan
 
@@ -127,13 +127,12 @@ class FolderUpdate:
         with self._until(stop):
             applier.apply(self._tidy_up)
             self._is_cut_short = False
-        self.job.reused_bytes += sum(
-            plan.target.files[name].size for name in plan.renamed if name in ledger.done
-        )
+        if not os.path.samestat(os.fstat(self._folder.descriptor), self._folder.path.stat()):
+            raise OSError("its disk was unmounted, or it was replaced, during the update")
+        moved = (plan.target.files[name] for name in plan.renamed if name in ledger.done)
+        self.job.reused_bytes += sum(entry.size for entry in moved)
         result = plan.result(ledger.done, ledger.failures)
-        result.warnings.extend(
-            f"the link {name} leads nowhere on this machine" for name in self._stray_links()
-        )
+        result.warnings.extend(self._warn_of_stray_links())
         if ledger.is_inexact:
             result.warnings.append(INEXACT)
         self._take_account(applier)
@@ -143,7 +142,7 @@ class FolderUpdate:
         """End a plan that is not applied. The files of `get` that have arrived still get their names."""
         if applier := self._applier:
             try:
-                if not (self.plan.target.policy.is_mirror or self._writer.has_failed_to_flush):
+                if not (self.plan.target.policy.is_mirror or self._writer.flush_error):
                     self.install()
                     self._writer.flush()
             finally:
@@ -155,7 +154,7 @@ class FolderUpdate:
             # Of two errors, the one that has cut it short is the one to tell.
             with contextlib.closing(self.job), contextlib.suppress(OSError):
                 self.end_plan()
-            if self._writer.has_failed_to_flush:  # what is staged may be lost, so it must be written again
+            if self._writer.flush_error:  # what is staged may be lost, so it must be written again
                 clear_staging(self._folder.path, keep=lambda digest: digest not in self.plan.lacking)
             elif self.has_begun and self._is_cut_short and not self.plan.target.policy.is_mirror:
                 self._tidy_up()
@@ -176,6 +175,8 @@ class FolderUpdate:
         for entry, stamp in applier.installer.take_stamps():
             self.cache.remember(entry.name, stamp, entry.digest, is_flushed=True)
             self.job.bases.on_installed(entry, stamp)
+            if not self.plan.target.policy.overwrite and entry.name in self.changes:
+                self._written[entry.name] = stamp
 
     def _inspect(self, target: Target, stop: threading.Event) -> LocalTree:
         """A mirror opens up the folders that it cannot read, and takes the library's spelling of names."""
@@ -187,15 +188,14 @@ class FolderUpdate:
         self.looking_seconds += time.thread_time() - started
         return local
 
-    def _stray_links(self) -> list[str]:
-        """The links that have just been made and are broken, unless the library shows them to be broken."""
-        target, stray = self.plan.target, []
+    def _warn_of_stray_links(self) -> Iterator[str]:
+        """Those that have just been made and are broken, unless the library shows them to be broken."""
+        target = self.plan.target
         for name in filter(self._ledger.done.__contains__, target.named("link")):
             if not os.path.exists(self._folder.path / name):
                 route = follow(name, target.in_library, target.roots)
                 if not (route.is_broken and route.end and target.is_visible(route.end)):
-                    stray.append(name)
-        return stray
+                    yield f"the link {name} leads nowhere on this machine"
 
     def _tidy_up(self) -> None:
         """Keep only the partial downloads that a later run may need, and remove empty staging folders."""

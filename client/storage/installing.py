@@ -246,7 +246,10 @@ class Installer:
         status = os.fstat(descriptor)
         mode = self._plan.mode_for(entry, status.st_mode & MODE_BITS)
         if status.st_mode & MODE_BITS != mode:
-            set_mode(descriptor, status, mode)
+            set_id_bits = (
+                0 if self._plan.target.policy.is_mirror else stat.S_IMODE(status.st_mode) & ~MODE_BITS
+            )
+            set_mode(descriptor, status, mode | set_id_bits)
             status = os.fstat(descriptor)
         if not mode & stat.S_IRUSR:  # it cannot be opened again to be flushed
             self._writer.flush_open_file(descriptor)

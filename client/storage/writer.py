@@ -44,7 +44,7 @@ class FolderWriter:
         self._unflushed: dict[str, set[str]] = defaultdict(set)
         self.mounts: Collection[str] = ()  # the mount points below the folder that may be written to
         self.locked_modes: dict[str, int] = {}  # of the folders that have been unlocked
-        self.has_failed_to_flush = False
+        self.flush_error: OSError | None = None  # once there is one, no later flush proves anything
 
     def close(self) -> None:
         self.forget_open_folders()
@@ -225,6 +225,8 @@ class FolderWriter:
 
     def flush(self, unflushed: Unflushed | None = None) -> None:
         """Flush all changes so far, or those that were taken. Another thread may then go on writing."""
+        if self.flush_error:
+            raise self.flush_error
         for mount, names in (self.take_unflushed() if unflushed is None else unflushed).items():
             stages.announce("flushing the disk")
             with self._noting_failure():
@@ -240,8 +242,8 @@ class FolderWriter:
     def _noting_failure(self) -> Iterator[None]:
         try:
             yield
-        except OSError:
-            self.has_failed_to_flush = True
+        except OSError as error:
+            self.flush_error = error
             raise
 
     # Walking

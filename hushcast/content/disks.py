@@ -35,6 +35,7 @@ class KnownDisks:
         self._record = record
         self._known: set[Path] = set()
         self._is_saved = True  # otherwise this process knows more than the record does
+        self._device: int | None = None  # that the record was last seen on
 
     def missing(self, folder: Path, matters: Callable[[str], bool]) -> dict[str, str]:
         """The disks that were mounted once and are not now, each with a message that gives the cure.
@@ -70,23 +71,30 @@ class KnownDisks:
         try:
             version, paths = msgspec.msgpack.decode(self._record.read_bytes(), type=tuple[int, list[bytes]])
         except FileNotFoundError:
-            # If its folder is gone too, the record may be on the very disk that is missing.
-            if self._is_saved and self._record.parent.is_dir():
+            # Unless its folder is on the same disk as before, the record may be on the one that is missing.
+            if self._is_saved and self._device_of_record() == self._device:
                 self._known = set()
         except (OSError, ValueError, RecursionError, msgspec.MsgspecError):
             pass  # the next disk that is seen replaces it
         else:
             if version == VERSION:
                 self._known |= {Path(os.fsdecode(path)) for path in paths}
+                self._device = self._device_of_record()
 
     def _save(self) -> None:
         stored = msgspec.msgpack.encode((VERSION, sorted(map(os.fsencode, self._known))))
         try:
             write_private(self._record, stored)
             self._is_saved = True
+            self._device = self._device_of_record()
         except OSError as error:
             self._is_saved = False
             log.debug("the mounted disks are not recorded: %s", describe(error))
+
+    def _device_of_record(self) -> int | None:
+        with contextlib.suppress(OSError):
+            return self._record.parent.stat().st_dev
+        return None
 
 
 def folder_id(folder: Path) -> bytes | None:

@@ -46,6 +46,20 @@ def mounted_disks() -> set[Path]:
     return {mount.place for mount in mounts.values() if mount.system != _AUTOMOUNTER and hides_files(mount)}
 
 
+def paths_to(folder: Path) -> set[Path]:
+    """A path with no link in it, and the others by which bind mounts show the same folder."""
+    mounts = [mount for _, mount in _read_mounts()]
+    above = [mount for mount in reversed(mounts) if folder.is_relative_to(mount.place)]
+    if not above:
+        return {folder}
+    own = max(above, key=lambda mount: len(mount.place.parts))
+    origin = own.origin / folder.relative_to(own.place)
+    showing = (
+        mount for mount in mounts if mount.device == own.device and origin.is_relative_to(mount.origin)
+    )
+    return {mount.place / origin.relative_to(mount.origin) for mount in showing}
+
+
 def _read_mounts() -> Iterator[tuple[str, _Mount]]:
     """Each with its id. Of several on one mount point, the topmost comes last."""
     try:

@@ -75,6 +75,6 @@ class Get:
 def open_get(folder, overwrite=False):
     home = folder.with_name("cache")
     with contextlib.closing(Folder(folder)) as opened, contextlib.closing(HashCaches(folder, home)) as caches:
-        guard = FolderGuard(folder, (), home / "disks")
+        guard = FolderGuard(folder, (), home)
         with contextlib.closing(FolderUpdate(opened, DownloadJob(opened, home), guard, None)) as update:
             yield Get(update, caches.of(SHA256), overwrite)

@@ -1,15 +1,23 @@
 """`sync --delete` removes only what the library has withdrawn, and only in the folder that is meant."""
 
 import asyncio
+import contextlib
 import re
 import shlex
 import subprocess
+from pathlib import Path
 
 import pytest
 
 import hushcast
 from hushcast import InputError, RefusedError
+from hushcast.client.listing import Listing
+from hushcast.client.planning.guard import FolderGuard
+from hushcast.client.planning.plan import Plan
+from hushcast.client.planning.policy import Policy
+from hushcast.client.planning.target import Target
 from hushcast.content.disks import KnownDisks
+from hushcast.protocol.messages import TreeNotes
 from tests.client.folders import write_files
 from tests.e2e.disks import Mounts
 from tests.e2e.fleet.sites import fleet_in, site_in
@@ -91,9 +99,10 @@ async def test_a_later_run_knows_of_the_disk_too_until_it_is_told(site, is_mount
     site.assert_alike()
 
 
-async def test_a_follower_deletes_nothing_in_a_folder_that_has_replaced_its_own(tmp_path):
+@pytest.mark.parametrize("max_delete", [None, 0])
+async def test_a_follower_deletes_nothing_in_a_folder_that_has_replaced_its_own(tmp_path, max_delete):
     async with fleet_in(tmp_path) as fleet:
-        await fleet.add("follower")
+        await fleet.add("follower", max_delete=max_delete)
         write_files(tmp_path / "thesis", {"chapter": b"mine"})
         (tmp_path / "follower").rename(tmp_path / "away")
         (tmp_path / "follower").symlink_to("thesis")
@@ -169,7 +178,41 @@ def test_a_disk_is_missed_even_if_the_record_is_on_it_or_cannot_be_written(tmp_p
     with Mounts() as mounts:
         mounts.tmpfs(tmp_path / "disk")
         assert disks.missing(tmp_path / "disk/into", bool) == {}
+    (tmp_path / "disk/cache").mkdir()  # as a write to the cache does
     assert list(disks.missing(tmp_path / "disk/into", bool)) == ["."]
+
+
+async def test_so_it_is_if_the_folder_is_named_by_a_link_on_it(site):
+    with Mounts() as mounts:
+        (mounts.tmpfs(site.top / "disk") / "v1").mkdir()
+        site.into = site.top / "disk/current"
+        site.into.symlink_to("v1")
+        await site.sync()
+    with pytest.raises(InputError, match="is not mounted"):
+        await site.sync()
+
+
+@pytest.mark.parametrize("call", [hushcast.get, hushcast.sync])
+async def test_a_run_whose_disk_is_detached_meanwhile_is_no_success(site, call):
+    with Mounts() as mounts, pytest.raises(InputError, match="during the update"):
+        mounts.tmpfs(site.into)
+        await call(".", into=site.into, ticket=site.local.ticket, on_progress=lambda *_: mounts.close())
+
+
+async def test_nothing_is_deleted_below_the_state_folder_or_in_a_bound_part_of_the_library(site, mounts):
+    for into in (site.top / "state/tickets", mounts.bind(site.library / "docs", site.top / "volume")):
+        before = content(into)
+        with pytest.raises(InputError, match="would remove files of the server's"):
+            await hushcast.sync(into=into, ticket=site.local.ticket, delete=True)
+        assert content(into) == before
+
+
+@pytest.mark.parametrize(("names", "scope"), [((), None), (["."], None), ((), (b"opt",))])
+def test_the_root_folder_is_emptied_only_if_that_is_spelt_out(tmp_path, names, scope):
+    target = Target(Listing({}, {}, TreeNotes(scope=scope)), names, Policy(delete=True), ())
+    is_slip = not (names or scope)
+    with pytest.raises(InputError, match="whole system") if is_slip else contextlib.nullcontext():
+        FolderGuard(Path("/"), names, tmp_path).check_deletions(Plan(target, None, None))
 
 
 async def test_an_excluded_mount_that_is_dead_is_never_touched(tmp_path, mounts):

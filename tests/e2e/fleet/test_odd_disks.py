@@ -1,6 +1,7 @@
 """Folders that pass on a group or an ACL, disks that refuse some step, and caches that are damaged."""
 
 import asyncio
+import contextlib
 import errno
 import gc
 import os
@@ -20,7 +21,7 @@ from hushcast.client.storage.writer import FolderWriter
 from hushcast.content import names
 from hushcast.content.flushing import Disk
 from hushcast.content.sources import Source
-from tests.client.folders import write_files
+from tests.client.folders import open_get, write_files
 from tests.e2e.fleet.sites import fleet_in
 from tests.e2e.fleet.trees import UNPRIVILEGED, described, relink
 from tests.support import MB, cannot_run, content, eventually
@@ -268,3 +269,37 @@ def test_a_stray_file_of_the_users_is_no_loop(commands, tmp_path):
     write_files(tmp_path, {"into/stray": b"mine", "library/c": b"newer"})
     relink(tmp_path / "library/link", "c")
     assert follower.stderr.readline() == "ran\n"
+
+
+def test_a_flush_that_fails_unseen_while_get_receives_is_no_success(tmp_path, monkeypatch):
+    def fail_once(*_):
+        monkeypatch.undo()
+        raise OSError(errno.EIO, "Input/output error")
+
+    with open_get(tmp_path / "into") as get:
+        get.review({"a": b"a"}, ["a"])
+        get.receive(0, 0, b"a")
+        monkeypatch.setattr(Disk, "flush", fail_once)
+        with contextlib.suppress(OSError):
+            get.update.install()
+        with pytest.raises(OSError, match="Input/output error"):
+            get.update.apply(False, threading.Event())
+    assert content(tmp_path / "into") == {}
+
+
+def test_get_never_takes_an_edited_file_for_its_own(tmp_path):
+    with open_get(tmp_path / "into") as get:
+        get.review({"a": b"a"}, ["a"])
+        get.receive(0, 0, b"a")
+        assert get.written() == {"a"}
+        write_files(tmp_path / "into", {"a": b"b"})
+        for _ in range(2):  # the first look hashes it
+            assert get.review({"a": b"a"}, ["a"])[0] == [] and "--overwrite" in get.errors()["a"]
+
+
+async def test_get_keeps_set_id_bits_when_it_makes_a_file_executable(site):
+    await run("get", site)
+    (site.library / "c").chmod(0o755)
+    (site.into / "c").chmod(0o2664)
+    await run("get", site)
+    assert (site.into / "c").stat().st_mode & 0o7777 == 0o2775
