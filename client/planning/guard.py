@@ -1,12 +1,12 @@
 """Makes sure that `sync` writes and deletes only in the folder that the user meant."""
 
-import hashlib
 import os
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
+from hushcast.client.planning.holdings import cache_path
 from hushcast.client.planning.plan import Plan
 from hushcast.client.results import StuckError
 from hushcast.client.selection import is_named
@@ -17,8 +17,6 @@ from hushcast.content.scanning import ROOT
 from hushcast.protocol.causes import Cause
 from hushcast.protocol.messages import TreeNotes
 
-_NAME_CHARACTERS = 32
-
 
 class FolderGuard:
     """Watches over one folder, through all updates of a run. Its checks raise `StuckError`."""
@@ -27,8 +25,7 @@ class FolderGuard:
         self._folder = folder
         self._patterns = patterns
         # The record goes by the path as it is spelt, since a link in that may be on the disk that goes away.
-        spelt = hashlib.sha256(os.fsencode(os.path.abspath(folder))).hexdigest()
-        self._disks = KnownDisks(cache_home / f"{spelt[:_NAME_CHARACTERS]}.disks")
+        self._disks = KnownDisks(cache_path(folder, cache_home, os.path.abspath).with_suffix(".disks"))
         self._identity: tuple[int, int] | None = None  # of the folder at the last update
 
     def check_disks(self) -> None:
@@ -48,19 +45,16 @@ class FolderGuard:
             for place in (path, *path.parents):
                 is_served = path == place or str(path.relative_to(place)) in plan.target.listing.nodes
                 if (role := roles.get(folder_id(place))) and (is_served or role != "library"):
-                    _refuse(
-                        f"the server's {role}, which is {place}", "choose a folder outside it with --into"
-                    )
+                    cure = "choose a folder outside it with --into"
+                    _refuse(f"the server's {role}, which is {place}", cure)
         for name in all_parents(plan.deletions):
             if role := roles.get(folder_id(top / name)):
                 cure = f"choose another folder, or pass --exclude /{name}"
                 _refuse(f"the server's {role}, which is {top / name}", cure)
         if plan.target.only is None:  # a quick update may miss what would go
             identity = os.statvfs(top).f_fsid, top.stat().st_ino
-            if (plan.deletions or plan.refusal or ROOT in plan.failures) and self._identity not in (
-                None,
-                identity,
-            ):
+            is_replaced = self._identity not in (None, identity)
+            if is_replaced and (plan.deletions or plan.refusal or ROOT in plan.failures):
                 cure = "if you mean that, start the follower again"
                 _refuse(f"another folder or disk, which has taken the place of {self._folder}", cure)
             self._identity = identity

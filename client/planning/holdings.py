@@ -3,7 +3,7 @@
 import hashlib
 import os
 import threading
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
 from hushcast.client.planning.plan import Holdings, LocalTree
@@ -39,8 +39,8 @@ class HashCaches:
             cache.save()
 
 
-def cache_path(folder: Path, home: Path) -> Path:
-    return home / hashlib.sha256(os.fsencode(folder.resolve())).hexdigest()[:_CACHE_NAME_CHARACTERS]
+def cache_path(folder: Path, home: Path, spell: Callable[[Path], str] = os.path.realpath) -> Path:
+    return home / hashlib.sha256(os.fsencode(spell(folder))).hexdigest()[:_CACHE_NAME_CHARACTERS]
 
 
 def survey(

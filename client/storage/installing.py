@@ -62,9 +62,7 @@ class Installer:
         self._numbers = itertools.count()
         self._stagings: dict[str, Inheritance] = {}  # those that have been made, by name
         self._inheritances: dict[str, Inheritance] = {}  # by folder
-        self._downloads: list[
-            Sequence[Entry]
-        ] = []  # the files of each verified partial that is not staged yet
+        self._downloads: list[Sequence[Entry]] = []  # by verified partial: its files, until they are staged
         self._staged_files: dict[str, str] = {}  # their temporary names, outside new folders
         self._new_folders: dict[str, _NewFolder] = {}  # by each folder that has been made in one
         self._made_folders: set[str] = set()  # also those that have been moved since

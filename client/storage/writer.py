@@ -195,9 +195,7 @@ class FolderWriter:
             status = self.status_of(name)
             if status and stat.S_ISDIR(status.st_mode) and ~status.st_mode & stat.S_IRWXU:
                 self._change_mode(name, stat.S_IMODE(status.st_mode) | stat.S_IRWXU)
-                is_first_time = (
-                    name not in self.locked_modes
-                )  # on a disk that keeps no modes, it stays locked
+                is_first_time = name not in self.locked_modes  # a disk that keeps no modes leaves it locked
                 self.locked_modes.setdefault(name, stat.S_IMODE(status.st_mode))
                 return is_first_time
         return False
