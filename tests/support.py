@@ -111,15 +111,23 @@ async def stranger(local):
     )
 
 
+def _holds(condition):
+    """A condition may read a folder that is being updated. If a name vanishes under it, it is asked again."""
+    try:
+        return condition()
+    except FileNotFoundError:
+        return False
+
+
 async def eventually(condition, seconds=30):
     async with asyncio.timeout(seconds):
-        while not condition():
+        while not _holds(condition):
             await asyncio.sleep(0.01)
 
 
 def wait_until(condition, seconds=30):
     deadline = time.monotonic() + seconds
-    while not condition():
+    while not _holds(condition):
         assert time.monotonic() < deadline, "it never happened"
         time.sleep(0.01)
 
