@@ -64,7 +64,9 @@ class Mirror:
         plan = await in_thread(partial(self._plan_without_changing, target, cache))
         failures = order_switches(plan, plan.failures).held | plan.failures
         steps = {name: step for name, step in plan.changes.items() if not nearest_in(name, failures)}
-        if not failures:
+        if target.policy.all_or_nothing and (failures or plan.refusal):
+            steps = {}
+        elif not failures:
             steps |= {name: Step(plan.local.kind_of(name), "deleted") for name in plan.deletions}
         return plan.result(steps, failures), UpdateProgress(steps)
 

@@ -183,6 +183,8 @@ class Plan:
         if failures and (waiting := [name for name in self.deletions if name not in done]):
             warnings.append(f"names that are deleted only once nothing fails: {len(waiting):,}")
         failures = failures | ({ROOT: self.refusal} if self.refusal else {})
+        if failures and target.policy.all_or_nothing and (held := self.changes.keys() - done):
+            warnings.append(f"names that --all-or-nothing changes only once nothing fails: {len(held):,}")
         failed = [Change(name, self._kind_of(name), "failed", why.message) for name, why in failures.items()]
         return Result(failures, failed, tuple(sorted(target.left_out)), warnings)
 

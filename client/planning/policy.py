@@ -21,6 +21,7 @@ class Policy:
     delete_before: bool = False
     max_delete: int | None = None
     copy_links: bool = False
+    all_or_nothing: bool = False
     excludes: Excludes = field(default_factory=Excludes)
     own_paths: tuple[Path, ...] = ()  # files that the next run needs, and that may lie in the folder
 
@@ -36,6 +37,10 @@ class Policy:
     def __post_init__(self) -> None:
         if self.max_delete is not None and not (type(self.max_delete) is int and self.max_delete >= 0):
             raise InputError(f"max_delete must be a whole number of at least 0, not {self.max_delete!r}")
+        if self.all_or_nothing and self.delete_before:
+            raise InputError(
+                "delete_before removes names before all has arrived; with all_or_nothing, use delete"
+            )
 
     @property
     def deletes(self) -> bool:

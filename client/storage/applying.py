@@ -7,17 +7,22 @@
 5. Folders get their modes and times. The disk is flushed.
 
 A plan of `get` has only files. It takes the first two steps for a few at a time, while the others arrive.
+
+With `--all-or-nothing`, step 2 begins only if nothing has failed. It makes the new names first, and flushes
+them before it replaces any file. If the disk then refuses a name, steps 2 and 3 are undone.
 """
 
 import errno
+import threading
 from collections import defaultdict
 from collections.abc import Callable, Collection
 from functools import cached_property
 
 from hushcast.client.planning.plan import NOT_EMPTY, Plan, shared_step
 from hushcast.client.planning.switches import order_switches
-from hushcast.client.storage.installing import Installer
+from hushcast.client.storage.installing import Installer, Staged
 from hushcast.client.storage.ledger import FailedError, Ledger
+from hushcast.client.storage.rollback import Rollback
 from hushcast.client.storage.writer import FolderWriter
 from hushcast.content.names import all_parents, nearest_in
 from hushcast.content.scanning import MODE_BITS, ROOT
@@ -32,6 +37,7 @@ class Applier:
         self._held: Collection[str] = ()
         self.ledger = Ledger(plan)
         self.installer = Installer(plan, writer, self.ledger)
+        self._rollback = Rollback(plan, writer, self.ledger, self.installer.temporary_name)
 
     def delete_early(self) -> None:
         """For `--delete-before`. The old names of renamed files are needed, and go at the usual time.
@@ -43,28 +49,70 @@ class Applier:
             self._delete([name for name in self._plan.deletions if name not in later])
 
     def apply(self, clear_staging: Callable[[], None]) -> None:
-        self._add()
+        is_called_off = False
+        if self._plan.target.policy.all_or_nothing:
+            is_called_off = not self._change_all_or_nothing()
+        else:
+            self._change_what_can_be()
         self._writer.flush()
-        self._switch()
-        self._writer.flush()
-        if not self.ledger.failures:
+        if not (self.ledger.failures or is_called_off):
             self._delete(self._plan.deletions)
             self._writer.flush()
         clear_staging()
-        self.ledger.try_each(reversed(self._plan.target.named("folder")), self._finish_folder)
+        if not is_called_off:
+            self.ledger.try_each(reversed(self._plan.target.named("folder")), self._finish_folder)
         self._writer.lock_again()
         self._writer.flush()
 
-    def _add(self) -> None:
+    def _change_what_can_be(self) -> None:
         plan, installer, try_each = self._plan, self.installer, self.ledger.try_each
         self._hold_back()
-        self._unlock_above([*plan.changes, *plan.renamed.values()])
-        try_each(self._changed("folder"), installer.make_folder)
-        installer.add_renamed()
-        installer.install()
+        installer.give_names(self._stage(self._changed("folder")))
         try_each(plan.retouched, installer.retouch)
         self._hold_back()
         try_each(reversed(self._changed("link")), installer.make_link)
+        self._writer.flush()
+        self._switch()
+
+    def _change_all_or_nothing(self) -> bool:
+        """Returns whether the names have been changed. Files that stay get their modes and times last."""
+        plan, installer, ledger = self._plan, self.installer, self.ledger
+        self._hold_back()
+        if ledger.failures or plan.refusal:
+            return False
+        folders = self._changed("folder")
+        old_folders = {name for name in folders if plan.local.kind_of(name) == "folder"}
+        staged = installer.largest_first(self._stage([name for name in folders if name not in old_folders]))
+        links = self._changed("link")[::-1]
+        # Of a switch, giving the name only prepares the replacement.
+        replacing = {name for name in (*staged, *links) if plan.local.lookup(name)} - plan.switches
+        self._rollback.keep(replacing | plan.switches)
+        ledger.stop = threading.Event()  # what is left takes a moment, so only a kill ends it halfway
+
+        def give_names(is_chosen: Callable[[str], bool]) -> None:
+            if not ledger.failures:
+                installer.give_names({name: each for name, each in staged.items() if is_chosen(name)})
+            if not ledger.failures:
+                ledger.try_each(filter(is_chosen, links), installer.make_link)
+            self._writer.flush()
+
+        ledger.try_each(sorted(old_folders), installer.make_folder)
+        give_names(lambda name: name not in replacing)
+        give_names(lambda name: name in replacing)
+        if not ledger.failures:
+            self._switch()
+        if ledger.failures:
+            self._rollback.undo(old_folders)
+            return False
+        ledger.try_each(plan.retouched, installer.retouch)
+        return True
+
+    def _stage(self, folders: Collection[str]) -> Staged:
+        """Step 1, with these of the folders that change."""
+        self._unlock_above([*self._plan.changes, *self._plan.renamed.values()])
+        self.ledger.try_each(folders, self.installer.make_folder)
+        self.installer.add_renamed()
+        return self.installer.take_staged()
 
     def _hold_back(self) -> list[str]:
         """Note what must wait, given all that has failed so far. Returns the other switches, in order."""
@@ -97,6 +145,7 @@ class Applier:
         else:
             try:
                 writer.exchange(replacement, name)  # what was there goes with the staging folder
+                self._rollback.on_exchanged(name, replacement)
             except OSError as error:
                 if error.errno != errno.EXDEV:  # overlayfs cannot move a folder of its lower layer
                     raise

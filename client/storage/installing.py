@@ -48,6 +48,9 @@ class _NewFolder:
         return self.staged + name[len(self.name) :]
 
 
+Staged = dict[str, str | _NewFolder]  # by the name that it is to get: a file's temporary name, or a folder
+
+
 class Installer:
     """Installs the files, folders and links of one plan. Of a switch, it only prepares the replacement.
 
@@ -88,7 +91,7 @@ class Installer:
         with self._lock:
             try:
                 folder = self._new_folder_with(entry.name)
-                place = folder.place_of(entry.name) if folder else self._temporary_name(entry.name)
+                place = folder.place_of(entry.name) if folder else self.temporary_name(entry.name)
                 descriptor = self._writer.create_file(place)
             except (OSError, FailedError):
                 return False
@@ -120,6 +123,10 @@ class Installer:
 
     def install(self) -> None:
         """Give all that has been added its name, once it is on the disk."""
+        self.give_names(self.take_staged())
+
+    def take_staged(self) -> Staged:
+        """Make all that has been added ready for its name, and flush it."""
         with self._lock:
             self._writer.forget_open_folders()
             downloads, self._downloads = self._downloads, []
@@ -134,11 +141,29 @@ class Installer:
             }
             unflushed = self._writer.take_unflushed()
         self._writer.flush(unflushed)
+        return {name: new_folders[name] for name in sorted(new_folders)} | files
+
+    def give_names(self, staged: Staged) -> None:
+        """In the order in which they are listed."""
+
+        def give_name(name: str) -> None:
+            if isinstance(each := staged[name], _NewFolder):
+                self._move_folder(each)
+            else:
+                self._put(each, name)
+
         with self._lock:
-            self._ledger.try_each(sorted(new_folders), lambda name: self._move_folder(new_folders[name]))
-            self._ledger.try_each(
-                stages.counting("installing", files), lambda name: self._put(files[name], name)
-            )
+            self._ledger.try_each(stages.counting("installing", staged), give_name)
+
+    def largest_first(self, staged: Staged) -> Staged:
+        """A folder is as large as its largest file."""
+        files = self._plan.target.files
+
+        def size(name: str) -> int:
+            held = each.others if isinstance(each := staged[name], _NewFolder) else [name]
+            return max((files[file].size for file in held if file in files), default=0)
+
+        return {name: staged[name] for name in sorted(staged, key=size, reverse=True)}
 
     def retouch(self, name: str) -> None:
         """Give a file that has the right bytes its mode and time. `get` only tries, and leaves the time."""
@@ -162,7 +187,7 @@ class Installer:
         return status.st_mode & MODE_BITS, clamped(status.st_mtime_ns)
 
     def make_link(self, name: str) -> None:
-        node, temporary = self._plan.target.nodes[name], self._temporary_name(name)
+        node, temporary = self._plan.target.nodes[name], self.temporary_name(name)
         inheritance = self._inheritance_for(name)
         self._writer.make_link(temporary, node.target, node.mtime_ns, inheritance and inheritance.new_group)
         status, ours = self._writer.status_of(temporary), self._plan.local.lookup(name)
@@ -206,7 +231,7 @@ class Installer:
         if is_renamed := name in self._plan.renamed:
             self._check_unchanged(source)
             as_copy |= self._inheritance_for(source) != self._inheritance_for(name)
-        temporary = self._temporary_name(name) if as_copy or is_renamed else source
+        temporary = self.temporary_name(name) if as_copy or is_renamed else source
         if as_copy:
             self._writer.copy(source, temporary)
         elif is_renamed:
@@ -261,7 +286,7 @@ class Installer:
             return folder
         for each in reversed(list(itertools.takewhile(self._is_to_be_made, parents(name)))):
             folder = self._new_folders.get(posixpath.dirname(each))
-            folder = folder or _NewFolder(each, self._temporary_name(each))
+            folder = folder or _NewFolder(each, self.temporary_name(each))
             self._make_in(folder, each)
         return folder
 
@@ -304,7 +329,8 @@ class Installer:
         inheritance = self._inheritances[folder]
         return None if inheritance == self._stagings[self._made_staging_for(name)] else inheritance
 
-    def _temporary_name(self, name: str) -> str:
+    def temporary_name(self, name: str) -> str:
+        """An unused name in the staging folder, from which a rename to this name is possible."""
         return f"{self._made_staging_for(name)}/{NEW_NAMES}/{next(self._numbers)}"
 
     def _made_staging_for(self, name: str) -> str:
