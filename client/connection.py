@@ -53,6 +53,7 @@ from hushcast.protocol.messages import (
     Notice,
     Page,
     Piece,
+    Ping,
     Probe,
     Request,
     Tree,
@@ -148,6 +149,10 @@ class Connection:
         if earlier and cache and cache.is_stale_after(len(entries) if last.whole else len(nodes)):
             self._unsaved_catalogue = partial(cache.save, flat(self._listing.files).values())
         return self._listing
+
+    def announce_hook(self) -> None:
+        """Say that a follower's hook runs, from now until `wait_for_change`."""
+        self.channel.post(Ping(hook=True))
 
     async def wait_for_change(self, stuck_on: Cause | None, seconds: float) -> bool:
         """Say why the folder is not like the last listing, if it is not, and wait for a reason to browse.

@@ -22,7 +22,7 @@ from hushcast.content.names import parents
 from hushcast.content.safe_writes import write_private
 from hushcast.content.scanning import ROOT
 from hushcast.content.stamps import ctime_of
-from hushcast.errors import describe, printable
+from hushcast.errors import HushcastError, describe, printable
 
 log = logging.getLogger("hushcast")
 
@@ -30,6 +30,10 @@ VERSION = 1
 _CLOCK_TICK_NS = 10**7  # by which the times of files may lag behind the clock
 
 RunHook = Callable[[Sequence[str]], Awaitable[None]]  # is given the names, and raises `HushcastError`
+
+
+class HookTimeoutError(HushcastError):
+    """The hook has taken too long, and was ended."""
 
 
 class OwedHook:
@@ -67,11 +71,12 @@ class OwedHook:
         self._owed = self._owed.union(changed)
         self._save(self._owed)
 
-    async def run_if_owed(self) -> None:
+    async def run_if_owed(self, on_start: Callable[[], None] = lambda: None) -> None:
         await self.begin()
         with self._lock:
             self._has_begun = False
             if self._owed:
+                on_start()
                 started = time.time_ns()
                 try:
                     await self._run(sorted(self._owed))

@@ -1,18 +1,16 @@
 """Finds the catalogue's files that names, folders and globs stand for."""
 
 import bisect
-import fnmatch
 import posixpath
-import re
 from collections.abc import Sequence
 
 from hushcast.content.names import composed, nearest_in
 from hushcast.errors import InputError
 from hushcast.protocol.catalogue import Entry
+from hushcast.protocol.selections import glob_of
 
 _COMPARED = 1000  # names to either side of a misspelt one
 _LEAST_LIKENESS = 0.7  # for a name to be suggested
-_WILDCARD = re.compile(r"[*?\[]")
 _AFTER_SLASH = chr(ord("/") + 1)
 
 
@@ -33,8 +31,8 @@ class NameIndex:
         """`as_glob` says whether to try the pattern as a glob too. By default, if no name is just that."""
         wanted = tidy_pattern(pattern)
         places = self._literal_places(wanted)
-        if (as_glob or (as_glob is None and not places)) and _WILDCARD.search(wanted):
-            places = sorted({*places, *self._glob_places(wanted)})
+        if (as_glob or (as_glob is None and not places)) and (glob := glob_of(wanted)):
+            places = sorted({*places, *(place for place, key in enumerate(self._keys) if glob.match(key))})
         found = [self._names[place] for place in places]
         if as_glob is None and pattern in found:
             # Of two spellings of an accent, only the one that was typed is meant.
@@ -51,11 +49,6 @@ class NameIndex:
         exact = range(bisect.bisect_left(keys, wanted), bisect.bisect_right(keys, wanted))
         below = range(bisect.bisect_left(keys, wanted + "/"), bisect.bisect_left(keys, wanted + _AFTER_SLASH))
         return [*exact, *below]
-
-    def _glob_places(self, wanted: str) -> list[int]:
-        globs = {wanted, wanted.replace("**/", "")}
-        glob = re.compile("|".join(fnmatch.translate(each + tail) for each in globs for tail in ("", "/*")))
-        return [place for place, key in enumerate(self._keys) if glob.match(key)]
 
 
 def tidy_pattern(pattern: str) -> str:

@@ -1,13 +1,10 @@
 """One run of `sync`: an update of the folder, or one after another for as long as it follows."""
 
 import asyncio
-import hashlib
 import logging
 import math
-import os
-import socket
 import time
-from collections.abc import Awaitable, Callable, Collection, Iterable
+from collections.abc import Awaitable, Callable, Collection
 from functools import partial
 from operator import attrgetter
 from typing import NoReturn
@@ -15,7 +12,8 @@ from typing import NoReturn
 from hushcast.client import legacy
 from hushcast.client.arguments import Arguments
 from hushcast.client.connection import Connection, State
-from hushcast.client.hook import OwedHook, RunHook
+from hushcast.client.enrolment import Enrolment
+from hushcast.client.hook import HookTimeoutError, OwedHook, RunHook
 from hushcast.client.mirroring import Mirror, UpdateProgress
 from hushcast.client.planning.holdings import cache_path
 from hushcast.client.planning.plan import Result
@@ -23,19 +21,13 @@ from hushcast.client.planning.policy import Policy
 from hushcast.client.planning.switches import WAITS
 from hushcast.client.reconnecting import with_connection
 from hushcast.client.results import Change, StuckError, SyncError, Update
-from hushcast.client.selection import tidy_pattern
-from hushcast.concurrency import closing_in_thread
-from hushcast.content.scanning import ROOT
+from hushcast.concurrency import call_in_thread, closing_in_thread
 from hushcast.errors import HushcastError, InputError, ProtocolError, RefusedError, printable
 from hushcast.protocol.causes import Cause
-from hushcast.protocol.excludes import Excludes
-from hushcast.protocol.messages import Enrol
 
 log = logging.getLogger("hushcast")
 
 _PAUSE_SECONDS = 5.0  # before a follower connects again after a fault
-_ID_BYTES = 8
-_HOST_CHARACTERS = 255
 _SHOWN_WARNINGS = 20
 
 OnUpdate = Callable[[Update], object]
@@ -48,11 +40,16 @@ class _EndedError(Exception):
 class Syncer:
     """Keeps a folder like what the arguments choose of the library."""
 
-    def __init__(self, arguments: Arguments, policy: Policy, hook: RunHook | None = None) -> None:
+    def __init__(
+        self, arguments: Arguments, policy: Policy, hook: RunHook | None = None, machine: str | None = None
+    ) -> None:
+        """`machine` is the name under which it follows. Raises `InputError` if that is not usable."""
         self._arguments = arguments
         policy.excludes.warn_of_paths_into(arguments.into)
-        self._selection_id = _selection_id(arguments.names, policy.excludes)
-        record = cache_path(arguments.into, arguments.cache).with_suffix(f".{self._selection_id.hex()}.owed")
+        self._enrolment = Enrolment(arguments, policy, machine)
+        record = cache_path(arguments.into, arguments.cache).with_suffix(
+            f".{self._enrolment.part.hex()}.owed"
+        )
         self._hook = OwedHook(record, hook) if hook else None
         self._warnings: Collection[str] = ()  # of the last update, so that a follower gives each once
         self._stuck_on = Cause.OTHER  # why the last update failed, if it did
@@ -84,11 +81,11 @@ class Syncer:
     async def _follow_on(self, on_update: OnUpdate, connection: Connection) -> None:
         """Returns if the folder is due for a check, and the server allows that only on a new connection."""
         legacy.require_sync(connection.features)
-        connection.channel.post(self._enrolment(connection))
+        connection.channel.post(await call_in_thread(self._enrolment.message, connection.interface()))
         try:
             while True:
                 update_cause = await self._try_update(connection, on_update)
-                hook_cause = await self._try_hook()
+                hook_cause = await self._try_hook(connection)
                 seconds = self._mirror.check_at - time.monotonic()
                 is_told = await connection.wait_for_change(hook_cause or update_cause, seconds)
                 self._is_only_checking = not is_told
@@ -114,12 +111,13 @@ class Syncer:
             await result
         return None
 
-    async def _try_hook(self) -> Cause | None:
+    async def _try_hook(self, connection: Connection) -> Cause | None:
         try:
-            await self.run_hook()
+            if self._hook:
+                await self._hook.run_if_owed(on_start=connection.announce_hook)
         except HushcastError as error:
             log.error("%s", printable(str(error)))
-            return Cause.HOOK_FAILED
+            return Cause.HOOK_TIMED_OUT if isinstance(error, HookTimeoutError) else Cause.HOOK_FAILED
         return None
 
     async def _update(self, connection: Connection, *, will_follow: bool) -> Update:
@@ -161,17 +159,3 @@ class Syncer:
                 "%d more warnings are not shown; --json lists all that is left out",
                 len(new) - _SHOWN_WARNINGS,
             )
-
-    def _enrolment(self, connection: Connection) -> Enrol:
-        """Clones have the same ticket, host name and folder, but each has its own network card."""
-        interface, host = connection.interface(), printable(socket.gethostname())[:_HOST_CHARACTERS]
-        card = interface.hardware_address() if interface else b""
-        folder = os.fsencode(self._arguments.into.resolve())
-        machine = hashlib.sha256((card if any(card) else host.encode()) + folder).digest()
-        return Enrol(machine[:_ID_BYTES], host, part=self._selection_id)
-
-
-def _selection_id(names: Iterable[str], excludes: Excludes) -> bytes:
-    """Tells apart the mirrors in one folder, however their arguments are spelt."""
-    selection = sorted({tidy_pattern(name) for name in names} or {ROOT}), legacy.as_recorded(excludes)
-    return hashlib.sha256(ascii(selection).encode()).digest()[:_ID_BYTES]

@@ -17,6 +17,7 @@ class Cause(enum.Enum):
     EMPTY_LIBRARY = "library empty"
     TOO_MANY_DELETIONS = "too many deletions"
     HOOK_FAILED = "hook failed"
+    HOOK_TIMED_OUT = "hook timed out"
     UNREADABLE_ON_SERVER = "file unreadable on server"
     NOT_READY = "file not ready"
     OTHER = "see its log"

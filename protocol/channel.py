@@ -25,6 +25,7 @@ _CLOSING_SECONDS = 1.0
 _DISCARDING_PAUSE_SECONDS = 0.005
 _ADDRESS_CHECK_SECONDS = 1.0
 _DOUBT_SECONDS = 2.0  # in which TCP sends an unanswered ping three times more, on a LAN
+_DOUBT_POLL_SECONDS = 0.05
 _M = TypeVar("_M")
 
 
@@ -62,11 +63,16 @@ class Channel:
         self._pings: asyncio.TimerHandle | None = None
         self._idle_check: asyncio.TimerHandle | None = None
         self._address_check: asyncio.TimerHandle | None = None
+        self._silence_check: asyncio.TimerHandle | None = None
         self._peer_check: asyncio.TimerHandle | None = None
+        self._bytes_before_check = 0  # that had been sent at the last `check_peer`
+        self._answered = asyncio.Event()
         self._waiting_since: float | None = None  # for a byte
         self.largest_message = limits.HELLO_BYTES if server else limits.SERVER_MESSAGE_BYTES
         self.bytes_moved = 0  # both ways, at the socket
+        self.bytes_sent = 0
         self.local_address: tuple[str, ...] = writer.get_extra_info("sockname")
+        self._peer_address: tuple[str, ...] | None = writer.get_extra_info("peername")
         # asyncio sets this only on sockets that it made itself with an explicit protocol.
         with contextlib.suppress(OSError):
             writer.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -91,24 +97,26 @@ class Channel:
         if tcp.is_address_gone(self.local_address):
             self._break("this machine's address has changed")
             return
-        peer = self._writer.get_extra_info("peername")
+        peer = self._peer_address
         if peer and tcp.has_route_changed(self.local_address, peer):  # the old route may still work
             self.check_peer()
         loop = asyncio.get_running_loop()
         self._address_check = loop.call_later(_ADDRESS_CHECK_SECONDS, self.watch_own_address)
 
-    def check_peer(self) -> None:
-        """End the connection in a moment, unless the peer's machine shows that it is still there."""
+    def watch_peer(self) -> None:
+        """End the connection once the peer's machine has been silent for a few seconds, as if unplugged."""
+        tcp.keep_alive(self._writer.get_extra_info("socket"))
+        self._check_silence()
 
-        def judge() -> None:
-            if tcp.is_unanswered(self._writer.get_extra_info("socket")):
-                self._break("the other machine no longer answers")
-            else:
-                self._peer_check = None
-
+    def check_peer(self) -> asyncio.Event:
+        """End the connection in a moment, unless the peer's machine answers. The event is set if it does."""
+        loop = asyncio.get_running_loop()
+        self._bytes_before_check = self.bytes_sent
+        self.post(Ping())
         if not self._peer_check:
-            self.post(Ping())
-            self._peer_check = asyncio.get_running_loop().call_later(_DOUBT_SECONDS, judge)
+            self._answered = asyncio.Event()
+            self._peer_check = loop.call_later(_DOUBT_POLL_SECONDS, self._judge_peer, loop.time())
+        return self._answered
 
     @property
     def is_in_doubt(self) -> bool:
@@ -176,7 +184,13 @@ class Channel:
 
         Closing with unread input would reset the connection, and the peer could lose our last message.
         """
-        for timer in (self._pings, self._idle_check, self._address_check, self._peer_check):
+        for timer in (
+            self._pings,
+            self._idle_check,
+            self._address_check,
+            self._silence_check,
+            self._peer_check,
+        ):
             if timer:
                 timer.cancel()
         try:
@@ -190,6 +204,38 @@ class Channel:
         finally:
             self._unsent.clear()
             self._writer.transport.abort()
+
+    def _peer_info(self) -> tcp.PeerInfo | None:
+        return tcp.peer_info(self._writer.get_extra_info("socket")) if self._peer_address else None
+
+    def _check_silence(self) -> None:
+        if not (info := self._peer_info()):
+            return
+        seconds_left = limits.SILENT_SECONDS - _DOUBT_SECONDS - info.silent_seconds
+        if seconds_left <= 0:
+            self.check_peer()
+        self._silence_check = asyncio.get_running_loop().call_later(
+            seconds_left if seconds_left > 0 else _DOUBT_SECONDS, self._check_silence
+        )
+
+    def _judge_peer(self, first_asked_at: float) -> None:
+        """Only an acknowledgement is an answer, since a machine may still send though nothing reaches it.
+
+        Where the system does not tell of those, the check passes in the end.
+        """
+        if self._writer.is_closing():
+            return
+        loop = asyncio.get_running_loop()
+        info = self._peer_info()
+        is_overdue = loop.time() - first_asked_at >= _DOUBT_SECONDS
+        has_answered = info is not None and info.acknowledged_bytes > self._bytes_before_check + 1
+        if is_overdue and not has_answered and tcp.is_unanswered(self._writer.get_extra_info("socket")):
+            self._break("the other machine no longer answers")
+        elif has_answered or (is_overdue and info is None):
+            self._peer_check = None
+            self._answered.set()
+        else:
+            self._peer_check = loop.call_later(_DOUBT_POLL_SECONDS, self._judge_peer, first_asked_at)
 
     def _break(self, reason: str) -> None:
         self._reader.set_exception(OSError(reason))
@@ -235,6 +281,7 @@ class Channel:
             with contextlib.suppress(RuntimeError):  # our side is closed already
                 self._writer.write(data)
                 self.bytes_moved += len(data)
+                self.bytes_sent += len(data)
 
     async def _read_socket(self) -> None:
         loop = asyncio.get_running_loop()

@@ -22,7 +22,11 @@ MODES: tuple[Mode, ...] = get_args(Mode)
 Count = Annotated[int, Meta(ge=0, le=2**62)]
 Length = Annotated[int, Meta(ge=1, le=limits.ROUND_BYTES)]
 _Path = Annotated[bytes, Meta(max_length=limits.NAME_BYTES)]
-_FolderId = Annotated[bytes, Meta(max_length=16)]
+_Id = Annotated[bytes, Meta(max_length=16)]
+_MachineName = Annotated[str, Meta(max_length=limits.MACHINE_NAME_CHARACTERS)]
+_Joined = Annotated[
+    bytes, Meta(max_length=limits.SELECTION_BYTES)
+]  # texts, with zero bytes between and after
 _SymbolBitmap = Annotated[bytes, Meta(max_length=limits.BLOCK_SYMBOLS // 8)]
 Text = Annotated[str, Meta(max_length=limits.TEXT_CHARACTERS)]
 
@@ -108,8 +112,10 @@ class Notice(_Tagged, frozen=True):
     reason: Text
 
 
-class Ping(_Tagged, frozen=True):
-    """Keeps a quiet connection alive."""
+class Ping(_Tagged, frozen=True, omit_defaults=True):
+    """Keeps a quiet connection alive. With `hook`, a follower says that it runs its hook until it follows."""
+
+    hook: bool = False
 
 
 class Browse(_Tagged, frozen=True):
@@ -152,8 +158,8 @@ class TreeNotes(Struct, frozen=True, omit_defaults=True):
     excludes: Annotated[tuple[_Path, ...], Meta(max_length=limits.EXCLUDES)] = ()
     roots: Annotated[tuple[_Path, ...], Meta(max_length=2)] = ()
     unsendable: Annotated[tuple[_Path, ...], Meta(max_length=limits.UNSENDABLE_NAMES)] = ()
-    library_id: _FolderId | None = None
-    state_id: _FolderId | None = None
+    library_id: _Id | None = None
+    state_id: _Id | None = None
 
 
 class Tree(_Tagged, frozen=True):
@@ -165,15 +171,33 @@ class Tree(_Tagged, frozen=True):
     notes: TreeNotes | None = None  # on the last page
 
 
+class Selection(Struct, frozen=True):
+    """The arguments and flags with which a follower chooses its files; `selections.py` reads them."""
+
+    names: _Joined
+    excludes: _Joined = b""
+    copy_links: bool = False
+
+
 class Enrol(_Tagged, frozen=True):
-    """The client will follow the library. `machine` tells its folder from others; `host` is for people.
+    """The client will follow the library. `machine` tells its folder from others; `host` is its host name.
 
     `part` tells apart the followers that keep different selections in one folder.
+
+    The other ids let the server recognise a machine that has changed: `card` stands for its network card,
+    `path` for the folder's path, and `inode` for the folder on its disk. If the machine has been given a
+    `name`, `machine` is made from that, and `unnamed` is what it would be otherwise.
     """
 
-    machine: Annotated[bytes, Meta(max_length=16)]
-    host: Annotated[str, Meta(max_length=255)]
-    part: Annotated[bytes, Meta(max_length=16)] = b""
+    machine: _Id
+    host: _MachineName
+    part: _Id = b""
+    card: _Id = b""
+    path: _Id = b""
+    inode: _Id = b""
+    name: _MachineName = ""
+    unnamed: _Id = b""
+    selection: Selection | None = None
 
 
 class Follow(_Tagged, frozen=True):

@@ -6,7 +6,8 @@ import errno
 import os
 import re
 import socket
-from typing import Any
+import struct
+from typing import Any, NamedTuple
 
 from hushcast.errors import UnreachableError, describe
 from hushcast.interfaces import LINUX
@@ -22,6 +23,16 @@ _CAUSES = {
 }
 _REPEATS = slice(2, 4)  # of Linux's `tcp_info`: the retransmissions and the probes since the last answer
 _FEWEST_REPEATS = 2  # one may be chance
+_PEER_INFO = struct.Struct("52xII60xQ")  # of the same: last_data_recv, last_ack_recv and bytes_acked
+_KEEPALIVE_SECONDS = 4  # of quiet, before the system asks for an acknowledgement
+_KEEPALIVE_PROBES = 60  # one a second; the channel gives up sooner
+
+
+class PeerInfo(NamedTuple):
+    """What the system has heard from the peer's."""
+
+    silent_seconds: float  # since the last packet
+    acknowledged_bytes: int  # of all that we have sent; the opening of a connection may count as one
 
 
 async def open_stream(host: str, port: int, limit: int) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
@@ -45,6 +56,26 @@ def is_unanswered(sock: socket.socket) -> bool:
             info = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _REPEATS.stop)
             return sum(info[_REPEATS]) >= _FEWEST_REPEATS
     return False
+
+
+def keep_alive(sock: socket.socket) -> None:
+    """Have the system probe a quiet connection, so that a machine that is there is never silent for long."""
+    if LINUX:
+        with contextlib.suppress(OSError):
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, _KEEPALIVE_SECONDS)
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, 1)
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPCNT, _KEEPALIVE_PROBES)
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+
+
+def peer_info(sock: socket.socket) -> PeerInfo | None:
+    """None if the system does not tell."""
+    if LINUX:
+        with contextlib.suppress(OSError, struct.error):
+            info = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _PEER_INFO.size)
+            *silent_ms, acknowledged = _PEER_INFO.unpack(info)
+            return PeerInfo(min(silent_ms) / 1000, acknowledged) if acknowledged else None
+    return None
 
 
 def is_address_gone(local: SocketAddress) -> bool:

@@ -78,6 +78,7 @@ MESSAGES = [
         b"nodes", True, True, messages.TreeNotes((b"a",), (b"*.log",), (b"/srv",), (b".HushCast",))
     ),
     messages.Enrol(bytes(8), "host", bytes(8)),
+    messages.Enrol(bytes(8), "host", name="gpu-1", selection=messages.Selection(b"a\0b*", b"*.log")),
     messages.Follow(False, "disk full"),
     messages.Changed(),
     messages.Compare((0, 3)),

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
@@ -45,10 +46,22 @@ _LISTED = 20  # more changes than this are only counted, unless all are asked fo
 @options.exclude
 @options.exclude_from
 @click.option("--copy-links", is_flag=True, help="Copy what a link points to, if that is in the library.")
+@click.option("--all-or-nothing", is_flag=True, help="Change no name unless every selected file has arrived.")
 @click.option("-n", "--dry-run", is_flag=True, help="Show what would change, and change nothing.")
 @click.option("-v", "--verbose", is_flag=True, help="List every change, however many there are.")
 @click.option("--follow", is_flag=True, help="Stay connected, and update whenever the library changes.")
+@click.option(
+    "--machine",
+    metavar="NAME",
+    help="Follow under this name. For a container, whose address and network card both change.",
+)
 @click.option("--exec", "command", metavar="COMMAND", help="Run this after changes, until it has succeeded.")
+@click.option(
+    "--exec-timeout",
+    type=click.FloatRange(min=0),
+    metavar="SECONDS",
+    help="End that command after this long, and count it as failed.  [default: 0, which is no limit]",
+)
 @client_options.ticket_file
 @client_options.server
 @options.interface
@@ -64,7 +77,9 @@ def sync(
     dry_run: bool,
     verbose: bool,
     follow: bool,
+    machine: str | None,
     command: str | None,
+    exec_timeout: float | None,
     ticket_file: str | None,
     server: str | None,
     interface: str | None,
@@ -85,6 +100,12 @@ def sync(
         raise click.UsageError(
             "--follow changes the folder and never gives up, so it takes no --dry-run or --retry"
         )
+    if mirror_flags["all_or_nothing"] and mirror_flags["delete_before"]:
+        raise click.UsageError(
+            "--delete-before removes names before all has arrived; with --all-or-nothing, use --delete"
+        )
+    if exec_timeout is not None and (math.isnan(exec_timeout) or command is None):
+        raise click.UsageError("--exec-timeout takes a number of seconds, for the command of --exec")
     log_to_stderr(timestamps=follow)
     arguments = Arguments.checked(
         names,
@@ -97,12 +118,12 @@ def sync(
         retry=retry,
     )
     policy = Policy.from_arguments(exclude, exclude_from, ticket_file, **mirror_flags)
-    hook = _hook(command, into, as_json) if command and not dry_run else None
+    hook = _hook(command, exec_timeout or None, into, as_json) if command and not dry_run else None
     stdout = make_forgiving("stdout")
     show = partial(_show, as_json=as_json, dry_run=dry_run, verbose=verbose)
     if follow:
         try:
-            run(Syncer(arguments, policy, hook).follow(partial(_show_or_warn, show, stdout)))
+            run(Syncer(arguments, policy, hook, machine).follow(partial(_show_or_warn, show, stdout)))
         except KeyboardInterrupt:
             log.info("stopped")
         return
@@ -134,10 +155,10 @@ def _not_printed(loss: OSError) -> str:
     return f"did all else, but could not print the result: {describe(loss)}; send stdout elsewhere"
 
 
-def _hook(command: str, into: Path, as_json: bool) -> RunHook:
+def _hook(command: str, seconds: float | None, into: Path, as_json: bool) -> RunHook:
     from hushcast.cli.support.hook import run_hook  # a run with no hook starts sooner without it
 
-    return partial(run_hook, command, into=into, keep_stdout_clean=as_json)
+    return partial(run_hook, command, into=into, keep_stdout_clean=as_json, seconds=seconds)
 
 
 def _show(update: Update, *, as_json: bool, dry_run: bool, verbose: bool) -> None:

@@ -51,7 +51,7 @@ class CatalogueResponder:
         self._library = library
         self._memory = memory
         self._questions = 0
-        self._sent_number: int | None = None  # of the snapshot whose tree was sent last
+        self.sent_number: int | None = None  # of the snapshot whose tree was sent last
         self._sent_unhashed = False  # files were being hashed when the last catalogue was made
         self.sent_digest: str | None = None
 
@@ -66,7 +66,7 @@ class CatalogueResponder:
         """A client that asks during its round has met a changed file, which may have caused no event."""
         self._count_question("the catalogue was")
         library = self._library
-        earlier = self._sent_number if browse.tree else None
+        earlier = self.sent_number if browse.tree else None
         # A client that has a tree asks again because it was told to, and so after an update.
         if earlier is None or browse.fresh or browse.settled:
             settled = browse.settled or legacy.needs_stand_ins(browse)
@@ -74,10 +74,10 @@ class CatalogueResponder:
         snapshot = library.snapshot
         library.ids.pin(self, snapshot.number)
         visible = shown = await snapshot.within(self._scope)
-        is_first_tree = browse.tree and self._sent_number is None
+        is_first_tree = browse.tree and self.sent_number is None
         digest = await visible.digest() if browse.tree and not is_first_tree else self.sent_digest
         if browse.tree:
-            self._sent_number = visible.number
+            self.sent_number = visible.number
         if browse.prepare_sha256:
             await library.sha256s.start(snapshot)
         if not self._features.blake3:

@@ -54,6 +54,7 @@ from hushcast.protocol.messages import (
 from hushcast.server import legacy
 from hushcast.server.access.quotas import Quotas
 from hushcast.server.access.tickets import TicketRecord
+from hushcast.server.connections.acceptor import IPV4_MAPPED
 from hushcast.server.connections.catalogue_requests import CatalogueResponder
 from hushcast.server.connections.message_reader import EncodedRequest, MessageReader
 from hushcast.server.connections.request_decoder import RequestDecoder
@@ -137,6 +138,7 @@ class Session:
         self._catalogue = CatalogueResponder(channel, ticket, features, parts.library, parts.quotas.outgoing)
         self._state: Idle | Following | Waiting | Receiving = Idle()
         self._has_enrolled = False
+        self._runs_hook = False  # from when a follower says so, until it follows
         self._awaits_hashes = False
         self._has_only_browsed = False  # since it connected, or last followed
         self._is_rechecking = False  # a follower has browsed unasked, so it does not count as an arrival
@@ -153,6 +155,16 @@ class Session:
     def sent_digest(self) -> str | None:
         return self._catalogue.sent_digest
 
+    @property
+    def sent_number(self) -> int | None:
+        return self._catalogue.sent_number
+
+    @property
+    def is_local(self) -> bool:
+        return self.address == self.channel.local_address[0].removeprefix(
+            IPV4_MAPPED
+        ) or self.address.startswith("127.")
+
     def activity(self) -> tuple[Activity, float | None]:
         match self._state:
             case Receiving(participant, grant):
@@ -162,6 +174,8 @@ class Session:
                 return "waiting", None
             case Following():
                 return "idle", None
+            case Idle() if self._runs_hook:
+                return "hook", None
             case Idle():
                 return "waiting" if self._awaits_hashes else "comparing", None
 
@@ -178,12 +192,15 @@ class Session:
     async def run(self) -> None:
         """Ends by raising: `UnreachableError` when the client goes, or the reason to refuse it."""
         self._parts.fleet.on_connected(self)
+        self.channel.watch_peer()
         try:
             await supervise(self._answer_messages(), self._serve_fetches(), self._watch(), self._await_end())
         except UnreachableError as error:
+            client, cause = self._parts.fleet.describe(self), printable(str(error))
             if isinstance(self._state, Waiting | Receiving):
-                cause = printable(str(error))
-                log.warning("client %s disconnected before confirming delivery: %s", self.ticket.name, cause)
+                log.warning("client %s disconnected before confirming delivery: %s", client, cause)
+            elif self._has_enrolled and self.channel.is_in_doubt:
+                log.warning("client %s is gone: %s", client, cause)
             elif self._has_only_browsed and legacy.leaves_without_confirming(self._features):
                 self._check_in(self._machine)
             raise
@@ -216,6 +233,9 @@ class Session:
     async def _take(self, message: Message | EncodedRequest) -> int:
         """Returns the datagrams that the message is the first to report."""
         match self._state, message:
+            case Idle(), Ping(hook=True) if self._has_enrolled and not self._runs_hook:
+                self._runs_hook = True
+                self._parts.fleet.on_hook_started(self)
             case _, Ping():
                 pass
             case Receiving(_, grant), Report() as report:
@@ -293,6 +313,7 @@ class Session:
     async def _follow(self, stuck_on: Cause | None) -> None:
         parts = self._parts
         self._is_rechecking = False
+        self._runs_hook = False
         self._state = Following(retry_at=time.monotonic() + _RETRY_SECONDS if stuck_on else math.inf)
         self._catalogue.start_next_round()
         self._catalogue.release_ids()  # it browses again before it asks for anything
@@ -419,7 +440,7 @@ class Session:
         state = self._state
         is_listening = isinstance(state, Receiving) and state.grant.is_listening
         is_being_served = self._is_answering or self._is_fetching or self._delay or is_listening
-        if is_being_served or isinstance(state, Waiting | Following):
+        if is_being_served or isinstance(state, Waiting | Following) or self.activity()[0] == "hook":
             self._active_at = now
         if isinstance(state, Receiving):
             # A client pings while it installs its files. One that is frozen does not.

@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 import logging
 import time
+from collections.abc import Container
 from pathlib import Path
 from typing import Literal, Protocol
 
@@ -20,7 +21,11 @@ from hushcast.protocol import limits
 from hushcast.protocol.causes import Cause
 from hushcast.protocol.channel import Channel
 from hushcast.protocol.messages import Enrol
+from hushcast.protocol.scopes import Scope
+from hushcast.protocol.selections import without_padding
 from hushcast.server.access.tickets import TicketRecord, drop_ended_caches
+from hushcast.server.fleet.identity import Follower, earlier_selves, without_doubles
+from hushcast.server.fleet.selections import is_unaffected
 from hushcast.server.library.library import Library
 from hushcast.server.rounds.runner import RoundRunner
 
@@ -29,7 +34,7 @@ log = logging.getLogger("hushcast")
 _SAVE_SECONDS = 2.0  # at least, between two writes
 _TIDY_SECONDS = 60.0  # between two looks for tickets that have ended
 
-Activity = Literal["idle", "comparing", "waiting", "multicast", "private"]
+Activity = Literal["idle", "comparing", "waiting", "multicast", "private", "hook"]
 
 
 class Member(Protocol):
@@ -43,28 +48,19 @@ class Member(Protocol):
     def sent_digest(self) -> str | None:
         """That of the library as this client was last sent it."""
 
+    @property
+    def sent_number(self) -> int | None:
+        """That of the snapshot which this client was last sent."""
+
+    @property
+    def is_local(self) -> bool:
+        """Whether the client runs on the server's machine."""
+
     def activity(self) -> tuple[Activity, float | None]:
         """What the client is doing, and in a round the share of it that is done."""
 
     def announce_change(self) -> None:
         """Tell the client, if it waits for that."""
-
-
-class Follower(msgspec.Struct, eq=False):
-    """One mirror of the library. `digest` is that of the library when the mirror last ended an update.
-
-    It is None from when the mirror begins an update to another state of the library.
-    """
-
-    record: str  # the file name of its ticket's record
-    machine: str
-    host: str
-    address: str
-    last_seen: float
-    digest: str | None = None
-    intact: bool = False
-    cause: str = ""  # why that update did not leave it intact
-    part: str = ""  # tells it from other followers in the same folder; version 0.2.0 sends none
 
 
 class _Stored(msgspec.Struct):
@@ -86,11 +82,46 @@ class Fleet:
         self.followers: list[Follower] = []
         self.last_seen: dict[str, float] = {}  # by ticket name
         self.changed = asyncio.Event()
+        self.save_error: str | None = None  # why the last write of the file has failed, if it has
         self._unsaved = asyncio.Event()
-        with contextlib.suppress(OSError, ValueError, RecursionError, msgspec.MsgspecError):
+        # These were connected when they seemed to enrol again. If one answers, there are two after all.
+        self._answers: dict[Follower, asyncio.Event] = {}
+        self._snapshot_numbers: dict[Follower, int] = {}  # of a snapshot that has the follower's digest
+        self._bytes_sent_to_gone = 0
+        try:
             stored = msgspec.json.decode(path.read_bytes(), type=_Stored)
-            self.followers = stored.followers
+            self.followers = without_doubles(stored.followers)
             self.last_seen = stored.last_seen
+        except FileNotFoundError:
+            pass
+        except (OSError, ValueError, RecursionError, msgspec.MsgspecError) as error:
+            cause = describe(error) if isinstance(error, OSError) else f"{path} is damaged"
+            log.warning("no follower is known until it connects again: %s", printable(cause))
+
+    @property
+    def private_bytes(self) -> int:
+        """All that has been sent on the private channels."""
+        return self._bytes_sent_to_gone + sum(member.channel.bytes_sent for member in self.members)
+
+    def in_doubt(self) -> set[Follower]:
+        """Those that seem to have enrolled again, and whose old connections have not answered since."""
+        return {follower for follower, answer in self._answers.copy().items() if not answer.is_set()}
+
+    def listed(self) -> dict[Follower, Member | None]:
+        """The followers, each once, with their connections."""
+        connections = self._connections()
+        latest = {each.job: each for each in self.followers if each in connections}
+        # Version 0.2.0 sends no part, so two of its connections may be for different selections.
+        hidden = self.in_doubt() | {
+            each for each in connections if each.part and latest[each.job] is not each
+        }
+        return {each: connections.get(each) for each in self.followers if each not in hidden}
+
+    def describe(self, member: Member) -> str:
+        """A client's ticket name and machine, for the log."""
+        follower = self.members[member]
+        machine = f"{follower.name or follower.host} {member.address}" if follower else member.address
+        return f"{member.ticket.name} ({machine})"
 
     async def keep_tidying(self) -> None:
         """Drop what the state folder has of tickets that have ended."""
@@ -111,29 +142,47 @@ class Fleet:
             await in_thread(lambda _: self.save())
 
     def save(self) -> None:
-        if self._unsaved.is_set():
-            self._unsaved.clear()
-            try:
-                stored = msgspec.json.encode(_Stored(1, self.followers, self.last_seen))
-                write_private(self._path, stored, durable=False)
-            except OSError as error:
-                log.debug("the fleet is not saved: %s", describe(error))
+        """What is not saved, or is not certain yet, is left for the next call."""
+        if not self._unsaved.is_set():
+            return
+        self._unsaved.clear()
+        in_doubt = self.in_doubt()
+        followers = [each for each in self.followers if each not in in_doubt]
+        try:
+            write_private(self._path, msgspec.json.encode(_Stored(1, followers, self.last_seen)))
+        except OSError as error:
+            if not self.save_error:
+                cause = printable(describe(error))
+                log.warning(
+                    "cannot save the followers, so a restart may forget those that are away: %s", cause
+                )
+            self.save_error = error.strerror
+        else:
+            if self.save_error:
+                log.info("the followers are saved again")
+            self.save_error = None
+        if self.save_error or in_doubt:
+            self._unsaved.set()
 
     def on_connected(self, member: Member) -> None:
         self.members[member] = None
 
     def on_disconnected(self, member: Member) -> None:
         self.last_seen[member.ticket.name] = time.time()
+        self._bytes_sent_to_gone += member.channel.bytes_sent
         if follower := self.members.pop(member):
             follower.last_seen = time.time()
-            is_same = _may_be_same if member.channel.is_in_doubt else _are_duplicates
-            if any(other and is_same(follower, other) for other in self.members.values()):
-                self.forget([follower])  # it has connected again, or another process does its work
+            answer = self._answers.pop(follower, None)
+            has_enrolled_again = answer is not None and not answer.is_set()
+            if has_enrolled_again or any(
+                other and other.job == follower.job for other in self.members.values()
+            ):
+                self.forget([follower])
         self._rounds.stop_expecting(member)
         self._note_change()
 
     def on_enrolled(self, member: Member, enrol: Enrol) -> None:
-        """Each connection is a follower of its own. It takes the place of the most alike one that is away."""
+        """Each connection is a follower of its own, which takes the place of its earlier selves."""
         follower = Follower(
             member.ticket.path.name,
             enrol.machine.hex(),
@@ -141,17 +190,20 @@ class Fleet:
             member.address,
             last_seen=time.time(),
             part=enrol.part.hex(),
+            card=enrol.card.hex(),
+            path=enrol.path.hex(),
+            inode=enrol.inode.hex(),
+            name=printable(enrol.name),
+            unnamed=enrol.unnamed.hex(),
+            selection=enrol.selection and without_padding(enrol.selection),
+            is_local=member.is_local,
         )
-        connected = set(self.members.values())
-        away = [each for each in self.followers if each not in connected and _may_be_same(each, follower)]
-        if away:
-            # Clones that give the same machine id are told apart by their addresses.
-            earlier = max(away, key=lambda each: (each.address == member.address, each.part == follower.part))
-            self.followers.remove(earlier)
-        else:  # it may have left a dead connection at another address, which would keep its round waiting
-            for other, known in self.members.items():
-                if known and known.address != follower.address and _may_be_same(known, follower):
-                    other.channel.check_peer()
+        earlier = earlier_selves(follower, self.followers)
+        connections = self._connections()
+        for each in connections.keys() & earlier:  # a machine that has lost its power has closed nothing
+            self._answers[each] = connections[each].channel.check_peer()
+        self._pass_on_card(follower, {each.card for each in earlier}, connections)
+        self.forget(earlier)
         self._make_room(follower.record)
         self.followers.append(follower)
         self.members[member] = follower
@@ -163,12 +215,21 @@ class Fleet:
             follower.digest = None
             self._note_change()
 
+    def on_hook_started(self, member: Member) -> None:
+        """An update is finished only with its hook. That may take long, so no round waits for it."""
+        if (follower := self.members[member]) and follower.intact:
+            follower.digest = None
+        self._rounds.stop_expecting(member)
+        self._note_change()
+
     def on_updated(self, member: Member, stuck_on: Cause | None) -> None:
         if follower := self.members[member]:
             follower.digest = member.sent_digest
             follower.intact = stuck_on is None
             follower.cause = stuck_on.value if stuck_on else ""
             follower.last_seen = time.time()
+            if member.sent_number is not None:
+                self._snapshot_numbers[follower] = member.sent_number
         self._rounds.stop_expecting(member)
         self._note_change()
 
@@ -180,13 +241,32 @@ class Fleet:
         visible = await self._library.snapshot.within(member.ticket.scope)
         return member.sent_digest not in (None, await visible.digest())
 
+    async def is_current(self, follower: Follower, scope: Scope | None, *, is_away: bool) -> bool:
+        """Whether its last update was to the library as it is now.
+
+        One that is away stays current until something changes that it has selected.
+        """
+        snapshot = self._library.snapshot
+        digest = await (await snapshot.within(scope)).digest()
+        if is_away and follower.intact and follower.digest not in (None, digest):
+            earlier = self._snapshot_numbers.pop(follower, None)
+            changed = (
+                None if earlier is None else self._library.history.changed_between(earlier, snapshot.number)
+            )
+            if changed is not None and await asyncio.to_thread(is_unaffected, follower.selection, changed):
+                follower.digest = digest
+                self._note_change()
+        if is_away and follower.digest == digest:
+            self._snapshot_numbers[follower] = snapshot.number
+        return follower.digest == digest
+
     async def call_followers(self) -> None:
         """Expect all whose library has changed. One that is still busy is told when it has finished."""
         outdated = [
             each for each, follower in list(self.members.items()) if follower and await self.is_outdated(each)
         ]
         for member in outdated:
-            if member in self.members and member.activity()[0] != "waiting":
+            if member in self.members and member.activity()[0] not in ("waiting", "hook"):
                 self._rounds.expect(member)
                 member.announce_change()
 
@@ -195,7 +275,19 @@ class Fleet:
         gone = set(followers) - set(self.members.values())
         if gone:
             self.followers = [each for each in self.followers if each not in gone]
+            for each in gone:
+                self._snapshot_numbers.pop(each, None)
             self._note_change()
+
+    def _connections(self) -> dict[Follower, Member]:
+        return {follower: member for member, follower in self.members.items() if follower}
+
+    def _pass_on_card(self, follower: Follower, old_cards: set[str], connected: Container[Follower]) -> None:
+        """If a machine has a new network card, so have those of its followers that are away."""
+        if follower.card and (old_cards := old_cards - {"", follower.card}):
+            for each in self.followers:
+                if each.card in old_cards and each not in connected:
+                    each.card = follower.card
 
     def _make_room(self, record: str) -> None:
         if len(self.followers) < limits.FOLLOWERS:
@@ -207,12 +299,3 @@ class Fleet:
     def _note_change(self) -> None:
         self.changed.set()
         self._unsaved.set()
-
-
-def _may_be_same(one: Follower, other: Follower) -> bool:
-    is_same_part = one.part == other.part or not (one.part and other.part)
-    return (one.record, one.machine) == (other.record, other.machine) and is_same_part
-
-
-def _are_duplicates(one: Follower, other: Follower) -> bool:
-    return _may_be_same(one, other) and (one.address, one.part) == (other.address, other.part)

@@ -12,7 +12,8 @@ from hushcast.errors import InputError
 from hushcast.protocol.causes import Cause
 from hushcast.server import legacy
 from hushcast.server.access.tickets import TicketRecord, all_records
-from hushcast.server.fleet.followers import Fleet, Follower, Member
+from hushcast.server.fleet.followers import Fleet, Member
+from hushcast.server.fleet.identity import Follower
 from hushcast.server.library.library import Library
 from hushcast.server.library.watcher import Watcher
 from hushcast.server.rounds.report import RoundReport

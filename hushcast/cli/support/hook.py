@@ -11,18 +11,30 @@ from typing import IO, Any
 
 from hushcast.cli.support import hook_helpers
 from hushcast.cli.support.process_family import ProcessFamily
+from hushcast.client.hook import HookTimeoutError
 from hushcast.concurrency import in_thread
 from hushcast.errors import HushcastError, describe
 
 
-async def run_hook(command: str, changed: Sequence[str], into: Path, *, keep_stdout_clean: bool) -> None:
-    """Raises `HushcastError` if the command fails. Cancelling this ends the command and all its children."""
+async def run_hook(
+    command: str, changed: Sequence[str], into: Path, *, keep_stdout_clean: bool, seconds: float | None = None
+) -> None:
+    """Raises `HushcastError` if the command fails, or takes more than so many seconds.
+
+    That limit, or cancelling this, ends the command and all its children.
+    """
     outputs = hook_helpers.outputs(sys.stderr if keep_stdout_clean else sys.stdout, sys.stderr)
+    limit = asyncio.timeout(seconds)
     try:
         with _as_file(changed) as names:
-            async with outputs as (stdout, stderr):
+            async with outputs as (stdout, stderr), limit:
                 status = await _run(command, into, stdin=names, stdout=stdout, stderr=stderr)
     except OSError as error:
+        if limit.expired():
+            raise HookTimeoutError(
+                f"the command of --exec was ended after the {seconds:g} s of --exec-timeout; "
+                "it is run again at the next try"
+            ) from None
         raise HushcastError(f"cannot run the command of --exec: {describe(error)}") from None
     if status:
         raise HushcastError(
