@@ -172,11 +172,10 @@ class Fleet:
         self._bytes_sent_to_gone += member.channel.bytes_sent
         if follower := self.members.pop(member):
             follower.last_seen = time.time()
-            answer = self._answers.pop(follower, None)
-            has_enrolled_again = answer is not None and not answer.is_set()
-            if has_enrolled_again or any(
-                other and other.job == follower.job for other in self.members.values()
-            ):
+            in_doubt = self.in_doubt()
+            self._answers.pop(follower, None)
+            others = self._connections().keys() - in_doubt
+            if follower in in_doubt or any(other.job == follower.job for other in others):
                 self.forget([follower])
         self._rounds.stop_expecting(member)
         self._note_change()
@@ -198,7 +197,8 @@ class Fleet:
             selection=enrol.selection and without_padding(enrol.selection),
             is_local=member.is_local,
         )
-        earlier = earlier_selves(follower, self.followers)
+        in_doubt = self.in_doubt()
+        earlier = earlier_selves(follower, (each for each in self.followers if each not in in_doubt))
         connections = self._connections()
         for each in connections.keys() & earlier:  # a machine that has lost its power has closed nothing
             self._answers[each] = connections[each].channel.check_peer()
