@@ -11,14 +11,14 @@ from concurrent.futures import ProcessPoolExecutor
 
 import click
 
+from hushcast.coding.bulk.bound import lower_bound
 from hushcast.lab.workloads import Needs, catch_up_needs, mixed_sizes, numbered_names, shuffle_needs
 from hushcast.protocol.bitmaps import to_bitmap
 from hushcast.protocol.messages import Request, Want
 from hushcast.server.planning.budget import budget_for
-from hushcast.server.planning.client_requests import ClientRequest
+from hushcast.server.planning.demands import distinct_bytes, find_demands
 from hushcast.server.planning.planner import Planner
 from hushcast.server.planning.stretches import payload_bytes
-from hushcast.server.rounds.report import count_costs
 from hushcast.server.settings import Settings
 
 
@@ -83,18 +83,16 @@ def measure(name, seed):
         for each in needs
     ]
     started = time.monotonic()
-    plan = Planner(Settings(), random.Random(seed)).plan_round(
-        [ClientRequest(request, "everyone") for request in requests],
-        dict(enumerate(sizes.values())),
-        1472,
-        lambda requests: budget_for(requests, None, time.monotonic, lambda: False),
+    budget = budget_for(requests, None, time.monotonic, lambda: False)
+    plan = Planner(Settings(), random.Random(seed)).plan(
+        requests, dict(enumerate(sizes.values())), 1472, budget
     )
     seconds, megabytes = time.monotonic() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
-    costs = count_costs(plan, {}, dict(enumerate(sizes.values())))
-    payload, bound = payload_bytes(costs.stretches), costs.lower_bound_bytes
+    payload, wanted = payload_bytes(plan.stretches), distinct_bytes(requests)
+    bound = lower_bound([demand.as_message() for demand in find_demands(requests)])
     return (
-        f"| {name} | {sum(len(each.wants) for each in needs):,} | {payload / costs.wanted_bytes:.3f} "
-        f"| {bound / costs.wanted_bytes:.3f} | {payload / bound:.2f} | {seconds:.2f} | {megabytes:.0f} |"
+        f"| {name} | {sum(len(each.wants) for each in needs):,} | {payload / wanted:.3f} "
+        f"| {bound / wanted:.3f} | {payload / bound:.2f} | {seconds:.2f} | {megabytes:.0f} |"
     )
 
 

@@ -9,6 +9,7 @@ import json
 import random
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 from benchmarks.codes import drawn
@@ -28,13 +29,12 @@ def rows(instance, cohort):
         Request(tuple(Want(each, 0, FILE_BYTES) for each in client.wants), to_bitmap(client.has), 1500)
         for client in instance.real_clients()
     ]
-    plan = Planner(Settings(cohort=cohort), random.SystemRandom()).plan_round(
-        [ClientRequest(request, str(number)) for number, request in enumerate(requests)],
-        dict.fromkeys(range(instance.messages), FILE_BYTES),
-        1472,
-        lambda requests: budget_for(requests, None, time.monotonic, lambda: False),
-    )
-    return len(plan.multicast.rows)
+    planner = Planner(Settings(cohort=cohort), random.SystemRandom())
+    start_budget = partial(budget_for, requests, None, time.monotonic, lambda: False)
+    clients = [ClientRequest(request, str(number)) for number, request in enumerate(requests)]
+    cohorts = planner.cohorts(clients, planner.settings.most_selections, start_budget)
+    sizes = dict.fromkeys(range(instance.messages), FILE_BYTES)
+    return len(planner.plan(requests, sizes, 1472, start_budget(), cohorts).rows)
 
 
 def main():

@@ -5,7 +5,7 @@ A connection is always in one of three states, and may go round them any number 
     State       Meaning                  Next
     IDLE        in no round              `request` joins the next one
     WAITING     has asked for its rows   the grant arrives
-    GRANTED     has a grant              `confirm` leaves the round; `request` tries again, privately
+    GRANTED     has a grant              `confirm` leaves the round; `request` tries again
 """
 
 import asyncio

@@ -47,12 +47,12 @@ class Fetcher:
             await call_in_thread(job.next_batch)
 
     async def _receive(self, job: DownloadJob, target: Target, others: OtherContent | None) -> Sequence[Want]:
-        """Ask for what the job wants, and decode the rows into its workspace. Returns what is all zeros."""
+        """Ask for what the job wants, and decode the rows into its workspace. Returns zeros to fill in."""
         arguments, connection, workspace = self._arguments, self._connection, job.workspace
         interface = arguments.interface or connection.interface()
         # Joining first means that datagrams which overtake the grant wait in the socket.
-        expects_multicast = connection.state is State.IDLE and not arguments.alone
-        receiver = self._join_group(interface) if expects_multicast else None
+        may_be_multicast = connection.state is State.IDLE or (connection.features.segments and not self.stays)
+        receiver = self._join_group(interface) if may_be_multicast and not arguments.alone else None
         has = to_mask(workspace.held)
         selection = to_mask([entry.id for entry in target.files.values()])
         if others:
@@ -73,9 +73,11 @@ class Fetcher:
         grant = await connection.request(request)
         if arguments.observer:
             arguments.observer.on_grant_received(list(target.library.files.values()), grant)
+        decoder = await call_in_thread(Decoder, workspace)
         transfer = Transfer(
             connection.channel,
-            Decoder(grant, workspace),
+            grant,
+            decoder,
             self._stats,
             arguments.on_progress or (lambda done, total: None),
             leave_early=arguments.leave_early,
@@ -86,7 +88,7 @@ class Fetcher:
         self.stays = grant.stay and not arguments.leave_early
         if not grant.stay:
             await self.listening.aclose()  # which frees the grant's memory
-        return grant.zeros
+        return decoder.last_zeros
 
     def _join_group(self, interface: Interface | None) -> Receiver | None:
         if interface is None:

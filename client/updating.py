@@ -87,7 +87,7 @@ class Updater:
         choose: Callable[[], Awaitable[Target]],
         baseline: Baseline | None = None,
     ) -> AsyncIterator[Fetcher]:
-        """Plan and fetch, and then again, privately, for what has changed meanwhile or was forged.
+        """Plan and fetch, and then again for what has changed meanwhile or was forged.
 
         The `with` block is entered once the job is done. Its end waits until the client has left the group.
         """

@@ -9,14 +9,15 @@ if sys.version_info >= (3, 14):
 else:
     from backports import zstd
 
-_LEVEL = 3  # at 100 Mbit/s, a higher one takes longer than sending what it saves
+USUAL_LEVEL = 3  # at 100 Mbit/s, a higher one takes longer than sending what it saves
+QUICK_LEVEL = 1
 _LARGEST_WINDOW: dict[int, int] = {
     zstd.DecompressionParameter.window_log_max: limits.FRAME_BYTES.bit_length()
 }
 
 
-def compress(data: memoryview) -> bytes:
-    return zstd.compress(data, _LEVEL)
+def compress(data: bytes | memoryview, level: int = USUAL_LEVEL) -> bytes:
+    return zstd.compress(data, level)
 
 
 def decompress(frame: bytes, size: int) -> bytes | None:

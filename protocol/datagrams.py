@@ -109,6 +109,11 @@ class DatagramBuffer:
         """The round that the first datagram says it belongs to, whether or not it is sound."""
         return _numbers("I", self._half_headers(0))[_ROUND]
 
+    def last_header(self) -> tuple[int, int, int]:
+        """The round, block and symbol that the last datagram states, whether or not it is sound."""
+        words = struct.unpack_from("<4I", self._buffer, (self.count - 1) * self.datagram_bytes)
+        return words[_ROUND], words[_PLACE] >> _VERSION_BITS, words[_SYMBOL_AND_CHECK] % (1 << _SYMBOL_BITS)
+
     def parse(self, round_id: int, *, verify: bool = True) -> Batch:
         """Those of this round and version, and with `verify` only those whose check is right.
 

@@ -4,10 +4,10 @@ import bisect
 import heapq
 import operator
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain
+from itertools import accumulate, chain
 
-from hushcast.protocol.messages import Extent
-from hushcast.protocol.packed_tuples import PackedTuples
+from hushcast.protocol.messages import Extent, Want
+from hushcast.protocol.packed_tuples import PackedTuples, Wants
 
 PlainExtent = tuple[int, int, int, int]
 
@@ -23,6 +23,16 @@ class Extents(PackedTuples[Extent, PlainExtent]):
         """One part after the other. If only one has any extents, its memory is shared."""
         filled = [part for part in parts if part]
         return cls(filled[0] if len(filled) == 1 else chain.from_iterable(filled))
+
+    @classmethod
+    def end_to_end(cls, parts: Sequence[Want]) -> "Extents":
+        """The extents of a row that holds these parts one after the other."""
+        ats = accumulate((end - start for _, start, end in parts), initial=0)
+        placed = zip(ats, parts, strict=False)
+        return cls((at, content, start, end - start) for at, (content, start, end) in placed)
+
+    def as_wants(self) -> Wants:
+        return Wants((content, offset, offset + length) for _, content, offset, length in self.plain())
 
     def follow_each_other(self) -> bool:
         """Whether each ends before the next begins, as in a row that is not coded."""

@@ -32,6 +32,7 @@ class ServerFeatures(_Features, frozen=True):
     chunks: bool = True  # it answers `Compare`
     blake3: bool = True  # it sends BLAKE3 hashes to a client that reads them, and answers `Digest`
     rechecks: bool = True  # it takes a `Browse` from a follower that it has not told of a change
+    segments: bool = True  # it may multicast what a client asks for again
 
 
 class ClientFeatures(_Features, frozen=True):
@@ -46,6 +47,7 @@ class ClientFeatures(_Features, frozen=True):
     blake3: bool = True  # it reads `Page.blake3`
     parity: bool = True  # it reads parity symbols
     git_patterns: bool = True  # it reads `TreeNotes.excludes` as git does
+    segments: bool = True  # it reads `Grant.bytes_to_come` and `Void.block`
 
 
 def _wire_name(field: str) -> str:

@@ -3,6 +3,8 @@
 The broadcast is one stream of bytes, with the rows end to end. It is cut into blocks, the unit of
 repair, and a block into symbols, one a datagram. The part of a row within one block is a slice. Each
 slice is sealed alone and ends in its tag, so a block can be opened without any other.
+
+A stream may grow by segments. Each begins with a new block, and has a `Layout` that ends where it ends.
 """
 
 import bisect
@@ -60,7 +62,7 @@ class Layout(NamedTuple):
         return math.ceil(self.stream_bytes / self.block_bytes)
 
     def symbols(self, block: int) -> int:
-        """How many symbols a block has; only the last has fewer than `BLOCK_SYMBOLS`."""
+        """How many symbols a block has; only a segment's last has fewer than `BLOCK_SYMBOLS`."""
         all_symbols = math.ceil(self.stream_bytes / self.symbol_bytes)
         return min(BLOCK_SYMBOLS, all_symbols - block * BLOCK_SYMBOLS)
 
@@ -100,10 +102,16 @@ class RowIndex:
 
     def __init__(self, layout: Layout, rows: Sequence[Row]) -> None:
         self._layout = layout
-        self._rows = rows
-        spans = list(map(layout.blocks_of, rows))
-        self._first_blocks = [each[0] for each in spans]
-        self._last_blocks = [each[-1] for each in spans]
+        self.rows: list[Row] = []
+        self._first_blocks: list[int] = []
+        self._last_blocks: list[int] = []
+        self.extend(rows)
+
+    def extend(self, rows: Sequence[Row]) -> None:
+        spans = list(map(self._layout.blocks_of, rows))
+        self.rows += rows
+        self._first_blocks += (each[0] for each in spans)
+        self._last_blocks += (each[-1] for each in spans)
 
     def rows_in(self, block: int) -> range:
         return range(
@@ -112,7 +120,7 @@ class RowIndex:
 
     def slices_in(self, block: int) -> list[tuple[int, Slice]]:
         """A block's slices, each with its row."""
-        return [(row, self._layout.slice_in(self._rows[row], block)) for row in self.rows_in(block)]
+        return [(row, self._layout.slice_in(self.rows[row], block)) for row in self.rows_in(block)]
 
     def blocks_of(self, rows: Iterable[int]) -> Spans:
         blocks = Spans()

@@ -50,6 +50,7 @@ REPAIR_FACTOR = 3  # a client's repair, and its private delivery, as multiples o
 RETURNS = 3  # to the multicast, in one round
 
 # One multicast
+SERIES_BYTES = 128 << 20  # of memory for its segments' plans, beyond which nobody may join it
 LINGER_SECONDS = 10.0  # in which it has sent only heartbeats
 WINDOW_CLIENTS = 256  # up to this many, it sends no more ahead than their sockets hold
 SMALLEST_WINDOW = 16  # datagrams; a smaller one counts as this
@@ -64,6 +65,7 @@ TICKET_MESSAGES_PER_SECOND = 2000  # besides requests, and reports of new datagr
 # The server
 CONNECTIONS = 4096
 ROUNDS = 4  # that run at once
+KEPT_FRAME_BYTES = 96 << 20  # compressed rows in memory; any other is compressed again when it is needed
 FOLLOWERS = 8192  # that are remembered
 SCRAPES = 16  # connections to the metrics at once; one more ends the oldest
 SCRAPE_SECONDS = 10.0  # for each, from its start to its end

@@ -263,7 +263,7 @@ class Request(_Tagged, frozen=True):
     more: bool = False
 
 
-class Grant(_Tagged, frozen=True):
+class Grant(_Tagged, frozen=True, omit_defaults=True):
     """The rows that one client may read, and in each of `sums` the indices of rows that it adds up.
 
     In conventional mode the rows carry no extents: those of all rows are in the broadcast, in `table`.
@@ -275,6 +275,9 @@ class Grant(_Tagged, frozen=True):
     With `stay`, the round is mixed. The client then hides where its rows lie, by receiving every block.
 
     `seeds` give the key streams that its extents name, in masked mode; see `masks.py`.
+
+    Unless `bytes_to_come` is 0, this is one segment of the stream, and the grant of the next will follow.
+    That begins with a new block. `bytes_to_come` are the client's rows in all later segments, uncompressed.
     """
 
     round: Annotated[int, Meta(ge=0, lt=2**ROUND_ID_BITS)]
@@ -292,6 +295,7 @@ class Grant(_Tagged, frozen=True):
     zeros: tuple[Want, ...] = ()
     stay: bool = False
     seeds: bytes = b""
+    bytes_to_come: Count = 0
 
 
 class Report(_Tagged, frozen=True):
@@ -369,9 +373,13 @@ class Piece(_Tagged, frozen=True):
 
 
 class Void(_Tagged, frozen=True):
-    """The row at `position` will not come, because a library file in it changed."""
+    """The row at `position` will not come, because a library file in it changed.
+
+    With `block`, only its slice in that block will not.
+    """
 
     position: Count
+    block: Count | None = None
 
 
 class Confirm(_Tagged, frozen=True):

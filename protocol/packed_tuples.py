@@ -83,3 +83,23 @@ class Wants(PackedTuples[Want, PlainWant]):
     def total_bytes(self) -> int:
         _, starts, ends = self.columns()
         return sum(ends) - sum(starts)
+
+    @classmethod
+    def joined(cls, parts: Iterable[PlainWant]) -> Self:
+        """The same bytes, with each part that continues the one before joined to it."""
+        return cls(_joined(parts))
+
+
+def _joined(parts: Iterable[PlainWant]) -> Iterator[PlainWant]:
+    content = 0
+    start = 0
+    end = 0
+    for next_content, next_start, next_end in parts:
+        if next_content != content or next_start != end:
+            if start < end:
+                yield content, start, end
+            content = next_content
+            start = next_start
+        end = next_end
+    if start < end:
+        yield content, start, end

@@ -48,7 +48,7 @@ from hushcast.server.library.library import Library
 from hushcast.server.library.watcher import Watcher
 from hushcast.server.planning.coder import Coder
 from hushcast.server.planning.planner import Planner
-from hushcast.server.rounds.preparer import Preparer
+from hushcast.server.rounds.context import RoundContext
 from hushcast.server.rounds.report import RoundReport
 from hushcast.server.rounds.runner import RoundRunner
 from hushcast.server.settings import Settings
@@ -73,7 +73,7 @@ class Service:
         on_report: Callable[[RoundReport], None] | None = None,
         observer: Observer | None = None,
         coder: Coder | None = None,
-        compresses: bool = True,
+        may_stream: bool = True,
         listening: socket.socket | None = None,
     ) -> None:
         """`listening` is the socket for `settings.listen`, if the caller has opened it already."""
@@ -95,10 +95,8 @@ class Service:
 
         served = Library(Path(library), folder, excludes)
         planner = Planner(settings, random.SystemRandom(), coder)
-        preparer = Preparer(settings, planner, self._quotas, folder if compresses else None)
-        rounds = RoundRunner(
-            served, settings, self._capacity.clients, preparer, observer or Observer(), self._record_round
-        )
+        context = RoundContext(served, planner, self._quotas, observer or Observer(), may_stream=may_stream)
+        rounds = RoundRunner(context, self._capacity.clients, self._record_round)
         fleet = Fleet(folder / "fleet.json", served, rounds)
         watcher = Watcher(served)
         self._parts = ServerParts(
@@ -107,7 +105,7 @@ class Service:
             quotas=self._quotas,
             decoder=RequestDecoder(self._quotas),
             rounds=rounds,
-            private=PrivateDelivery(settings.bytes_per_second, rounds.link, self._quotas),
+            private=PrivateDelivery(settings.bytes_per_second, context.link, self._quotas),
             fleet=fleet,
             watcher=watcher,
             log_requests=settings.log_requests,

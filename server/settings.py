@@ -93,8 +93,11 @@ class Settings:
         return None if self.rate is None else parse_rate(self.rate) / 8
 
     @property
-    def may_compress(self) -> bool:
-        """Not in the paper's modes and schemes, and not with a defence that a compressed row would undo."""
+    def may_stream(self) -> bool:
+        """Whether rounds may be compressed, and cut into segments.
+
+        The paper's modes and schemes are sent just as they are planned, and a defence would be undone.
+        """
         return self.is_sealed and not (self.scheme or self.pad or self.decoys)
 
     @property

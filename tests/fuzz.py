@@ -93,6 +93,7 @@ MESSAGES = [
     messages.Fetch(((0, 2),)),
     messages.Piece(0, 0, b"data"),
     messages.Void(0),
+    messages.Void(0, 3),
     messages.Confirm(True),
 ]
 
@@ -119,7 +120,7 @@ def read_request(data):
 
 def read_grant(data):
     if isinstance(grant := messages.decode(data), messages.Grant):
-        AwaitedSlices(grants.expand(grant))
+        AwaitedSlices(grant.datagram_bytes).add(grants.expand(grant))
 
 
 def read_repair(data):

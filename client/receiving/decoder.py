@@ -4,6 +4,7 @@ The rows of a sum arrive one after the other, so the running total lives in the 
 and memory does not grow with a file's size. A span is final once every row of its sum has been added.
 """
 
+import functools
 import importlib
 import logging
 import operator
@@ -45,10 +46,15 @@ class _Sum:
     """
 
     def __init__(
-        self, rows: Sequence[Row], wanted: Iterable[PlainExtent], held: Iterable[PlainExtent]
+        self,
+        rows: Sequence[Row],
+        wanted: Iterable[PlainExtent],
+        held: Iterable[PlainExtent],
+        key_streams: KeyStreams,
     ) -> None:
         self.wanted = ExtentIndex(wanted)
         self.held = ExtentIndex(held)
+        self.key_streams = key_streams  # of its grant
         self.first_row = rows[0].position  # held content is taken off as this row is added
         self.added = {row.position: Spans() for row in rows}
         self.written = Spans()  # where the partials hold a running total
@@ -120,35 +126,43 @@ class OpenFrames:
 
 
 class Decoder:
-    """Writes the content that one grant's rows carry into the partial downloads.
+    """Writes the content that one request's rows carry into the partial downloads.
 
     It touches the disk, so call it in a thread, and in only one at a time.
     """
 
-    def __init__(self, grant: Grant, workspace: Workspace) -> None:
-        self.grant = grant
+    def __init__(self, workspace: Workspace) -> None:
         self._workspace = workspace
-        self._sums_by_row: dict[int, list[_Sum]] | None = None  # by the row's position
+        self._open_wants = _OpenWants(workspace.wants)
+        self._sums_by_row: dict[int, list[_Sum]] = defaultdict(list)  # by the row's position
+        self._awaits_table: Grant | None = None  # a conventional grant, until its table has come
         self._table_parts: dict[int, bytes] = {}  # by their start
-        self._frame_rows = {
-            row.position for index, row in enumerate(grant.rows) if bitmaps.has(grant.compressed, index)
-        }
+        self._frame_rows: set[int] = set()
         self._frames = OpenFrames()
-        self._key_streams = KeyStreams(grant.seeds)
         self._plain = memoryview(b"")  # for the opened slices, and used again for each block
         self._wanted: dict[int, Spans] = defaultdict(Spans)  # of the contents that it has the rest of
+        for content, start, end in workspace.wants if workspace.rest else ():
+            if content in workspace.rest:
+                self._wanted[content].add(start, end)
+        self.last_zeros: Sequence[Want] = ()  # those of the last segment, which are left for the job
         self.compression_saved_bytes = self.coding_saved_bytes = 0
 
-    def prepare(self) -> None:
-        """Check and index the grant. That takes a while for very many files, so do it before listening."""
-        for content, start, end in self._workspace.wants if self._workspace.rest else ():
-            if content in self._workspace.rest:
-                self._wanted[content].add(start, end)
-        if not self.grant.table:
-            self._sums_by_row = self._index_sums(self.grant.rows)
+    def add(self, grant: Grant) -> None:
+        """Check and index a segment's grant. That takes a while for very many files."""
+        self._frame_rows |= {
+            row.position for index, row in enumerate(grant.rows) if bitmaps.has(grant.compressed, index)
+        }
+        if grant.table:
+            self._awaits_table = grant
+        else:
+            self._index_sums(grant, grant.rows)
+        if grant.bytes_to_come:  # or the hash could not follow the bytes beyond them
+            self._write_zeros(grant.zeros)
+        else:
+            self.last_zeros = grant.zeros
         # Only coded rows need numpy, and loading it later would lose datagrams. In a mixed round every client
         # loads it, or the delay would show a listener whose rows are coded.
-        if self.coding_saved_bytes or self.grant.seeds or self.grant.stay:
+        if self.coding_saved_bytes or grant.seeds or grant.stay:
             importlib.import_module("hushcast.protocol.sums")
 
     def accept(self, slices: Sequence[SealedSlice]) -> bool:
@@ -163,12 +177,12 @@ class Decoder:
             if len(sealed) != part.sealed_bytes or not unseal_into(row.key, part.block, sealed, plain):
                 return False
             opened.append((row, part, plain))
-        if self._sums_by_row is None:
-            table = self.grant.table
+        if (grant := self._awaits_table) and (table := grant.table):
             self._table_parts |= {part.start: bytes(plain) for row, part, plain in opened if row is table}
-            if table and sum(map(len, self._table_parts.values())) < table.length:
+            if sum(map(len, self._table_parts.values())) < table.length:
                 return all(each.row is table for each in slices)
-            self._sums_by_row = self._index_sums(self._rows_from_table())
+            self._awaits_table = None
+            self._index_sums(grant, self._rows_from_table(grant))
         for row, part, plain in opened:
             if row.position in self._frame_rows:
                 if (inflated := self._frames.add(row, part, bytes(plain))) is None:
@@ -180,25 +194,29 @@ class Decoder:
                 self._add(each, row, part, plain)
         return True
 
-    def _rows_from_table(self) -> list[Row]:
+    def _rows_from_table(self, grant: Grant) -> list[Row]:
         """The rows of a conventional grant, with the extents that the table gives them."""
         table = read_table(b"".join(plain for _, plain in sorted(self._table_parts.items())))
         extents = {row.position: row.extents for row in table}
-        return [row._replace(extents=extents.get(row.position, ())) for row in self.grant.rows]
+        return [row._replace(extents=extents.get(row.position, ())) for row in grant.rows]
 
-    def _index_sums(self, rows: Sequence[Row]) -> dict[int, list[_Sum]]:
-        sums_by_row = defaultdict(list)
-        open_wants = _OpenWants(self._workspace.wants)
-        for content, start, end in self.grant.zeros:
-            self._promise(content, start, end, open_wants)
+    def _index_sums(self, grant: Grant, rows: Sequence[Row]) -> None:
+        for content, start, end in grant.zeros:
+            self._promise(content, start, end)
             self.compression_saved_bytes += end - start
-        for indices in self.grant.sums:
-            each = self._checked_sum([rows[index] for index in indices], open_wants)
+        for indices in grant.sums:
+            each = self._checked_sum([rows[index] for index in indices], KeyStreams(grant.seeds))
             for position in each.added:
-                sums_by_row[position].append(each)
-        return sums_by_row
+                self._sums_by_row[position].append(each)
 
-    def _checked_sum(self, rows: Sequence[Row], open_wants: _OpenWants) -> _Sum:
+    def _write_zeros(self, zeros: Sequence[Want]) -> None:
+        for content, start, end in zeros:
+            partial = self._workspace.partial_of(content)
+            partial.finalise_zeros(start, end)
+            if partial.complete:
+                self._workspace.on_complete(partial)
+
+    def _checked_sum(self, rows: Sequence[Row], key_streams: KeyStreams) -> _Sum:
         """Raises `ProtocolError` unless all that is left in the rows' sum is held, or wanted and new."""
         extents: Collection[Extent] = rows[0].extents
         for row in rows[1:]:
@@ -208,12 +226,11 @@ class Decoder:
         is_frame = rows[0].position in self._frame_rows
         shortest_row = inflated_length(rows[0]) if is_frame else min(row.length for row in rows)
         packed = Extents(extents)
-        is_held = list(self._check_extents(packed, shortest_row, open_wants))
-        return _Sum(rows, packed.only(map(operator.not_, is_held)), packed.only(is_held))
+        is_held = list(self._check_extents(packed, shortest_row, key_streams.ids))
+        return _Sum(rows, packed.only(map(operator.not_, is_held)), packed.only(is_held), key_streams)
 
-    def _check_extents(self, extents: Extents, row_length: int, open_wants: _OpenWants) -> Iterator[bool]:
+    def _check_extents(self, extents: Extents, row_length: int, key_streams: range) -> Iterator[bool]:
         """Says of each whether it is held. Any other must be wanted and new."""
-        key_streams = self._key_streams.ids
         for at, content, start, length in extents.plain():
             if at + length > row_length:
                 raise ProtocolError(_BEYOND_THE_END)
@@ -223,7 +240,7 @@ class Decoder:
                 self.coding_saved_bytes += length
                 yield True
             else:
-                self._promise(content, start, start + length, open_wants)
+                self._promise(content, start, start + length)
                 yield False
 
     def _is_held(self, content: int, start: int, end: int) -> bool:
@@ -237,8 +254,9 @@ class Decoder:
             raise ProtocolError(_BEYOND_THE_END)
         return True
 
-    def _promise(self, content: int, start: int, end: int, open_wants: _OpenWants) -> None:
-        """Note that the grant writes these bytes. Raises `ProtocolError` unless they are wanted and new."""
+    def _promise(self, content: int, start: int, end: int) -> None:
+        """Note that a grant writes these bytes. Raises `ProtocolError` unless they are wanted and new."""
+        open_wants = self._open_wants
         if open_wants.has_content(content) and open_wants.take(content, start, end):
             return
         if not (open_wants.has_content(content) or content in self._workspace.rest):
@@ -283,15 +301,15 @@ class Decoder:
 
         total = memoryview(bytearray(plain))
         with reusing_folders():
-            add_extents(total, held, self._read_held)
+            add_extents(total, held, functools.partial(self._read_held, each.key_streams))
         for start, end in written:
             overlap = total[start - part.start : end - part.start]
             add_extents(overlap, each.wanted.within(start, end), self._read_partial)
         return total
 
-    def _read_held(self, content: int, offset: int, into: memoryview) -> None:
-        if content in self._key_streams.ids:
-            self._key_streams.read(content, offset, into)
+    def _read_held(self, key_streams: KeyStreams, content: int, offset: int, into: memoryview) -> None:
+        if content in key_streams.ids:
+            key_streams.read(content, offset, into)
         else:
             (self._workspace.held.get(content) or self._workspace.rest[content]).read(offset, into)
 

@@ -25,13 +25,16 @@ class Feedback:
     def __init__(self, reassembly: Reassembly, window: int, report_ms: int, now: float) -> None:
         self._reassembly = reassembly
         self.window = window
-        self._report_ms = report_ms
-        self._report_seconds = report_ms / 1000
+        self.report_ms = report_ms  # as the server has last asked
         self._reports = 0
         self._times_nearly_full = 0
         self._reported_at = self._silent_since = self._timed_since = now
         self._reported = self._read_when_empty = self._timed_from = 0  # datagrams
         self.poll_seconds = _FIRST_POLL_SECONDS  # until the next look at the socket
+
+    @property
+    def _report_seconds(self) -> float:
+        return max(self.report_ms / 1000, _SETTLED_REPORT_SECONDS if self._reports >= _EARLY_REPORTS else 0)
 
     def ready_report(self) -> Report:
         """The first report, which says that the client listens."""
@@ -45,7 +48,7 @@ class Feedback:
         if not unreported:
             return None
         # The server's send window starts small and grows with each report, so early reports come sooner.
-        most_unreported = largest_send_window(self.window, self._report_ms) // _REPORTS_PER_SEND_WINDOW
+        most_unreported = largest_send_window(self.window, self.report_ms) // _REPORTS_PER_SEND_WINDOW
         send_window_is_filling = unreported >= min(most_unreported, _FEWEST_DATAGRAMS + self._reported // 2)
         is_worth_telling = unreported >= _FEWEST_DATAGRAMS or elapsed >= _LONGEST_GAP_SECONDS
         is_routine = is_worth_telling and elapsed >= self._report_seconds
@@ -59,8 +62,6 @@ class Feedback:
         self._reported = reassembly.received
         self._reported_at = now
         self._reports += 1
-        if self._reports == _EARLY_REPORTS:
-            self._report_seconds = max(self._report_seconds, _SETTLED_REPORT_SECONDS)
         missing = reassembly.missing()
         lost = tuple(reassembly.lost(block) for block, _ in missing)
         return Report(reassembly.received, reassembly.newest, arrival_micros, self.window, missing, lost)

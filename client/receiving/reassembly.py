@@ -90,11 +90,10 @@ class Reassembly:
     def __init__(self, round_id: int, layout: Layout, blocks: Iterable[int], table_blocks: int = 0) -> None:
         """The first `table_blocks` hold the table of a conventional round, so they are handed out first."""
         self._round = round_id
-        self._layout = layout
         self._table_blocks = table_blocks
         self._needed = Spans()
-        for block in blocks:
-            self._needed.add(block, block + 1)
+        self._last_blocks: dict[int, int] = {}  # of the segments, each with its symbols
+        self.extend(layout, blocks)
         self._open: dict[int, _OpenBlock] = {}
         self._first_unsent = 0  # every block before this one has been sent
         self.received = self.dropped = 0  # datagrams
@@ -105,6 +104,18 @@ class Reassembly:
     @property
     def done(self) -> bool:
         return not self._needed
+
+    def extend(self, layout: Layout, blocks: Iterable[int]) -> None:
+        """Collect these blocks of a further segment too."""
+        self._layout = layout
+        self._last_blocks.setdefault(layout.blocks - 1, layout.symbols(layout.blocks - 1))
+        for block in blocks:
+            self._needed.add(block, block + 1)
+
+    def is_ahead(self, buffer: DatagramBuffer) -> bool:
+        """Whether the last datagram is of a segment that has not been granted yet."""
+        round_id, block, symbol = buffer.last_header()
+        return round_id == self._round and block >= self._layout.blocks and symbol != HEARTBEAT
 
     def stop(self) -> None:
         """Collect no more blocks."""
@@ -166,11 +177,14 @@ class Reassembly:
 
     def lost(self, block: int) -> bytes:
         """The bitmap of a missing block's own symbols that have not arrived."""
-        lost = self._open[block].lost if block in self._open else (1 << self._layout.symbols(block)) - 1
+        lost = self._open[block].lost if block in self._open else (1 << self._symbols(block)) - 1
         return lost.to_bytes(BLOCK_SYMBOLS // 8, "little").rstrip(b"\0")
 
+    def _symbols(self, block: int) -> int:
+        return self._last_blocks.get(block, BLOCK_SYMBOLS)
+
     def _lacking(self, block: int) -> int:
-        return self._open[block].lacking if block in self._open else self._layout.symbols(block)
+        return self._open[block].lacking if block in self._open else self._symbols(block)
 
     def _try_to_open(self, block: int) -> bool:
         """At the limit of open blocks, the earlier ones win, as those are the ones that we ask repair for."""
@@ -179,5 +193,5 @@ class Reassembly:
             if block > last:
                 return False
             del self._open[last]
-        self._open[block] = _OpenBlock(self._layout.symbols(block), self._layout.symbol_bytes)
+        self._open[block] = _OpenBlock(self._symbols(block), self._layout.symbol_bytes)
         return True

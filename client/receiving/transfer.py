@@ -1,10 +1,13 @@
-"""Receives the rows of one grant: from the multicast while that works, and otherwise privately.
+"""Receives the rows for one request: from the multicast while that works, and otherwise privately.
 
 Three tasks run side by side. One reads the multicast and one the private channel, and both put slices
 into a backlog. The third hands those to the decoder, in a thread, so a slow disk never stops the event
 loop. While the backlog is full the readers pause, and what the socket then drops is repaired later.
 
-A client that has stopped hearing may be told that it can return. It then fetches only a few blocks at a time,
+The rows may come in many segments. The grant of each arrives on the private channel, usually while the
+segment before is still being sent.
+
+A client that hears nothing may be told that it can return. It then fetches only a few blocks at a time,
 and goes back to the multicast with the first datagram that it hears.
 
 In a mixed round a client *stays*: it collects every block, and asks for repair of every block, whether or not
@@ -34,14 +37,17 @@ from hushcast.errors import ProtocolError, RefusedError, UnreachableError, print
 from hushcast.observer import Observer
 from hushcast.protocol.channel import Channel, unexpected
 from hushcast.protocol.datagrams import DatagramBuffer
-from hushcast.protocol.messages import Fallback, Fetch, Leave, Piece, Probe, Report, Void
+from hushcast.protocol.grants import expand
+from hushcast.protocol.messages import Fallback, Fetch, Grant, Leave, Piece, Probe, Report, Void
 from hushcast.protocol.size_classes import LEAST_REPORT_BYTES
 
 log = logging.getLogger("hushcast")
 
 _FULL_BACKLOG = 8  # blocks that wait for the disk
 _BLOCKS_PER_JOB = 4  # at most; handing work to a thread and back takes as long as decrypting half a block
-_AWAY_BLOCKS = 8  # that a client which may return asks for at once
+_AWAY_BLOCKS = 8  # that a client which may return asks for at once, at most
+_AWAY_GROWTH = 0.25  # it begins with one, and asks for so many more at once with each that it has fetched
+_GRANT_SECONDS = 0.25  # that datagrams which have overtaken their grant wait for it
 _AWAY_SILENCE_SECONDS = 0.3  # before it does; one that has just woken up is about to hear again
 _QUIET_STAY_SECONDS = 2.0  # a longer stay is explained to the user
 _FINISHING_SECONDS = 0.05  # that all wait after leaving, so that the one with the last row is not the latest
@@ -81,11 +87,12 @@ class _Arrival(NamedTuple):
 
 
 class Transfer:
-    """Gets every slice of a grant to its decoder, and tells the server what is still missing."""
+    """Gets every granted slice to its decoder, and tells the server what is still missing."""
 
     def __init__(
         self,
         channel: Channel,
+        first_grant: Grant,
         decoder: Decoder,
         stats: TransferStats,
         on_progress: OnProgress,
@@ -96,36 +103,39 @@ class Transfer:
         self._decoder = decoder
         self._stats = stats
         self._on_progress = on_progress
-        self._grant = grant = decoder.grant
-        self._awaited = AwaitedSlices(grant)
+        self._grant = grant = first_grant  # and later the latest that the decoder has
+        self._awaited = AwaitedSlices(grant.datagram_bytes)
+        own_blocks = self._await_rows(grant)
         layout = self._awaited.layout
         table_blocks = layout.blocks_of(grant.table).stop if grant.table else 0
         self._stays = grant.stay and not leave_early
-        collected: Iterable[int] = range(layout.blocks) if self._stays else self._awaited.blocks
+        collected: Iterable[int] = range(layout.blocks) if self._stays else own_blocks
         self._reassembly = Reassembly(grant.round, layout, collected, table_blocks)
+        self._disk = ThreadPoolExecutor(1)
+        self._granted = asyncio.Event()  # a further grant has come
+        self._is_private = False  # for good
         self._has_left = asyncio.Event()
         self._left_at = 0.0
         self._fetched = Spans()  # the blocks that have been asked for privately
         self._done_bytes = 0
         self._away_reason: str | None = None  # set while the client is out of the multicast, and may return
         self._fetched_while_away: list[int] = []  # blocks
+        self._away_blocks = 1.0
         self._received_at = time.monotonic()
         self._backlog: deque[_Arrival] = deque()
         self._backlog_has_space = asyncio.Event()
         self._backlog_has_space.set()
         self._slices_settled = asyncio.Event()  # some have arrived, or will never come
-        stats.rows_read += len(grant.rows)
-        stats.max_rows_read = max([stats.max_rows_read, *map(len, grant.sums)])
 
     @contextlib.asynccontextmanager
     async def running(self, receiver: Receiver | None, observer: Observer | None) -> AsyncIterator[None]:
-        """Is entered once every slice has been used, or its row is void. With no receiver, all are fetched.
+        """Is entered once every slice has been used, or is void. With no receiver, all are fetched.
 
         A client that stays goes on listening during the `with` block, whose end waits for that. Until then,
         nothing else may read the channel.
         """
-        self._on_progress(0, self._awaited.total_bytes)
-        await call_in_thread(self._decoder.prepare)
+        self._tell_progress()
+        await call_in_thread(self._decoder.add, self._grant)
         decoded: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         work = asyncio.create_task(self._run(receiver, observer, decoded))
         try:
@@ -165,11 +175,13 @@ class Transfer:
         feedback = Feedback(reassembly, receiver.window, self._grant.report_ms, time.monotonic())
         has_said_ready = False
         try:
-            while not reassembly.done:
+            while self._is_listening:
                 await self._backlog_has_space.wait()
+                feedback.report_ms = self._grant.report_ms
                 buffer, more_wait = receiver.drain(self._grant.datagram_bytes)
                 if buffer.count and observer:
                     buffer = _as_observed(buffer, observer)
+                await self._wait_for_grant_of(buffer)
                 if buffer.count and await self._on_datagrams(buffer):
                     self._report(feedback, receiver)
                 elif self._away_reason is not None:
@@ -180,7 +192,7 @@ class Transfer:
                         self._post(feedback.ready_report())
                     if feedback.on_socket_empty(time.monotonic()):
                         receiver.rejoin()
-                await asyncio.sleep(0 if more_wait or reassembly.done else feedback.poll_seconds)
+                await asyncio.sleep(0 if more_wait or not self._is_listening else feedback.poll_seconds)
             self._channel.post(Leave())
         finally:
             self._stats.dropped_datagrams += reassembly.dropped + receiver.strays
@@ -189,6 +201,16 @@ class Transfer:
             self._has_left.set()
             if observer:
                 observer.on_group_left()
+
+    @property
+    def _is_listening(self) -> bool:
+        return not self._is_private and (not self._reassembly.done or self._grant.bytes_to_come > 0)
+
+    async def _wait_for_grant_of(self, buffer: DatagramBuffer) -> None:
+        while buffer.count and self._grant.bytes_to_come and self._reassembly.is_ahead(buffer):
+            self._granted.clear()
+            if not await wait_for_event(self._granted, _GRANT_SECONDS):
+                return
 
     async def _on_datagrams(self, buffer: DatagramBuffer) -> bool:
         """Whether any of them is of our round."""
@@ -210,6 +232,7 @@ class Transfer:
             feedback.window = receiver.window
         if self._away_reason is not None:
             self._away_reason = None
+            self._away_blocks = 1.0
             self._post(feedback.report(arrival_micros, now))
         elif report := feedback.due_report(arrival_micros, now):
             self._post(report)
@@ -224,11 +247,12 @@ class Transfer:
         under_way = [block for block in self._fetched_while_away if block in self._awaited.blocks]
         if time.monotonic() - self._received_at <= _AWAY_SILENCE_SECONDS:
             return
-        if not self._awaited.blocks:  # it was only staying
+        if not self._awaited.blocks:  # it was only staying, or waits for the next segment
             self._reassembly.stop()
-        elif len(under_way) <= _AWAY_BLOCKS // 2:
+        elif len(under_way) <= int(self._away_blocks) // 2:
             self._stats.on_fallback(reason)
-            blocks = self._unfetched(_AWAY_BLOCKS - len(under_way))
+            blocks = self._unfetched(int(self._away_blocks) - len(under_way))
+            self._away_blocks = min(_AWAY_BLOCKS, self._away_blocks + _AWAY_GROWTH * len(blocks))
             self._fetched_while_away = under_way + blocks
             self._fetch(blocks)
 
@@ -241,19 +265,41 @@ class Transfer:
                         self._add_to_backlog(_Arrival([whole], came_privately=True))
                         if message.block not in self._awaited.blocks:
                             self._stop_collecting([message.block])
+                case Grant() if self._grant.bytes_to_come:
+                    await self._take_grant(expand(message))
                 case Fallback(reason, may_return=True):
                     self._away_reason = reason
                 case Fallback(reason):
-                    if self._unfetched(1):
+                    if self._unfetched(1) or self._grant.bytes_to_come:
                         self._stats.on_fallback(reason)
                     self._fall_back()
-                case Void(position):
-                    self._stop_collecting(self._awaited.give_up_row(position))
+                case Void():
+                    self._stop_collecting(self._awaited.give_up(message))
                     self._slices_settled.set()
                 case Probe():
                     self._channel.post(Probe())
                 case _:
                     raise unexpected(message)
+
+    def _await_rows(self, grant: Grant) -> Spans:
+        self._stats.rows_read += len(grant.rows)
+        self._stats.max_rows_read = max([self._stats.max_rows_read, *map(len, grant.sums)])
+        self._bytes_to_come = grant.bytes_to_come
+        return self._awaited.add(grant)
+
+    async def _take_grant(self, grant: Grant) -> None:
+        if grant.table or grant.stay:
+            raise ProtocolError("the grant does not continue the segment before it")
+        blocks = self._await_rows(grant)
+        self._reassembly.extend(self._awaited.layout, blocks)
+        self._granted.set()
+        if self._is_private:
+            self._fall_back()
+        # The thread takes its work in order, so it has the grant before any of its slices.
+        await asyncio.get_running_loop().run_in_executor(self._disk, self._decoder.add, grant)
+        self._grant = grant
+        self._slices_settled.set()
+        self._tell_progress()
 
     def _add_to_backlog(self, arrival: _Arrival) -> None:
         self._backlog.append(arrival)
@@ -262,23 +308,22 @@ class Transfer:
             self._backlog_has_space.clear()
 
     async def _decode(self) -> None:
-        disk = ThreadPoolExecutor(1)
         try:
-            await self._decode_backlog(disk)
+            await self._decode_backlog()
         finally:
-            await call_in_thread(disk.shutdown)
+            await call_in_thread(self._disk.shutdown)
             self._stats.compression_saved_bytes += self._decoder.compression_saved_bytes
             self._stats.coding_saved_bytes += self._decoder.coding_saved_bytes
 
-    async def _decode_backlog(self, disk: ThreadPoolExecutor) -> None:
+    async def _decode_backlog(self) -> None:
         loop = asyncio.get_running_loop()
-        while self._awaited.blocks or self._backlog:
+        while self._awaited.blocks or self._backlog or self._grant.bytes_to_come:
             if not self._backlog:
                 self._slices_settled.clear()
                 await self._slices_settled.wait()
                 continue
             arrivals = list(islice(self._backlog, _BLOCKS_PER_JOB))
-            accepted = await loop.run_in_executor(disk, self._accept, arrivals)
+            accepted = await loop.run_in_executor(self._disk, self._accept, arrivals)
             for arrival, was_accepted in zip(arrivals, accepted, strict=True):
                 self._settle(arrival, was_accepted)
 
@@ -302,13 +347,18 @@ class Transfer:
         size = sum(each.part.end - each.part.start for each in slices)
         self._done_bytes += size
         self._stats.received_bytes += size
-        self._on_progress(self._done_bytes, self._awaited.total_bytes)
+        self._tell_progress()
+
+    def _tell_progress(self) -> None:
+        """The total shrinks if later segments turn out to compress."""
+        self._on_progress(self._done_bytes, self._awaited.total_bytes + self._bytes_to_come)
 
     def _unfetched(self, most: int | None = None) -> list[int]:
         """The awaited blocks that have not been asked for privately, the earliest first."""
         return list(islice((block for block in self._awaited.blocks if block not in self._fetched), most))
 
     def _fall_back(self) -> None:
+        self._is_private = True
         self._fetch(self._unfetched())
         self._reassembly.stop()
 

@@ -28,6 +28,7 @@ _SPAN = struct.Struct(">QQ")
 _JOURNAL_BATCHES = 64
 _LEAST_BATCH_BYTES = 1 << 18
 _MOST_BATCH_BYTES = 1 << 23
+_MOST_READ_BACK_BYTES = 1 << 23  # at a time
 _OWNER_BITS = stat.S_IRUSR | stat.S_IWUSR
 _WRITING_FLAGS = os.O_RDWR | os.O_CREAT
 
@@ -104,10 +105,16 @@ class Partial:
             self._hashed_bytes += len(data)
         self.finalise_span(offset, offset + len(data))
 
+    def finalise_zeros(self, start: int, end: int) -> None:
+        for offset in range(start, end, _MOST_READ_BACK_BYTES):
+            self.write_zeros(offset, min(end, offset + _MOST_READ_BACK_BYTES))
+        self.finalise_span(start, end)
+
     def finalise_span(self, start: int, end: int) -> None:
         """As `finalise`, for bytes that will have to be read back to be hashed."""
         self.final.add(start, end)
-        self._hash_up_to(self.final.prefix())
+        # After a long gap has been filled, the hash catches up bit by bit, so that receiving goes on.
+        self._hash_up_to(min(self.final.prefix(), self._hashed_bytes + _MOST_READ_BACK_BYTES))
         self._unjournaled.append((start, end))
         self._unjournaled_bytes += end - start
         batch_bytes = max(_LEAST_BATCH_BYTES, min(_MOST_BATCH_BYTES, self.size // _JOURNAL_BATCHES))

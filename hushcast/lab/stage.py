@@ -88,7 +88,8 @@ async def set_stage(
 ) -> AsyncIterator[Stage]:
     """Run a server for these needs, whose one round starts when so many connections have asked.
 
-    Without a codebook, it plans as `serve` does. It never compresses, so that all saving is from coding.
+    Without a codebook, it plans as `serve` does. A round is one uncompressed segment, so that all saving
+    is from coding.
     """
     settings = dataclasses.replace(
         settings,
@@ -102,7 +103,7 @@ async def set_stage(
     coder = CodebookCoder(settings, codebook) if codebook else None
     try:
         async with Service(
-            library, state, settings, reports.append, planned, coder, compresses=False
+            library, state, settings, reports.append, planned, coder, may_stream=False
         ) as server:
             yield Stage(server, settings, reports, state, planned)
     finally:

@@ -10,7 +10,7 @@ A connection is always in one of four states, and may go round them any number o
     Following   waits for a change           browse                        Idle, as does being told
     Waiting     has asked for its rows       probe                         (the grant leads to Receiving)
     Receiving   has a grant                  report, leave, probe, fetch
-                                             request, to try again         Receiving, with a direct grant
+                                             request, to try again         Waiting
                                              confirm                       Idle
 
 In the other three states it may also send `browse`, `compare` and `digest`. Anything else is out of turn, and
@@ -144,7 +144,6 @@ class Session:
         self._is_rechecking = False  # a follower has browsed unasked, so it does not count as an arrival
         self._memory = contextlib.ExitStack()  # of its requests in this round
         self._fetches: asyncio.Queue[tuple[ActiveGrant, list[range]]] = asyncio.Queue()
-        self._retries = 0  # since the last round ended
         self._bytes_reported = 0  # of the channel's, those that are in an earlier round's report
         self._is_answering = self._is_fetching = False
         self._delay: WaitCause | None = None  # why its last message has no answer yet, if worth telling
@@ -290,6 +289,7 @@ class Session:
             self._state = Idle()
             self._is_rechecking = True
         self._delay = WaitCause.LIBRARY
+        self._parts.rounds.on_at_work(self)
         await asyncio.to_thread(self.ticket.check_still_valid)
         if isinstance(self._state, Idle):  # else its request still uses the earlier ids
             self._catalogue.release_ids()
@@ -301,7 +301,7 @@ class Session:
         finally:
             self._parts.fleet.on_browsed(self)
         if self._awaits_hashes and self._has_enrolled and isinstance(self._state, Idle):
-            self._parts.rounds.expect(self)
+            self._announce_request()
         self._awaits_hashes = False
         self._has_only_browsed = isinstance(self._state, Idle)
 
@@ -331,20 +331,22 @@ class Session:
         self._parts.rounds.join(participant, self, self._machine, alone_since)
 
     async def _try_again(self, state: Receiving, data: bytes) -> None:
-        """Some of what the client was granted has changed or was forged, so it is served anew, alone."""
-        self._retries += 1
-        if self._retries > limits.RETRIES:
+        """Some of what the client was granted has changed or was forged, so its round serves it anew."""
+        participant = state.participant
+        participant.retries += 1
+        if participant.retries > limits.RETRIES:
             raise ProtocolError(f"the client asked again over {limits.RETRIES} times in one round")
         state.grant.close()
         self._memory.close()
         try:
             # The memory may be held by the very round that waits for this client.
             async with asyncio.timeout(limits.CONFIRM_SECONDS):
-                state.participant.validated = await self._accept_request(data)
+                participant.validated = await self._accept_request(data)
         except TimeoutError:
             raise UnreachableError(WaitCause.MEMORY.value) from None
-        await self._check_hashes(state.participant.validated.request.wants)
-        await self._parts.rounds.preparer.serve_alone([state.participant], self._parts.library.snapshot)
+        await self._check_hashes(participant.validated.request.wants)
+        self._state = Waiting(participant)
+        participant.ask_again(participant)
 
     async def _check_hashes(self, wants: Sequence[Want]) -> None:
         """A client that asks again for all of a file may have found that its hash is wrong."""
@@ -377,12 +379,16 @@ class Session:
             log.info("%s wants %s", name, ", ".join(names))
         return validated
 
-    def _on_granted(self, participant: Participant, grant: ActiveGrant, encoded: bytes) -> None:
+    def _on_granted(self, participant: Participant, grant: ActiveGrant) -> None:
         self._state = Receiving(participant, grant)
         self._active_at = time.monotonic()
-        self.channel.post_encoded(encoded)
         if participant.validated.request.more:  # so that the clients of this round stay together
-            self._parts.rounds.expect(self)
+            self._announce_request()
+
+    def _announce_request(self) -> None:
+        """Have the next round wait for this client, which is sure to ask."""
+        self._parts.rounds.expect(self)
+        self._parts.rounds.on_at_work(self)
 
     def _leave_round(self) -> None:
         state = self._state
@@ -396,7 +402,6 @@ class Session:
         state.participant.private_bytes = self.channel.bytes_moved - self._bytes_reported
         state.participant.finished.set()
         self._bytes_reported = self.channel.bytes_moved
-        self._retries = 0
         self._catalogue.start_next_round()
 
     async def _serve_fetches(self) -> None:
@@ -438,8 +443,8 @@ class Session:
 
     def _check_deadline(self, now: float) -> None:
         state = self._state
-        is_listening = isinstance(state, Receiving) and state.grant.is_listening
-        is_being_served = self._is_answering or self._is_fetching or self._delay or is_listening
+        waits_for_rows = isinstance(state, Receiving) and state.grant.waits_for_server
+        is_being_served = self._is_answering or self._is_fetching or self._delay or waits_for_rows
         if is_being_served or isinstance(state, Waiting | Following) or self.activity()[0] == "hook":
             self._active_at = now
         if isinstance(state, Receiving):

@@ -1,14 +1,15 @@
 """Computes Y_k = A_k B from the library's content, a block at a time."""
 
 import contextlib
-import os
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from hushcast.content.descriptors import reusing_folders
 from hushcast.content.sources import ChangedError, Source
+from hushcast.content.spans import Spans
 from hushcast.protocol.extents import ExtentIndex
 from hushcast.protocol.layout import Slice
 from hushcast.protocol.masks import is_key_stream
@@ -17,26 +18,39 @@ from hushcast.protocol.sums import Bytes, sum_extents
 from hushcast.server.planning.broadcast import TABLE_ROW, Broadcast
 
 
+class VoidSlice(NamedTuple):
+    """A slice that cannot be sent, because content in it has changed on the disk."""
+
+    block: int
+    row: int
+
+
 class Encoder:
     """Makes the bytes of a broadcast: it reads the extents of a row, adds them up and seals the sum.
 
-    A row whose content has changed on the disk becomes void, and is not sent. The encoder reads files,
-    so call it in a thread; several threads may use it at once.
+    It reads files, so call it in a thread; several threads may use it at once.
     """
 
-    def __init__(self, broadcast: Broadcast, sources: Mapping[int, Source]) -> None:
+    def __init__(
+        self,
+        broadcast: Broadcast,
+        sources: Mapping[int, Source],
+        on_void: Callable[[VoidSlice], None] = lambda _: None,
+    ) -> None:
         self.broadcast = broadcast
         self._sources = sources
-        self.void_rows: set[int] = set()
+        self._on_void = on_void
+        self.void_slices: set[VoidSlice] = set()
         self._extents: dict[int, ExtentIndex] = {}  # by row
         # Each slice is in a later row or block than the one before, so the sum of the two tells it from all.
-        self._first_tags = bytearray((len(broadcast.rows) + broadcast.layout.blocks) * TAG_BYTES)
+        blocks = broadcast.layout.blocks - broadcast.first_block
+        self._first_tags = bytearray((len(broadcast.rows) + blocks) * TAG_BYTES)
         self._tags_lock = threading.Lock()
         # Noise must be the same at every use, or repair symbols would not fit a block as it was first sent.
         self._noise_key = new_key()
 
     def slice(self, row: int, part: Slice) -> memoryview | None:
-        """A sealed slice, the same each time, or None if its row is void."""
+        """A sealed slice, the same each time, or None if it is void."""
         sealed = memoryview(bytearray(part.sealed_bytes))
         return sealed if self._seal(row, part, np.empty(part.sealed_bytes, np.uint8), sealed) else None
 
@@ -48,23 +62,27 @@ class Encoder:
         layout = self.broadcast.layout
         plain, data = np.empty((2, layout.block_bytes), np.uint8) if scratch is None else scratch
         data = data[: layout.symbols(block) * layout.symbol_bytes]
-        slices = self.broadcast.index.slices_in(block)
-        if sum(part.sealed_bytes for _, part in slices) < len(data):
-            seal(self._noise_key, block, memoryview(bytes(len(data) - TAG_BYTES)), data.data)
-        for row, part in slices:
-            into = data.data[part.at : part.at + part.sealed_bytes]
-            if not self._seal(row, part, plain, into):
-                into[:] = os.urandom(part.sealed_bytes)
+        unfilled = Spans()
+        unfilled.add(0, len(data))
+        for row, part in self.broadcast.index.slices_in(block):
+            if self._seal(row, part, plain, data.data[part.at : part.at + part.sealed_bytes]):
+                unfilled.remove(part.at, part.at + part.sealed_bytes)
+        if unfilled:
+            seal(self._noise_key, block, memoryview(bytes(len(data) - TAG_BYTES)), plain[: len(data)].data)
+            for start, end in unfilled.within(0, len(data)):
+                data[start:end] = plain[start:end]
         return np.reshape(data, (-1, layout.symbol_bytes))
 
     def _seal(self, row: int, part: Slice, scratch: Bytes, into: memoryview) -> bool:
-        """Write a sealed slice into a buffer. False if its row is void, and the buffer must not be sent."""
-        if row not in self.void_rows:
-            with contextlib.suppress(ChangedError), reusing_folders():
-                seal(self.broadcast.rows[row].key, part.block, self._add_up(row, part, scratch).data, into)
-                if self._is_first_text(row + part.block, bytes(into[-TAG_BYTES:])):
-                    return True
-        self.void_rows.add(row)
+        """Write a sealed slice into a buffer. False if it is void, and the buffer must not be sent."""
+        if (void := VoidSlice(part.block, row)) in self.void_slices:
+            return False
+        with contextlib.suppress(ChangedError), reusing_folders():
+            seal(self.broadcast.rows[row].key, part.block, self._add_up(row, part, scratch).data, into)
+            if self._is_first_text(row + part.block - self.broadcast.first_block, bytes(into[-TAG_BYTES:])):
+                return True
+        self.void_slices.add(void)
+        self._on_void(void)
         return False
 
     def _is_first_text(self, slice_number: int, tag: bytes) -> bool:
@@ -89,5 +107,7 @@ class Encoder:
     def _read(self, content: int, offset: int, into: memoryview) -> None:
         if is_key_stream(content):
             self.broadcast.key_streams.read(content, offset, into)
+        elif source := self._sources.get(content):
+            source.read(offset, into)
         else:
-            self._sources[content].read(offset, into)
+            raise ChangedError("has left the library")

@@ -29,22 +29,22 @@ class PrivateDelivery:
         self._locks: dict[str, asyncio.Lock] = defaultdict(asyncio.Lock)  # by ticket name
 
     async def send_block(self, grant: ActiveGrant, block: int, ticket: str) -> None:
+        encoder = grant.stream.encoder_of(block)
         slices = grant.take_slices(block)
         with await self._quotas.outgoing.reserve(ticket, sum(part.sealed_bytes for _, part in slices)):
             sealed_slices = await self._quotas.in_thread(
-                ticket, lambda _: [grant.encoder.slice(*each) for each in slices]
+                ticket, lambda _: [encoder.slice(*each) for each in slices]
             )
             for (row, _), sealed in zip(slices, sealed_slices, strict=True):
                 if sealed is None:
-                    grant.announce_void(row)
+                    grant.announce_void(block, row)
                     continue
-                piece = partial(Piece, grant.encoder.broadcast.rows[row].position, block)
+                piece = partial(Piece, encoder.broadcast.rows[row].position, block)
                 for start in range(0, len(sealed), _PIECE_BYTES):
                     await self._wait_to_send(ticket, min(_PIECE_BYTES, len(sealed) - start))
-                    if not grant.awaits(row):
+                    if not grant.awaits(block, row):
                         break
                     await grant.channel.send(piece(bytes(sealed[start : start + _PIECE_BYTES])))
-        grant.blocks_sent += 1
 
     async def _wait_to_send(self, ticket: str, size: int) -> None:
         async with self._locks[ticket]:

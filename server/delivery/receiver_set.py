@@ -10,7 +10,7 @@ the others down, however many connections it opens and whatever they report.
 
 import bisect
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable
 from statistics import median_high, median_low
 from typing import TypeVar
 
@@ -54,19 +54,15 @@ def report_ms_for(clients: int) -> int:
 class ReceiverSet:
     """Tracks the clients of one multicast, to tell how far the server may send and who is not served."""
 
-    def __init__(
-        self, states: Mapping[int, ReceiverState], report_ms: int, wire_bytes: int, now: float
-    ) -> None:
+    def __init__(self, wire_bytes: int, now: float) -> None:
         self.states: dict[int, ReceiverState] = {}
         self.total_loss = 0.0  # the sum of their shares
         self.by_ticket: dict[str, set[ReceiverState]] = {}
-        for client, state in states.items():
-            self.add(client, state)
         self.sent = 0  # datagrams
         self.usual_loss = 0.0
-        self._report_ms = report_ms
+        self.report_ms = _SHORTEST_REPORT_MS  # as the clients were last told
         self._wire_bytes = wire_bytes
-        self._wait_budgets = dict.fromkeys(self.by_ticket, WAIT_BUDGET_SECONDS)
+        self._wait_budgets: dict[str, float] = {}  # by ticket name
         self._burst_ends: list[int] = []  # the number of each burst's last datagram
         self._burst_times: list[float] = []
         self._send_limit = 0  # the number of the last datagram that all who are waited for have room for
@@ -81,6 +77,7 @@ class ReceiverSet:
         self.states[client] = state
         self.total_loss += state.loss
         self.by_ticket.setdefault(state.ticket, set()).add(state)
+        self._wait_budgets.setdefault(state.ticket, WAIT_BUDGET_SECONDS)
 
     def remove(self, client: int) -> ReceiverState:
         state = self.states.pop(client)
@@ -113,7 +110,7 @@ class ReceiverSet:
         state = self.states[client]
         state.ready = True
         state.send_window = min(
-            INITIAL_SEND_WINDOW + report.received, largest_send_window(report.window, self._report_ms)
+            INITIAL_SEND_WINDOW + report.received, largest_send_window(report.window, self.report_ms)
         )
         number = self.sent - (self.sent - report.newest) % NUMBERS  # on the wire, numbers wrap
         progress = max(0, number - state.last_ack.number)
@@ -225,13 +222,13 @@ class ReceiverSet:
             return 2 * votes > voters
         if self._half_has_voted_at is None:
             self._half_has_voted_at = now
-        return now - self._half_has_voted_at > _QUORUM_SECONDS + 2 * self._report_ms / 1000
+        return now - self._half_has_voted_at > _QUORUM_SECONDS + 2 * self.report_ms / 1000
 
     def _note_stalls(self, now: float) -> None:
         for state in self.states.values():
             if state.has_acked and state.send_limit <= self.sent:
                 state.full_since = min(state.full_since, now)
-                if now - state.full_since > _STALL_SECONDS + 2 * self._report_ms / 1000:
+                if now - state.full_since > _STALL_SECONDS + 2 * self.report_ms / 1000:
                     state.stalled_at = now
                     if state.is_waited_for:  # a sample with this pause in it would say nothing of the link
                         self._is_sampling_paused = True

@@ -6,7 +6,6 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from hushcast.protocol import limits
-from hushcast.server.planning.broadcast import RowSet
 
 INITIAL_SEND_WINDOW = 32  # datagrams; as in TCP, more go only as these arrive, which spares a slow link
 CHECK_SECONDS = 0.5  # between two checks of whether the multicast still serves a client
@@ -35,6 +34,11 @@ class DropCause(enum.Enum):
     LINGERING = f"this client took no multicast for {limits.LINGER_SECONDS:g} s"
     TOO_MUCH_REPAIR = f"this client asked for over {limits.REPAIR_FACTOR} times its rows in repair"
     NEXT_ROUND = "the next round is waiting for the multicast"
+
+    @property
+    def may_pass(self) -> bool:
+        """Whether the client may well hear the multicast again, as after a link has been down."""
+        return self in (DropCause.UNREACHED, DropCause.STALLED)
 
 
 def refilled(wait_budget: float) -> float:
@@ -78,11 +82,13 @@ class ReceiverState:
     """One connection in a multicast, as the server sees it."""
 
     def __init__(
-        self, ticket: str, row_set: RowSet, can_return: bool = False, reads_parity: bool = False
+        self, ticket: str, member: int, can_return: bool = False, reads_parity: bool = False
     ) -> None:
         """With `can_return`, the client is able to come back to the multicast after it has stalled."""
         self.ticket = ticket  # its name
-        self.row_set = row_set
+        self.member = member  # its number in the broadcasts, which clones share
+        self.end_block = math.inf  # that of its last segment, once that has been granted
+        self.joined_after = 0  # so many datagrams
         self.reads_parity = reads_parity
         self.returns_left = limits.RETURNS if can_return else 0
         self.ready = False  # it has said that it listens
@@ -98,9 +104,14 @@ class ReceiverState:
         self._checked: list[Ack] = []  # `last_ack` at the last few checks
         self._silent_checks = 0
 
+    def join_after(self, datagrams: int) -> None:
+        """Those were sent before it came, so it has not lost them."""
+        self.joined_after = datagrams
+        self.last_ack = Ack(datagrams)
+
     @property
     def has_acked(self) -> bool:
-        return self.last_ack.number > 0
+        return self.last_ack.number > self.joined_after
 
     @property
     def is_waited_for(self) -> bool:
@@ -114,7 +125,7 @@ class ReceiverState:
     @property
     def lost(self) -> int:
         """The datagrams that it has missed, by its own counts."""
-        return max(0, self.last_ack.number - self.last_ack.received)
+        return max(0, self.last_ack.number - self.joined_after - self.last_ack.received)
 
     @property
     def send_limit(self) -> int:
@@ -124,7 +135,8 @@ class ReceiverState:
     def on_progress(self, ack: Ack) -> None:
         """The client has received a later datagram than before."""
         count = ack.number - self.last_ack.number
-        if count <= self.send_window:
+        # A latecomer's first count includes what waited in its socket from before it joined.
+        if count <= self.send_window and (self.has_acked or not self.joined_after):
             self.loss += (ack.loss_since(self.last_ack) - self.loss) * min(1, count / _LOSS_MEMORY)
         else:
             # The client was not waited for, or was asleep. Its socket has overflowed, and that says nothing
@@ -163,7 +175,7 @@ class ReceiverState:
     def on_check(self, sent_by_last_check: int, usual_loss: float) -> None:
         """Call every `CHECK_SECONDS`."""
         latest = self.last_ack
-        previous = self._checked[-1] if self._checked else Ack()
+        previous = self._checked[-1] if self._checked else Ack(self.joined_after)
         is_behind = latest.number < sent_by_last_check
         self._silent_checks = self._silent_checks + 1 if is_behind and latest == previous else 0
         self._checked = [*self._checked[-_VERDICT_CHECKS:], latest]
@@ -183,10 +195,15 @@ class ReceiverState:
         """The share of datagrams that it has missed both lately and over the last few checks."""
         return min(self._checked[-1].loss_since(self._checked[0]), self.loss)
 
+    @property
+    def silence(self) -> DropCause:
+        """What it means if the client reports nothing new."""
+        return DropCause.STALLED if self.has_acked else DropCause.UNREACHED
+
     def drop_cause(self, usual_loss: float) -> DropCause | None:
         """Why the multicast does not serve this client, if the checks show that."""
         if self._silent_checks >= _VERDICT_CHECKS:
-            return DropCause.STALLED if self.has_acked else DropCause.UNREACHED
+            return self.silence
         oldest = self._checked[0]
         latest = self._checked[-1]
         if len(self._checked) <= _VERDICT_CHECKS or latest.number - oldest.number < _VERDICT_DATAGRAMS:

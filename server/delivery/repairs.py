@@ -11,18 +11,18 @@ counts, or far beyond what the others lose, comes last. So does the repair of on
 import functools
 import math
 import operator
-from collections import Counter, OrderedDict
-from collections.abc import Iterable, Mapping
+from collections import Counter, OrderedDict, defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from hushcast.coding import gf2
 from hushcast.protocol import limits, parity
-from hushcast.protocol.layout import Layout
 from hushcast.protocol.limits import BLOCK_SYMBOLS
 from hushcast.server.delivery.receiver_set import ReceiverSet
 from hushcast.server.delivery.receiver_state import ReceiverState
+from hushcast.server.delivery.stream import Stream
 
-SPARE_SYMBOLS = 64  # on top of each limit, for tiny blocks
+_SPARE_SYMBOLS = 64  # on top of each limit, for tiny blocks
 _REMEMBERED_BLOCKS = 256  # besides those that are owed; an older one gets its first repair symbols again
 _STRAGGLER_EXTRA_LOSS = 0.2  # a client that misses this much more than most is a straggler
 _MOST_EXPECTED_LOSS = 0.5  # of repair symbols, for which more are sent ahead
@@ -57,14 +57,11 @@ class Repairs:
     each parity symbol to send. Those are always prompt.
     """
 
-    def __init__(
-        self, layout: Layout, receivers: ReceiverSet, allowances: Mapping[ReceiverState, int]
-    ) -> None:
-        """`allowances` are the symbols that each client may ask for in all."""
-        self._layout = layout
+    def __init__(self, stream: Stream, receivers: ReceiverSet) -> None:
+        self._stream = stream
         self._receivers = receivers
-        self._left = dict(allowances)
-        self._all_read_parity = all(state.reads_parity for state in allowances)
+        self._left: dict[ReceiverState, int] = defaultdict(lambda: _SPARE_SYMBOLS)  # that each may ask for
+        self._all_read_parity = True
         self.cheap: dict[int, int] = {}
         self.prompt: dict[int, int] = {}
         self.last: dict[int, int] = {}
@@ -76,6 +73,11 @@ class Repairs:
         coded = (max(self.prompt.get(block, 0), self.last.get(block, 0)) for block in self.prompt | self.last)
         return sum(coded) + sum(map(int.bit_count, self.cheap.values()))
 
+    def allow(self, state: ReceiverState, symbols: int) -> None:
+        """A client has been granted rows in so many more symbols."""
+        self._left[state] += limits.REPAIR_FACTOR * symbols
+        self._all_read_parity &= state.reads_parity
+
     def next_symbol(self, block: int) -> int:
         return self._blocks[block].next_symbol
 
@@ -86,7 +88,7 @@ class Repairs:
 
         `lost` has a bit for each source symbol that it lacks, or is 0 if the client does not name those.
         """
-        symbols = self._layout.symbols(block)
+        symbols = self._stream.symbols(block)
         repair = self._repair_of(block)
         lost &= (1 << symbols) - 1
         under_way = _mended(repair.cheap_after(state.last_ack.number) | self.cheap.get(block, 0), lost)
@@ -108,7 +110,7 @@ class Repairs:
         else:
             owed = self.last
         self._left[state] -= with_spares - owed.get(block, 0)
-        most_symbols = (limits.REPAIR_FACTOR + 1) * symbols + SPARE_SYMBOLS
+        most_symbols = (limits.REPAIR_FACTOR + 1) * symbols + _SPARE_SYMBOLS
         if self._left[state] < 0 or repair.next_symbol + with_spares > most_symbols:
             return False
         owed[block] = with_spares
@@ -159,7 +161,9 @@ class Repairs:
         accounts: dict[ReceiverState | str, float] = {state: min(most, _PROMPT_LOSS_FACTOR * state.lost)}
         if len(receivers.by_ticket) > 1:
             accounts[state.ticket] = most
-        if any(self._sent_promptly[each] + symbols > most + SPARE_SYMBOLS for each, most in accounts.items()):
+        if any(
+            self._sent_promptly[each] + symbols > most + _SPARE_SYMBOLS for each, most in accounts.items()
+        ):
             return False
         self._sent_promptly.update(dict.fromkeys(accounts, symbols))
         return True
@@ -170,7 +174,7 @@ class Repairs:
             is_owed = any(oldest in owed for owed in (self.cheap, self.prompt, self.last))
             if len(self._blocks) >= _REMEMBERED_BLOCKS and not is_owed:
                 del self._blocks[oldest]
-            self._blocks[block] = _BlockRepair(self._layout.symbols(block))
+            self._blocks[block] = _BlockRepair(self._stream.symbols(block))
         self._blocks.move_to_end(block)
         return self._blocks[block]
 

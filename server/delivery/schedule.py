@@ -1,18 +1,19 @@
 """Decides what to multicast next, and when. It takes reports and the time, and touches no socket.
 
-Prompt repair goes first, then the next block that someone still reads, then all other repair. With nothing to
-send, heartbeats tell clients that what they miss is lost and not merely late.
+Prompt repair goes first, and then the next block that someone still reads. All other repair for a client
+waits until its last segment has been sent, and then takes turns with the blocks of those who came later. With
+nothing to send, heartbeats tell clients that what they miss is lost and not merely late.
 
 In a mixed round every block counts as read. If one were skipped, or refused repair, that would show where
 the rows of a client that has left begin and end.
 
-A client that has stalled is `away`, if it is able to return: it fetches privately, and any report
+A client that hears nothing is `away`, if it is able to return: it fetches privately, and any report
 takes it back in. While all are away, only heartbeats are sent.
 """
 
 import math
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from itertools import chain, repeat
 from typing import NamedTuple
 
@@ -24,8 +25,8 @@ from hushcast.server.delivery.pacing import Pacer, PrivateShare
 from hushcast.server.delivery.rate import SLOW_RATE, RateControl
 from hushcast.server.delivery.receiver_set import ReceiverSet
 from hushcast.server.delivery.receiver_state import DropCause, ReceiverState
-from hushcast.server.delivery.repairs import SPARE_SYMBOLS, Repairs
-from hushcast.server.planning.broadcast import Broadcast, RowSet
+from hushcast.server.delivery.repairs import Repairs
+from hushcast.server.delivery.stream import Stream
 
 LINK_HEADER_BYTES = 42  # Ethernet, IPv4 and UDP: a rate counts them, as a link does
 
@@ -61,26 +62,16 @@ class Schedule:
     Its driver calls `next_step` in a loop, and tells it what happens with the `on_` methods.
     """
 
-    def __init__(
-        self,
-        broadcast: Broadcast,
-        states: Mapping[int, ReceiverState],
-        report_ms: int,
-        rate: float | None,
-        now: float,
-    ) -> None:
-        """`states` go by client. `rate` is in bytes a second; without one, the link's is found."""
-        self._layout = broadcast.layout
-        self._index = broadcast.index
-        self._is_mixed = broadcast.is_mixed
-        self._wire_bytes = self._layout.datagram_bytes + LINK_HEADER_BYTES
-        self._receivers = ReceiverSet(states, report_ms, self._wire_bytes, now)
-        allowances = {state: self._repair_limit(state.row_set) for state in states.values()}
-        self._repairs = Repairs(self._layout, self._receivers, allowances)
+    def __init__(self, stream: Stream, rate: float | None, now: float) -> None:
+        """`rate` is in bytes a second; without one, the link's is found."""
+        self._stream = stream
+        self._wire_bytes = stream.layout.datagram_bytes + LINK_HEADER_BYTES
+        self._receivers = ReceiverSet(self._wire_bytes, now)
+        self._repairs = Repairs(stream, self._receivers)
         self._over_repair_limit: set[int] = set()
-        self._readers_of_set = Counter(state.row_set for state in states.values())
-        self._read_sets_of_row = Counter(row for row_set in self._readers_of_set for row in row_set.rows)
-        self.void_rows: set[int] = set()
+        self._listeners_of = Counter[int]()  # by member, so that a crowd of clones costs no more than one
+        self._listening_members = 0  # a mask of those that have any
+        self._was_last_burst_new = False
         self.away: dict[int, ReceiverState] = {}
         self._fixed_rate = rate
         self._rate_control = RateControl()
@@ -92,7 +83,7 @@ class Schedule:
         self._block = self._symbol = 0  # how far the first pass has come
         self._heartbeat_at = now
         self._heartbeat_gap = _FIRST_HEARTBEAT_SECONDS
-        self._sampled_at = self._data_sent_at = self._stepped_at = now
+        self._sampled_at = self._data_sent_at = self._lingering_since = self._stepped_at = now
         self._first_sent_at: float | None = None
         self._does_little = False
         self._slowness = 0.0
@@ -131,15 +122,20 @@ class Schedule:
         return self._receivers.sent + 1
 
     @property
-    def progress(self) -> float:
-        """The share of the stream that has been sent once."""
-        return self._block / max(1, self._layout.blocks)
+    def next_block(self) -> int:
+        """The first block that has not been sent once."""
+        return self._block
+
+    @property
+    def unsent_bytes(self) -> int:
+        """About how much of the stream has not been sent once."""
+        layout = self._stream.layout
+        return max(0, layout.stream_bytes - self._block * layout.block_bytes)
 
     @property
     def bytes_left(self) -> float:
         """About how much is still to be sent: the rest of the first pass, and the repair that is owed."""
-        unsent = self._layout.stream_bytes * (1 - self.progress)
-        return unsent + self._repairs.owed_symbols * self._layout.symbol_bytes
+        return self.unsent_bytes + self._repairs.owed_symbols * self._stream.layout.symbol_bytes
 
     @property
     def first_unsettled_block(self) -> float:
@@ -148,17 +144,36 @@ class Schedule:
         In a mixed round no block is settled. A curious client could ask for one all the same, and time how
         long it takes to encode again.
         """
-        if self._is_mixed or not (states := self._receivers.states.values()):
+        if self._stream.segments[0].is_mixed or not (states := self._receivers.states.values()):
             return 0
         unacked = self._receivers.sent - min(state.last_ack.number for state in states)
         first_unacked = self._block - math.ceil(unacked / BLOCK_SYMBOLS)
         # A client reports the losses in a block only once it has heard of the next.
         return min(first_unacked - 1, *(state.first_missing_block for state in states))
 
+    def on_client_joined(self, client: int, state: ReceiverState) -> None:
+        """Call it before `on_segment_granted`, for the client's first segment."""
+        state.join_after(self._receivers.sent)
+        self._add_listener(client, state)
+
+    def on_segment_granted(self, last_of: Collection[int], report_ms: int) -> None:
+        """The stream has grown by a segment, which is the last of these members."""
+        segment = self._stream.segments[-1]
+        layout = segment.layout
+        self._receivers.report_ms = report_ms
+        all_symbols = (
+            math.ceil(layout.stream_bytes / layout.symbol_bytes) - segment.first_block * BLOCK_SYMBOLS
+        )
+        for state in chain(self._receivers.states.values(), self.away.values()):
+            blocks = layout.blocks if segment.is_mixed else segment.row_sets[state.member].blocks
+            self._repairs.allow(state, min(blocks * BLOCK_SYMBOLS, all_symbols))
+            if state.member in last_of:
+                state.end_block = layout.blocks
+
     def on_client_left(self, client: int) -> None:
         self.away.pop(client, None)
         if client in self.clients:
-            self._count_reader(self._receivers.remove(client).row_set, -1)
+            self._count_listener(self._receivers.remove(client).member, -1)
 
     def on_report(self, client: int, report: Report) -> int:
         """Returns how many datagrams further the client has received than before."""
@@ -169,7 +184,7 @@ class Schedule:
         progress = self._receivers.on_report(client, report)
         state = self._receivers.states[client]
         state.first_missing_block = min((block for block, _ in report.missing), default=math.inf)
-        is_data_left = self._block < self._layout.blocks
+        is_data_left = self._block < state.end_block
         for (block, lacking), bitmap in zip(report.missing, chain(report.lost, repeat(b"")), strict=False):
             if block >= self._block or not self._is_read(block):
                 continue
@@ -188,7 +203,7 @@ class Schedule:
             self._heartbeat_gap = min(_SLOWEST_HEARTBEAT_SECONDS, 2 * self._heartbeat_gap)
         else:
             self._heartbeat_gap = _FIRST_HEARTBEAT_SECONDS
-            self._data_sent_at = now
+            self._data_sent_at = self._lingering_since = now
             self._advance(burst)
         self._heartbeat_at = now + self._heartbeat_gap
 
@@ -199,6 +214,7 @@ class Schedule:
         self._receivers.on_resumed(paused_seconds)
         self._heartbeat_at += paused_seconds
         self._data_sent_at += paused_seconds
+        self._lingering_since += paused_seconds
         if self._first_sent_at is not None:
             self._first_sent_at += paused_seconds
 
@@ -209,7 +225,9 @@ class Schedule:
         return self.private_share.limit(self.rate, now, is_multicast_slow=self.is_slow)
 
     def is_repair(self, burst: Burst) -> bool:
-        return bool(burst.picked) or self._layout.symbols(burst.block) <= burst.symbol < HEARTBEAT
+        if burst.symbol == HEARTBEAT:
+            return False
+        return bool(burst.picked) or burst.symbol >= self._stream.symbols(burst.block)
 
     def may_start(self, now: float) -> bool:
         """Whether enough clients have said that they listen, or have had the time to."""
@@ -227,11 +245,13 @@ class Schedule:
         `next_round_at` is since when another round has been waiting to start.
         """
         causes = self._receivers.find_unserved(now) if self._started else {}
+        if self._stream.is_growing and not self.bytes_left:  # it waits for a segment, and not for a client
+            self._lingering_since = self._heartbeat_at
         # For one client the private channel costs no more bytes, and it runs beside the next round.
         in_the_way_since = 0 if len(self.clients) == 1 else self._slow_since
         if now > max(next_round_at, in_the_way_since) + _NEXT_ROUND_WAIT_SECONDS:
             causes |= dict.fromkeys(self.clients, DropCause.NEXT_ROUND)
-        elif self._heartbeat_at - self._data_sent_at > limits.LINGER_SECONDS:
+        elif self._heartbeat_at - self._lingering_since > limits.LINGER_SECONDS:
             for client, state in self._receivers.states.items():
                 is_behind = state.has_acked and state.send_limit <= self._receivers.sent
                 causes[client] = DropCause.STALLED if is_behind else DropCause.LINGERING
@@ -262,11 +282,12 @@ class Schedule:
         for block in self._repairs.cheap:
             picked = self._repairs.cheap_indices(block)[:most]
             return Burst(block, picked[0], len(picked), picked)
-        while self._block < self._layout.blocks and not self._is_read(self._block):
-            self._block += 1
-            self._symbol = 0
-        if self._block < self._layout.blocks and not self._repairs.prompt:
-            left = self._layout.symbols(self._block) - self._symbol
+        blocks = self._stream.layout.blocks
+        while self._block < blocks and not self._is_read(self._block):
+            self._begin_next_block()
+        is_repairs_turn = self._repairs.prompt or (self._repairs.last and self._was_last_burst_new)
+        if self._block < blocks and not is_repairs_turn:
+            left = self._stream.symbols(self._block) - self._symbol
             return Burst(self._block, self._symbol, min(most, left))
         for block, owed in (self._repairs.prompt or self._repairs.last).items():
             return Burst(block, self._repairs.next_symbol(block), min(most, owed))
@@ -274,20 +295,25 @@ class Schedule:
 
     def _advance(self, burst: Burst) -> None:
         block, symbol, count, picked = burst
+        self._was_last_burst_new = not self.is_repair(burst)
         if picked:
             self._repairs.on_cheap_sent(block, picked)
-        elif self.is_repair(burst):
+        elif not self._was_last_burst_new:
             self._repairs.on_sent(block, count)
-        elif symbol + count == self._layout.symbols(block):
-            self._block = block + 1
-            self._symbol = 0
+        elif symbol + count == self._stream.symbols(block):
+            self._begin_next_block()
         else:
             self._symbol += count
+
+    def _begin_next_block(self) -> None:
+        self._block += 1
+        self._symbol = 0
+        self._stream.on_progress()
 
     def _drop(self, client: int, cause: DropCause) -> Fallback:
         state = self._receivers.states[client]
         self.on_client_left(client)
-        if cause is DropCause.STALLED and state.returns_left:
+        if cause.may_pass and state.returns_left:
             state.returns_left -= 1
             self.away[client] = state
         reason = cause.value.format(loss=state.lasting_loss) if cause is DropCause.LOSSY else cause.value
@@ -296,17 +322,18 @@ class Schedule:
     def _take_back(self, client: int) -> None:
         state = self.away.pop(client)
         state.forgive()
-        if not self.clients:
-            self._data_sent_at = self._heartbeat_at  # the time with nobody to send to was no lingering
-        self._receivers.add(client, state)
-        self._count_reader(state.row_set, +1)
+        self._add_listener(client, state)
 
-    def _count_reader(self, row_set: RowSet, change: int) -> None:
-        """Rows are counted by row sets, so that a crowd that reads the same costs no more than one client."""
-        was_read = self._readers_of_set[row_set] > 0
-        self._readers_of_set[row_set] += change
-        if was_read != (self._readers_of_set[row_set] > 0):
-            self._read_sets_of_row.update(dict.fromkeys(row_set.rows, change))
+    def _add_listener(self, client: int, state: ReceiverState) -> None:
+        if not self.clients:
+            self._lingering_since = self._heartbeat_at  # the time with nobody to send to was no lingering
+        self._receivers.add(client, state)
+        self._count_listener(state.member, +1)
+
+    def _count_listener(self, member: int, change: int) -> None:
+        self._listeners_of[member] += change
+        self._listening_members &= ~(1 << member)
+        self._listening_members |= bool(self._listeners_of[member]) << member
 
     def _judge_pace(self, now: float) -> None:
         weight = min(1, (now - self._stepped_at) / _SLOWNESS_MEMORY_SECONDS)
@@ -324,12 +351,9 @@ class Schedule:
             self._receivers.restart_samples()
 
     def _is_read(self, block: int) -> bool:
-        return self._is_mixed or any(
-            self._read_sets_of_row[row] and row not in self.void_rows for row in self._index.rows_in(block)
+        encoder = self._stream.encoder_of(block)
+        segment = encoder.broadcast
+        return segment.is_mixed or any(
+            segment.readers[row] & self._listening_members and (block, row) not in encoder.void_slices
+            for row in segment.index.rows_in(block)
         )
-
-    def _repair_limit(self, row_set: RowSet) -> int:
-        """The repair symbols that a client with these rows may ask for in all."""
-        all_symbols = math.ceil(self._layout.stream_bytes / self._layout.symbol_bytes)
-        blocks = self._layout.blocks if self._is_mixed else row_set.blocks
-        return limits.REPAIR_FACTOR * min(blocks * BLOCK_SYMBOLS, all_symbols) + SPARE_SYMBOLS

@@ -13,8 +13,8 @@ from hushcast.protocol import parity
 from hushcast.protocol.datagrams import HEADER_BYTES, HEARTBEAT, Datagrams
 from hushcast.protocol.repair import RepairEncoder
 from hushcast.protocol.sums import Bytes
-from hushcast.server.delivery.encoder import Encoder
 from hushcast.server.delivery.schedule import Burst
+from hushcast.server.delivery.stream import Stream
 
 _BLOCKS_PER_JOB = 4  # handing work to the thread and back costs about a quarter as much as a block does
 _BLOCKS_AHEAD = 3  # the next job starts when no more than these are left
@@ -26,13 +26,12 @@ Job = asyncio.Future[dict[int, Datagrams]]  # by block
 class Symbols:
     """Keeps the blocks around the one being sent, and cuts bursts of source or repair symbols from them."""
 
-    def __init__(self, encoder: Encoder) -> None:
-        self._encoder = encoder
-        self._round = encoder.broadcast.round
-        self._layout = encoder.broadcast.layout
+    def __init__(self, stream: Stream) -> None:
+        self._stream = stream
+        self._round = stream.segments[0].round
         self._thread = ThreadPoolExecutor(1)
         self._repair_thread = ThreadPoolExecutor(1)  # which never waits for the disk
-        self._scratch = np.empty((2, self._layout.block_bytes), np.uint8)  # the first thread's
+        self._scratch = np.empty((2, self._stream.layout.block_bytes), np.uint8)  # the first thread's
         self._jobs: OrderedDict[int, Job] = OrderedDict()  # by block, the last used at the end
         self._repairs: OrderedDict[int, RepairEncoder] = OrderedDict()
         self._first_unstarted = 0
@@ -43,8 +42,8 @@ class Symbols:
             self._start([burst.block])
         self._jobs.move_to_end(burst.block)
         first = self._first_unstarted
-        if first <= burst.block + _BLOCKS_AHEAD and first < self._layout.blocks:
-            self._start(range(first, min(first + _BLOCKS_PER_JOB, self._layout.blocks)))
+        if first <= burst.block + _BLOCKS_AHEAD and first < self._stream.layout.blocks:
+            self._start(range(first, min(first + _BLOCKS_PER_JOB, self._stream.layout.blocks)))
         if not (job := self._jobs[burst.block]).done():
             return shielded(job)
         payloads = job.result()[burst.block].lines[:, HEADER_BYTES:]
@@ -64,7 +63,7 @@ class Symbols:
         """The datagrams of a burst. That of a heartbeat holds noise."""
         block, first, count, picked = burst
         if first == HEARTBEAT:
-            noise = np.frombuffer(os.urandom(self._layout.symbol_bytes), np.uint8)
+            noise = np.frombuffer(os.urandom(self._stream.layout.symbol_bytes), np.uint8)
             return Datagrams.of(self._round, block, [HEARTBEAT], noise.reshape(1, -1))
         source = self._jobs[block].result()[block]
         payloads = source.lines[:, HEADER_BYTES:]
@@ -100,7 +99,7 @@ class Symbols:
     def _encode(self, blocks: Sequence[int]) -> dict[int, Datagrams]:
         encoded = {}
         for block in blocks:
-            symbols = self._encoder.block(block, self._scratch)
+            symbols = self._stream.encoder_of(block).block(block, self._scratch)
             encoded[block] = Datagrams.of(self._round, block, np.arange(len(symbols)), symbols)
         return encoded
 

@@ -1,9 +1,11 @@
-"""A planned round: its rows with their places and keys, and what each client is granted."""
+"""A planned segment of a round: its rows with their places and keys, and what each client is granted."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
+from hushcast.content.spans import Span
 from hushcast.protocol import bitmaps
 from hushcast.protocol.layout import Layout, RowIndex
 from hushcast.protocol.masks import (
@@ -26,12 +28,16 @@ class RowSet:
 
     rows: frozenset[int]
     row_bytes: int
-    blocks: int  # how many it has slices in
+    block_spans: Sequence[Span]  # the blocks that it has slices in
+
+    @cached_property
+    def blocks(self) -> int:
+        return sum(end - start for start, end in self.block_spans)
 
 
 @dataclass(frozen=True)
 class Broadcast:
-    """One stream of rows, and who reads which. A row is known by its index in `rows`.
+    """The rows of one segment of a stream, and who reads which. A row is known by its index in `rows`.
 
     It is *mixed* if its clients have several selections, and must not show which blocks each of them reads.
     """
@@ -44,7 +50,7 @@ class Broadcast:
     stretches: list[Stretch]
     frames: dict[int, Frame]  # by row, for those that are compressed
     zeros: list[list[Want]]  # by client: what it wants that is in no row
-    compression_saved_bytes: int  # runs of zeros included
+    first_block: int = 0
     is_mixed: bool = False
     has_closing_row: bool = False  # see `legacy.with_closing_row`
     key_streams: KeyStreams = field(default_factory=KeyStreams)
@@ -60,6 +66,18 @@ class Broadcast:
         return RowIndex(self.layout, self.rows)
 
     @cached_property
+    def readers(self) -> list[int]:
+        """By row, the mask of the clients that read it."""
+        clients_of: dict[RowSet, int] = defaultdict(int)
+        for client, row_set in enumerate(self.row_sets):
+            clients_of[row_set] |= 1 << client
+        masks = [0] * len(self.rows)
+        for row_set, clients in clients_of.items():
+            for row in row_set.rows:
+                masks[row] |= clients
+        return masks
+
+    @cached_property
     def row_sets(self) -> list[RowSet]:
         """By client. With many rows they take a while, so first ask for them in a thread."""
         distinct: dict[tuple[object, ...], RowSet] = {}
@@ -70,7 +88,7 @@ class Broadcast:
                 rows = self.rows_of(client)
                 spans = self.index.blocks_of(rows).within(0, self.layout.blocks)
                 row_bytes = sum(self.rows[row].length for row in rows)
-                distinct[key] = RowSet(frozenset(rows), row_bytes, sum(end - start for start, end in spans))
+                distinct[key] = RowSet(frozenset(rows), row_bytes, spans)
             row_sets.append(distinct[key])
         return row_sets
 

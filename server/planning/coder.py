@@ -28,7 +28,7 @@ _SMALL_ROUND_BULK_SHARE = 0.25  # of the search time, besides that of the batche
 _NEGLIGIBLE_SHARE = 0.01  # by which a code may exceed the lower bound
 _MOST_NEGLIGIBLE_BYTES = 1_000_000
 
-# One changed file makes its whole row void, so joining stops at about a block.
+# An older client gives up a whole row if one file in it changes, so joining stops at about a block.
 _LONGEST_JOINED_ROW = 1 << 20
 
 

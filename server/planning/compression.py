@@ -3,6 +3,8 @@
 A holder can cancel compressed bytes only if it makes exactly the same ones, which two versions of zstd need
 not. So compressed bytes are never coded. A demand that nobody holds is compressed wherever that pays. One
 that others hold is compressed if that sends less than its share of a code for the raw bytes.
+
+The choice goes by samples. The bytes themselves are compressed only when their segment is prepared.
 """
 
 import random
@@ -11,16 +13,17 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 from hushcast.coding import gf2
+from hushcast.protocol.extents import Extents
 from hushcast.protocol.messages import Extent, Request, Want
 from hushcast.protocol.packed_tuples import Wants
-from hushcast.server.planning.demands import Demand, find_demands, total_bytes
-from hushcast.server.planning.stretches import Frame, Stretch, payload_bytes
+from hushcast.server.planning.demands import Demand, total_bytes
+from hushcast.server.planning.stretches import Frame, Stretch
 
 
 class CompressedParts(NamedTuple):
     """Some bytes, sorted by how they are sent."""
 
-    frames: list[tuple[Frame, Sequence[Extent]]]  # each with what it inflates to
+    frames: Sequence[tuple[Frame, Sequence[Extent]]]  # each with what it inflates to
     zeros: list[Want]
     raw: Wants
 
@@ -31,30 +34,21 @@ class Compressor(Protocol):
     def estimate(self, parts: Sequence[Want]) -> float:
         """The share of these bytes that compressing would leave, by samples; 1 if it would not pay."""
 
+    def sift(self, parts: Sequence[Want]) -> tuple[Wants, Wants]:
+        """The bytes whose samples show promise, and the others."""
+
     def compress_parts(self, parts: Sequence[Want]) -> CompressedParts:
         """Take out the runs of zeros, and compress of the rest what pays."""
 
 
-class CohortPlan(NamedTuple):
-    """A cohort's rows, and the runs of zeros that stand in no row, each with the mask of its wanters."""
-
-    stretches: list[Stretch]
-    zeros: Sequence[tuple[int, list[Want]]] = ()
-
-    @property
-    def compression_saved_bytes(self) -> int:
-        frames = [stretch for stretch in self.stretches if stretch.frame]
-        inflated = sum(extent.length for stretch in frames for extent in stretch.messages[0])
-        return inflated - payload_bytes(frames) + sum(total_bytes(parts) for _, parts in self.zeros)
-
-
 def compress_or_code(
     requests: Sequence[Request],
+    demands: Sequence[Demand],
     compressor: Compressor,
     find_stretches: Callable[[list[Demand]], list[Stretch]],
     rng: random.Random,
-) -> CohortPlan:
-    demands = find_demands(requests)
+) -> list[Stretch]:
+    """Stretches for the demands of these requests, which are used up. Some are `to_compress`."""
     unable = gf2.pack(client for client, request in enumerate(requests) if not request.inflates)
     eligible = [demand for demand in demands if not demand.wanters & unable]
     chosen = [demand for demand in eligible if not demand.holders]
@@ -63,20 +57,30 @@ def compress_or_code(
         costs = _costs_by_content(find_stretches([demand.copy() for demand in demands]))
         chosen += [each for each in held if compressor.estimate(each.parts) < _coded_share(each, costs)]
 
-    runs = []
-    zeros = []
+    stretches = []
     for demand in chosen:
-        frames, zero_runs, raw = compressor.compress_parts(demand.parts)
-        if frames or zero_runs:
-            demand.parts = raw
-            demand.length = total_bytes(raw)
-        runs.append(
-            [Stretch.of_one_row(each.length, extents, demand.wanters, each) for each, extents in frames]
-        )
-        zeros.append((demand.wanters, zero_runs))
-    runs += [[stretch] for stretch in find_stretches([demand for demand in demands if demand.length])]
-    rng.shuffle(runs)  # a demand's frames stay in order, so that a client can hash them as they come
-    return CohortPlan([stretch for run in runs for stretch in run], zeros)
+        # What does not compress may still be coded, if someone holds it.
+        promising, demand.parts = compressor.sift(demand.parts) if demand.holders else (demand.parts, Wants())
+        demand.length = total_bytes(demand.parts)
+        if promising:
+            row = Stretch.of_one_row(total_bytes(promising), Extents.end_to_end(promising), demand.wanters)
+            stretches.append(row._replace(to_compress=True))
+    stretches += find_stretches([demand for demand in demands if demand.length])
+    rng.shuffle(stretches)  # so that a row's position says nothing about its neighbours
+    return stretches
+
+
+def compressed(stretch: Stretch, compressor: Compressor) -> tuple[list[Stretch], list[Want]]:
+    """What is sent for a stretch that is `to_compress`: frames and a row of the rest, and runs of zeros."""
+    frames, zeros, raw = compressor.compress_parts(Extents(stretch.messages[0]).as_wants())
+    rows = [
+        stretch._replace(length=frame.length, messages=[extents], frame=frame, continues=False)
+        for frame, extents in frames
+    ]
+    if raw:
+        rest = stretch._replace(length=total_bytes(raw), messages=[Extents.end_to_end(raw)])
+        rows.append(rest._replace(continues=stretch.continues and not frames))
+    return rows, zeros
 
 
 def _costs_by_content(stretches: Sequence[Stretch]) -> dict[int, float]:

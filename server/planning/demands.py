@@ -18,7 +18,7 @@ from hushcast.coding.bulk.messages import Message
 from hushcast.errors import ProtocolError
 from hushcast.protocol.extents import Extents, PlainExtent
 from hushcast.protocol.messages import Request, Want
-from hushcast.protocol.packed_tuples import Wants
+from hushcast.protocol.packed_tuples import PlainWant, Wants
 from hushcast.server.planning import id_sets
 
 Sizes = Mapping[int, int]  # the length of each content in the library, by id
@@ -121,26 +121,55 @@ def distinct_bytes(requests: Sequence[Request]) -> int:
     return total
 
 
-def find_demands(requests: Sequence[Request]) -> list[Demand]:
-    """The demands that hold each wanted byte exactly once."""
-    if len(requests) == 1 and requests[0].wants:  # it has nothing that it wants, and wants nothing twice
-        return [Demand.of(1, 0, Wants(requests[0].wants).sorted())]
-    wanters_of: dict[Want, int] = {}
+def find_demands(requests: Sequence[Request], owed: Sequence[Sequence[Want]] = ()) -> list[Demand]:
+    """The demands that hold each wanted byte exactly once.
+
+    If some wants have been sent already, `owed` has the others, by client. What has been sent is neither
+    wanted nor held, since it may not have arrived.
+    """
+    owed = owed or [request.wants for request in requests]
+    if len(requests) == 1 and owed[0]:  # it has nothing that it wants, and wants nothing twice
+        return [Demand.of(1, 0, Wants(owed[0]).sorted())]
+    # Bit i of a range's marks says that client i is owed it, and bit `count` + i that the client lacks it.
+    count = len(requests)
+    everyone = (1 << count) - 1
+    marks_of: dict[Want, int] = {}
     for client, request in enumerate(requests):
-        for want in request.wants:
-            wanters_of[want] = wanters_of.get(want, 0) | 1 << client
-    wants = sorted(wanters_of)
+        for want in owed[client]:
+            marks_of[want] = marks_of.get(want, 0) | 1 << client
+        for want in () if owed[client] is request.wants else request.wants:
+            marks_of[want] = marks_of.get(want, 0) | 1 << count + client
+    wants = sorted(marks_of)
     holders_of = zip(wants, _holders([want.content for want in wants], requests), strict=True)
     with_rest = gf2.pack(client for client, request in enumerate(requests) if request.has_rest)
     parts: dict[tuple[int, int], list[Want]] = defaultdict(list)  # by wanters and holders
     for (_, holders), same_content in groupby(holders_of, lambda pair: (pair[0].content, pair[1])):
-        ranges = [(want, wanters_of[want]) for want, _ in same_content]
+        ranges = [(want, marks_of[want]) for want, _ in same_content]
         if len(ranges) > 1:
-            holders |= with_rest & functools.reduce(operator.or_, (wanters for _, wanters in ranges))
-            ranges = list(_cut_where_wanters_change(ranges))
-        for part, wanters in ranges:
-            parts[wanters, holders & ~wanters].append(part)
+            all_marks = functools.reduce(operator.or_, (marks for _, marks in ranges))
+            holders |= with_rest & (all_marks | all_marks >> count)
+            ranges = list(_cut_where_marks_change(ranges))
+        for part, marks in ranges:
+            if wanters := marks & everyone:
+                parts[wanters, holders & ~(marks | marks >> count)].append(part)
     return [Demand.of(wanters, holders, own) for (wanters, holders), own in parts.items()]
+
+
+def common_bytes(wants: Wants, others: Wants) -> Wants:
+    """The bytes that are in both. Neither may name a byte twice."""
+
+    def overlaps() -> Iterator[PlainWant]:
+        candidates = others.sorted().plain()
+        other = next(candidates, None)
+        for content, start, end in wants.sorted().plain():
+            while other and (other[0], other[1]) < (content, end):
+                if other[0] == content and other[2] > start:
+                    yield content, max(start, other[1]), min(end, other[2])
+                    if other[2] > end:  # it may reach into the next want too
+                        break
+                other = next(candidates, None)
+
+    return Wants.joined(overlaps())
 
 
 def _holders(contents: Sequence[int], requests: Sequence[Request]) -> list[int]:
@@ -155,15 +184,15 @@ def _holders(contents: Sequence[int], requests: Sequence[Request]) -> list[int]:
     return [int.from_bytes(packed[at : at + width], "little") for at in range(0, len(packed), width)]
 
 
-def _cut_where_wanters_change(ranges: Sequence[tuple[Want, int]]) -> Iterator[tuple[Want, int]]:
-    """From ranges of one content, each with its wanters, to ranges that do not overlap."""
-    toggled: dict[int, int] = defaultdict(int)  # by offset: the clients whose want begins or ends there
-    for want, wanters in ranges:
-        toggled[want.start] ^= wanters
-        toggled[want.end] ^= wanters
+def _cut_where_marks_change(ranges: Sequence[tuple[Want, int]]) -> Iterator[tuple[Want, int]]:
+    """From ranges of one content, each with its marks, to ranges that do not overlap."""
+    toggled: dict[int, int] = defaultdict(int)  # by offset: the marks that begin or end there
+    for want, marks in ranges:
+        toggled[want.start] ^= marks
+        toggled[want.end] ^= marks
     content = ranges[0][0].content
-    wanters = 0
+    marks = 0
     for start, end in pairwise(sorted(toggled)):
-        wanters ^= toggled[start]
-        if wanters:
-            yield Want(content, start, end), wanters
+        marks ^= toggled[start]
+        if marks:
+            yield Want(content, start, end), marks

@@ -42,12 +42,14 @@ def rotate(stretches: Sequence[Stretch], rng: random.Random) -> tuple[list[Stret
     return after + before, Padding(sum(stretch.code.T_k for stretch in after), gap_end, length)
 
 
-def place_rows(rows: Sequence[Row], datagram_bytes: int, padding: Padding) -> tuple[list[Row], Layout]:
-    """Returns the rows with their positions, and the layout of the stream."""
-    if max(padding.stream_end, sum(row.length for row in rows)) > limits.ROUND_BYTES * _ROOM_FOR_ROWS:
+def place_rows(rows: Sequence[Row], earlier: Layout, padding: Padding) -> tuple[list[Row], Layout]:
+    """Returns the rows with their positions after the `earlier` stream, and the layout with them."""
+    datagram_bytes = earlier.datagram_bytes
+    position = earlier.blocks * earlier.block_bytes
+    end = max(padding.stream_end, position + sum(row.length for row in rows))
+    if end > limits.ROUND_BYTES * _ROOM_FOR_ROWS:
         raise InputError(f"the round would be over {limits.ROUND_BYTES >> 40} TiB; ask for less at once")
     endless = Layout(datagram_bytes)
-    position = 0
     placed = []
     for index, row in enumerate(rows):
         if index == padding.next_row:

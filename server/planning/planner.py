@@ -2,7 +2,6 @@
 
 import random
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate
 
@@ -10,6 +9,7 @@ from hushcast.coding import gf2
 from hushcast.coding.masking.groups import MAX_LINKED_ROWS, linked_groups, regrouped
 from hushcast.coding.masking.masks import mask_group, sums_by_client
 from hushcast.protocol.extents import Extents
+from hushcast.protocol.layout import Layout
 from hushcast.protocol.masks import FIRST_STREAM_ID, KeyStreams, new_seed
 from hushcast.protocol.messages import ROUND_ID_BITS, Extent, Request, Row, Want
 from hushcast.protocol.sealing import new_key
@@ -20,86 +20,23 @@ from hushcast.server.planning.budget import Budget
 from hushcast.server.planning.client_requests import ClientRequest
 from hushcast.server.planning.coder import Coder
 from hushcast.server.planning.cohorts import form_cohorts
-from hushcast.server.planning.compression import CohortPlan, Compressor, compress_or_code
-from hushcast.server.planning.cuts import find_fragmenting
-from hushcast.server.planning.demands import Sizes
+from hushcast.server.planning.compression import Compressor, compress_or_code
+from hushcast.server.planning.demands import Sizes, find_demands
 from hushcast.server.planning.placement import Padding, place_rows, rotate
 from hushcast.server.planning.stretches import Frame, Stretch
 from hushcast.server.settings import Settings
 
 
-@dataclass(frozen=True)
-class RoundPlan:
-    """Says how each client of a round is served: in the multicast, or `alone` over its private channel."""
-
-    clients: list[ClientRequest]  # as far as their tickets allow them
-    multicast: Broadcast
-    listeners: list[int]  # the clients of the multicast, which knows each by its place here
-    alone: list[int]  # the others, each of which needs a broadcast from `Planner.plan_alone`
-    fragmenting: set[int]  # those of them that are alone because they would cut up the others' rows
-    cohorts: list[list[int]]  # each connection that is served alone is one by itself
-
-
 class Planner:
-    """Plans rounds as a server's settings say. `rng` breaks ties; keys come from the operating system.
+    """Takes each step of planning as a server's settings say. A `Series` puts the steps together.
 
-    Its methods raise `InputError` for a broadcast that would be too long.
+    `rng` breaks ties; keys come from the operating system.
     """
 
     def __init__(self, settings: Settings, rng: random.Random, coder: Coder | None = None) -> None:
-        self._settings = settings
+        self.settings = settings
         self._rng = rng
         self.coder = coder or Coder(settings, rng)
-
-    def plan_round(
-        self,
-        client_requests: Sequence[ClientRequest],
-        sizes: Sizes,
-        datagram_bytes: int,
-        start_budget: Callable[[Sequence[Request]], Budget],
-        compressor: Compressor | None = None,
-    ) -> RoundPlan:
-        """Plan for all clients of a round. Choosing cohorts takes a budget of its own, before coding them."""
-        clients = [client.as_allowed(sizes, is_sealed=self._settings.is_sealed) for client in client_requests]
-        fragmenting = find_fragmenting(clients, sizes) if len(clients) > 1 else set()
-        alone = [index for index, each in enumerate(clients) if index in fragmenting or self._is_alone(each)]
-        listeners = sorted(set(range(len(clients))) - set(alone))
-        requests = [clients[index].request for index in listeners]
-        listening = [clients[index] for index in listeners]
-        limit = self._settings.most_selections
-        shared = form_cohorts(listening, limit, self.coder, partial(start_budget, requests))
-        self._rng.shuffle(shared)  # so that a cohort's place in the stream says nothing of who came first
-        is_mixed = self._settings.is_sealed and len({each.selection for each in listening}) > 1
-        unable = {place for place, each in enumerate(listening) if not each.reads_masks}
-        budget = start_budget(requests)
-        multicast = self.plan(
-            requests,
-            sizes,
-            datagram_bytes,
-            budget,
-            shared,
-            compressor,
-            is_mixed=is_mixed,
-            unable_to_unmask=unable,
-        )
-        cohorts = [[listeners[place] for place in cohort] for cohort in shared]
-        cohorts += [[index] for index in alone for _ in range(clients[index].copies)]
-        return RoundPlan(clients, multicast, listeners, alone, fragmenting, cohorts)
-
-    def plan_alone(
-        self,
-        client: ClientRequest,
-        sizes: Sizes,
-        datagram_bytes: int,
-        budget: Budget,
-        compressor: Compressor | None = None,
-    ) -> Broadcast:
-        """A broadcast for one client, which shares no row with any other."""
-        request = client.as_allowed(sizes, is_sealed=self._settings.is_sealed).request
-        unable = () if client.reads_masks else (0,)
-        return self.plan(
-            [request], sizes, datagram_bytes, budget, compressor=compressor, unable_to_unmask=unable
-        )
 
     def plan(
         self,
@@ -108,37 +45,77 @@ class Planner:
         datagram_bytes: int,
         budget: Budget,
         cohorts: Sequence[Sequence[int]] | None = None,
-        compressor: Compressor | None = None,
         *,
         is_mixed: bool = False,
         unable_to_unmask: Collection[int] = (),
     ) -> Broadcast:
-        """One broadcast, with the rows of one cohort after another. By default all requests are in one."""
-        has_table = self._settings.mode == "conventional"
-        stretches: list[Stretch] = []
+        """One whole, uncompressed broadcast, for an experiment. By default all requests are in one cohort."""
+        stretches = self.code(requests, cohorts or [range(len(requests))], budget, unable_to_unmask)
         zeros: list[list[Want]] = [[] for _ in requests]
-        saved_bytes = 0
-        for cohort in [range(len(requests))] if cohorts is None else cohorts:
-            own_budget = budget.share(len(cohort) / len(requests))
-            found = self._plan_cohort([requests[client] for client in cohort], own_budget, compressor)
-            stretches += [stretch.renumbered(cohort) for stretch in found.stretches]
-            saved_bytes += found.compression_saved_bytes
-            for wanters, parts in found.zeros:
-                for place in gf2.ones(wanters):
-                    zeros[cohort[place]] += parts
+        start = Layout(datagram_bytes)
+        return self.lay_out(stretches, zeros, requests, sizes, self.new_round_id(), start, is_mixed=is_mixed)
 
-        if self._settings.mode == "masked":
-            stretches = [_with_patterns(stretch, unable_to_unmask, budget) for stretch in stretches]
+    def new_round_id(self) -> int:
+        return self._rng.getrandbits(ROUND_ID_BITS)
+
+    def cohorts(
+        self, clients: Sequence[ClientRequest], most_selections: float, start_budget: Callable[[], Budget]
+    ) -> list[list[int]]:
+        cohorts = form_cohorts(clients, most_selections, self.coder, start_budget)
+        self._rng.shuffle(cohorts)  # so that a cohort's place in the stream says nothing of who came first
+        return cohorts
+
+    def code(
+        self,
+        requests: Sequence[Request],
+        cohorts: Sequence[Sequence[int]],
+        budget: Budget,
+        unable_to_unmask: Collection[int] = (),
+        compressor: Compressor | None = None,
+        owed: Sequence[Sequence[Want]] = (),
+    ) -> list[Stretch]:
+        """The stretches of one cohort after another. `owed` is as for `find_demands`, with a compressor."""
+        stretches = []
+        for cohort in cohorts:
+            own_requests = [requests[client] for client in cohort]
+            own_budget = budget.share(len(cohort) / len(requests))
+            if compressor is None:
+                found = self.coder.to_send(own_requests, own_budget)
+            else:
+                demands = find_demands(own_requests, owed and [owed[client] for client in cohort])
+                find_stretches = partial(self.coder.to_send_for_demands, budget=own_budget)
+                found = compress_or_code(own_requests, demands, compressor, find_stretches, self._rng)
+            stretches += [stretch.renumbered(cohort) for stretch in found]
+        if self.settings.mode == "masked":
+            return [_with_patterns(stretch, unable_to_unmask, budget) for stretch in stretches]
+        return stretches
+
+    def lay_out(
+        self,
+        stretches: list[Stretch],
+        zeros: list[list[Want]],
+        requests: Sequence[Request],
+        sizes: Sizes,
+        round_id: int,
+        earlier: Layout,
+        *,
+        is_mixed: bool,
+    ) -> Broadcast:
+        """The segment that follows the `earlier` stream. Raises `InputError` if that would be too long.
+
+        Every row gets a new key, and every mask a new seed.
+        """
+        has_table = self.settings.mode == "conventional"
         padding = Padding()
         seeds: list[bytes] = []
-        if is_mixed and self._settings.pad:
+        if is_mixed and self.settings.pad:
             stretches, padding = rotate(stretches, self._rng)
         coded_rows = [row for stretch in stretches for row in self._rows(stretch, requests, sizes, seeds)]
         # The table's bytes can be written only once all rows have places, but its length is known.
         leading_rows = [Row(0, len(write_table(coded_rows)), b"", ())] if has_table else []
-        rows, layout = place_rows(leading_rows + coded_rows, datagram_bytes, padding)
+        rows, layout = place_rows(leading_rows + coded_rows, earlier, padding)
         return Broadcast(
-            round=self._rng.getrandbits(ROUND_ID_BITS),
+            round=round_id,
             layout=layout,
             rows=rows,
             table=write_table(rows[TABLE_ROW + 1 :]) if has_table else None,
@@ -146,23 +123,10 @@ class Planner:
             stretches=stretches,
             frames=_frames_by_row(stretches),
             zeros=zeros,
-            compression_saved_bytes=saved_bytes,
+            first_block=earlier.blocks,
             is_mixed=is_mixed,
             key_streams=KeyStreams(b"".join(seeds)),
         )
-
-    def _plan_cohort(
-        self, requests: Sequence[Request], budget: Budget, compressor: Compressor | None
-    ) -> CohortPlan:
-        if compressor is None or not self._settings.may_compress:
-            return CohortPlan(self.coder.to_send(requests, budget))
-        return compress_or_code(
-            requests, compressor, partial(self.coder.to_send_for_demands, budget=budget), self._rng
-        )
-
-    def _is_alone(self, client: ClientRequest) -> bool:
-        """Unsealed rounds have no cohorts, so a ticket with a scope would be put into rows beyond it."""
-        return client.request.alone or (client.scope is not None and not self._settings.is_sealed)
 
     def _rows(
         self, stretch: Stretch, requests: Sequence[Request], sizes: Sizes, seeds: list[bytes]
@@ -171,13 +135,13 @@ class Planner:
         masks = _draw_masks(stretch, seeds)
         for row, extents in enumerate(stretch.row_extents()):
             decoys: Sequence[Extent] = ()
-            if self._settings.decoys:
+            if self.settings.decoys:
                 reads = zip(stretch.readers, stretch.code.reads, strict=True)
                 readers = [requests[client] for client, read in reads if row in read]
                 decoys = defences.decoys(
-                    extents, stretch.length, readers, sizes, self._settings.decoys, self._rng
+                    extents, stretch.length, readers, sizes, self.settings.decoys, self._rng
                 )
-            key = new_key() if self._settings.is_sealed else b""
+            key = new_key() if self.settings.is_sealed else b""
             yield Row(0, stretch.length, key, Extents.joined([extents, decoys, masks[row]]).sorted())
 
 

@@ -1,19 +1,17 @@
 """The round report: what a round delivered and what it cost. It names no client and no file."""
 
 import dataclasses
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from hushcast.coding.bulk.bound import lower_bound
 from hushcast.protocol.messages import Mode, Request
 from hushcast.server.delivery.multicast import Multicast
-from hushcast.server.delivery.participant import Participant
-from hushcast.server.planning.broadcast import Broadcast
-from hushcast.server.planning.demands import Sizes, content_bytes, distinct_bytes, find_demands, total_bytes
-from hushcast.server.planning.planner import RoundPlan
-from hushcast.server.planning.stretches import Stretch, payload_bytes
+from hushcast.server.delivery.participant import Participant, ValidatedRequest
+from hushcast.server.planning.demands import distinct_bytes, find_demands, total_bytes
+from hushcast.server.planning.stretches import Stretch, message_bytes, payload_bytes
+from hushcast.server.rounds.feeder import Feeder
 from hushcast.server.settings import Settings
 
 
@@ -22,7 +20,7 @@ class RoundReport:
     """One line of `serve --report`; the fields are its keys.
 
     Files of different sizes are coded in several stretches of equal length. The counts of rows, and the
-    paper's formulas, are summed over those.
+    paper's formulas, are summed over those. A row that is cut between segments counts once.
 
     Attributes:
         mode: The server's mode.
@@ -40,7 +38,7 @@ class RoundReport:
         baseline_bytes: What `unicast` and `uncoded_multicast` would send.
         T_conventional: The rows of the shortest code found with no limit on reads, which `C` counts.
         cohorts: The groups of clients that shared no row with each other.
-        duplicate_bytes: The wanted bytes that had to be served again, to a further cohort.
+        duplicate_bytes: The wanted bytes that had to be served again, to a further cohort or a latecomer.
         lower_bound_bytes: No code for these requests has a smaller payload, at any k and without cohorts.
             It is for the raw bytes, so compression can go below it.
         saved_bytes: What clients `reused` of the files that they wanted, and what `compression` and `coding`
@@ -81,7 +79,7 @@ class RoundCosts(NamedTuple):
     cohorts: int
     requested_bytes: int  # each counted for every connection that wants it
     wanted_bytes: int  # each counted once
-    duplicate_bytes: int  # each counted once more for every further cohort that wants it
+    carried_bytes: int  # each counted whenever it was sent, before coding and compression
     lower_bound_bytes: int  # no code for these requests' raw bytes is shorter, even without cohorts
     reused_bytes: int  # of the wanted contents, what each client had already
     compression_saved_bytes: int
@@ -93,37 +91,44 @@ class RoundCosts(NamedTuple):
         return payload_bytes(self.stretches) != self.lower_bound_bytes and not self.compression_saved_bytes
 
 
-def count_costs(plan: RoundPlan, alone: Mapping[int, Broadcast], sizes: Sizes) -> RoundCosts:
-    """`alone` has, by client, the broadcasts of those that are served alone. Any without is left out."""
-    sums = dict(zip(plan.listeners, plan.multicast.sums, strict=True))
-    sums |= {index: own.sums[0] for index, own in alone.items()}
-    served = {index: plan.clients[index] for index in sorted(sums)}
-    broadcasts = [plan.multicast, *(own for index, own in alone.items() for _ in range(served[index].copies))]
-    cohorts = Counter(tuple(cohort) for cohort in plan.cohorts if cohort[0] in served)
-    codable = [client.request for index, client in served.items() if index not in plan.fragmenting]
+def count_costs(
+    requests: Mapping[ValidatedRequest, int],
+    fragmenting: Collection[ValidatedRequest],
+    feeders: Sequence[Feeder],
+) -> RoundCosts:
+    """`requests` come with their numbers of connections."""
+    stretches = []
+    wants = seed_bytes = cohorts = zero_bytes = 0
+    for feeder in (each for each in feeders if each.stream.segments):
+        series = feeder.series
+        segments = feeder.stream.segments
+        copies = [member.copies for member in series.members]
+        times_sent = copies[0] if feeder.is_direct else 1
+        own = [stretch for segment in segments for stretch in segment.stretches]
+        stretches += own * times_sent
+        wants += sum(copies[reader] for each in own if not each.continues for reader in each.readers)
+        seed_bytes += sum(
+            copies[member] * each.seed_bytes(member) for each in segments for member in range(len(each.sums))
+        )
+        cohorts += times_sent * series.most_cohorts
+        zero_bytes += times_sent * series.zero_bytes
 
-    requested_bytes = sum(each.copies * total_bytes(each.request.wants) for each in served.values())
-    whole_bytes = sum(each.copies * content_bytes(each.request.wants, sizes) for each in served.values())
-    wanted_bytes = distinct_bytes([client.request for client in served.values()])
-    cohort_bytes = sum(
-        count * distinct_bytes([served[index].request for index in cohort])
-        for cohort, count in cohorts.items()
-    )
+    frames = [stretch for stretch in stretches if stretch.frame]
+    codable = [each.request for each in requests if each not in fragmenting]
+    requested_bytes = sum(count * total_bytes(each.request.wants) for each, count in requests.items())
+    wanted_bytes = distinct_bytes([each.request for each in requests])
     return RoundCosts(
-        stretches=[stretch for each in broadcasts for stretch in each.stretches],
-        wants=sum(served[index].copies * len(each) for index, each in sums.items()),
-        seed_bytes=sum(
-            served[index].copies * plan.multicast.seed_bytes(place)
-            for place, index in enumerate(plan.listeners)
-        ),
-        cohorts=cohorts.total(),
+        stretches=stretches,
+        wants=wants,
+        seed_bytes=seed_bytes,
+        cohorts=cohorts,
         requested_bytes=requested_bytes,
         wanted_bytes=wanted_bytes,
-        duplicate_bytes=cohort_bytes - wanted_bytes,
+        carried_bytes=message_bytes(stretches) + zero_bytes,
         lower_bound_bytes=lower_bound([demand.as_message() for demand in find_demands(codable)]),
-        reused_bytes=whole_bytes - requested_bytes,
-        compression_saved_bytes=sum(each.compression_saved_bytes for each in broadcasts),
-        codable_requests=codable if len(codable) == len(served) else None,
+        reused_bytes=sum(count * each.content_bytes for each, count in requests.items()) - requested_bytes,
+        compression_saved_bytes=message_bytes(frames) - payload_bytes(frames) + zero_bytes,
+        codable_requests=None if fragmenting else codable,
     )
 
 
@@ -132,7 +137,7 @@ def make_report(
     m: int,
     participants: Sequence[Participant],
     costs: RoundCosts,
-    multicast: Multicast,
+    multicasts: Sequence[Multicast],
     seconds: float,
     conventional: Sequence[Stretch] | None,
 ) -> RoundReport:
@@ -140,7 +145,7 @@ def make_report(
 
     def conventional_bits(stretches: Sequence[Stretch]) -> int:
         """The paper's C = T(F + m)."""
-        return sum(stretch.code.T * (8 * stretch.length + m) for stretch in stretches)
+        return sum(each.code.T * (8 * each.length + m * (not each.continues)) for each in stretches)
 
     sent = costs.stretches
     # With no limit on reads, the code that was sent would have needed only as many rows as it has rank.
@@ -148,28 +153,28 @@ def make_report(
     # The paper's C_k = nkm + T_k F. In masked mode a client is told one vector a want, and its seeds.
     vectors = costs.wants * (1 if settings.mode == "masked" else settings.k)
     limited_bits = vectors * m + 8 * (costs.seed_bytes + payload_bytes(sent))
-    uncoded_bytes = costs.wanted_bytes + costs.duplicate_bytes - costs.compression_saved_bytes
+    uncoded_bytes = costs.carried_bytes - costs.compression_saved_bytes
     return RoundReport(
         mode=settings.mode,
         clients=len(participants),
         delivered=sum(each.delivered for each in participants),
         private_clients=sum(each.fetched_privately for each in participants),
         k=settings.k,
-        T=sum(stretch.code.T for stretch in sent),
-        T_k=sum(stretch.code.T_k for stretch in sent),
+        T=sum(stretch.code.T for stretch in sent if not stretch.continues),
+        T_k=sum(stretch.code.T_k for stretch in sent if not stretch.continues),
         max_rows_read=max((len(read) for stretch in sent for read in stretch.code.reads), default=0),
         seconds=round(seconds, 3),
         payload_bytes=payload_bytes(sent),
         formula_bits={"C": conventional_bits(shortest), "C_k": limited_bits},
         measured_bytes={
-            "multicast": multicast.first_pass_bytes,
-            "repair": multicast.repair_bytes,
+            "multicast": sum(each.first_pass_bytes for each in multicasts),
+            "repair": sum(each.repair_bytes for each in multicasts),
             "private": sum(each.private_bytes for each in participants),
         },
         baseline_bytes={"unicast": costs.requested_bytes, "uncoded_multicast": costs.wanted_bytes},
-        T_conventional=sum(stretch.code.T for stretch in shortest),
+        T_conventional=sum(stretch.code.T for stretch in shortest if not stretch.continues),
         cohorts=costs.cohorts,
-        duplicate_bytes=costs.duplicate_bytes,
+        duplicate_bytes=max(0, costs.carried_bytes - costs.wanted_bytes),
         lower_bound_bytes=costs.lower_bound_bytes,
         saved_bytes={
             "reused": costs.reused_bytes,

@@ -1,24 +1,19 @@
-"""Runs the round scheduler on the real clock, and starts the rounds that it decides on."""
+"""Runs the round scheduler on the real clock, starts the rounds that it decides on, and lets clients join."""
 
 import asyncio
 import logging
 import math
 import time
 from collections.abc import Callable, Hashable
-from functools import partial
 
 from hushcast.concurrency import wait_for_event
 from hushcast.errors import UnreachableError
-from hushcast.observer import Observer
-from hushcast.server.delivery.link_scheduler import LinkScheduler
 from hushcast.server.delivery.participant import Participant
-from hushcast.server.library.library import Library
 from hushcast.server.planning.budget import ASSUMED_RATE
-from hushcast.server.rounds.preparer import Preparer
+from hushcast.server.rounds.context import RoundContext
 from hushcast.server.rounds.report import RoundReport
-from hushcast.server.rounds.round import Round, RoundContext
+from hushcast.server.rounds.round import Round
 from hushcast.server.rounds.scheduler import RoundScheduler, RunningRound, WaitCause
-from hushcast.server.settings import Settings
 
 log = logging.getLogger("hushcast")
 
@@ -27,32 +22,21 @@ class RoundRunner:
     """Takes the sessions' requests, and runs a round whenever the scheduler says so."""
 
     def __init__(
-        self,
-        library: Library,
-        settings: Settings,
-        most_clients: int,
-        preparer: Preparer,
-        observer: Observer,
-        on_report: Callable[[RoundReport], None],
+        self, context: RoundContext, most_clients: int, on_report: Callable[[RoundReport], None]
     ) -> None:
-        self._library = library
-        self._settings = settings
-        self._scheduler = RoundScheduler[Participant](settings, most_clients)
-        self.preparer = preparer
-        self.link = LinkScheduler()
+        self._context = context
+        self._library = context.library
+        self._settings = context.settings
+        self._scheduler = RoundScheduler[Participant](context.settings, most_clients)
+        self._on_report = on_report
         self.running: list[Round] = []  # those that are planned or multicast, the oldest first
-        self._context = RoundContext(
-            settings,
-            preparer,
-            self.link,
-            observer,
-            on_report,
-            next_round_at=lambda: self._scheduler.due_since,
-            is_any_running=lambda: bool(self.running),
-        )
         self._changed = asyncio.Event()
         self._started = 0
         self._is_closed = False
+
+    @property
+    def next_round_at(self) -> float:
+        return self._scheduler.due_since
 
     async def run(self) -> None:
         """Returns after `settings.rounds` rounds and their reports, if that is set."""
@@ -61,6 +45,9 @@ class RoundRunner:
             while scheduler.rounds_left or self.running:
                 self._changed.clear()
                 now = time.monotonic()
+                for participant in scheduler.due_clients(now) if self.running else ():
+                    if self._join_running_round(participant, by_name=True):
+                        scheduler.remove(participant)
                 for participants in scheduler.start_rounds(self._running_rounds(), self._link_rate(), now):
                     self._start_round(participants, tasks)
                 seconds = scheduler.next_decision_at(now) - now
@@ -73,6 +60,9 @@ class RoundRunner:
         """`RoundScheduler.add` explains the arguments."""
         if self._is_closed:
             _turn_away(participant)
+            return
+        if self._join_running_round(participant, by_name=False):
+            self.stop_expecting(follower)
             return
         self._scheduler.add(
             participant,
@@ -96,6 +86,9 @@ class RoundRunner:
     def expect(self, follower: object) -> None:
         self._scheduler.expect(follower, time.monotonic())
 
+    def on_at_work(self, follower: object) -> None:
+        self._scheduler.on_at_work(follower)
+
     def stop_expecting(self, follower: object) -> None:
         self._scheduler.stop_expecting(follower)
         self._changed.set()
@@ -109,8 +102,24 @@ class RoundRunner:
             clients=self._scheduler.min_clients, seconds=self._settings.batching_seconds
         )
 
+    def on_multicast_ended(self, ended: Round) -> None:
+        self.running.remove(ended)
+        self._changed.set()
+
+    def on_report(self, report: RoundReport) -> None:
+        self._on_report(report)
+
+    def _join_running_round(self, participant: Participant, *, by_name: bool) -> bool:
+        """A client of another selection shares less, so it joins `by_name` only once its batch is due."""
+        for each in self.running:
+            if each.may_join(participant, by_name=by_name):
+                log.info("%s joins round %d", participant.ticket.name, each.number)
+                each.join(participant)
+                return True
+        return False
+
     def _link_rate(self) -> float:
-        return self._settings.bytes_per_second or max(ASSUMED_RATE, self.preparer.link_rate)
+        return self._settings.bytes_per_second or max(ASSUMED_RATE, self._context.link_rate)
 
     def _running_rounds(self) -> list[RunningRound]:
         return [
@@ -123,9 +132,9 @@ class RoundRunner:
     def _start_round(self, participants: list[Participant], tasks: asyncio.TaskGroup) -> None:
         self._started += 1
         self._log_start(len(participants))
-        started = Round(self._started, participants, self._library.snapshot, self._context)
+        started = Round(self._started, participants, self._context, self)
         self.running.append(started)
-        tasks.create_task(started.run(partial(self._on_multicast_ended, started)))
+        tasks.create_task(started.run())
 
     def _log_start(self, clients: int) -> None:
         expected = self._settings.min_clients or 0
@@ -133,10 +142,6 @@ class RoundRunner:
             log.info("round %d starts with %d of the %d expected clients", self._started, clients, expected)
         else:
             log.info("round %d starts with %d client%s", self._started, clients, "s" * (clients != 1))
-
-    def _on_multicast_ended(self, ended: Round) -> None:
-        self.running.remove(ended)
-        self._changed.set()
 
 
 def _turn_away(participant: Participant) -> None:

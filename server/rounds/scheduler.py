@@ -1,6 +1,6 @@
 """Decides when each request starts, and with which others. It is given the time, and has no clock.
 
-A request passes through two stages.
+A request passes through two stages, unless its driver takes it out to join a running round.
 
 1. It is *batched*: it waits for other requests, since one round for many saves bytes. The batch is due when
    its first request has waited for `--max-wait`, or when `--min-clients` have come. A client that lacks
@@ -11,8 +11,8 @@ A request passes through two stages.
    request, which could save hardly anything, a part of that time is enough.
 
    Followers that were told of a change are *expected*. Their requests wait for each other instead, until all
-   have answered. Stragglers get as long again as the first follower took, and some seconds more. No other
-   request waits for followers.
+   have answered. One that shows no sign of life is waited for only a moment, and one that is at work for
+   as long again as the first follower took. No other request waits for followers.
 
 2. It is *due*, and starts as soon as no other round runs. Requests that wait for a running round make one
    round together, which again saves bytes. But a request never waits out of proportion to its size, and
@@ -33,7 +33,7 @@ from hushcast.protocol import limits
 from hushcast.protocol.size_classes import size_class
 from hushcast.server.settings import Settings
 
-_STRAGGLER_SECONDS = 5.0
+_STRAGGLER_SECONDS = 0.5  # unless the operator has set a longer wait; a straggler can still join
 _TINY_BYTES = 1 << 16
 _TINY_WAIT_SHARE = 0.25
 _WAIT_FACTOR = 10  # a due request waits at most this many times as long as it takes itself
@@ -98,6 +98,9 @@ class RoundScheduler(Generic[_Client]):
         """No more than `most_clients` can be connected at once, so no more are waited for."""
         self._batching_seconds = settings.batching_seconds
         self._has_default_wait = settings.max_wait is None and settings.min_clients is None
+        self._straggler_seconds = max(
+            _STRAGGLER_SECONDS, 0 if self._has_default_wait else self._batching_seconds
+        )
         self._pads = settings.pad  # and so hides a request only among others
         self.min_clients = min(settings.min_clients or 0, most_clients)
         self.rounds_left = settings.rounds or math.inf
@@ -106,6 +109,7 @@ class RoundScheduler(Generic[_Client]):
         self._due: dict[_Client, _QueuedRequest] = {}  # likewise
         self._check_ins: dict[Hashable, _CheckIn] = {}  # by machine
         self._expected_since: dict[object, float] = {}  # by follower
+        self._at_work: set[object] = set()  # those of them that have begun their update
 
     @property
     def clients(self) -> list[_Client]:
@@ -120,8 +124,13 @@ class RoundScheduler(Generic[_Client]):
     def expect(self, follower: object, now: float) -> None:
         self._expected_since.setdefault(follower, now)
 
+    def on_at_work(self, follower: object) -> None:
+        if follower in self._expected_since:
+            self._at_work.add(follower)
+
     def stop_expecting(self, follower: object) -> None:
         self._expected_since.pop(follower, None)
+        self._at_work.discard(follower)
 
     def check_in(self, machine: Hashable, snapshot: int, now: float) -> None:
         """A client needs no round. That counts until it would have had one, or the library changes."""
@@ -152,8 +161,9 @@ class RoundScheduler(Generic[_Client]):
         self._check_ins.pop(machine, None)
         request = self._batch[client] = _QueuedRequest(ticket, size_class(work_bytes), now)
         if follower in self._expected_since:
-            took = now - self._expected_since.pop(follower)
-            request.straggler_deadline = now + took + max(_STRAGGLER_SECONDS, self._batching_seconds)
+            took = now - self._expected_since[follower]
+            request.straggler_deadline = now + took + self._straggler_seconds
+            self.stop_expecting(follower)
         elif self._has_default_wait:
             share = _TINY_WAIT_SHARE if request.size_class < _TINY_BYTES and not self._pads else 1
             if now >= alone_since + share * self._batching_seconds:
@@ -178,13 +188,20 @@ class RoundScheduler(Generic[_Client]):
         poll_at = now + _POLL_SECONDS if self._due else math.inf
         return min(poll_at, self._followers_due_at(), self._others_due_at())
 
-    def start_rounds(self, running: Sequence[RunningRound], rate: float, now: float) -> list[list[_Client]]:
-        """Take out the clients of each round that starts now. The link carries `rate` bytes a second."""
+    def due_clients(self, now: float) -> list[_Client]:
+        """Those that have waited for others for long enough."""
         if now >= self._followers_due_at():
             self._make_due(list(self._batch), now)
             self._expected_since = {}  # a straggler comes like any other client
-        elif now >= self._others_due_at() or (self._due and not running):  # a round starts now in any case
-            self._make_due([each for each, its in self._batch.items() if its.straggler_deadline is None], now)
+            self._at_work = set()
+        elif now >= self._others_due_at():
+            self._make_others_due(now)
+        return list(self._due)
+
+    def start_rounds(self, running: Sequence[RunningRound], rate: float, now: float) -> list[list[_Client]]:
+        """Take out the clients of each round that starts now. The link carries `rate` bytes a second."""
+        if self.due_clients(now) and not running:  # a round starts now in any case
+            self._make_others_due(now)
 
         room = min(self.rounds_left, limits.ROUNDS - len(running))
         jobs = self._jobs_that_may_start(running, rate, now) if room >= 1 else {}
@@ -206,7 +223,10 @@ class RoundScheduler(Generic[_Client]):
         deadlines = [its.straggler_deadline for its in self._batch.values() if its.straggler_deadline]
         if not deadlines:
             return math.inf
-        return min(deadlines) if self._expected_since else -math.inf
+        if self._at_work:
+            return min(deadlines)
+        last_called_at = max(self._expected_since.values(), default=-math.inf)
+        return min(*deadlines, last_called_at + self._straggler_seconds)
 
     def _others_due_at(self) -> float:
         """Likewise, for the other batched requests."""
@@ -214,6 +234,9 @@ class RoundScheduler(Generic[_Client]):
         if first is None:
             return math.inf
         return first.since + (0 if 0 < self.min_clients <= self._arrivals else self._batching_seconds)
+
+    def _make_others_due(self, now: float) -> None:
+        self._make_due([each for each, its in self._batch.items() if its.straggler_deadline is None], now)
 
     def _make_due(self, clients: Sequence[_Client], now: float) -> None:
         if clients:

@@ -33,8 +33,8 @@ def get(folder):
 
 
 def decoder_for(get, rows, sums, table=None):
-    decoder = Decoder(Grant(1, 512, 10 * SIZE, tuple(rows), sums, 15, table), get.job.workspace)
-    decoder.prepare()
+    decoder = Decoder(get.job.workspace)
+    decoder.add(Grant(1, 512, 10 * SIZE, tuple(rows), sums, 15, table))
     return decoder
 
 

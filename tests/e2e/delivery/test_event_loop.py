@@ -1,7 +1,5 @@
 """RaptorQ and the disk are left to threads, so that neither holds up the other connections."""
 
-import gc
-import os
 import threading
 
 import pytest
@@ -9,10 +7,9 @@ import pytest
 from hushcast.lab.lossy import Lossy
 from hushcast.lab.workloads import Needs, make_library
 from hushcast.protocol import repair
-from hushcast.server.delivery.compressor import Spool
 from hushcast.server.fleet import followers
 from tests.e2e.fleet.sites import fleet_in
-from tests.support import MB, assert_holds, eventually, run_round, wait_until
+from tests.support import MB, assert_holds, eventually, run_round
 
 
 @pytest.fixture
@@ -49,13 +46,3 @@ async def test_saving_the_fleet(tmp_path, threads_of, monkeypatch):
         await fleet.add("follower")
         await eventually(lambda: threads)
         assert threading.current_thread() not in threads
-
-
-def test_freeing_the_spool(tmp_path, threads_of):
-    gc.collect()
-    threads = threads_of(os, "close")
-    spool = Spool(tmp_path)
-    threads.clear()
-    del spool
-    wait_until(lambda: threads)
-    assert threading.current_thread() not in threads

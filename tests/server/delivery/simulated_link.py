@@ -15,6 +15,7 @@ from hushcast.protocol.datagrams import HEARTBEAT
 from hushcast.protocol.messages import Report, Request, Want
 from hushcast.server.delivery.receiver_state import ReceiverState
 from hushcast.server.delivery.schedule import LINK_HEADER_BYTES, Burst, Schedule
+from hushcast.server.delivery.stream import Stream
 from hushcast.server.planning.budget import Budget
 from hushcast.server.planning.planner import Planner
 from hushcast.server.settings import Settings
@@ -89,11 +90,15 @@ def one_file_to_all(size, clients):
 
 
 def schedule_for(broadcast, hosts, rate):
-    states = {
-        client: ReceiverState(host.ticket, broadcast.row_sets[client], host.can_return, host.reads_parity)
-        for client, host in enumerate(hosts)
-    }
-    return Schedule(broadcast, states, 15, rate, 0.0)
+    stream = Stream(DATAGRAM)
+    stream.extend(broadcast, {})
+    schedule = Schedule(stream, rate, 0.0)
+    for client, host in enumerate(hosts):
+        schedule.on_client_joined(
+            client, ReceiverState(host.ticket, client, host.can_return, host.reads_parity)
+        )
+    schedule.on_segment_granted(range(len(hosts)), 15)
+    return schedule
 
 
 def simulate(size, hosts, link=None, rate=None, seed=0, limit=120):

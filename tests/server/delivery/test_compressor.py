@@ -1,5 +1,6 @@
 """What is compressed, what is coded, and what is left as it is."""
 
+import gc
 import random
 import threading
 
@@ -8,12 +9,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hushcast.content.scanning import scan
+from hushcast.content.sources import ChangedError
 from hushcast.protocol.bitmaps import to_bitmap
 from hushcast.protocol.compression import decompress
 from hushcast.protocol.messages import Request, Want
 from hushcast.server.delivery.compressor import Compressor
+from hushcast.server.delivery.frames import FrameCache
 from hushcast.server.planning.budget import Budget
+from hushcast.server.planning.client_requests import ClientRequest
 from hushcast.server.planning.planner import Planner
+from hushcast.server.planning.series import Series, Surroundings
 from hushcast.server.planning.stretches import payload_bytes
 from hushcast.server.settings import Settings
 from tests.support import MB, prose
@@ -21,11 +26,12 @@ from tests.support import MB, prose
 SLOW_LINK, FAST_LINK = 1e5, 1e11  # bytes a second
 
 
-def compressor_for(folder, contents, rate=SLOW_LINK):
+def compressor_for(folder, contents, rate=SLOW_LINK, cache=None, keeps_link_waiting=True):
     for content, data in enumerate(contents):
         (folder / str(content)).write_bytes(data)
     sources = {int(name): source for name, source in scan(folder, threading.Event()).files.items()}
-    return Compressor(sources, folder, rate, threading.Event())
+    cache = cache or FrameCache(100 * MB)
+    return Compressor(sources, cache, rate, threading.Event(), keeps_link_waiting=keeps_link_waiting)
 
 
 def whole(contents):
@@ -67,11 +73,39 @@ def test_on_a_link_that_is_faster_than_the_compressor_only_zeros_are_taken_out(t
     )
 
 
-def test_what_the_spool_has_no_room_for_is_sent_as_it_is(tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr("hushcast.server.delivery.compressor._SHARE_OF_FREE_SPACE", 0)
-    contents = [prose(3 * MB)]
-    assert compressor_for(tmp_path, contents).compress_parts(whole(contents)) == ([], [], whole(contents))
-    assert caplog.text.count("is not compressed") == 1
+def test_a_link_that_need_not_wait_gets_frames_however_fast_it_is(tmp_path):
+    contents = [prose(1 << 20)]
+    compressor = compressor_for(tmp_path, contents, FAST_LINK, keeps_link_waiting=False)
+    frames, _, raw = compressor.compress_parts(whole(contents))
+    assert (len(frames), raw) == (1, [])
+
+
+def test_frames_take_bounded_memory_and_those_beyond_it_are_made_again(tmp_path):
+    contents, cache = [prose(6 << 20)], FrameCache(MB)
+    frames = [
+        frame
+        for frame, _ in compressor_for(tmp_path, contents, cache=cache).compress_parts(whole(contents))[0]
+    ]
+    assert sum(frame.length for frame in frames) > 1.5 * MB
+    assert b"".join(decompress(frame.read(0, frame.length), 1 << 20) for frame in frames) == contents[0]
+    assert 0 < cache.kept_bytes <= MB
+    assert [path.name for path in tmp_path.iterdir()] == ["0"]
+
+    (tmp_path / "0").write_bytes(prose(6 << 20, seed=1))
+    with pytest.raises(ChangedError):
+        frames[0].read(0, 1)
+    frames.clear()
+    gc.collect()
+    assert cache.kept_bytes == 0
+
+
+def test_a_file_that_has_changed_is_left_out_and_its_neighbours_are_not(tmp_path):
+    contents = [prose(200_000, seed) for seed in range(12)]
+    compressor = compressor_for(tmp_path, contents)
+    (tmp_path / "1").unlink()
+    frames, _, raw = compressor.compress_parts(whole(contents))
+    assert raw == []
+    assert {extent.content for _, extents in frames for extent in extents} == set(range(12)) - {1}
 
 
 def planned(folder, contents, has_others, inflating, **settings):
@@ -87,7 +121,12 @@ def planned(folder, contents, has_others, inflating, **settings):
     ]
     sizes, budget = dict(enumerate(map(len, contents))), Budget(0, lambda: 0, lambda: False)
     planner = Planner(Settings(**settings), random.Random(0))
-    return planner.plan(requests, sizes, 1472, budget, compressor=compressor_for(folder, contents))
+    compressor = compressor_for(folder, contents) if planner.settings.may_stream else None
+    surroundings = Surroundings(sizes, lambda _: budget, compressor)
+    series = Series(planner, 1472, is_open=False)
+    series.admit([ClientRequest(request, "lab") for request in requests], sizes, unconditionally=False)
+    series.plan(surroundings)
+    return series.next_segment(1, surroundings)
 
 
 @pytest.mark.parametrize(("clients", "is_compressed"), [(2, True), (8, False)])

@@ -20,5 +20,5 @@ def test_a_second_text_is_never_sealed_under_one_nonce():
     assert (encoder.block(0) == first).all()
     file.value = 1
     assert ((encoder.block(0) ^ first) == 1).mean() < 0.05
-    assert encoder.void_rows == {0}
+    assert encoder.void_slices == {(0, 0)}
     assert encoder.slice(*broadcast.index.slices_in(0)[0]) is None

@@ -150,7 +150,8 @@ def test_nothing_is_kept_for_each_block_of_a_vast_file():
     def memory(size):
         tracemalloc.start()
         kept = schedule_for(broadcast := one_file_to_all(size, 200), [Host()] * 200, RATE)
-        awaited = AwaitedSlices(broadcast.grant(0, 15, direct=False))
+        awaited = AwaitedSlices(broadcast.layout.datagram_bytes)
+        awaited.add(broadcast.grant(0, 15, direct=False))
         index = ExtentIndex(broadcast.rows[0].extents)
         _, peak = tracemalloc.get_traced_memory()
         tracemalloc.stop()

@@ -13,18 +13,43 @@ from hushcast.protocol.bitmaps import to_bitmap
 from hushcast.protocol.messages import MODES, Request, Want
 from hushcast.server.planning.budget import Budget
 from hushcast.server.planning.client_requests import ClientRequest
+from hushcast.server.planning.demands import distinct_bytes, total_bytes
 from hushcast.server.planning.planner import Planner
-from hushcast.server.rounds.report import count_costs
+from hushcast.server.planning.series import Series, Surroundings
+from hushcast.server.planning.stretches import message_bytes
 from hushcast.server.settings import Settings
 
 
 def plan_round(client_requests, sizes, **options):
-    """The round's plan and costs in one, with the broadcasts of those that are alone in `direct`."""
-    planner, budget = Planner(Settings(**options), random.Random(0)), Budget(0, time.monotonic, lambda: False)
-    plan = planner.plan_round(client_requests, sizes, 1472, lambda _: budget)
-    direct = {index: planner.plan_alone(client_requests[index], sizes, 1472, budget) for index in plan.alone}
-    fields = count_costs(plan, direct, sizes)._asdict() | vars(plan)
-    return SimpleNamespace(**fields, direct=direct, requests=[client.request for client in plan.clients])
+    """A closed round's plan, with the broadcasts of those that are alone in `direct`."""
+    planner = Planner(Settings(**options), random.Random(0))
+    surroundings = Surroundings(sizes, lambda _: Budget(0, time.monotonic, lambda: False))
+
+    def plan(clients, is_direct):
+        series = Series(planner, 1472, is_open=False)
+        members = series.admit(clients, sizes, unconditionally=is_direct).members
+        series.plan(surroundings)
+        return series, list(members), series.next_segment(1, surroundings)
+
+    series, listeners, multicast = plan(client_requests, False)
+    alone = [index for index in range(len(client_requests)) if index not in listeners]
+    direct = {index: plan([client_requests[index]], True)[2] for index in alone}
+    requests = [
+        each.as_allowed(sizes, is_sealed=planner.settings.is_sealed).request for each in client_requests
+    ]
+    stretches = [stretch for each in (multicast, *direct.values()) for stretch in each.stretches]
+    return SimpleNamespace(
+        multicast=multicast,
+        listeners=listeners,
+        direct=direct,
+        cohorts=[[listeners[member] for member in cohort] for cohort in series.cohorts]
+        + [[n] for n in alone],
+        requests=requests,
+        stretches=stretches,
+        requested_bytes=sum(total_bytes(request.wants) for request in requests),
+        wanted_bytes=distinct_bytes(requests),
+        duplicate_bytes=message_bytes(stretches) - distinct_bytes(requests),
+    )
 
 
 def whole_files(wants, has, ticket, size=10, selection=()):

@@ -42,7 +42,7 @@ def test_the_streams_length_does_not_depend_on_the_order_or_the_cut(sizes, seed)
     assert layout == other.layout
     assert all(layout.end(row) <= following.position for row, following in itertools.pairwise(broadcast.rows))
     for client in range(len(sizes)):
-        AwaitedSlices(broadcast.grant(client, 15, direct=False))  # which checks that its rows fit
+        AwaitedSlices(1472).add(broadcast.grant(client, 15, direct=False))  # which checks that its rows fit
 
 
 def test_many_sets_of_files_give_one_length():
