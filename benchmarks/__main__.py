@@ -9,7 +9,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks import fleet, links, masks, pair, peers, tools, trees
+from benchmarks import fleet, joining, links, masks, pair, peers, tools, trees
 from benchmarks.updates import UPDATES
 
 
@@ -23,6 +23,7 @@ OTHER_PARTS = {
     "links": links.main,
     "tcp": links.beside_tcp,
     "followers": fleet.push,
+    "joining": joining.main,
     "masks": masks.main,
     **{name: partial(_run_module, name) for name in ("large_image", "flushing", "scale", "abuse")},
 }

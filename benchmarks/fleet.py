@@ -53,13 +53,17 @@ def wait_for(site, followers):
     sys.exit("the followers did not catch up")
 
 
+def wait_until_up_to_date(site):
+    wait = [*HUSHCAST, "status", "--state", site.scratch / "state", "--wait", "60"]
+    subprocess.run(wait, check=True, stdout=subprocess.DEVNULL)
+
+
 def move_in(site, name, size, seed):
     """Returns the seconds until `status --wait` has returned."""
     make_library(site.scratch / "new", {"file": size}, seed)
     started = time.monotonic()
     (site.scratch / "new/file").rename(site.library / name)
-    wait = [*HUSHCAST, "status", "--state", site.scratch / "state", "--wait", "60"]
-    subprocess.run(wait, check=True, stdout=subprocess.DEVNULL)
+    wait_until_up_to_date(site)
     seconds = time.monotonic() - started
     if not all(filecmp.cmp(site.library / name, folder / name, shallow=False) for folder in site.folders):
         sys.exit("a follower has a wrong file")

@@ -57,8 +57,17 @@ class Lan:
     def cap(self, mbit: float) -> None:
         """Limit what the server sends, at the switch: only loss and delay tell the server of it."""
         self.split_batches()
+        self._shape(SWITCH, "uplink", mbit)
+
+    def cap_clients(self, mbit: float) -> None:
+        """Limit what each client sends, and what it receives."""
+        for host in self.clients:
+            self._shape(host, INTERFACE, mbit)
+            self._shape(SWITCH, f"port{host}", mbit)
+
+    def _shape(self, host: int | str, interface: str, mbit: float) -> None:
         shaper = ["tbf", "rate", f"{mbit}mbit", "burst", "32kb", "latency", "50ms"]
-        self.run(SWITCH, "tc", "qdisc", "replace", "dev", "uplink", "root", *shaper)
+        self.run(host, "tc", "qdisc", "replace", "dev", interface, "root", *shaper)
 
     def lose(self, share: float) -> None:
         """Each client drops this share of UDP datagrams, independently."""
@@ -71,9 +80,9 @@ class Lan:
         chain = f"chain arriving {{ type filter hook prerouting priority 0; {match} drop; }}"
         self.run(host, "nft", "-f", "-", script=f"table inet faults {{ {chain}; }}\n")
 
-    def sent(self) -> int:
-        """The bytes that the server has put on the wire, headers included."""
-        return int(self.run(SERVER, "cat", f"/sys/class/net/{INTERFACE}/statistics/tx_bytes"))
+    def sent(self, host: int = SERVER) -> int:
+        """The bytes that a host has put on the wire, headers included."""
+        return int(self.run(host, "cat", f"/sys/class/net/{INTERFACE}/statistics/tx_bytes"))
 
 
 @contextlib.contextmanager

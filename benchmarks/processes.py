@@ -14,6 +14,7 @@ from typing import Self
 
 HUSHCAST = (sys.executable, "-m", "hushcast")
 _LOOK_SECONDS = 0.05
+_SENT_COLUMN = 9
 _SYS_PIDFD_OPEN = 434
 
 
@@ -53,6 +54,11 @@ class Process:
     def cpu_so_far(self) -> float:
         """The seconds of a process that still runs. The clock's id is what `clock_getcpuclockid` gives."""
         return time.clock_gettime(~self.pid << 3 | 2)
+
+    def host_sent(self, interface: str) -> int:
+        """The bytes that the process's host has sent. Unlike `Lan.sent`, this starts no other process."""
+        lines = Path(f"/proc/{self.pid}/net/dev").read_text().replace(":", " ").splitlines()
+        return next(int(words[_SENT_COLUMN]) for words in map(str.split, lines) if words[0] == interface)
 
     def look(self) -> None:
         if self.status is not None:

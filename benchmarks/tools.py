@@ -24,6 +24,8 @@ PACKAGES = {
     "nginx": "nginx-light",
     "curl": "curl",
     "rsync": "rsync",
+    "socat": "socat",
+    "zstd": "zstd",
     "ssh": "openssh-client",
     "sshd": "openssh-server",
 }

@@ -3,6 +3,7 @@
 import contextlib
 import threading
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -42,9 +43,6 @@ class Encoder:
         self._on_void = on_void
         self.void_slices: set[VoidSlice] = set()
         self._extents: dict[int, ExtentIndex] = {}  # by row
-        # Each slice is in a later row or block than the one before, so the sum of the two tells it from all.
-        blocks = broadcast.layout.blocks - broadcast.first_block
-        self._first_tags = bytearray((len(broadcast.rows) + blocks) * TAG_BYTES)
         self._tags_lock = threading.Lock()
         # Noise must be the same at every use, or repair symbols would not fit a block as it was first sent.
         self._noise_key = new_key()
@@ -84,6 +82,12 @@ class Encoder:
         self.void_slices.add(void)
         self._on_void(void)
         return False
+
+    @cached_property
+    def _first_tags(self) -> bytearray:
+        """Each slice is in a later row or block than the one before, so the sum of the two is its place."""
+        blocks = self.broadcast.layout.blocks - self.broadcast.first_block
+        return bytearray((len(self.broadcast.rows) + blocks) * TAG_BYTES)
 
     def _is_first_text(self, slice_number: int, tag: bytes) -> bool:
         """A change that left a file's stamp alone must not put a second text on the wire under one nonce."""

@@ -32,9 +32,10 @@ from hushcast.server.planning.series import Admission, Series
 from hushcast.server.rounds.context import RoundContext
 from hushcast.server.rounds.grants import write_grants
 
-_SEGMENT_SECONDS = 0.4  # of the link's time; a newcomer misses between one segment and two
-_LEAST_SEGMENT_BYTES = 2 << 20
+_SEGMENT_SECONDS = 0.2  # of the link's time; a newcomer misses between one segment and two
+LEAST_SEGMENT_BYTES = 1 << 20
 _MOST_SEGMENT_BYTES = 24 << 20
+_DIRECT_SEGMENT_BYTES = 4 << 20  # there may be thousands of these at once
 _PLANNING_PAUSE_FACTOR = (
     4  # newcomers wait so many times as long as the last plan took, while the link is busy
 )
@@ -171,9 +172,11 @@ class Feeder:
 
     @property
     def _segment_bytes(self) -> int:
-        if self.is_direct:  # there may be thousands of these at once
-            return _LEAST_SEGMENT_BYTES
-        return int(min(_MOST_SEGMENT_BYTES, max(_LEAST_SEGMENT_BYTES, self._rate * _SEGMENT_SECONDS)))
+        if self.is_direct:
+            return _DIRECT_SEGMENT_BYTES
+        # In a crowd, a client is sent grants no more often than it reports.
+        seconds = max(_SEGMENT_SECONDS, report_ms_for(len(self._grants)) / 1000)
+        return int(min(_MOST_SEGMENT_BYTES, max(LEAST_SEGMENT_BYTES, self._rate * seconds)))
 
     def _is_segment_due(self) -> bool:
         """The multicast sets the pace. If it makes poor use of the link, the quickest private channel may."""

@@ -26,7 +26,7 @@ from hushcast.server.planning.budget import baseline_budget
 from hushcast.server.planning.cohorts import grouped
 from hushcast.server.planning.stretches import Stretch
 from hushcast.server.rounds.context import RoundContext
-from hushcast.server.rounds.feeder import Clones, Feeder
+from hushcast.server.rounds.feeder import LEAST_SEGMENT_BYTES, Clones, Feeder
 from hushcast.server.rounds.report import RoundReport, count_costs, make_report
 
 log = logging.getLogger("hushcast")
@@ -79,10 +79,18 @@ class Round:
         return {"number": self.number, "clients": len(self.participants), "progress": progress}
 
     def may_join(self, participant: Participant, *, by_name: bool) -> bool:
-        """Only a client that could share a cohort with someone here: by its selection, or `by_name`."""
+        """Only a client that could share a cohort with someone here: by its selection, or `by_name`.
+
+        A short request is served sooner by a round of its own than by a later segment.
+        """
+        if (
+            participant.validated.work_bytes < LEAST_SEGMENT_BYTES
+            or len(self.participants) >= limits.CONNECTIONS
+        ):
+            return False
         shared = self._shared
         is_known = shared.has_selection_of(participant) or (by_name and shared.has_ticket_of(participant))
-        return is_known and len(self.participants) < limits.CONNECTIONS and shared.fits(participant)
+        return is_known and shared.fits(participant)
 
     def join(self, participant: Participant) -> None:
         self._enter(participant)

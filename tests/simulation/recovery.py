@@ -16,26 +16,21 @@ from tests.simulation.world import MBIT, RELEASE, Client, Fault, Kind, Scenario,
 
 RECOVERY_SECONDS = 10.0
 _LONGEST_PAUSE_SECONDS = 20.0
-_STRAGGLER_SECONDS = 5.0
 
 
-def deadline(scenario, client):
+def deadline(scenario):
     """The rule: when a live client must have finished.
 
     That is `RECOVERY_SECONDS` after the last fault, plus the time to send each client its files by itself.
-    A follower may first wait for a follower that has vanished: as long again as it took to answer, and 5 s.
     """
     wanted_bytes = sum(scenario.sizes[name] for each in scenario.clients for name in each.wants or [RELEASE])
     seconds = RECOVERY_SECONDS + wanted_bytes / scenario.link_rate
-    followers = {number for number, each in enumerate(scenario.clients) if not each.wants}
-    if client in followers and not followers <= set(scenario.live_clients):
-        seconds += scenario.calm_at - scenario.release_at + _STRAGGLER_SECONDS
     return scenario.calm_at + seconds
 
 
 def find_late_clients(scenario, scratch):
     """The live clients that break the rule, each with when it finished, if it did."""
-    deadlines = {client: deadline(scenario, client) for client in scenario.live_clients}
+    deadlines = dict.fromkeys(scenario.live_clients, deadline(scenario))
     finished_at = simulate(scenario, scratch, seconds=max(deadlines.values(), default=0))
     return {
         client: finished_at.get(client)

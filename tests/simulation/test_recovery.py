@@ -25,7 +25,7 @@ def test_a_seed_gives_the_same_run_each_time(seed, tmp_path):
 
 def test_a_client_that_cannot_finish_breaks_the_rule(tmp_path):
     scenario = Scenario({"file": MB}, [Client(("file",))], [], settings={"rate": "64kbit"})
-    assert deadline(scenario, 0) < 11
+    assert deadline(scenario) < 11
     assert find_late_clients(scenario, tmp_path) == {0: None}
 
 
@@ -43,12 +43,12 @@ def test_a_client_that_sleeps_through_a_round_finishes_soon_after_it_wakes(
     assert wakes_at < finished_at[0] < wakes_at + 3
 
 
-def test_a_get_does_not_wait_for_followers_that_wait_for_each_other(tmp_path):
-    slow, busy = Fault(Kind.PAUSE, (0,), at=0.5, seconds=42), Fault(Kind.PAUSE, (1,), at=0.5, seconds=55)
-    clients = [Client(), Client(), Client(("file",), starts_at=43, ticket="other")]
-    scenario = Scenario(
-        {"file": MB, RELEASE: MB}, clients, [slow, busy], settings={"max_wait": 0}, release_at=1
-    )
-    finished_at = simulate(scenario, tmp_path, seconds=100)
-    assert finished_at[2] < 44
-    assert finished_at[0] == pytest.approx(finished_at[1], abs=0.1)  # the followers still share a round
+def test_a_frozen_follower_adds_under_a_second_to_the_update_of_the_others(tmp_path):
+    def finished_at(faults, name):
+        scenario = Scenario({RELEASE: MB}, [Client()] * 3, faults, release_at=1)
+        return simulate(scenario, tmp_path / name, seconds=100)
+
+    usual = finished_at([], "usual")
+    with_frozen = finished_at([Fault(Kind.PAUSE, (2,), at=0.5, seconds=20)], "frozen")
+    assert usual[0] < with_frozen[0] < usual[0] + 1
+    assert 20.5 < with_frozen[2] < 23

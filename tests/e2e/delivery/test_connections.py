@@ -3,6 +3,7 @@
 import os
 
 import pytest
+from msgspec.structs import replace
 
 import hushcast
 from hushcast.client.connection import State, connect
@@ -32,7 +33,7 @@ async def test_each_round_of_a_connection_has_its_own_limits_and_report(library,
             _, small = await connection.browse()
             assert not (await connection.request(ask_for(small))).direct
             assert connection.state is State.GRANTED
-            assert (await connection.request(ask_for(small))).direct
+            assert (await connection.request(replace(ask_for(small), alone=True))).direct
             connection.confirm(intact=True)
         await eventually(lambda: len(local.reports) == rounds)
     assert {(report.clients, report.delivered) for report in local.reports} == {(1, 1)}
@@ -46,8 +47,8 @@ async def test_nothing_of_an_earlier_grant_follows_the_next(library, tmp_path):
         connect(parse_ticket(local.ticket)) as connection,
     ):
         large, small = await connection.browse()
-        await connection.request(ask_for(large))
-        connection.channel.post(Fetch(((0, 4),)))
+        assert (await connection.request(ask_for(large))).bytes_to_come
+        connection.channel.post(Fetch(((0, 1),)))
         await connection.channel.expect(Piece)
         connection.confirm(intact=False)
 

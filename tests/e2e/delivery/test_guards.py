@@ -96,8 +96,11 @@ async def test_a_bad_message_is_refused_and_others_are_served(
 async def test_limits_within_a_round(local, peer, messages, words):
     peer.post(ASK)
     await peer.expect(Grant)
-    for message in messages:
+    for message in messages[:-1]:
         peer.post(message)
+        if message is ASK:
+            await peer.expect(Grant)
+    peer.post(messages[-1])
     assert words in await last_words(peer)
     await peer.close()
     await eventually(lambda: local.reports)

@@ -127,7 +127,7 @@ async def test_two_files_swap_names_under_overwrite(local, library, tmp_path):
     assert_holds(into, library, names)
 
 
-async def test_a_late_joiner_is_in_the_next_round(library, tmp_path):
+async def test_a_short_request_that_comes_late_is_in_the_next_round(library, tmp_path):
     early, late = Recorder(), Recorder()
     async with local_server(library, tmp_path / "state", max_wait=0, rate="40mbit", rounds=2) as local:
         first = asyncio.create_task(fetch(local, ["deep"], tmp_path / "early", early))

@@ -26,12 +26,17 @@ def library(tmp_path):
     return make_library(tmp_path / "library", {"a": 2 * MB})
 
 
+def is_for(decoder, folder):
+    """Whether a decoder writes into this folder."""
+    return decoder._workspace.partial_of.__self__._folder.path == folder
+
+
 async def test_a_stalled_disk_holds_nobody_up_and_catches_up(tmp_path, monkeypatch):
     library = make_library(tmp_path / "library", {"a": 25 * MB})
     accept, moving, stalled = Decoder.accept, threading.Event(), Recorder()
 
     def stall(self, slices):
-        if self.grant is stalled.grant:
+        if is_for(self, tmp_path / "slow"):
             moving.wait(60)
         return accept(self, slices)
 
@@ -53,7 +58,7 @@ async def test_a_lone_slow_client_does_not_hold_up_the_next_round(tmp_path, monk
     accept, hurry, slow = Decoder.accept, threading.Event(), Recorder()
 
     def crawl(self, slices):
-        hurry.wait(0.5 * (self.grant is slow.grant))
+        hurry.wait(0.5 * is_for(self, tmp_path / "slow"))
         return accept(self, slices)
 
     monkeypatch.setattr(Decoder, "accept", crawl)

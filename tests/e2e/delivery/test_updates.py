@@ -164,7 +164,7 @@ async def test_a_frame_that_inflates_past_its_size_leaves_the_old_file_untouched
     tmp_path, monkeypatch, caplog
 ):
     compress = compressor.compress
-    monkeypatch.setattr(compressor, "compress", lambda data: compress(memoryview(bytes(data) + b"more")))
+    monkeypatch.setattr(compressor, "compress", lambda data, level: compress(bytes(data) + b"more", level))
     with pytest.raises(IncompleteError):
         await update(tmp_path, {"image": OLD + prose(MB)}, [{"image": OLD}], rate="50mbit")
     assert "a compressed row is refused" in caplog.text

@@ -94,14 +94,14 @@ async def test_a_round_that_trickles_gives_way(library, tmp_path):
 
 
 async def test_a_request_that_cannot_be_planned_fails_alone(library, tmp_path, monkeypatch, caplog):
-    plan = Planner.plan
+    code = Planner.code
 
     def choking(self, requests, *rest, **options):
         if any(want.end == 1000 for request in requests for want in request.wants):
             raise MemoryError
-        return plan(self, requests, *rest, **options)
+        return code(self, requests, *rest, **options)
 
-    monkeypatch.setattr(Planner, "plan", choking)
+    monkeypatch.setattr(Planner, "code", choking)
     async with local_server(library, tmp_path / "state", min_clients=2) as local:
         doomed = fetch(local, ["other"], tmp_path / "doomed", retry=0)
         error, _ = await asyncio.gather(

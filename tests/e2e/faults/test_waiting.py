@@ -52,7 +52,10 @@ async def test_a_small_request_passes_a_long_round_and_a_long_one_is_told_why_no
         long = [asyncio.create_task(fetch(local, ["large"], tmp_path / name, heard)) for name in "ab"]
         await eventually(lambda: heard.batches)
         assert (await fetch(local, ["small"], tmp_path / "small")).fallback is None
-        long.append(asyncio.create_task(fetch(local, ["large"], tmp_path / "late")))
+        guest = local._replace(
+            ticket=hushcast.invite("guest", state=tmp_path / "state", address=local.server.address)
+        )
+        long.append(asyncio.create_task(fetch(guest, ["large", "small"], tmp_path / "late")))
         await eventually(lambda: "waiting: the multicast is busy with an earlier round" in caplog.text)
         assert not any(task.done() for task in long)
         await cancel_and_wait(long)

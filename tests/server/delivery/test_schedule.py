@@ -254,4 +254,4 @@ def test_no_block_of_a_mixed_round_is_settled():
         schedule.on_report(0, Report(heard, heard, 0, 3600, ()))
         while isinstance(burst := schedule.next_step(now), Burst):
             schedule.on_sent(burst, now)
-    assert (schedule.progress, schedule.first_unsettled_block) == (1, 0)
+    assert (schedule.unsent_bytes, schedule.first_unsettled_block) == (0, 0)

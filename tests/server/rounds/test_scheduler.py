@@ -90,6 +90,7 @@ def with_a_slow_follower(**settings):
     scheduler = scheduler_with(**settings)
     for follower in ("slow", "busy"):
         scheduler.expect(follower, 0)
+        scheduler.on_at_work(follower)
     scheduler.add("slow", "lab", 1, 40, follower="slow")
     return scheduler
 
@@ -97,9 +98,19 @@ def with_a_slow_follower(**settings):
 def test_followers_wait_for_a_straggler_but_not_for_good():
     scheduler = with_a_slow_follower()
     assert scheduler.wait_cause("slow") is WaitCause.FOLLOWERS
-    assert run_until(scheduler, 40, 200) == [(85, ["slow"])]
+    assert run_until(scheduler, 40, 200) == [(80.5, ["slow"])]
     scheduler.add("busy", "lab", 1, 200, follower="busy")
     assert run_until(scheduler, 200, 300) == [(201, ["busy"])]
+
+
+@pytest.mark.parametrize(("took", "starts_at"), [(0.1, 0.5), (40, 40)])
+def test_a_follower_that_shows_no_sign_of_life_is_waited_for_only_a_moment(took, starts_at):
+    scheduler = scheduler_with()
+    for follower in ("live", "frozen"):
+        scheduler.expect(follower, 0)
+    scheduler.on_at_work("live")
+    scheduler.add("live", "lab", 1, took, follower="live")
+    assert run_until(scheduler, took, 200) == [(starts_at, ["live"])]
 
 
 @pytest.mark.parametrize("asks", [True, False])
@@ -117,7 +128,7 @@ def test_followers_start_as_soon_as_all_have_answered_and_take_others_along(asks
 def test_a_request_keeps_its_own_deadline_while_followers_wait_for_each_other(max_wait):
     scheduler = with_a_slow_follower(max_wait=max_wait)
     scheduler.add("get", "other", 1, 41)
-    assert run_until(scheduler, 41, 200) == [(41 + max_wait, ["get"]), (85, ["slow"])]
+    assert run_until(scheduler, 41, 200) == [(41 + max_wait, ["get"]), (80 + max(0.5, max_wait), ["slow"])]
 
 
 @given(
