@@ -1,8 +1,8 @@
 """Compresses what pays, by measuring: a few samples first, and then each frame's size and time.
 
 A grant says where every row lies, so a segment's frames are made before it is granted. Usually that happens
-while the segment before it is sent. If the link has to wait instead, compressing pays only if it takes less
-time than the link would need for the bytes that it saves.
+while the segment before it is sent, and then costs no time. If the link has to wait instead, a frame pays only
+if it takes less time than the link would need for the bytes that it saves.
 """
 
 import bisect
@@ -13,6 +13,7 @@ import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from hushcast.content.descriptors import reusing_folders
 from hushcast.content.sources import ChangedError, Source
 from hushcast.content.zeros import split_at_zeros
 from hushcast.protocol import limits
-from hushcast.protocol.compression import QUICK_LEVEL, USUAL_LEVEL, compress
+from hushcast.protocol.compression import USUAL_LEVEL, compress
 from hushcast.protocol.extents import Extents
 from hushcast.protocol.messages import Want
 from hushcast.protocol.packed_tuples import Wants
@@ -28,7 +29,6 @@ from hushcast.server.delivery.frames import CachedFrame, FrameCache
 from hushcast.server.planning.compression import CompressedParts
 from hushcast.server.planning.demands import total_bytes
 
-_FAST_RATE = 50e6  # bytes a second; one core cannot fill a faster link at the usual level
 _LEAST_SAVED_SHARE = 0.03
 _LEAST_SAVED_BYTES = 128  # about what a further row costs
 _FIRST_SPEED = 300e6  # bytes a second
@@ -45,23 +45,23 @@ _ESTIMATE_SAMPLE_BYTES = 1 << 15
 _ESTIMATED_SHARE = 1 / 8
 
 
+class Pace(NamedTuple):
+    """How hard to compress, and the bytes a second of a link that waits meanwhile."""
+
+    level: int = USUAL_LEVEL
+    idle_rate: float = 0.0
+
+
 class Compressor:
     """Compresses for one plan or segment. It reads files, so use it in a thread."""
 
     def __init__(
-        self,
-        sources: Mapping[int, Source],
-        cache: FrameCache,
-        rate: float,
-        stop: threading.Event,
-        *,
-        keeps_link_waiting: bool,
+        self, sources: Mapping[int, Source], cache: FrameCache, pace: Pace, stop: threading.Event
     ) -> None:
-        """The link carries `rate` bytes a second."""
         self._sources = sources
         self._cache = cache
-        self._idle_rate = rate if keeps_link_waiting else 0
-        self._level = QUICK_LEVEL if rate > _FAST_RATE else USUAL_LEVEL
+        self._level = pace.level
+        self._idle_rate = pace.idle_rate
         self._stop = stop
         self._timed_bytes = _FIRST_SPEED_WEIGHT
         self._timed_seconds = _FIRST_SPEED_WEIGHT / _FIRST_SPEED

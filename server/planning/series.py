@@ -64,6 +64,7 @@ class Series:
         self.cohorts: list[list[int]] = []  # of the last plan
         self.most_cohorts = 0  # of any plan
         self.zero_bytes = 0  # in all segments
+        self.longest_request_bytes = 0
         self.is_mixed = False
         self._planner = planner
         self._round = planner.new_round_id()
@@ -148,25 +149,33 @@ class Series:
         self._planned = set(members)
         self._checked_sizes = sizes
 
-    def next_segment(self, size: int, surroundings: Surroundings) -> Broadcast:
-        """About `size` bytes of rows, if the series is open. Raises `InputError` if it would get too long.
+    def next_segment(
+        self, size: int, surroundings: Surroundings, is_urgent: Callable[[], bool] = lambda: False
+    ) -> Broadcast:
+        """About `size` bytes of rows if the series is open, or fewer once the segment `is_urgent`.
 
-        Members that have no bytes left after it are finished, and must be removed.
+        Members that have no bytes left after it are finished, and must be removed. Raises `InputError` if the
+        stream would get too long.
         """
         sizes, _, compressor = surroundings
         stretches: list[Stretch] = []
         zeros: list[list[Want]] = [[] for _ in self.members]
-        room = size if self.is_open else math.inf
-        whole_plan = iter(self._whole_plan)
-        while room > 0 and (
-            piece := next(whole_plan, None) or self._backlog.take(math.ceil(min(room, size)))
-        ):
+
+        def add(piece: Stretch) -> float:
             rows, runs = compressed(piece, compressor) if compressor and piece.to_compress else ([piece], [])
-            stretches += rows
+            stretches.extend(rows)
             for member in piece.readers:
                 zeros[member] += runs
             self.zero_bytes += total_bytes(runs)
-            room -= _room_taken(rows, runs, size)
+            return _room_taken(rows, runs, size)
+
+        for stretch in self._whole_plan:
+            add(stretch)
+        room = float(size)
+        while room > 0 and (piece := self._backlog.take(math.ceil(room))):
+            room -= add(piece)
+            if stretches and stretches[-1].frame and is_urgent():  # only compressing takes long
+                break
         self._whole_plan = []
         self._backlog.end_turn()
         requests = [member.request for member in self.members]
@@ -180,6 +189,7 @@ class Series:
     def _add(self, client: ClientRequest) -> int:
         member = len(self.members)
         self.members.append(client)
+        self.longest_request_bytes = max(self.longest_request_bytes, total_bytes(client.request.wants))
         self._owed[member] = client.request.wants
         self._backlog.add(member, client.ticket)
         return member

@@ -8,7 +8,7 @@ from hushcast.observer import Observer
 from hushcast.protocol import limits
 from hushcast.protocol.messages import Request
 from hushcast.server.access.quotas import Quotas
-from hushcast.server.delivery.compressor import Compressor
+from hushcast.server.delivery.compressor import Compressor, Pace
 from hushcast.server.delivery.frames import FrameCache
 from hushcast.server.delivery.link_scheduler import LinkScheduler
 from hushcast.server.library.library import Library
@@ -35,13 +35,9 @@ class RoundContext:
         self.link_rate = self.settings.bytes_per_second or ASSUMED_RATE
         self._frames = FrameCache(limits.KEPT_FRAME_BYTES)
 
-    def surroundings(
-        self, snapshot: Snapshot, rate: float, stop: threading.Event, *, keeps_link_waiting: bool
-    ) -> Surroundings:
+    def surroundings(self, snapshot: Snapshot, pace: Pace, stop: threading.Event) -> Surroundings:
         """For a step of a series, in a thread. Reading files does not count as time for planning."""
-        compressor = Compressor(
-            snapshot.sources, self._frames, rate, stop, keeps_link_waiting=keeps_link_waiting
-        )
+        compressor = Compressor(snapshot.sources, self._frames, pace, stop)
 
         def planning_clock() -> float:
             return time.monotonic() - compressor.seconds_spent

@@ -16,9 +16,11 @@ import msgspec
 
 from hushcast.concurrency import in_thread, wait_for_event
 from hushcast.memory import release_free_memory
+from hushcast.protocol.compression import QUICK_LEVEL
 from hushcast.protocol.layout import datagram_bytes
 from hushcast.protocol.size_classes import size_class
 from hushcast.server import legacy
+from hushcast.server.delivery.compressor import Pace
 from hushcast.server.delivery.multicast import Multicast
 from hushcast.server.delivery.participant import ActiveGrant, Participant
 from hushcast.server.delivery.receiver_set import report_ms_for
@@ -42,6 +44,13 @@ _PLANNING_PAUSE_FACTOR = (
 _GATHER_SECONDS = 0.25  # that clients who ask an idle round wait for each other
 _RECHECK_SECONDS = 0.25  # between two looks at whether a segment is due, if nothing is sent
 _SIDE_ROUTE_SHARE = 0.1  # of the round's longest request
+
+# A long transfer on a fast link gives up some compression, to keep the link busy.
+_LONG_BYTES = 256 << 20
+_FAST_RATE = 50e6  # bytes a second
+
+_DRY_SECONDS = 0.03  # about what it takes to finish a segment, and to encode its first blocks
+_CROWD = 64  # clients
 
 Clones = Sequence[Participant]  # connections that have sent the very same request, and are planned for as one
 
@@ -178,6 +187,19 @@ class Feeder:
         seconds = max(_SEGMENT_SECONDS, report_ms_for(len(self._grants)) / 1000)
         return int(min(_MOST_SEGMENT_BYTES, max(LEAST_SEGMENT_BYTES, self._rate * seconds)))
 
+    def _pace(self) -> Pace:
+        if not self.series.is_open:
+            return Pace(idle_rate=self._rate)
+        is_long = self.series.longest_request_bytes > _LONG_BYTES
+        return Pace(QUICK_LEVEL) if is_long and self._rate > _FAST_RATE else Pace()
+
+    def _is_link_running_dry(self) -> bool:
+        """If so, a shorter segment is better than a silent link. In a crowd, grants cost too much for that."""
+        if not self.multicast or len(self._grants) > _CROWD:
+            return False
+        schedule = self.multicast.schedule
+        return bool(schedule.clients) and schedule.unsent_bytes < schedule.rate * _DRY_SECONDS
+
     def _is_segment_due(self) -> bool:
         """The multicast sets the pace. If it makes poor use of the link, the quickest private channel may."""
         size = self._segment_bytes
@@ -210,15 +232,13 @@ class Feeder:
         admission = series.admit(clients, snapshot.sizes, unconditionally=self.is_direct)
         members |= {each: member for index, member in admission.members.items() for each in everyone[index]}
 
-        surroundings = self._context.surroundings(
-            snapshot, self._rate, stop, keeps_link_waiting=not series.is_open
-        )
+        surroundings = self._context.surroundings(snapshot, self._pace(), stop)
         if may_plan and series.needs_plan(snapshot.sizes):
             started = time.monotonic()
             series.plan(surroundings)
             ended = time.monotonic()
             self._next_plan_at = ended + _PLANNING_PAUSE_FACTOR * (ended - started)
-        segment = series.next_segment(self._segment_bytes, surroundings)
+        segment = series.next_segment(self._segment_bytes, surroundings, self._is_link_running_dry)
         if segment.is_mixed and not all(each.features.stays for each in members):
             segment = legacy.with_closing_row(segment)
         report_ms = None if self.is_direct else report_ms_for(len(members))

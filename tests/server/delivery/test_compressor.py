@@ -13,7 +13,7 @@ from hushcast.content.sources import ChangedError
 from hushcast.protocol.bitmaps import to_bitmap
 from hushcast.protocol.compression import decompress
 from hushcast.protocol.messages import Request, Want
-from hushcast.server.delivery.compressor import Compressor
+from hushcast.server.delivery.compressor import Compressor, Pace
 from hushcast.server.delivery.frames import FrameCache
 from hushcast.server.planning.budget import Budget
 from hushcast.server.planning.client_requests import ClientRequest
@@ -23,15 +23,15 @@ from hushcast.server.planning.stretches import payload_bytes
 from hushcast.server.settings import Settings
 from tests.support import MB, prose
 
-SLOW_LINK, FAST_LINK = 1e5, 1e11  # bytes a second
+SLOW_LINK, FAST_LINK = Pace(idle_rate=1e5), Pace(idle_rate=1e11)
 
 
-def compressor_for(folder, contents, rate=SLOW_LINK, cache=None, keeps_link_waiting=True):
+def compressor_for(folder, contents, pace=SLOW_LINK, cache=None):
     for content, data in enumerate(contents):
         (folder / str(content)).write_bytes(data)
     sources = {int(name): source for name, source in scan(folder, threading.Event()).files.items()}
     cache = cache or FrameCache(100 * MB)
-    return Compressor(sources, cache, rate, threading.Event(), keeps_link_waiting=keeps_link_waiting)
+    return Compressor(sources, cache, pace, threading.Event())
 
 
 def whole(contents):
@@ -71,13 +71,6 @@ def test_on_a_link_that_is_faster_than_the_compressor_only_zeros_are_taken_out(t
         [zeros],
         [text],
     )
-
-
-def test_a_link_that_need_not_wait_gets_frames_however_fast_it_is(tmp_path):
-    contents = [prose(1 << 20)]
-    compressor = compressor_for(tmp_path, contents, FAST_LINK, keeps_link_waiting=False)
-    frames, _, raw = compressor.compress_parts(whole(contents))
-    assert (len(frames), raw) == (1, [])
 
 
 def test_frames_take_bounded_memory_and_those_beyond_it_are_made_again(tmp_path):
