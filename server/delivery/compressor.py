@@ -10,7 +10,7 @@ import contextlib
 import heapq
 import threading
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import accumulate
 from typing import NamedTuple
@@ -35,9 +35,10 @@ _FIRST_SPEED = 300e6  # bytes a second
 _FIRST_SPEED_WEIGHT = 1 << 20  # it counts as a measurement of so many bytes
 
 # Bytes are looked at in portions, and one whose samples show no promise is not read. After several
-# such portions in a row, one sample each is enough to notice a change.
-_MOST_PORTIONS = 1024
+# such portions in a row, one sample each is enough to notice a change, and after many the portions grow.
 _WELL_SAMPLED_MISSES = 8
+_PORTION_SHARE = 1 / 16  # of the bytes in a row that have shown no promise
+_MOST_PORTION_FRAMES = 16
 _PORTION_SAMPLES = 4
 _PORTION_SAMPLE_BYTES = 4096
 _ESTIMATE_SAMPLES = 32
@@ -53,20 +54,21 @@ class Pace(NamedTuple):
 
 
 class Compressor:
-    """Compresses for one plan or segment. It reads files, so use it in a thread."""
+    """Compresses for one series. It reads files, so use it in a thread, and call `prepare` before each step."""
 
-    def __init__(
-        self, sources: Mapping[int, Source], cache: FrameCache, pace: Pace, stop: threading.Event
-    ) -> None:
-        self._sources = sources
+    def __init__(self, cache: FrameCache) -> None:
         self._cache = cache
+        self._timed_bytes = _FIRST_SPEED_WEIGHT
+        self._timed_seconds = _FIRST_SPEED_WEIGHT / _FIRST_SPEED
+        self._missed_bytes = 0  # in a row
+        self._sifted_up_to: tuple[int, int] | None = None  # a content and an offset
+        self.seconds_spent = 0.0
+
+    def prepare(self, sources: Mapping[int, Source], pace: Pace, stop: threading.Event) -> None:
+        self._sources = sources
         self._level = pace.level
         self._idle_rate = pace.idle_rate
         self._stop = stop
-        self._timed_bytes = _FIRST_SPEED_WEIGHT
-        self._timed_seconds = _FIRST_SPEED_WEIGHT / _FIRST_SPEED
-        self._misses = 0
-        self.seconds_spent = 0.0
 
     def estimate(self, parts: Sequence[Want]) -> float:
         """The share of these bytes that compressing would leave, by samples; 1 if it would not pay."""
@@ -82,9 +84,12 @@ class Compressor:
         """The bytes whose samples show promise, and the others."""
         promising: list[Want] = []
         others: list[Want] = []
+        if parts and parts[0][:2] != self._sifted_up_to:  # what came before says nothing of these bytes
+            self._missed_bytes = 0
         with self._working():
-            for portion in _portions(parts):
+            for portion in _cut(parts, self._portion_bytes):
                 (promising if self._shows_promise(portion) else others).extend(portion)
+                self._sifted_up_to = portion[-1].content, portion[-1].end
         return Wants.joined(promising), Wants.joined(others)
 
     def compress_parts(self, parts: Sequence[Want]) -> CompressedParts:
@@ -94,7 +99,7 @@ class Compressor:
         zeros: list[Want] = []
         raw: list[Want] = []
         with self._working():
-            for frame_parts in _cut(promising, limits.FRAME_BYTES):
+            for frame_parts in _cut(promising, lambda: limits.FRAME_BYTES):
                 filled, data = self._read_without_zeros(frame_parts, zeros)
                 if frame := self._frame_if_it_pays(data):
                     make = partial(_make_frame, self._sources, Wants(filled), self._level)
@@ -104,11 +109,15 @@ class Compressor:
         all_raw = Wants.joined(heapq.merge(raw, unpromising)) if raw else unpromising
         return CompressedParts(frames, list(Wants.joined(zeros)), all_raw)
 
+    def _portion_bytes(self) -> int:
+        frames = int(self._missed_bytes * _PORTION_SHARE / limits.FRAME_BYTES)
+        return limits.FRAME_BYTES * max(1, min(_MOST_PORTION_FRAMES, frames))
+
     def _shows_promise(self, portion: Sequence[Want]) -> bool:
-        most_samples = _PORTION_SAMPLES if self._misses < _WELL_SAMPLED_MISSES else 1
-        samples = self._samples(portion, most_samples, _PORTION_SAMPLE_BYTES)
+        is_well_sampled = self._missed_bytes < _WELL_SAMPLED_MISSES * limits.FRAME_BYTES
+        samples = self._samples(portion, _PORTION_SAMPLES if is_well_sampled else 1, _PORTION_SAMPLE_BYTES)
         is_promising = any(self._bytes_to_send(sample) < len(sample) for sample in samples)
-        self._misses = 0 if is_promising else self._misses + 1
+        self._missed_bytes = 0 if is_promising else self._missed_bytes + total_bytes(portion)
         return is_promising
 
     def _read_without_zeros(self, parts: Sequence[Want], zeros: list[Want]) -> tuple[list[Want], bytes]:
@@ -166,7 +175,7 @@ class Compressor:
             onward = parts[first : bisect.bisect_left(ends, at + size) + 1]
             onward[0] = onward[0]._replace(start=onward[0].end - (ends[first] - at))
             with contextlib.suppress(ChangedError):
-                samples.append(memoryview(b"".join(map(self._read, next(_cut(onward, size))))))
+                samples.append(memoryview(b"".join(map(self._read, next(_cut(onward, lambda: size))))))
         return samples
 
     def _read(self, part: Want) -> memoryview:
@@ -182,10 +191,10 @@ class Compressor:
         self.seconds_spent += time.monotonic() - started
 
 
-def _cut(parts: Iterable[Want], size: int) -> Iterator[list[Want]]:
-    """The same bytes in lists of `size` bytes each, but for the last."""
+def _cut(parts: Iterable[Want], next_size: Callable[[], int]) -> Iterator[list[Want]]:
+    """The same bytes in lists, each of which but the last has the size that is given for it."""
     current = []
-    room = size
+    room = next_size()
     for part in parts:
         content, start, end = part
         if end - start < room:  # as most small files are
@@ -200,14 +209,9 @@ def _cut(parts: Iterable[Want], size: int) -> Iterator[list[Want]]:
             if not room:
                 yield current
                 current = []
-                room = size
+                room = next_size()
     if current:
         yield current
-
-
-def _portions(parts: Sequence[Want]) -> Iterator[list[Want]]:
-    frames_per_portion = 1 + total_bytes(parts) // (_MOST_PORTIONS * limits.FRAME_BYTES)
-    return _cut(parts, frames_per_portion * limits.FRAME_BYTES)
 
 
 def _read(sources: Mapping[int, Source], part: Want) -> memoryview:

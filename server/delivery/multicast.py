@@ -89,7 +89,7 @@ class Multicast:
                 await supervise(sending, self._go_private_if_quicker())
             finally:
                 self.has_ended = True
-                self._stream.on_progress()
+                self._stream.on_progress(0)
                 for route in list(self._senders):
                     self._close_sender(route)
 

@@ -95,7 +95,7 @@ class ActiveGrant:
         """The client is done with this grant, so nothing more of it may be sent."""
         self.is_open = False
         self.leave_multicast()
-        self.stream.on_progress()
+        self.stream.on_progress(0)
 
     def accept_fetch(self, fetch: Fetch) -> list[range]:
         """The blocks that a fetch asks for. Raises `ProtocolError` if they do not exist, or are too many."""
@@ -132,7 +132,7 @@ class ActiveGrant:
 
     def _on_block_settled(self, block: int) -> None:
         self._fetched_up_to = max(self._fetched_up_to, block + 1)
-        self.stream.on_progress()
+        self.stream.on_progress(self.unsent_bytes)
 
     def _check_allowance(self) -> None:
         if (

@@ -308,7 +308,7 @@ class Schedule:
     def _begin_next_block(self) -> None:
         self._block += 1
         self._symbol = 0
-        self._stream.on_progress()
+        self._stream.on_progress(self.unsent_bytes)
 
     def _drop(self, client: int, cause: DropCause) -> Fallback:
         state = self._receivers.states[client]

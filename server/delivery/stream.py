@@ -13,8 +13,8 @@ from hushcast.server.planning.broadcast import Broadcast
 class Stream:
     """Finds the segment of a block. Threads may read it while it grows."""
 
-    def __init__(self, datagram_bytes: int, on_progress: Callable[[], None] = lambda: None) -> None:
-        """`on_progress` is for those who send the stream, to call when it may need another segment."""
+    def __init__(self, datagram_bytes: int, on_progress: Callable[[int], None] = lambda _: None) -> None:
+        """`on_progress` is for those who send the stream, to tell how many of its bytes they have left."""
         self.on_progress = on_progress
         self.segments: list[Broadcast] = []
         self.layout = Layout(datagram_bytes)  # of all segments, but for the symbols of their last blocks

@@ -16,7 +16,6 @@ from hushcast.protocol.packed_tuples import Wants
 from hushcast.server.planning.stretches import Pieces, Stretch
 
 _PIECE_STEP_BYTES = 1 << 16  # a piece is a multiple of this long, so that rows stay worth their keys
-_MOST_PIECE_FRAMES = 4  # so that the caller can soon stop, if compressing takes long
 
 
 class Backlog:
@@ -67,7 +66,7 @@ class Backlog:
         self._turn = None
 
     def take(self, size: int) -> Stretch | None:
-        """The next piece, with at most about so many bytes in its rows. None if nothing is left."""
+        """The next piece, with about so many bytes in its rows. None if nothing is left."""
         if self._turn is None or not self.bytes_left[self._turn]:
             self._turn = self._next_turn()
         if self._turn is None:
@@ -76,11 +75,8 @@ class Backlog:
         while not queue[0].length_left:
             queue.popleft()
         stretch = queue[0].stretch
-        if stretch.to_compress:
-            length = limits.FRAME_BYTES * min(_MOST_PIECE_FRAMES, math.ceil(size / limits.FRAME_BYTES))
-        else:
-            length = _PIECE_STEP_BYTES * math.ceil(size / stretch.code.T_k / _PIECE_STEP_BYTES)
-        piece = queue[0].take(length)
+        step = limits.FRAME_BYTES if stretch.to_compress else _PIECE_STEP_BYTES
+        piece = queue[0].take(step * math.ceil(size / stretch.code.T_k / step))
         for client, row_bytes in _read_bytes(piece):
             if client in self._tickets:
                 self.bytes_left[client] -= row_bytes

@@ -31,6 +31,8 @@ from hushcast.server.planning.stretches import Stretch, message_bytes, payload_b
 _MOST_INFLATION = 16
 _MOST_ZERO_BYTES = 1 << 30
 
+_SLOW_PIECE_BYTES = 4 << 20  # are compressed between two looks at whether the segment is urgent
+
 # About how much memory a segment's plan takes
 _MEMORY_PER_ROW = 1024
 _MEMORY_PER_EXTENT = 100
@@ -74,6 +76,7 @@ class Series:
         self._owed: dict[int, Sequence[Want]] = {}  # by member, when the last plan was made
         self._planned: set[int] = set()  # the members that are in it
         self._checked_sizes: Sizes | None = None  # of a library that has all that it holds
+        self._piece_bytes = math.inf
         self._memory = 0
 
     @property
@@ -172,9 +175,12 @@ class Series:
         for stretch in self._whole_plan:
             add(stretch)
         room = float(size)
-        while room > 0 and (piece := self._backlog.take(math.ceil(room))):
+        while room > 0 and (piece := self._backlog.take(math.ceil(min(room, self._piece_bytes)))):
+            earlier = len(stretches)
             room -= add(piece)
-            if stretches and stretches[-1].frame and is_urgent():  # only compressing takes long
+            is_slow = any(stretch.frame for stretch in stretches[earlier:])
+            self._piece_bytes = _SLOW_PIECE_BYTES if is_slow else math.inf
+            if is_slow and is_urgent():
                 break
         self._whole_plan = []
         self._backlog.end_turn()

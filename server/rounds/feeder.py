@@ -18,9 +18,10 @@ from hushcast.concurrency import in_thread, wait_for_event
 from hushcast.memory import release_free_memory
 from hushcast.protocol.compression import QUICK_LEVEL
 from hushcast.protocol.layout import datagram_bytes
+from hushcast.protocol.messages import Request
 from hushcast.protocol.size_classes import size_class
 from hushcast.server import legacy
-from hushcast.server.delivery.compressor import Pace
+from hushcast.server.delivery.compressor import Compressor, Pace
 from hushcast.server.delivery.multicast import Multicast
 from hushcast.server.delivery.participant import ActiveGrant, Participant
 from hushcast.server.delivery.receiver_set import report_ms_for
@@ -28,9 +29,10 @@ from hushcast.server.delivery.sender import Route
 from hushcast.server.delivery.stream import Stream
 from hushcast.server.library.snapshot import Snapshot
 from hushcast.server.planning.broadcast import Broadcast
+from hushcast.server.planning.budget import Budget, budget_for
 from hushcast.server.planning.client_requests import ClientRequest
 from hushcast.server.planning.cohorts import grouped
-from hushcast.server.planning.series import Admission, Series
+from hushcast.server.planning.series import Admission, Series, Surroundings
 from hushcast.server.rounds.context import RoundContext
 from hushcast.server.rounds.grants import write_grants
 
@@ -89,8 +91,9 @@ class Feeder:
         is_open = context.may_stream and all(each.features.segments for each in sharing)
         size = _datagram_bytes_for(participants)
         self.series = Series(context.planner, size, is_open=is_open and len(self._selections) == 1)
+        self._compressor = Compressor(context.frames)
         self._progress = asyncio.Event()
-        self.stream = Stream(size, self._progress.set)
+        self.stream = Stream(size, self._on_progress)
         self.multicast: Multicast | None = None
         self._grants: dict[Participant, ActiveGrant] = {}  # of those that have more segments to come
         self._next_plan_at = 0.0
@@ -187,6 +190,18 @@ class Feeder:
         seconds = max(_SEGMENT_SECONDS, report_ms_for(len(self._grants)) / 1000)
         return int(min(_MOST_SEGMENT_BYTES, max(LEAST_SEGMENT_BYTES, self._rate * seconds)))
 
+    def _surroundings(self, snapshot: Snapshot, stop: threading.Event) -> Surroundings:
+        compressor = self._compressor
+        compressor.prepare(snapshot.sources, self._pace(), stop)
+
+        def planning_clock() -> float:
+            return time.monotonic() - compressor.seconds_spent
+
+        def start_budget(requests: Sequence[Request]) -> Budget:
+            return budget_for(requests, self._context.settings.bytes_per_second, planning_clock, stop.is_set)
+
+        return Surroundings(snapshot.sizes, start_budget, compressor if self._context.may_stream else None)
+
     def _pace(self) -> Pace:
         if not self.series.is_open:
             return Pace(idle_rate=self._rate)
@@ -199,6 +214,10 @@ class Feeder:
             return False
         schedule = self.multicast.schedule
         return bool(schedule.clients) and schedule.unsent_bytes < schedule.rate * _DRY_SECONDS
+
+    def _on_progress(self, unsent_bytes: int) -> None:
+        if unsent_bytes <= self._segment_bytes:
+            self._progress.set()
 
     def _is_segment_due(self) -> bool:
         """The multicast sets the pace. If it makes poor use of the link, the quickest private channel may."""
@@ -232,7 +251,7 @@ class Feeder:
         admission = series.admit(clients, snapshot.sizes, unconditionally=self.is_direct)
         members |= {each: member for index, member in admission.members.items() for each in everyone[index]}
 
-        surroundings = self._context.surroundings(snapshot, self._pace(), stop)
+        surroundings = self._surroundings(snapshot, stop)
         if may_plan and series.needs_plan(snapshot.sizes):
             started = time.monotonic()
             series.plan(surroundings)

@@ -27,7 +27,7 @@ from hushcast.server.connections.request_decoder import MEMORY_PER_WANT
 from hushcast.server.delivery import multicast
 from hushcast.server.delivery.encoder import Encoder
 from hushcast.server.planning.planner import Planner
-from hushcast.server.rounds import context
+from hushcast.server.rounds import feeder
 from tests.support import (
     MB,
     Recorder,
@@ -69,9 +69,9 @@ async def test_fine_ranges_never_cut_up_the_rows_of_others(library, tmp_path):
 
 
 async def test_only_bytes_that_exist_count_for_the_time_to_plan(library, tmp_path, monkeypatch):
-    budgets, budget_for = [], context.budget_for
+    budgets, budget_for = [], feeder.budget_for
     monkeypatch.setattr(
-        context, "budget_for", lambda *given: budgets.append(budget_for(*given)) or budgets[-1]
+        feeder, "budget_for", lambda *given: budgets.append(budget_for(*given)) or budgets[-1]
     )
     async with (
         local_server(library, tmp_path / "state", min_clients=2) as local,

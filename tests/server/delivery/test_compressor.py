@@ -30,8 +30,9 @@ def compressor_for(folder, contents, pace=SLOW_LINK, cache=None):
     for content, data in enumerate(contents):
         (folder / str(content)).write_bytes(data)
     sources = {int(name): source for name, source in scan(folder, threading.Event()).files.items()}
-    cache = cache or FrameCache(100 * MB)
-    return Compressor(sources, cache, pace, threading.Event())
+    compressor = Compressor(cache or FrameCache(100 * MB))
+    compressor.prepare(sources, pace, threading.Event())
+    return compressor
 
 
 def whole(contents):
