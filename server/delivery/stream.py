@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 
 from hushcast.content.sources import Source
 from hushcast.protocol.layout import Layout
+from hushcast.protocol.limits import BLOCK_SYMBOLS
 from hushcast.server.delivery.encoder import Encoder, VoidSlice
 from hushcast.server.planning.broadcast import Broadcast
 
@@ -22,11 +23,15 @@ class Stream:
         self.unannounced_voids: deque[VoidSlice] = deque()
         self._encoders: list[Encoder] = []
         self._end_blocks: list[int] = []
+        self._last_blocks: dict[int, int] = {}  # of the segments, each with its symbols
 
     def extend(self, segment: Broadcast, sources: Mapping[int, Source]) -> None:
         self.segments.append(segment)
         self._encoders.append(Encoder(segment, sources, self.unannounced_voids.append))
         self._end_blocks.append(segment.layout.blocks)
+        self._last_blocks.setdefault(
+            segment.layout.blocks - 1, segment.layout.symbols(segment.layout.blocks - 1)
+        )
         self.layout = segment.layout
 
     def encoder_of(self, block: int) -> Encoder:
@@ -36,4 +41,4 @@ class Stream:
         return self.encoder_of(block).broadcast
 
     def symbols(self, block: int) -> int:
-        return self.segment_of(block).layout.symbols(block)
+        return self._last_blocks.get(block, BLOCK_SYMBOLS)
