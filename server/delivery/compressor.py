@@ -1,8 +1,8 @@
 """Compresses what pays, by measuring: a few samples first, and then each frame's size and time.
 
 A grant says where every row lies, so a segment's frames are made before it is granted. Usually that happens
-while the segment before it is sent, and then costs no time. If the link has to wait instead, a frame pays only
-if it takes less time than the link would need for the bytes that it saves.
+while the segment before it is sent, and then costs no time. If the link has to wait instead, a frame pays
+only if it takes less time than the link would need for the bytes that it saves.
 """
 
 import bisect
@@ -54,7 +54,7 @@ class Pace(NamedTuple):
 
 
 class Compressor:
-    """Compresses for one series. It reads files, so use it in a thread, and call `prepare` before each step."""
+    """Compresses for one series. It reads files, so use it in a thread. Call `prepare` before each step."""
 
     def __init__(self, cache: FrameCache) -> None:
         self._cache = cache

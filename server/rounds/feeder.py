@@ -209,7 +209,7 @@ class Feeder:
         return Pace(QUICK_LEVEL) if is_long and self._rate > _FAST_RATE else Pace()
 
     def _is_link_running_dry(self) -> bool:
-        """If so, a shorter segment is better than a silent link. In a crowd, grants cost too much for that."""
+        """If so, a shorter segment is better than a silent link, unless a crowd must be granted it."""
         if not self.multicast or len(self._grants) > _CROWD:
             return False
         schedule = self.multicast.schedule
