@@ -125,6 +125,7 @@ async def sync(
     exclude: str | Iterable[str] = (),
     exclude_from: PatternFiles = None,
     copy_links: bool = False,
+    all_or_nothing: bool = False,
     dry_run: bool = False,
     server: str | None = None,
     interface: str | None = None,
@@ -146,6 +147,7 @@ async def sync(
         exclude: One or more patterns, as in `.gitignore`, for names that are neither fetched nor removed.
         exclude_from: One or more files of such patterns, one a line. All count, in order.
         copy_links: Copy what a link points to, if that is a file or folder that the ticket may see.
+        all_or_nothing: Change no name unless every selected file has arrived, and make new names first.
         dry_run: Only find out what would change.
 
     Returns:
@@ -162,6 +164,7 @@ async def sync(
         delete_before=delete_before,
         max_delete=max_delete,
         copy_links=copy_links,
+        all_or_nothing=all_or_nothing,
     )
     arguments = Arguments.checked(
         names,
@@ -188,10 +191,12 @@ async def follow(
     exclude: str | Iterable[str] = (),
     exclude_from: PatternFiles = None,
     copy_links: bool = False,
+    all_or_nothing: bool = False,
     server: str | None = None,
     interface: str | None = None,
     alone: bool = False,
     leave_early: bool = False,
+    machine: str | None = None,
     on_update: OnUpdate | None = None,
 ) -> NoReturn:
     """Do `sync` now and whenever the library changes, until it is cancelled.
@@ -200,6 +205,7 @@ async def follow(
     are not listed are as for `sync`.
 
     Args:
+        machine: The name to follow under, if both the machine's address and its network card change.
         on_update: Is called with each complete `Update`, also one with no changes. It may be `async`.
             It is not called for a periodic check of the folder that finds nothing to repair.
 
@@ -214,8 +220,9 @@ async def follow(
         delete_before=delete_before,
         max_delete=max_delete,
         copy_links=copy_links,
+        all_or_nothing=all_or_nothing,
     )
     arguments = Arguments.checked(
         names, into, ticket, server, interface, alone=alone, leave_early=leave_early
     )
-    await Syncer(arguments, policy).follow(on_update or (lambda update: None))
+    await Syncer(arguments, policy, machine=machine).follow(on_update or (lambda update: None))

@@ -43,7 +43,7 @@ from hushcast.server.delivery.private import PrivateDelivery
 from hushcast.server.delivery.sender import Route
 from hushcast.server.fleet.followers import Fleet
 from hushcast.server.fleet.status import Status
-from hushcast.server.fleet.status_socket import answering_questions
+from hushcast.server.fleet.status_socket import Question, answering_questions
 from hushcast.server.library.library import Library
 from hushcast.server.library.watcher import Watcher
 from hushcast.server.planning.coder import Coder
@@ -110,6 +110,7 @@ class Service:
             watcher=watcher,
             log_requests=settings.log_requests,
         )
+        self._link = context.link
         self._status = Status(served, watcher, fleet, rounds)
         self._cleanup = contextlib.AsyncExitStack()
 
@@ -120,6 +121,7 @@ class Service:
 
     async def __aenter__(self) -> Self:
         listening = self._cleanup.enter_context(self._listening or listen_on(self._settings.listen))
+        self._metrics_url = self._settings.metrics and await self._serve_metrics(self._settings.metrics)
         self._address: Address = listening.getsockname()[:2]
         self._acceptor = Acceptor(listening, self._tls, self._capacity.pending, self._serve_connection)
         parts = self._parts
@@ -150,10 +152,22 @@ class Service:
         """
         await asyncio.wait(self._tasks, return_when=asyncio.FIRST_COMPLETED)
 
+    async def _serve_metrics(self, address: str) -> str:
+        from hushcast.server.metrics import Metrics  # a server with no metrics starts sooner without it
+
+        metrics = Metrics(self._status, self._parts.fleet, self._link)
+        try:
+            return await self._cleanup.enter_async_context(metrics.served_on(address))
+        except InputError:
+            await self._cleanup.aclose()
+            raise
+
     async def _run_rounds(self) -> None:
         snapshot = await self._parts.library.update()
         files = len(snapshot.entries) + len(snapshot.named("unready"))
         log.info("serving %s files on %s in %s mode", f"{files:,}", self.address, self._settings.mode)
+        if self._metrics_url:
+            log.info("the metrics are at %s", self._metrics_url)
         await asyncio.to_thread(self._advise_on_first_use)
         await self._parts.rounds.run()
 
@@ -166,8 +180,8 @@ class Service:
             flag = "" if folder == state_home() else f" --state {shown}"
             log.info("no client has a ticket yet; make one with: hushcast invite NAME%s > ticket", flag)
 
-    async def _answer(self, wait: float | None, forget: str | None) -> dict[str, Any]:
-        return await self._status.answer(wait, forget) | {"listen": self.address}
+    async def _answer(self, question: Question) -> dict[str, Any]:
+        return await self._status.answer(question) | {"listen": self.address}
 
     def _record_round(self, report: RoundReport) -> None:
         self._status.on_report(report)

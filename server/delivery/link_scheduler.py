@@ -25,6 +25,8 @@ class LinkScheduler:
 
     def __init__(self) -> None:
         self.holder: Schedule | None = None
+        self.sent_bytes = 0  # by all multicasts so far, at the sockets
+        self.repair_bytes = 0  # of those
         self._lock = asyncio.Lock()
         self._contenders: list[Schedule] = []  # the holder among them
         self._held_since = self._slice_seconds = 0.0

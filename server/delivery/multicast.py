@@ -134,16 +134,18 @@ class Multicast:
             elif step.symbol != HEARTBEAT and (encoding := symbols.prepare(step)):
                 await encoding  # and then ask the schedule again, as time has passed
             else:
-                await self._send(step, symbols)
+                await self._send(step, symbols, link)
                 if now - yielded_at > _YIELD_SECONDS:
                     yielded_at = now
                     await asyncio.sleep(0)
 
-    async def _send(self, burst: Burst, symbols: Symbols) -> None:
+    async def _send(self, burst: Burst, symbols: Symbols, link: LinkScheduler) -> None:
         batch = symbols.of(burst).numbered(self.schedule.next_number)
         self.schedule.on_sent(burst, time.monotonic())
         sent_bytes = sum([await sender.send(batch) for sender in self._senders.values()])
+        link.sent_bytes += sent_bytes
         if self.schedule.is_repair(burst):
+            link.repair_bytes += sent_bytes
             self.repair_bytes += sent_bytes
         else:
             self.first_pass_bytes += sent_bytes
@@ -236,7 +238,7 @@ class Multicast:
         participant = self.participants[client]
         if (route := participant.route) in self._senders and (error := self._senders[route].error):
             fallback = Fallback(_cannot_send(route, error), fallback.may_return)
-        log.warning("%s: %s; delivering over its private channel", participant.ticket.name, fallback.reason)
+        log.warning("%s: %s; delivering over its private channel", participant.label, fallback.reason)
         participant.channel.post(fallback)
 
 

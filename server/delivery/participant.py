@@ -152,6 +152,7 @@ class Participant:
     """
 
     ticket: TicketRecord
+    label: str  # its ticket's name and its machine, for the log
     channel: Channel
     route: Route | None  # None if the server cannot multicast to it
     features: ClientFeatures

@@ -113,7 +113,7 @@ class RoundRunner:
         """A client of another selection shares less, so it joins `by_name` only once its batch is due."""
         for each in self.running:
             if each.may_join(participant, by_name=by_name):
-                log.info("%s joins round %d", participant.ticket.name, each.number)
+                log.info("%s joins round %d", participant.label, each.number)
                 each.join(participant)
                 return True
         return False
