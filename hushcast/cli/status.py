@@ -10,9 +10,10 @@ from typing import Any
 
 import click
 
-from hushcast.cli.support import options, usage
+from hushcast.cli.support import help_sections, options
 from hushcast.cli.support.running import counted, size
-from hushcast.errors import HushcastError, UnreachableError, printable
+from hushcast.errors import HushcastError, InputError, UnreachableError, printable
+from hushcast.protocol.scopes import Scope
 from hushcast.server.fleet.status_socket import ask
 
 Json = dict[str, Any]
@@ -20,12 +21,22 @@ Json = dict[str, Any]
 _WATCH_SECONDS = 1.0
 _RECONNECT_SECONDS = 0.2
 _MOST_WAIT_SECONDS = 10**7
+_MOST_EXPECTED = 10**9
 _HEADINGS = ("ticket", "machines", "state", "doing", "last seen")
 _UNREADABLE_LIBRARY = "the server cannot read its library; check that the folder is there"
+_NOT_SAVED = (
+    "the server cannot save its followers ({}), so a restart may forget those that are away; "
+    "check the disk of its state folder"
+)
+_SELECTIONS = {
+    "none": "has not selected the path",
+    "part": "has selected only a part",
+    "unknown": "does not tell what it has selected",
+}
 _UNITS = (("d", 86_400), ("h", 3600), ("min", 60), ("s", 1))
 
 
-@click.command(cls=usage.Command)
+@help_sections.command({"Conditions for --wait": "--expect --path --name --connected --fail-fast"})
 @options.state
 @click.option(
     "--wait",
@@ -35,82 +46,123 @@ _UNITS = (("d", 86_400), ("h", 3600), ("min", 60), ("s", 1))
 )
 @click.option(
     "--expect",
-    type=click.IntRange(min=0),
+    type=click.IntRange(0, _MOST_EXPECTED),
     metavar="N",
-    help="With --wait: at least N followers must have it.",
+    help="At least N different machines must have it.",
 )
+@click.option(
+    "--path",
+    "paths",
+    multiple=True,
+    metavar="PATH",
+    help="Wait only for the followers that have selected this path of the library. Repeatable.",
+)
+@click.option(
+    "--name",
+    "names",
+    multiple=True,
+    metavar="TICKET",
+    help="Wait only for the followers with this ticket name. Repeatable.",
+)
+@click.option("--connected", is_flag=True, help="Neither wait for nor count the machines that are away.")
+@click.option("--fail-fast", is_flag=True, help="End with 1 as soon as a follower has failed.")
 @click.option("--watch", is_flag=True, help="Keep the table live.")
-@click.option("--forget", metavar="NAME", help="Drop the absent followers with this ticket, host or address.")
+@click.option(
+    "--forget", metavar="NAME", help="Drop the absent followers with this name, ticket, host or address."
+)
 @options.as_json
 def status(
-    state: Path, wait: float | None, expect: int | None, watch: bool, forget: str | None, as_json: bool
+    state: Path, wait: float | None, watch: bool, forget: str | None, as_json: bool, **flags: Any
 ) -> None:
     """Show the machines of a running server, and whether they are up to date.
 
     \b
-    Example:
+    Examples:
       hushcast status --wait 60 --expect 20
+      hushcast status --wait 600 --path models/llama --expect 8 --connected --fail-fast
     """
-    if wait is not None and math.isnan(wait):
-        raise click.UsageError("--wait takes a number of seconds")
-    if wait is None and expect is not None:
-        raise click.UsageError("--expect is a condition for --wait; add --wait SECONDS, which may be 0")
+    # Those that were given, as the fields of a `Question`
+    conditions = {name: value for name, value in flags.items() if name in options.given()}
+    _check_usage(wait, conditions)
     if wait is None:
         answer = ask(state, forget=forget)
         if watch:
-            _watch(state, as_json, deadline=None)
+            _watch(state, as_json, deadline=None, conditions={})
         else:
             _show(answer, as_json)
         return
-    deadline = time.monotonic() + wait
+    started = time.monotonic()
     if forget:
         ask(state, forget=forget)
     if watch:
-        _watch(state, as_json, deadline, expect or 0)
-    answer = _wait(state, deadline, expect or 0)
+        _watch(state, as_json, started + wait, conditions)
+    answer = _wait(state, started + wait, conditions)
     _show(answer, as_json)
     if not answer["in_step"]:
-        raise HushcastError(f"after {wait:g} s, {_not_in_step(answer, expect or 0)}")
-    if expect is None and not _up_to_date(answer):
-        click.echo("Warning: the server has no follower; use --expect N to wait for some", err=True)
+        seconds = min(wait, round(time.monotonic() - started, 1))
+        raise HushcastError(f"after {seconds:g} s, {_not_in_step(answer, conditions)}")
+    if "expect" not in conditions and not answer["ready"]:
+        such = " that counts" if conditions.keys() - {"fail_fast"} else ""
+        click.echo(f"Warning: the server has no follower{such}; use --expect N to wait for some", err=True)
 
 
-def _wait(state: Path, deadline: float, expect: int) -> Json:
+def _check_usage(wait: float | None, conditions: Json) -> None:
+    if wait is not None and math.isnan(wait):
+        raise click.UsageError("--wait takes a number of seconds")
+    if wait is None and conditions:
+        flag = _flag_of(next(iter(conditions)))
+        raise click.UsageError(f"{flag} is a condition for --wait; add --wait SECONDS, which may be 0")
+    if "paths" in conditions:
+        try:
+            Scope.of(conditions["paths"])
+        except InputError as error:
+            raise click.UsageError(str(error)) from None
+
+
+def _flag_of(parameter: str) -> str:
+    return next(each.opts[0] for each in status.params if each.name == parameter)
+
+
+def _wait(state: Path, deadline: float, conditions: Json) -> Json:
     """The server may be starting, or restart meanwhile."""
     while True:
-        seconds_left = max(0.0, deadline - time.monotonic())
         try:
-            # Waiting makes the server scan its library, so that is put off until enough followers are known.
-            if not (seconds_left and expect) or _followers(ask(state)) >= expect:
-                answer = ask(state, wait=seconds_left)
-                answer["in_step"] &= _up_to_date(answer) >= expect
-                if answer["in_step"] or time.monotonic() >= deadline:
-                    return answer
+            answer = _ask(state, max(0.0, deadline - time.monotonic()), conditions)
+            if _is_decided(answer, conditions) or time.monotonic() >= deadline:
+                return answer
         except UnreachableError:
             if time.monotonic() >= deadline:
                 raise
         time.sleep(_RECONNECT_SECONDS)
 
 
-def _up_to_date(answer: Json) -> int:
-    return sum(ticket["up_to_date"] for ticket in answer["tickets"])
+def _ask(state: Path, wait: float | None, conditions: Json) -> Json:
+    answer = ask(state, wait, **conditions)
+    if "ready" not in answer:  # a server up to version 0.3.0, which has ignored the conditions
+        if unknown := conditions.keys() - {"expect"}:
+            raise InputError(
+                f"the server is too old for {_flag_of(min(unknown))}; upgrade it, and restart it"
+            )
+        answer["ready"] = sum(ticket["up_to_date"] for ticket in answer["tickets"])
+        answer["in_step"] &= answer["ready"] >= conditions.get("expect", 0)
+    return answer
 
 
-def _followers(answer: Json) -> int:
-    return sum(ticket["up_to_date"] + ticket["behind"] for ticket in answer["tickets"])
+def _is_decided(answer: Json, conditions: Json) -> bool:
+    return bool(answer["in_step"] or ("fail_fast" in conditions and answer["has_failed"]))
 
 
 def _is_library_readable(answer: Json) -> bool:
     return bool(answer.get("library_readable", True))  # a server of version 0.2.0 does not say
 
 
-def _watch(state: Path, as_json: bool, deadline: float | None, expect: int = 0) -> None:
-    """For good, or with a deadline until then or until all are in step."""
+def _watch(state: Path, as_json: bool, deadline: float | None, conditions: Json) -> None:
+    """For good, or with a deadline until then or until the wait is decided."""
     with contextlib.suppress(KeyboardInterrupt):
         while deadline is None or time.monotonic() < deadline:
             try:
-                answer = ask(state)
-                if deadline is not None and answer["in_step"] and _up_to_date(answer) >= expect:
+                answer = _ask(state, None, conditions)
+                if deadline is not None and _is_decided(answer, conditions):
                     return
                 if sys.stdout.isatty() and not as_json:
                     click.clear()
@@ -120,20 +172,48 @@ def _watch(state: Path, as_json: bool, deadline: float | None, expect: int = 0) 
             time.sleep(_WATCH_SECONDS)
 
 
-def _not_in_step(answer: Json, expect: int) -> str:
-    lagging = [
-        f"{ticket['name']} ({', '.join(filter(None, (_label(machine), machine.get('cause'))))})"
-        for ticket in answer["tickets"]
-        for machine in ticket["machines"]
-        if machine["state"] in ("behind", "failed")
-    ]
+def _not_in_step(answer: Json, conditions: Json) -> str:
+    """Which machines are missing, and why."""
     if not _is_library_readable(answer):
         return _UNREADABLE_LIBRARY
-    if lagging:
-        return f"these are not up to date: {', '.join(lagging)}"
-    if _up_to_date(answer) < expect:
-        return f"the server has only {_up_to_date(answer)} of the {expect} expected followers; start the rest"
-    return "the library is still changing"
+    followers = [
+        (ticket["name"], machine)
+        for ticket in answer["tickets"]
+        for machine in ticket["machines"]
+        if machine["state"] and ticket["name"] in conditions.get("names", [ticket["name"]])
+    ]
+    lagging = [
+        f"{name} ({_label(machine)}, {_why_behind(machine)})"
+        for name, machine in followers
+        if machine.get("awaited", True) and machine["state"] != "up to date"
+    ]
+    reasons = [f"these are not up to date: {', '.join(lagging)}"] if lagging else []
+    if answer["ready"] < (expect := conditions.get("expect", 0)):
+        verb = "is" if answer["ready"] == 1 else "are"
+        reasons.append(f"only {answer['ready']} of the {expect} expected machines {verb} ready")
+        uncounted = [
+            f"{name} ({_label(machine)}, {why})"
+            for name, machine in followers
+            if (why := _why_uncounted(machine))
+        ]
+        if uncounted:
+            reasons.append(f"these do not count: {', '.join(uncounted)}")
+        elif not lagging:
+            has_several = len(followers) > answer["ready"]
+            reasons.append("the followers of one machine count once" if has_several else "start the rest")
+    return "; ".join(reasons) or "the library is still changing, or a machine has not answered yet"
+
+
+def _why_behind(machine: Json) -> str:
+    """Its cause may be that of an earlier update, so what it does now comes first."""
+    doing = "" if machine["activity"] == "idle" else _doing(machine)
+    return ", ".join(filter(None, (doing, machine.get("cause")))) or "behind"
+
+
+def _why_uncounted(machine: Json) -> str | None:
+    if machine.get("selected") in _SELECTIONS:
+        return _SELECTIONS[machine["selected"]]
+    return None if machine.get("awaited", True) else "away"
 
 
 def _show(answer: Json, as_json: bool) -> None:
@@ -146,6 +226,8 @@ def _show(answer: Json, as_json: bool) -> None:
         click.echo(printable("  ".join(map(str.ljust, line, widths)).rstrip()))
     if not _is_library_readable(answer):
         click.echo(f"\nWarning: {_UNREADABLE_LIBRARY}")
+    if cause := answer.get("save_error"):
+        click.echo(printable(f"\nWarning: {_NOT_SAVED.format(cause)}"))
     running = answer["round"]
     if running:
         progress = "being planned" if running["progress"] is None else f"{running['progress']:.0%} sent"
@@ -166,11 +248,13 @@ def _lines_of(ticket: Json) -> list[tuple[str, ...]]:
         (ticket["name"], f"{ticket['connected']} connected", state, "", _ago(ticket["last_seen"]))
     ]
     for machine in sorted(ticket["machines"], key=_label):
-        doing = machine["activity"] or "away"
-        if machine["progress"] is not None:
-            doing += f" {machine['progress']:.0%}"
-        lines.append(("", _label(machine), _state_of(machine), doing, _ago(machine["last_seen"])))
+        lines.append(("", _label(machine), _state_of(machine), _doing(machine), _ago(machine["last_seen"])))
     return lines
+
+
+def _doing(machine: Json) -> str:
+    doing = "running its hook" if machine["activity"] == "hook" else machine["activity"] or "away"
+    return doing if machine["progress"] is None else f"{doing} {machine['progress']:.0%}"
 
 
 def _state_of(machine: Json) -> str:
@@ -178,7 +262,8 @@ def _state_of(machine: Json) -> str:
 
 
 def _label(machine: Json) -> str:
-    return " ".join(filter(None, (machine["host"], machine["address"], (machine["id"] or "")[:4])))
+    name = machine.get("name") or machine["host"]
+    return " ".join(filter(None, (name, machine["address"], (machine["id"] or "")[:4])))
 
 
 def _ago(moment: float | None) -> str:

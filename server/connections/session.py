@@ -324,7 +324,14 @@ class Session:
 
     def _join_round(self, validated: ValidatedRequest) -> None:
         participant = Participant(
-            self.ticket, self.channel, self._route, self._features, validated, self._on_granted, self.end
+            self.ticket,
+            self._parts.fleet.describe(self),
+            self.channel,
+            self._route,
+            self._features,
+            validated,
+            self._on_granted,
+            self.end,
         )
         self._state = Waiting(participant)
         alone_since = self._accepted_at if self._parts.fleet.is_only_one_at_work(self) else math.inf

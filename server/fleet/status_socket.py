@@ -10,13 +10,13 @@ import logging
 import os
 import socket
 import sys
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
-from hushcast.concurrency import cancel_and_wait
+from hushcast.concurrency import cancel_and_wait, supervise
 from hushcast.errors import HushcastError, InputError, UnreachableError, describe
 
 log = logging.getLogger("hushcast")
@@ -24,14 +24,20 @@ log = logging.getLogger("hushcast")
 _NAME = "status.sock"
 _ANSWER_SECONDS = 30.0  # besides the time that was asked to be waited
 
-Answerer = Callable[[float | None, str | None], Awaitable[dict[str, Any]]]
 
-
-class _Question(msgspec.Struct):
-    """The flags of `status` that the server acts on."""
+class Question(msgspec.Struct, frozen=True):
+    """The flags of `status` that the server acts on. Versions up to 0.3.0 read only the first two."""
 
     wait: float | None = None
     forget: str | None = None
+    expect: int = 0
+    paths: tuple[str, ...] = ()
+    names: tuple[str, ...] = ()
+    connected: bool = False
+    fail_fast: bool = False
+
+
+Answerer = Callable[[Question], Coroutine[Any, Any, dict[str, Any]]]
 
 
 @contextlib.asynccontextmanager
@@ -56,13 +62,13 @@ async def answering_questions(state: Path, answer: Answerer) -> AsyncIterator[No
             await cancel_and_wait(list(answering))
 
 
-def ask(state: Path, wait: float | None = None, forget: str | None = None) -> dict[str, Any]:
-    """The status of the server that uses this state folder. It blocks."""
+def ask(state: Path, wait: float | None = None, **flags: Any) -> dict[str, Any]:
+    """The status of the server that uses this state folder, for the fields of a `Question`. It blocks."""
     try:
         with socket.socket(socket.AF_UNIX) as sock, _address(state) as address:
             sock.settimeout(_ANSWER_SECONDS + (wait or 0))
             sock.connect(address)
-            sock.sendall(msgspec.json.encode(_Question(wait, forget)) + b"\n")
+            sock.sendall(json.dumps({"wait": wait} | flags).encode() + b"\n")
             with sock.makefile("rb") as lines:
                 answer: dict[str, Any] = json.loads(lines.readline())
     except PermissionError:
@@ -76,9 +82,10 @@ def ask(state: Path, wait: float | None = None, forget: str | None = None) -> di
     return answer
 
 
-def read_question(line: bytes) -> _Question:
+def read_question(line: bytes) -> Question:
+    """A path may have bytes that are not UTF-8, which only the standard library's JSON lets through."""
     try:
-        return msgspec.json.decode(line, type=_Question)
+        return msgspec.convert(json.loads(line), Question)
     except (ValueError, RecursionError, msgspec.MsgspecError):
         raise InputError("the question is malformed") from None
 
@@ -98,13 +105,19 @@ async def _answer_one(reader: asyncio.StreamReader, writer: asyncio.StreamWriter
     with contextlib.closing(writer), contextlib.suppress(OSError, ValueError):
         try:
             question = read_question(await reader.readline())
-            reply = await answer(question.wait, question.forget)
+            reply = await supervise(answer(question), _raise_on_hang_up(reader))
         except HushcastError as error:
             reply = {"error": str(error)}
         except OSError as error:
             reply = {"error": f"the server cannot tell: {describe(error)}"}
         writer.write(json.dumps(reply).encode() + b"\n")
         await writer.drain()
+
+
+async def _raise_on_hang_up(reader: asyncio.StreamReader) -> None:
+    """So that the server does not go on waiting for a `status` that was interrupted."""
+    await reader.read(1)
+    raise ConnectionAbortedError
 
 
 @contextlib.contextmanager
