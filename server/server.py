@@ -40,10 +40,11 @@ class Server(Service):
         log_requests: Log who wants which files.
         exclude: One or more patterns, as in `.gitignore`, for names that are neither sent nor deleted.
         exclude_from: One or more files of such patterns, one a line. All count, in order.
+        metrics: The `HOST:PORT` on which to serve metrics to Prometheus, at `/metrics`; by default none.
 
     Raises:
         InputError: An argument is not usable, the state folder is damaged, or, on entering, the server
-            cannot listen on `listen`.
+            cannot listen on `listen` or `metrics`.
         OSError: The state folder cannot be read or written.
     """
 
@@ -70,6 +71,7 @@ class Server(Service):
         log_requests: bool = False,
         exclude: str | Iterable[str] = (),
         exclude_from: PatternFiles = None,
+        metrics: str | None = None,
     ) -> None:
         check_path("library", library)
         settings = Settings(
@@ -90,5 +92,6 @@ class Server(Service):
             log_requests=log_requests,
             exclude=exclude,
             exclude_from=exclude_from,
+            metrics=metrics,
         )
         super().__init__(library, state, settings, on_report)

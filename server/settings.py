@@ -58,9 +58,14 @@ class Settings:
     log_requests: bool = False
     exclude: Patterns = ()
     exclude_from: PatternFiles = None
+    metrics: str | None = None
 
     def __post_init__(self) -> None:
         parse_address(self.listen, listening=True)
+        if self.metrics is not None:
+            parse_address(self.metrics, listening=True)
+            if not self.metrics.strip().rpartition(":")[2].isdecimal():
+                raise InputError(f"the metrics need a port; write {self.metrics!r} like 127.0.0.1:9477")
         if self.rate is not None:
             parse_rate(self.rate)
         if self.group is not None and not is_group(parse_address(self.group)[0]):

@@ -35,7 +35,7 @@ _SWITCH_SECONDS = 0.0005
 @help_sections.command(
     {
         "Rounds": "--min-clients --max-wait --rounds --report",
-        "Network": "--listen --rate --group --interface --ttl",
+        "Network": "--listen --rate --group --interface --ttl --metrics",
         "Privacy": "--mode --cohort --pad --decoys --log-requests",
         "Experiments": "--k --scheme",
     }
@@ -62,6 +62,7 @@ _SWITCH_SECONDS = 0.0005
 )
 @options.interface
 @click.option("--ttl", default=1, metavar="N", help="One more than the routers that the multicast may cross.")
+@click.option("--metrics", metavar="HOST:PORT", help="Serve /metrics to Prometheus here, with no password.")
 @click.option("--rounds", type=int, metavar="N", help="Exit after N rounds.")
 @click.option(
     "--report", type=click.Path(allow_dash=True), metavar="FILE", help="Append a JSON line a round."

@@ -12,17 +12,17 @@ from hushcast.protocol.addresses import format_address, missing_interface, parse
 _RECEIVE_BUFFER_BYTES = 1 << 15  # clients say little, and this is the most that one can leave unread with us
 
 
-def listen_on(address: str) -> socket.socket:
+def listen_on(address: str, flag: str = "--listen") -> socket.socket:
     """On `HOST:PORT`, or with no host on all addresses. Raises `InputError` if that is not possible."""
     host, port = parse_address(address, listening=True)
-    require_interface(host, "--listen")
+    require_interface(host, flag)
     try:
         sock = _listening_socket(host, port)
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno and error.errno > 0 else describe(error)
         raise InputError(
             f"cannot listen on {format_address(host, port)}: {missing_interface(host) or reason}; "
-            "choose another with --listen"
+            f"choose another with {flag}"
         ) from None
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER_BYTES)
     sock.setblocking(False)
