@@ -21,7 +21,6 @@ Json = dict[str, Any]
 _WATCH_SECONDS = 1.0
 _RECONNECT_SECONDS = 0.2
 _MOST_WAIT_SECONDS = 10**7
-_MOST_EXPECTED = 10**9
 _HEADINGS = ("ticket", "machines", "state", "doing", "last seen")
 _UNREADABLE_LIBRARY = "the server cannot read its library; check that the folder is there"
 _NOT_SAVED = (
@@ -46,7 +45,7 @@ _UNITS = (("d", 86_400), ("h", 3600), ("min", 60), ("s", 1))
 )
 @click.option(
     "--expect",
-    type=click.IntRange(0, _MOST_EXPECTED),
+    type=click.IntRange(min=0),
     metavar="N",
     help="At least N different machines must have it.",
 )

@@ -5,6 +5,7 @@
 
 import asyncio
 import itertools
+import os
 import random
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
@@ -183,7 +184,7 @@ async def random_step(lab, machines, rng, numbers, reuses_addresses):
 
 
 @pytest.mark.parametrize("reuses_addresses", [False, True])
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("HUSHCAST_SEEDS", 4))))
 async def test_the_count_is_that_of_the_machines_that_have_the_files(lab, seed, reuses_addresses):
     """Where clones take over each other's addresses, the count may be too low until all have connected."""
     rng, numbers = random.Random(seed), itertools.count(100)
@@ -242,6 +243,19 @@ async def test_a_follower_comes_while_another_is_away(lab, tmp_path, later, has_
     lab.stop(first, cleanly=True)
     await lab.start(replace(first, **later))
     assert (len(await lab.entries()), (await lab.status())["ready"]) == (entries, ready)
+
+
+@pytest.mark.parametrize("addresses", [(1, 1), (1, 2, 1)])
+async def test_a_machine_comes_and_goes_before_its_dead_connections_are_noticed(lab, addresses):
+    machine = Machine(1, "")
+    for number in addresses:
+        lab.stop(machine, cleanly=False)
+        machine.address = f"10.0.0.{number}"
+        await lab.start(machine)
+    lab.stop(machine, cleanly=True)
+    for _ in range(2):
+        assert (len(await lab.entries()), (await lab.status())["ready"]) == (1, 1)
+        lab.notice(*lab.dead)
 
 
 async def test_a_follower_that_an_older_server_has_stored_twice_counts_once(lab):
