@@ -152,7 +152,7 @@ class Feeder:
         is_first_batch = not (self.stream.segments or self.newcomers[0].retries)
         if not (self._grants or is_first_batch or self.is_direct):
             await asyncio.sleep(_GATHER_SECONDS)
-        may_plan = not self._grants or time.monotonic() >= self._next_plan_at
+        may_plan = self._may_plan
         newcomers = self.newcomers.copy() if may_plan else []
         everyone = grouped(newcomers, lambda each: each.validated)
         snapshot = self._context.library.snapshot
@@ -177,6 +177,10 @@ class Feeder:
         return [
             Apart(each, index in fragmenting) for index, each in enumerate(everyone) if index not in members
         ]
+
+    @property
+    def _may_plan(self) -> bool:
+        return not self._grants or time.monotonic() >= self._next_plan_at
 
     @property
     def _rate(self) -> float:
@@ -228,7 +232,7 @@ class Feeder:
             if not schedule.is_slow:
                 return False
         fetching = [grant for grant in self._grants.values() if not grant.is_listening]
-        return not self._grants or any(grant.unsent_bytes <= size for grant in fetching)
+        return bool(self.newcomers and self._may_plan) or any(each.unsent_bytes <= size for each in fetching)
 
     def _forget_closed_grants(self) -> None:
         if not all(grant.is_open for grant in self._grants.values()):

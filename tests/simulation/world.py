@@ -6,6 +6,7 @@ Only the sockets, the threads and the clock are simulated. Files, TLS, planning 
 import asyncio
 import enum
 import math
+import os
 import random
 import re
 from collections.abc import Callable
@@ -51,6 +52,8 @@ class Kind(enum.Enum):
     DELAY = enum.auto()
     VANISH = enum.auto()  # as in a power cut, with no word to the server
     KILL = enum.auto()  # the system closes its connections
+    REPLACE = enum.auto()  # a file of the library gets other bytes
+    CHMOD = enum.auto()  # or only another mode
 
 
 class Fault(NamedTuple):
@@ -61,6 +64,7 @@ class Fault(NamedTuple):
     at: float
     seconds: float = 0.0
     amount: float = 0.0  # the share that is lost, or the seconds of delay
+    name: str = ""  # of the file that changes
 
 
 @dataclass
@@ -128,6 +132,7 @@ class _World:
         if RELEASE in scenario.sizes:
             (self._library / RELEASE).rename(scratch / "release")
         self._live, self._tasks, self._errors = set(scenario.live_clients), [], []
+        self._replaced = {}  # by name, the earlier versions of a file
         self.finished_at = {}
 
     def start(self):
@@ -162,7 +167,8 @@ class _World:
                 continue
             found = content(self._scratch / f"client-{number}")
             for name in self._scenario.clients[number].wants or [RELEASE]:
-                assert found[name] == expected[name], f"client {number} has a wrong {name}"
+                versions = [expected[name], *self._replaced.get(name, ())]
+                assert any(found[name] == each for each in versions), f"client {number} has a wrong {name}"
 
     def _start(self, host, work):
         async def noting_errors():
@@ -188,6 +194,7 @@ class _World:
             client.wants or [FOLLOWED],
             folder,
             parse_ticket(line),
+            overwrite=True,
             alone=client.alone,
             leave_early=client.leave_early,
             observer=client.observer,
@@ -214,6 +221,12 @@ class _World:
         await asyncio.sleep(self._scenario.release_at)
         (self._scratch / "release").rename(self._library / RELEASE)
 
+    def _replace(self, file, fault):
+        self._replaced.setdefault(fault.name, []).append(file.read_bytes())
+        (new := self._scratch / "new").write_bytes(random.Random(fault.at).randbytes(file.stat().st_size))
+        os.utime(new, (0, 0))  # or it would count as being written, by the real clock
+        new.replace(file)
+
     async def _cause(self, fault):
         await asyncio.sleep(fault.at)
         hosts = [self._hosts[number] for number in fault.clients] or [self.network.server]
@@ -225,6 +238,10 @@ class _World:
                     host.loss = fault.amount
                 case Kind.DELAY:
                     host.delay = fault.amount
+                case Kind.REPLACE:
+                    self._replace(self._library / fault.name, fault)
+                case Kind.CHMOD:
+                    (self._library / fault.name).chmod(0o755)
                 case Kind.VANISH | Kind.KILL:
                     host.paused_until = math.inf
                     for stream in host.streams if fault.kind is Kind.KILL else ():

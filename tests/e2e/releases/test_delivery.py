@@ -31,6 +31,21 @@ def test_a_client_lists_and_fetches_from_the_other_version(old, new, serving, li
     assert json.loads(output_of(server))["delivered"] == 1
 
 
+@pytest.mark.parametrize("is_old_first", [True, False])
+def test_an_old_client_neither_joins_a_round_nor_is_joined(old, new, is_old_first, tmp_path):
+    library = make_library(tmp_path / "library", {"file": 6 * MB})
+    server, address = new.serve(library, "--max-wait", 0, "--rate", "40mbit", "--rounds", 2)
+    ticket = new.invite("lab", address)
+    first, second = (old, new) if is_old_first else (new, old)
+    clients = [first.start("get", "file", "--into", "first", ticket=ticket)]
+    wait_until(lambda: journaled(tmp_path / "first"))
+    clients.append(second.start("get", "file", "--into", "second", ticket=ticket))
+    for client, folder in zip(clients, ("first", "second"), strict=True):
+        output_of(client)
+        assert_holds(tmp_path / folder, library, ["file"])
+    assert [json.loads(line)["delivered"] for line in output_of(server).splitlines()] == [1, 1]
+
+
 @pytest.mark.parametrize("mode", ["sealed", "clear", "conventional"])
 def test_an_old_and_a_new_client_are_coded_together(serving, swap, library, mode):
     server, address = serving.serve(library, "--mode", mode, "--min-clients", 2, "--rounds", 1)
