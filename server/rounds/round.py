@@ -81,16 +81,13 @@ class Round:
     def may_join(self, participant: Participant, *, by_name: bool) -> bool:
         """Only a client that could share a cohort with someone here: by its selection, or `by_name`.
 
-        A short request is served sooner by a round of its own than by a later segment.
+        A short request is served sooner by a round of its own, and a round of short ones is about to end.
         """
-        if (
-            participant.validated.work_bytes < LEAST_SEGMENT_BYTES
-            or len(self.participants) >= limits.CONNECTIONS
-        ):
+        if not (_is_long(participant.validated) and any(map(_is_long, self._requests))):
             return False
         shared = self._shared
         is_known = shared.has_selection_of(participant) or (by_name and shared.has_ticket_of(participant))
-        return is_known and shared.fits(participant)
+        return is_known and len(self.participants) < limits.CONNECTIONS and shared.fits(participant)
 
     def join(self, participant: Participant) -> None:
         self._enter(participant)
@@ -212,3 +209,7 @@ class Round:
             return self._context.planner.coder.conventional(requests, budget)
 
         return None if running else await in_thread(find)
+
+
+def _is_long(request: ValidatedRequest) -> bool:
+    return request.work_bytes >= LEAST_SEGMENT_BYTES
