@@ -168,7 +168,7 @@ class Series:
             rows, runs = compressed(piece, compressor) if compressor and piece.to_compress else ([piece], [])
             stretches.extend(rows)
             for member in piece.readers:
-                zeros[member] += runs
+                zeros[member][-1:] = Wants.joined([*zeros[member][-1:], *runs])
             self.zero_bytes += total_bytes(runs)
             return _room_taken(rows, runs, size)
 
