@@ -1,12 +1,14 @@
 # Each target sets up what it needs, in .venv. It takes only Python 3.11 or later, and make.
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+PIP_INSTALL := -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+INSTALL := $(BIN)/python $(PIP_INSTALL)
+REQUIRE_PYTHON := $(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "hushcast needs Python 3.11 or later; name one with PYTHON=")'
 PYTEST := $(BIN)/python tests/isolate.py $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 # The demo and the tests start many processes, each of which would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo compose-demo test test-slow lint bench clean
+.PHONY: demo compose-demo test test-slow lint bench bundle clean
 
 demo: .venv/.product
 	@$(BIN)/python tests/isolate.py $(BIN)/hushcast demo $(ARGS)
@@ -31,11 +33,19 @@ lint: .venv/.tools
 bench: .venv/.product
 	$(BIN)/python -m benchmarks $(ARGS)
 
+# A client that needs no Python, in dist/. It has an environment of its own, so no tool of ours gets into it.
+bundle:
+	@$(REQUIRE_PYTHON)
+	rm -rf build .venv-bundle
+	$(PYTHON) -m venv .venv-bundle
+	.venv-bundle/bin/python $(PIP_INSTALL) --requirement bundle/requirements.txt .
+	PATH="$$PWD/.venv-bundle/bin:$$PATH" python -I bundle/freeze.py
+
 clean:
-	rm -rf .venv build dist *.egg-info
+	rm -rf .venv .venv-bundle build dist *.egg-info
 
 $(BIN)/pip:
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "hushcast needs Python 3.11 or later; name one with PYTHON=")'
+	@$(REQUIRE_PYTHON)
 	$(PYTHON) -m venv .venv
 
 .venv/.product: pyproject.toml constraints.txt | $(BIN)/pip

@@ -1,6 +1,7 @@
 """All commands. A command's module is imported only when it runs, to keep start-up short."""
 
 import importlib
+import sys
 
 import click
 
@@ -13,6 +14,8 @@ _SECTIONS = {
     "On a client": ("sync", "get", "ls"),
     "Experiments": ("demo", "explain", "plan", "limit", "audit", "reproduce"),
 }
+if getattr(sys, "frozen", False):  # the bundle has no solver, and no Python to start their clients with
+    del _SECTIONS["Experiments"]
 _COMMANDS = [name for names in _SECTIONS.values() for name in names]
 _SUMMARY_CHARACTERS = 120
 
