@@ -3,6 +3,7 @@
 import contextlib
 from collections import ChainMap
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 from hushcast import stages
@@ -13,7 +14,7 @@ from hushcast.client.planning.target import Target
 from hushcast.client.receiving.decoder import Decoder
 from hushcast.client.receiving.receiver import Receiver
 from hushcast.client.receiving.transfer import Transfer, TransferStats
-from hushcast.client.storage.download_job import DownloadJob
+from hushcast.client.storage.download_job import Job
 from hushcast.concurrency import call_in_thread, in_thread, supervise
 from hushcast.errors import describe
 from hushcast.interfaces import USUAL_MTU, Interface
@@ -32,13 +33,16 @@ class Fetcher:
         self.stays = False
         self.has_taken_several_rounds = False
 
-    async def fetch(self, job: DownloadJob, target: Target, others: OtherContent | None) -> None:
+    async def fetch(self, job: Job, target: Target, others: OtherContent | None) -> None:
         """Take part in a round for each of the job's batches. With `others`, the target is only a part."""
         while True:
             zeros: Sequence[Want] = ()
-            if job.workspace.wants:
-                zeros = await supervise(self._receive(job, target, others), in_thread(job.copy_ahead))
-            await in_thread(partial(job.finish, zeros))
+            with ThreadPoolExecutor(1) as thread:  # its own, since a job may keep it for all of a round
+                if job.workspace.wants:
+                    zeros = await supervise(
+                        self._receive(job, target, others), in_thread(job.copy_ahead, thread)
+                    )
+                await in_thread(partial(job.finish, zeros), thread)
             if not job.has_further_batches:
                 return
             self.has_taken_several_rounds = True
@@ -46,7 +50,7 @@ class Fetcher:
             self._connection.confirm(intact=True)
             await call_in_thread(job.next_batch)
 
-    async def _receive(self, job: DownloadJob, target: Target, others: OtherContent | None) -> Sequence[Want]:
+    async def _receive(self, job: Job, target: Target, others: OtherContent | None) -> Sequence[Want]:
         """Ask for what the job wants, and decode the rows into its workspace. Returns zeros to fill in."""
         arguments, connection, workspace = self._arguments, self._connection, job.workspace
         interface = arguments.interface or connection.interface()
@@ -65,7 +69,7 @@ class Fetcher:
             mtu=interface.mtu() if interface else USUAL_MTU,
             selection=from_mask(selection),
             alone=arguments.alone,
-            has_rest=True,
+            has_rest=bool(workspace.rest),
             inflates=True,
             more=job.has_further_batches,
         )

@@ -214,7 +214,7 @@ class Decoder:
             partial = self._workspace.partial_of(content)
             partial.finalise_zeros(start, end)
             if partial.complete:
-                self._workspace.on_complete(partial)
+                self._workspace.on_complete(content)
 
     def _checked_sum(self, rows: Sequence[Row], key_streams: KeyStreams) -> _Sum:
         """Raises `ProtocolError` unless all that is left in the rows' sum is held, or wanted and new."""
@@ -289,7 +289,7 @@ class Decoder:
         partial = self._workspace.partial_of(content)
         partial.finalise(offset, data)
         if partial.complete:
-            self._workspace.on_complete(partial)
+            self._workspace.on_complete(content)
 
     def _running_total(self, each: _Sum, row: Row, part: Slice, plain: memoryview) -> memoryview:
         """The slice, plus what the sum's earlier rows left in the partials, less held content."""

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from itertools import compress
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from hushcast.client.planning.plan import Plan
 from hushcast.client.results import StuckError
@@ -15,7 +15,7 @@ from hushcast.client.storage.assembly import Assembly
 from hushcast.client.storage.basis_files import BasisFiles
 from hushcast.client.storage.folder import Folder
 from hushcast.client.storage.installing import Installer
-from hushcast.client.storage.partial import Partial
+from hushcast.client.storage.partial import Destination, Partial
 from hushcast.client.storage.staging import Staging
 from hushcast.content.duplicates import NamesByContent
 from hushcast.content.hashes import HashCache
@@ -41,12 +41,28 @@ class Workspace(NamedTuple):
     """What a client asks for in one round, and where it reads and writes to decode the rows."""
 
     wants: Sequence[Want]
-    partial_of: Callable[[int], Partial]  # where a wanted content is written
+    partial_of: Callable[[int], Destination]  # where a wanted content is written
     held: Mapping[int, Source]  # where side information is read
-    rest: Mapping[int, Assembly]  # likewise, for wanted content of which a part is not asked for
-    on_complete: Callable[[Partial], object]  # to be called when a partial's last byte is final
+    rest: Mapping[int, Assembly | Destination]  # likewise, for wanted content of which it holds a part
+    on_complete: Callable[[int], object]  # to be called when a content's last byte is final
     # Is offered final bytes from the start of a wanted content. If it takes them, the content is done.
     take_whole: Callable[[int, memoryview], bool]
+
+
+class Job(Protocol):
+    """What takes part in rounds. `DownloadJob` describes the methods."""
+
+    @property
+    def workspace(self) -> Workspace: ...
+
+    @property
+    def has_further_batches(self) -> bool: ...
+
+    def copy_ahead(self, stop: threading.Event) -> None: ...
+
+    def finish(self, zeros: Sequence[Want], stop: threading.Event) -> None: ...
+
+    def next_batch(self) -> None: ...
 
 
 class DownloadJob:
@@ -239,10 +255,10 @@ class DownloadJob:
     def _partial_of(self, content: int) -> Partial:
         return self._open_partial(self._batch[content])
 
-    def _on_complete(self, partial: Partial) -> None:
+    def _on_complete(self, content: int) -> None:
         # Rows for other clients may hold the rest of a content, so that stays staged until the round is over.
-        if self.pending[partial.digest][0].id not in self._rest:
-            self._conclude(partial)
+        if content not in self._rest:
+            self._conclude(self._partial_of(content))
 
     def _take_whole(self, content: int, data: memoryview) -> bool:
         """A file that has come in one piece needs no `Partial`, which would take longer than the writing."""

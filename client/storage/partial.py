@@ -13,6 +13,7 @@ import os
 import stat
 import struct
 from collections.abc import Iterator
+from typing import Protocol
 
 from hushcast.content.digests import Hasher, algorithm_of
 from hushcast.content.sources import READ_BYTES
@@ -35,6 +36,24 @@ _WRITING_FLAGS = os.O_RDWR | os.O_CREAT
 
 def partial_name(digest: str) -> str:
     return f"{digest}.part"
+
+
+class Destination(Protocol):
+    """Where a round's rows are added up into some content: a partial download, a device or a buffer."""
+
+    size: int
+    final: Spans
+
+    @property
+    def complete(self) -> bool: ...
+
+    def read(self, offset: int, into: memoryview) -> None: ...
+
+    def write(self, offset: int, data: memoryview) -> None: ...
+
+    def finalise(self, offset: int, data: memoryview) -> None: ...
+
+    def finalise_zeros(self, start: int, end: int) -> None: ...
 
 
 class Partial:

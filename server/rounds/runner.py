@@ -131,6 +131,8 @@ class RoundRunner:
 
     def _start_round(self, participants: list[Participant], tasks: asyncio.TaskGroup) -> None:
         self._started += 1
+        if any(each.validated.request.more for each in participants):  # only a last batch counts for --rounds
+            self._scheduler.rounds_left += 1
         self._log_start(len(participants))
         started = Round(self._started, participants, self._context, self)
         self.running.append(started)

@@ -59,7 +59,7 @@ class Get:
         partial.write(offset, memoryview(data))
         partial.finalise(offset, memoryview(data))
         if partial.complete:
-            workspace.on_complete(partial)
+            workspace.on_complete(content)
             if content in workspace.rest:
                 self.job.finish((), threading.Event())
 
