@@ -207,14 +207,14 @@ class Connection:
             if page.last:
                 return nodes, page
 
-    async def compare(self, entries: Sequence[Entry]) -> list["Keys"]:
-        """The chunk lists of these files. One is empty if the server cannot give it."""
-        self.channel.post_padded(Compare(tuple(entry.id for entry in entries)))
+    async def compare(self, entries: Sequence[Entry], *, sections: bool = False) -> list["Keys"]:
+        """These files' chunk lists, or their sections' hashes. One is empty if the server cannot give it."""
+        self.channel.post_padded(Compare(tuple(entry.id for entry in entries), sections))
         from hushcast.protocol.chunk_lists import ListReader  # only an update pays for numpy
 
         lists = []
         for entry in entries:
-            reader = ListReader(entry.id, entry.size)
+            reader = ListReader(entry.id, entry.size, of_sections=sections)
             while (keys := reader.add(await self._await_answer(Chunks))) is None:
                 pass
             lists.append(keys)

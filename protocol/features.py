@@ -32,6 +32,7 @@ class ServerFeatures(_Features, frozen=True):
     chunks: bool = True  # it answers `Compare`
     blake3: bool = True  # it sends BLAKE3 hashes to a client that reads them, and answers `Digest`
     rechecks: bool = True  # it takes a `Browse` from a follower that it has not told of a change
+    sections: bool = True  # it heeds `Compare.sections`
     segments: bool = True  # it may multicast what a client asks for again
 
 

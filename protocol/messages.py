@@ -212,9 +212,13 @@ class Changed(_Tagged, frozen=True):
 
 
 class Compare(_Tagged, frozen=True):
-    """The client has other versions of these contents, and asks for their chunk lists."""
+    """The client has other versions of these contents, and asks for their chunk lists.
+
+    With `sections`, it asks for the hashes of their sections instead; see `content/sections.py`.
+    """
 
     contents: Annotated[tuple[Count, ...], Meta(min_length=1, max_length=limits.WANTS)]
+    sections: bool = False
 
 
 class Chunks(_Tagged, frozen=True):

@@ -170,6 +170,13 @@ TARGETS = {
         ProtocolError,
         [zlib.decompress(grants.compact(_GRANT).packed)],
     ),
+    "section hashes": (
+        lambda data: chunk_lists.ListReader(0, 9000, of_sections=True).add(
+            messages.Chunks(0, zlib.compress(data), True)
+        ),
+        ProtocolError,
+        [bytes(32)],
+    ),
     "chunk list": (
         lambda data: chunk_lists.ListReader(0, 9000).add(messages.Chunks(0, zlib.compress(data), True)),
         ProtocolError,

@@ -160,7 +160,7 @@ class CatalogueResponder:
             await self._wait_for_sha256(visible.sources.values())
             raise UnreachableError("a file that was asked for has only now been hashed")
 
-    async def send_chunk_lists(self, contents: Sequence[int]) -> None:
+    async def send_chunk_lists(self, contents: Sequence[int], *, of_sections: bool) -> None:
         self._count_question("chunk lists were")
         if len(set(contents)) < len(contents):
             raise ProtocolError("a chunk list was asked for twice at once")
@@ -168,7 +168,8 @@ class CatalogueResponder:
         for content in contents:
             with await self._reserve(visible.sizes.get(content, 0) // _CONTENT_BYTES_PER_LIST_BYTE):
                 source = visible.sources.get(content)
-                for page in await self._library.chunk_lists.pages_of(self._ticket_name, content, source):
+                lists = self._library.chunk_lists
+                for page in await lists.pages_of(self._ticket_name, content, source, of_sections=of_sections):
                     await self._channel.send(page)
 
     async def _reserve(self, size: int) -> Reservation:

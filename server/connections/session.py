@@ -265,8 +265,8 @@ class Session:
                 raise ProtocolError("a request message came out of turn")
             case _, Browse() as browse:
                 await self._browse(browse)
-            case Idle() | Waiting() | Receiving(), Compare(contents):
-                await self._catalogue.send_chunk_lists(contents)
+            case Idle() | Waiting() | Receiving(), Compare(contents, sections):
+                await self._catalogue.send_chunk_lists(contents, of_sections=sections)
             case Idle() | Waiting() | Receiving(), Digest() as question:
                 self._delay = WaitCause.LIBRARY
                 await self._catalogue.send_digests(question)

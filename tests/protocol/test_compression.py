@@ -7,6 +7,7 @@ import pytest
 
 from hushcast import ProtocolError
 from hushcast.client.receiving.decoder import OpenFrames, inflated_length
+from hushcast.content.sections import SECTION_BYTES
 from hushcast.protocol import limits
 from hushcast.protocol.chunk_lists import ListReader, write_list
 from hushcast.protocol.compression import compress, decompress
@@ -69,3 +70,14 @@ def test_a_long_list_arrives_in_pages():
 def test_a_list_that_cannot_be_the_files_is_refused(content, keys, cause):
     with pytest.raises(ProtocolError, match=cause):
         ListReader(0, 9000).add(Chunks(content, zlib.compress(keys), True))
+
+
+@pytest.mark.parametrize("hashes", [1, 3])
+def test_section_hashes_must_be_as_many_as_the_sections(hashes):
+    def read(count):
+        reader = ListReader(0, SECTION_BYTES + 1, of_sections=True)
+        return reader.add(Chunks(0, zlib.compress(bytes(32 * count)), True))
+
+    assert read(2).tobytes() == bytes(64)
+    with pytest.raises(ProtocolError, match="malformed"):
+        read(hashes)
