@@ -6,7 +6,7 @@ from typing import NoReturn
 
 from msgspec.structs import astuple
 
-from hushcast.client.arguments import Arguments
+from hushcast.client.arguments import Arguments, check_output
 from hushcast.client.catalogue_cache import CatalogueCache
 from hushcast.client.connection import Connection
 from hushcast.client.download import Download
@@ -15,6 +15,7 @@ from hushcast.client.receiving.receiver import BUFFER_BYTES
 from hushcast.client.reconnecting import with_connection
 from hushcast.client.results import Delivery, Entry, Update
 from hushcast.client.syncing import OnUpdate, Syncer
+from hushcast.errors import InputError
 from hushcast.protocol.excludes import PatternFiles
 from hushcast.protocol.tickets import Ticket, parse_ticket
 from hushcast.xdg import cache_home
@@ -55,7 +56,8 @@ async def list_files(ticket: Ticket, *, with_sha256: bool) -> list[Entry]:
 async def get(
     names: str | Sequence[str],
     *,
-    into: str | os.PathLike[str],
+    into: str | os.PathLike[str] | None = None,
+    output: str | os.PathLike[str] | None = None,
     ticket: str,
     server: str | None = None,
     interface: str | None = None,
@@ -68,15 +70,17 @@ async def get(
     on_progress: Callable[[int, int], None] | None = None,
     sha256: bool = True,
 ) -> Delivery:
-    """Fetch files into a folder. Cancel it at any time, and call it again to resume.
+    """Fetch files into a folder, or one to a given place. Cancel it at any time; call it again to resume.
 
     Args:
         names: One or more files, folders or globs of the library; `.` is all of it.
         into: The folder. The library's files that it holds already serve as side information.
+        output: In place of `into`, where the one file goes: a file, a block device, a named pipe, or the
+            string `"-"` for standard output. A device is restored in place. A pipe cannot be resumed.
         ticket: The line that `invite` gave.
         server: The server's `HOST:PORT`, if it is no longer the one in the ticket.
         interface: Where to listen for the multicast; by default, where the connection runs.
-        overwrite: Replace a different file of the same name. Otherwise that file fails.
+        overwrite: Replace a different file of the same name, which otherwise fails, or what a device holds.
         sync: Has no effect, since each file is always flushed to the disk before it gets its name.
         alone: Share no row with any other client. The files come over the private channel.
         leave_early: End as soon as the files are in place. A listener on the network can then often tell
@@ -84,6 +88,7 @@ async def get(
         retry: Seconds to keep trying to reach the server: by default 2 at first, and 60 once it has answered.
         receive_buffer: The bytes of socket buffer to ask the system for.
         on_progress: Is called with the bytes of the client's rows that are done, and their total.
+            For a pipe, it counts the bytes of the file that have been written.
         sha256: Give each outcome its `sha256`. That can take longer than the transfer does, and files
             are verified without it.
 
@@ -92,14 +97,19 @@ async def get(
 
     Raises:
         IncompleteError: Some files failed, were not ready or were removed. The others are in place.
-        InputError: A name matches no file, or the ticket, the interface or the folder is not usable.
+        InputError: A name matches no file, or the ticket, interface, folder or output is not usable.
+        BrokenPipeError: The reader of the output has gone.
         UnreachableError: The server cannot be reached, or went away for longer than `retry`.
         RefusedError: The server has another key than the ticket names, or refuses the ticket or request.
         ProtocolError: The server sent something malformed.
     """
+    if output is not None:
+        check_output(names, into, output)
+    elif into is None:
+        raise InputError("give a folder as `into`, or a place for one file as `output`")
     download = Download.checked(
         names,
-        into,
+        os.curdir if into is None else into,
         ticket,
         server,
         interface,
@@ -111,7 +121,11 @@ async def get(
         on_progress=on_progress,
         gives_sha256=sha256,
     )
-    return await download.run()
+    if output is None:
+        return await download.run()
+    from hushcast.client.output import fetch_to  # only --output pays for this
+
+    return await fetch_to(output, download)
 
 
 async def sync(

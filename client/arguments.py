@@ -10,6 +10,7 @@ from msgspec import Struct, field
 from hushcast.arguments import check_names, check_path
 from hushcast.client.receiving.receiver import BUFFER_BYTES
 from hushcast.client.receiving.transfer import OnProgress
+from hushcast.errors import InputError
 from hushcast.interfaces import Interface, interface_named
 from hushcast.observer import Observer
 from hushcast.protocol.tickets import Ticket, parse_ticket
@@ -51,3 +52,15 @@ class Arguments(Struct, frozen=True):
             interface_named(interface) if interface else None,
             **others,
         )
+
+
+def check_output(
+    names: str | Sequence[str], into: str | os.PathLike[str] | None, output: str | os.PathLike[str]
+) -> None:
+    """Raises `InputError` unless the arguments of `get` go with an `output`."""
+    if not os.fspath(output):
+        raise InputError("output is an empty path; give a path, or '-' for standard output")
+    if into is not None:
+        raise InputError("give either `into` or `output`, and not both")
+    if not isinstance(names, str) and len(names) != 1:
+        raise InputError(f"`output` takes one name, and not {len(names):,}; fetch several with `into`")

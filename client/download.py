@@ -9,8 +9,11 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from hushcast.client.arguments import Arguments
 from hushcast.client.connection import Connection
+from hushcast.client.listing import Listing
 from hushcast.client.planning.plan import Result
 from hushcast.client.planning.policy import Policy
 from hushcast.client.planning.target import Target
@@ -22,18 +25,20 @@ from hushcast.client.updating import Updater
 from hushcast.concurrency import call_in_thread, closing_in_thread, in_thread, supervise
 from hushcast.content.digests import SHA256
 from hushcast.content.hashes import HashCache
-from hushcast.content.names import nearest_in
+from hushcast.content.names import composed, nearest_in
+from hushcast.content.scanning import ROOT
 from hushcast.content.sources import Source
 from hushcast.content.stamps import stamp_of
 from hushcast.errors import InputError, RefusedError, UnreachableError
 from hushcast.protocol.catalogue import Entry
+from hushcast.protocol.messages import TreeNotes
 
 log = logging.getLogger("hushcast")
 
 # The server is asked for the SHA-256 of larger files, so that many clients need not each compute it. For a
 # small file that would cost more bytes than it is worth, so the client hashes its own copy.
 _LEAST_ASKED_BYTES = 1 << 18
-_REMOVED = "it was removed from the library before it arrived"
+REMOVED = "it was removed from the library before it arrived"
 
 
 class Download(Arguments, frozen=True):
@@ -41,6 +46,7 @@ class Download(Arguments, frozen=True):
 
     overwrite: bool = False
     gives_sha256: bool = False  # otherwise the outcomes may have none
+    saved_as: str | None = None  # the name in the folder of the one file that is asked for
 
     async def run(self) -> Delivery:
         updater = Updater(self, Policy(is_mirror=False, overwrite=self.overwrite))
@@ -56,21 +62,48 @@ class Download(Arguments, frozen=True):
                 files = await in_thread(partial(_with_sha256s, files, run.told_sha256s, self.into, cache))
         if INEXACT in result.warnings:
             log.warning(INEXACT)
-        stats, job = run.stats, update.job
-        delivery = Delivery(
-            files,
-            stats.rows_read,
-            stats.max_rows_read,
-            stats.received_bytes,
-            job.resumed_bytes,
-            stats.dropped_datagrams,
-            stats.fallback,
-            stats.saved_bytes(job.reused_bytes),
-            result.left_out,
+        if run.library_name:
+            files = tuple(dataclasses.replace(each, name=run.library_name) for each in files)
+        job = update.job
+        return delivery_of(files, run.stats, job.resumed_bytes, job.reused_bytes, result.left_out)
+
+
+def delivery_of(
+    files: tuple[Outcome, ...],
+    stats: TransferStats,
+    resumed_bytes: int = 0,
+    reused_bytes: int = 0,
+    left_out: tuple[str, ...] = (),
+) -> Delivery:
+    """Raises `IncompleteError` if a file has failed."""
+    delivery = Delivery(
+        files,
+        stats.rows_read,
+        stats.max_rows_read,
+        stats.received_bytes,
+        resumed_bytes,
+        stats.dropped_datagrams,
+        stats.fallback,
+        stats.saved_bytes(reused_bytes),
+        left_out,
+    )
+    if any(file.error for file in files):
+        raise IncompleteError(delivery)
+    return delivery
+
+
+def only_name(target: Target) -> str:
+    """The file that the target's one pattern stands for. Raises `InputError` unless there is just one."""
+    _check_each_name_has_a_file(target)
+    [pattern] = target.patterns
+    names = [*target.files, *target.nodes]
+    if pattern == ROOT or any(composed(name).startswith(f"{pattern}/") for name in names):
+        raise InputError(f"{pattern!r} is a folder, and --output takes one file; name one, or pass --into")
+    if len(names) != 1:
+        raise InputError(
+            f"{pattern!r} matches {len(names):,} files, and --output takes one; name one, or pass --into"
         )
-        if any(file.error for file in files):
-            raise IncompleteError(delivery)
-        return delivery
+    return names[0]
 
 
 class _Run:
@@ -84,6 +117,7 @@ class _Run:
         self.stats = TransferStats()
         self.told_sha256s: dict[str, str] = {}
         self.result: Result | None = None
+        self.library_name: str | None = None  # of a file that is saved under another
 
     async def fetch(self, connection: Connection) -> None:
         """After a mixed round, the last files are left to be installed once the connection is closed.
@@ -106,7 +140,7 @@ class _Run:
         now = tuple(self._outcomes_of_plan())
         names = {each.name for each in now} if self._earlier else ()
         gone = (each for each in self._earlier if each.name not in names)
-        return now + tuple(dataclasses.replace(each, error=each.error and _REMOVED) for each in gone)
+        return now + tuple(dataclasses.replace(each, error=each.error and REMOVED) for each in gone)
 
     async def _choose(self, connection: Connection) -> Target:
         """Once files have been chosen, a name that is gone fails only those, unless nothing is left."""
@@ -116,6 +150,9 @@ class _Run:
         target = await self._updater.choose(connection)
         if target.unmatched and (target.matches_nothing or not self._earlier):
             raise InputError(target.no_match_error(target.unmatched[0]))
+        if saved_as := self._download.saved_as:
+            self.library_name = only_name(target)
+            return _renamed(target, self.library_name, saved_as)
         if not self._earlier:
             _check_each_name_has_a_file(target)
         return target
@@ -133,6 +170,13 @@ class _Run:
             yield Outcome(name, entry.size, sha256, status if name in update.changes else "present")
         for name, node in target.nodes.items():
             yield Outcome(name, 0, "", "failed", UNAVAILABLE[node.kind].message)
+
+
+def _renamed(target: Target, name: str, new_name: str) -> Target:
+    """A target of one file alone. Nothing else in the folder is looked at, which may be a whole home."""
+    files = {new_name: replace(target.files[name], name=new_name)} if name in target.files else {}
+    nodes = {new_name: target.nodes[name]} if name in target.nodes else {}
+    return Target(Listing(files, nodes, TreeNotes()), [ROOT], target.policy, (), only=[new_name])
 
 
 def _check_each_name_has_a_file(target: Target) -> None:

@@ -33,6 +33,13 @@ def require_sync(server: ServerFeatures) -> None:
         raise RefusedError("the server is too old for `sync`; upgrade it, or use `get . --overwrite`")
 
 
+def require_sections(server: ServerFeatures) -> None:
+    if not server.sections:
+        raise RefusedError(
+            "the server is too old to send the hashes that a pipe needs; upgrade it, or fetch to a file"
+        )
+
+
 def hides_unready(server: ServerFeatures) -> bool:
     """Version 0.1.0 does not name the files that it is still hashing, so they seem to be missing."""
     return not server.omissions

@@ -62,7 +62,7 @@ class Outcome:
     """What became of one file that was asked for.
 
     Attributes:
-        name: Its path below the folder.
+        name: Its path in the library, and so below the folder.
         size: Its length in bytes.
         sha256: The hash of the library's file, in hexadecimal. Empty, with size 0, if the server had none.
         status: `delivered`, `present` already, `copied` from another name in the folder, or `failed`.

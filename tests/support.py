@@ -201,7 +201,7 @@ class Commands(contextlib.ExitStack):
 
 def check_usage(line):
     """Raises `click.UsageError` unless this is a command with flags that it takes."""
-    name, *arguments = shlex.split(re.sub(r" [>#].*", "", line))
+    name, *arguments = shlex.split(re.sub(r" [>#|].*", "", line))
     command = cli.get_command(click.Context(cli), name)
     command.make_parser(click.Context(command)).parse_args(arguments)
 

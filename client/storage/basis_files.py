@@ -21,7 +21,7 @@ if TYPE_CHECKING:  # these need numpy, which is loaded only once there is an old
     from hushcast.content.chunks import Keys
 
 _MOST_TARGETS = limits.WANTS  # whose chunk lists one message can ask for
-_MOST_GAPS = limits.WANTS // 2  # that reused spans may leave in all files together
+MOST_GAPS = limits.WANTS // 2  # that reused spans may leave in all files together
 
 
 class BasisFiles:
@@ -93,7 +93,7 @@ class BasisFiles:
                 self.may_be_up_to_date |= basis is not None
             else:
                 self.may_be_up_to_date |= keys.tobytes() == basis_keys.tobytes()
-                most_gaps = max(1, _MOST_GAPS * entry.size // all_bytes)
+                most_gaps = max(1, MOST_GAPS * entry.size // all_bytes)
                 self.reused[entry.digest] = ReusedSpans(basis, basis_keys, keys, most_gaps)
 
     def on_wrong_hash(self, digest: str) -> None:

@@ -32,7 +32,7 @@ class ReusedSpans:
         is_zero = keys == np.uint64(chunks.zero_key(chunks.average_for(self._size)))
         is_reused |= is_zero
         shifts[is_zero] = _ZEROS
-        _drop_shortest_runs(is_reused, ends, lengths, most_gaps - 1)
+        drop_shortest_runs(is_reused, ends, lengths, most_gaps - 1)
 
         # Chunks that follow each other in both files are one span.
         continues = is_reused[1:] & is_reused[:-1] & (shifts[1:] == shifts[:-1])
@@ -70,10 +70,13 @@ def _find(keys: Keys, basis_keys: Keys) -> tuple[NDArray[np.bool_], _Counts]:
     return basis_keys[places] == keys, np.cumsum(chunks.lengths_of(basis_keys))[places]
 
 
-def _drop_shortest_runs(
-    is_reused: NDArray[np.bool_], ends: _Counts, lengths: _Counts, most_runs: int
-) -> None:
-    runs = np.flatnonzero(np.diff(is_reused, prepend=False, append=False)).reshape(-1, 2)
+def runs_in(is_chosen: NDArray[np.bool_]) -> _Counts:
+    """A row for each run of chosen chunks, with the index of its first and of the one after its last."""
+    return np.flatnonzero(np.diff(is_chosen, prepend=False, append=False)).reshape(-1, 2)
+
+
+def drop_shortest_runs(is_reused: NDArray[np.bool_], ends: _Counts, lengths: _Counts, most_runs: int) -> None:
+    runs = runs_in(is_reused)
     firsts, lasts = runs[:, 0], runs[:, 1] - 1
     shortest_first = np.argsort(ends[lasts] - ends[firsts] + lengths[firsts])
     for first, end in runs[shortest_first[: max(0, len(runs) - most_runs)]].tolist():

@@ -6,7 +6,9 @@ import os
 import sys
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
+from pathlib import Path
+from typing import Any, TextIO
 
 import click
 
@@ -29,11 +31,19 @@ _LISTED = 20  # more files than this are only counted
     {"Network": "--server --interface --retry --receive-buffer", "Privacy": "--alone --leave-early"}
 )
 @click.argument("names", nargs=-1, required=True, metavar="NAME...")
-@client_options.into
+@client_options.optional_into
+@click.option(
+    "--output",
+    type=click.Path(allow_dash=True, readable=False),
+    metavar="FILE|DEVICE|-",
+    help="Or put one file here. A block device is restored in place, and - is stdout.",
+)
 @client_options.ticket_file
 @client_options.server
 @options.interface
-@click.option("--overwrite", is_flag=True, help="Replace a different file of the same name.")
+@click.option(
+    "--overwrite", is_flag=True, help="Replace a different file of the same name, or what a device holds."
+)
 @click.option("--sync", is_flag=True, help="Has no effect: each file is flushed before it gets its name.")
 @client_options.alone
 @client_options.leave_early
@@ -50,21 +60,39 @@ def get(names: Sequence[str], ticket_file: str | None, as_json: bool, **choices:
     """Fetch files, folders or globs. Run it again to resume.
 
     \b
-    Example:
+    Examples:
       hushcast get notes.pdf 'slides/*' --into course --ticket-file ticket
+      hushcast get lab.img --output /dev/sda --overwrite --ticket-file ticket
     """
+    is_stdout_taken = _check_output(names, choices["into"], choices["output"], as_json)
+    show = partial(_show, as_json=as_json, out=sys.stderr if is_stdout_taken else sys.stdout)
     log_to_stderr()
     ticket = read_ticket(ticket_file)
     try:
         with progress_bar() as on_progress:
             delivery = run(api.get(names, ticket=ticket, on_progress=on_progress, sha256=as_json, **choices))
     except IncompleteError as error:
-        _show(error.delivery, as_json)
+        show(error.delivery)
         raise
-    _show(delivery, as_json)
+    show(delivery)
 
 
-def _show(delivery: Delivery, as_json: bool) -> None:
+def _check_output(names: Sequence[str], into: Path | None, output: str | None, as_json: bool) -> bool:
+    """Returns whether the file goes to stdout."""
+    if (into is None) == (output is None):
+        raise click.UsageError("give either --into DIR or --output FILE|DEVICE|-")
+    if output is None:
+        return False
+    if len(names) > 1:
+        raise click.UsageError("--output takes one NAME; fetch several with --into")
+    from hushcast.client.output import is_stdout  # only --output pays for this
+
+    if as_json and is_stdout(output):
+        raise click.UsageError("--json and the file cannot both go to stdout; leave out --json")
+    return is_stdout(output)
+
+
+def _show(delivery: Delivery, as_json: bool, out: TextIO) -> None:
     _warn_of(delivery.left_out)
     if as_json:
         print(json.dumps(delivery.as_dict()), flush=True)
@@ -73,7 +101,7 @@ def _show(delivery: Delivery, as_json: bool) -> None:
     for file in files:
         if file.error or len(files) <= _LISTED:
             cause = f": {file.error}" if file.error and len(files) > 1 else ""
-            print(printable(f"{file.status:<9} {size(file.size):>9}  {file.name}{cause}"))
+            print(printable(f"{file.status:<9} {size(file.size):>9}  {file.name}{cause}"), file=out)
     if len(files) != 1:
         counts = Counter(file.status for file in files)
         print(", ".join([counted(len(files), "file"), *(f"{n:,} {status}" for status, n in counts.items())]))

@@ -55,12 +55,15 @@ def cut(source: Source, average: int, stop: threading.Event) -> Keys:
     return source.while_unchanged(read_keys)
 
 
-def zero_key(average: int) -> int:
-    """The key of the chunks that a long run of zeros is cut into."""
+def key_of(chunk: bytes | memoryview) -> int:
     from xxhash import xxh3_64_intdigest
 
-    length = average * _SPREAD
-    return _key(xxh3_64_intdigest(bytes(length)), length)
+    return _key(xxh3_64_intdigest(chunk), len(chunk))
+
+
+def zero_key(average: int) -> int:
+    """The key of the chunks that a long run of zeros is cut into."""
+    return key_of(bytes(average * _SPREAD))
 
 
 def _key(chunk_hash: int, length: int) -> int:

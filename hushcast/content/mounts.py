@@ -17,11 +17,19 @@ class _Mount(NamedTuple):
     origin: PurePath  # the folder of its file system that it shows
     place: Path
     system: str
+    source: str
 
 
 def mount_points() -> dict[Path, str]:
     """Each with the type of its file system."""
     return {mount.place: mount.system for _, mount in _read_mounts()}
+
+
+def mounted_devices() -> Iterator[tuple[Path, int, str]]:
+    """Each mount point, with the number of its device and the path that was mounted."""
+    for _, mount in _read_mounts():
+        major, minor = map(int, mount.device.split(":"))
+        yield mount.place, os.makedev(major, minor), mount.source
 
 
 def mounts_below(folder: Path) -> set[str]:
@@ -68,8 +76,8 @@ def _read_mounts() -> Iterator[tuple[str, _Mount]]:
         return
     for line in filter(None, lines):
         mount_id, parent_id, device, origin, place, *rest = line.split(" ")
-        system = rest[rest.index("-") + 1]
-        yield mount_id, _Mount(parent_id, device, _unescaped(origin), _unescaped(place), system)
+        system, source, *_ = rest[rest.index("-") + 1 :]
+        yield mount_id, _Mount(parent_id, device, _unescaped(origin), _unescaped(place), system, source)
 
 
 def _unescaped(path: str) -> Path:

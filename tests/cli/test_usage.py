@@ -134,7 +134,7 @@ def test_no_flag_swallows_the_next(command, parameter):
 
 @each(lambda parameter: isinstance(parameter.type, click.Path))
 def test_a_dash_is_a_stream_or_is_refused(command, parameter):
-    streams = {"file", "code", "ticket_file", "report"}
+    streams = {"file", "code", "ticket_file", "report", "output"}
     if parameter.name in streams:
         assert str(parse(command, parameter, words(parameter, "-"))) == "-"
     else:

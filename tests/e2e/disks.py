@@ -4,6 +4,7 @@ import contextlib
 import os
 import shutil
 import subprocess
+from pathlib import Path
 
 import pytest
 
@@ -37,10 +38,17 @@ class Mounts(contextlib.ExitStack):
         return self._mount(folder, "mount", "-o", f"loop,{options}", image)
 
     def exfat(self, folder):
-        image = make_image(folder.with_suffix(".img"), 16, "mkfs.exfat")
-        device = _run_or_skip("losetup", "--find", "--show", image)
-        self.callback(subprocess.run, ["losetup", "--detach", device], check=True)
+        device = self.loop(make_image(folder.with_suffix(".img"), 16, "mkfs.exfat"))
         return self._mount(folder, "mount.exfat-fuse", device)
+
+    def loop(self, image, *flags):
+        """A block device, and no mount point."""
+        device = _run_or_skip("losetup", "--find", "--show", *flags, image)
+        self.callback(subprocess.run, ["losetup", "--detach", device], check=True)
+        return Path(device)
+
+    def device(self, device, folder):
+        return self._mount(folder, "mount", device)
 
     def bindfs(self, source, folder, *options):
         return self._mount(folder, "bindfs", *options, source)

@@ -1,5 +1,6 @@
 """The options that `ls`, `get` and `sync` share."""
 
+from functools import partial
 from pathlib import Path
 
 import click
@@ -14,13 +15,15 @@ ticket_file = click.option(
 server = click.option(
     "--server", metavar="HOST[:PORT]", help="Connect here, and not to the address in the ticket."
 )
-into = click.option(
+_into = partial(
+    click.option,
     "--into",
-    required=True,
     type=click.Path(path_type=Path),
     metavar="DIR",
     help="Put the files here. What it holds already is not fetched again.",
 )
+into = _into(required=True)
+optional_into = _into()
 alone = click.option("--alone", is_flag=True, help="Share no row with any other client.")
 leave_early = click.option(
     "--leave-early",

@@ -2,7 +2,7 @@
 
 - No value is empty, as that of an unset shell variable is. Without quotes, such a variable leaves no value
   at all, so no flag takes the next flag for its value either.
-- A path is `-` only where that means a standard stream, and only one path is.
+- A path is `-` only where that means a standard stream, and only one path is standard input.
 
 Of several values for a flag that takes one, the last counts, as scripts that override a default expect. A
 warning names the others.
@@ -82,6 +82,8 @@ def _refuse_dashes(ctx: click.Context, given: _Given) -> None:
             if not parameter.type.allow_dash:
                 problem = "it cannot be a standard stream; give a path, or ./- for one named -"
                 raise click.BadParameter(problem, ctx, parameter)
+            if not parameter.type.readable:  # it is standard output
+                continue
             if is_stream_taken:
                 raise click.BadParameter("standard input can be read only once; give a file", ctx, parameter)
             is_stream_taken = True
