@@ -8,7 +8,7 @@ PYTEST := $(BIN)/python tests/isolate.py $(BIN)/python -m pytest --numprocesses 
 # The demo and the tests start many processes, each of which would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo compose-demo test test-slow lint bench bundle clean
+.PHONY: demo compose-demo test test-slow lint bench bundle test-bundle clean
 
 demo: .venv/.product
 	@$(BIN)/python tests/isolate.py $(BIN)/hushcast demo $(ARGS)
@@ -40,6 +40,10 @@ bundle:
 	$(PYTHON) -m venv .venv-bundle
 	.venv-bundle/bin/python $(PIP_INSTALL) --requirement bundle/requirements.txt .
 	PATH="$$PWD/.venv-bundle/bin:$$PATH" python -I bundle/freeze.py
+
+# Needs root and debootstrap.
+test-bundle: bundle .venv/.product
+	$(BIN)/python tests/isolate.py $(BIN)/python -m bundle.check
 
 clean:
 	rm -rf .venv .venv-bundle build dist *.egg-info

@@ -25,7 +25,7 @@ OTHER_PARTS = {
     "followers": fleet.push,
     "joining": joining.main,
     "masks": masks.main,
-    **{name: partial(_run_module, name) for name in ("large_image", "flushing", "scale", "abuse")},
+    **{name: partial(_run_module, name) for name in ("large_image", "disks", "flushing", "scale", "abuse")},
 }
 PARTS = ["pair", *peers.workloads(), *UPDATES, *OTHER_PARTS]
 
