@@ -9,7 +9,7 @@ if sys.version_info >= (3, 14):
 else:
     from backports import zstd
 
-USUAL_LEVEL = 3  # at 100 Mbit/s, a higher one takes longer than sending what it saves
+USUAL_LEVEL = 4  # in frames of a MiB, the next level takes twice as long
 QUICK_LEVEL = 1
 _LARGEST_WINDOW: dict[int, int] = {
     zstd.DecompressionParameter.window_log_max: limits.FRAME_BYTES.bit_length()
