@@ -23,6 +23,7 @@ class ClientRequest(NamedTuple):
     scope: frozenset[int] | None = None  # None is the whole library
     copies: int = 1
     reads_masks: bool = True
+    is_retry: bool = False
 
     def as_allowed(self, sizes: Sizes, *, is_sealed: bool) -> "ClientRequest":
         """The same, with no want or claim beyond what the ticket sees of the library as it is now.

@@ -315,7 +315,9 @@ async def _client_request(clones: Clones, snapshot: Snapshot) -> ClientRequest:
     first = clones[0]
     visible = None if first.ticket.scope is None else (await snapshot.within(first.ticket.scope)).contents
     reads_masks = all(each.features.masks for each in clones)
-    return ClientRequest(first.validated.request, first.ticket.name, visible, len(clones), reads_masks)
+    return ClientRequest(
+        first.validated.request, first.ticket.name, visible, len(clones), reads_masks, first.retries > 0
+    )
 
 
 def _datagram_bytes_for(participants: Sequence[Participant]) -> int:

@@ -96,15 +96,18 @@ def count_costs(
     fragmenting: Collection[ValidatedRequest],
     feeders: Sequence[Feeder],
 ) -> RoundCosts:
-    """`requests` come with their numbers of connections."""
+    """`requests` come with their numbers of connections. What was sent only for a second try is left out."""
     stretches = []
     wants = seed_bytes = cohorts = zero_bytes = 0
-    for feeder in (each for each in feeders if each.stream.segments):
+    for feeder in feeders:
         series = feeder.series
         segments = feeder.stream.segments
-        copies = [member.copies for member in series.members]
+        copies = [0 if member.is_retry else member.copies for member in series.members]
+        if not (segments and any(copies)):
+            continue
         times_sent = copies[0] if feeder.is_direct else 1
-        own = [stretch for segment in segments for stretch in segment.stretches]
+        all_stretches = (stretch for segment in segments for stretch in segment.stretches)
+        own = [each for each in all_stretches if any(copies[reader] for reader in each.readers)]
         stretches += own * times_sent
         wants += sum(copies[reader] for each in own if not each.continues for reader in each.readers)
         seed_bytes += sum(
