@@ -98,7 +98,13 @@ class Round:
             async with self._tasks:
                 self._tasks.create_task(self._serve_together(self._shared))
                 await self._wait_until_finished()
+                self._shared.abandon()  # or someone might still join
             await self._report()
+        # This breaks the cycles of references, so that the round's memory is freed at once.
+        for participant in self.participants:
+            del participant.ask_again
+        for feeder in self._feeders:
+            del feeder.stream.on_progress
 
     def _enter(self, participant: Participant) -> None:
         self.participants.append(participant)

@@ -1,6 +1,7 @@
 """A round is a series of segments, on real sockets. `tests/simulation/test_joining.py` tries more cases."""
 
 import asyncio
+import gc
 import os
 
 import pytest
@@ -9,6 +10,7 @@ from hushcast.client.connection import connect
 from hushcast.lab.workloads import make_library
 from hushcast.protocol.messages import Fetch, Piece, Request, Void, Want
 from hushcast.protocol.tickets import parse_ticket
+from hushcast.server.delivery.frames import FrameCache
 from tests.client.folders import write_files
 from tests.support import MB, OnGrant, Recorder, assert_holds, eventually, fetch, local_server, prose
 
@@ -83,3 +85,16 @@ async def test_with_one_round_a_changed_file_is_multicast_again_within_it(tmp_pa
     (report,) = local.reports
     assert (report.clients, report.delivered) == (3, 3)
     assert report.measured_bytes["private"] < 4 * MB < report.measured_bytes["multicast"]
+
+
+async def test_a_round_frees_its_frames_without_the_garbage_collector(tmp_path, monkeypatch):
+    caches, keep = set(), FrameCache.keep
+    monkeypatch.setattr(FrameCache, "keep", lambda self, *rest: caches.add(self) or keep(self, *rest))
+    write_files(tmp_path / "library", {"text": prose(20 * MB)})
+    gc.disable()
+    try:
+        async with local_server(tmp_path / "library", tmp_path / "state", max_wait=0) as local:
+            await fetch(local, ["text"], tmp_path / "into")
+            await eventually(lambda: [cache.kept_bytes for cache in caches] == [0], seconds=10)
+    finally:
+        gc.enable()
