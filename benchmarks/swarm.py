@@ -13,25 +13,31 @@ from pathlib import Path
 import libtorrent
 
 _PORT = 6881
-_PIECE_BYTES = 1 << 18
+_PIECE_BYTES = 1 << 16
 _LIFE_SECONDS = 600
 _CLOSED_NETWORK = {
     "listen_interfaces": f"0.0.0.0:{_PORT}",
     **{f"enable_{way}": False for way in ("dht", "lsd", "upnp", "natpmp", "outgoing_utp", "incoming_utp")},
 }
-_EAGER = {"unchoke_slots_limit": -1, "tick_interval": 100, "initial_picker_threshold": 0}
+# The quickest that we found. Super-seeding, suggesting pieces and `high_performance_seed` were all slower.
+_TUNING = {
+    "unchoke_slots_limit": -1,
+    "tick_interval": 100,
+    "initial_picker_threshold": 0,
+    "request_queue_time": 1,
+    "max_out_request_queue": 16,
+    "send_not_sent_low_watermark": 16384,
+}
 
 
 def make(file, torrent):
-    files = libtorrent.file_storage()
-    libtorrent.add_files(files, file)
-    description = libtorrent.create_torrent(files, _PIECE_BYTES)
+    description = libtorrent.create_torrent(libtorrent.list_files(file), _PIECE_BYTES)
     libtorrent.set_piece_hashes(description, str(Path(file).parent))
     Path(torrent).write_bytes(libtorrent.bencode(description.generate()))
 
 
 def share(torrent, folder, *addresses):
-    session = libtorrent.session(_CLOSED_NETWORK | _EAGER)
+    session = libtorrent.session(_CLOSED_NETWORK | _TUNING)
     download = session.add_torrent({"ti": libtorrent.torrent_info(torrent), "save_path": folder, "flags": 0})
     for address in addresses:
         download.connect_peer((address, _PORT))
