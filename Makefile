@@ -31,6 +31,7 @@ lint: .venv/.tools
 
 # Needs root and Debian's packages of the peers; it names those that are missing.
 bench: .venv/.product
+	$(INSTALL) libtorrent
 	$(BIN)/python -m benchmarks $(ARGS)
 
 # A client that needs no Python, in dist/. It has an environment of its own, so no tool of ours gets into it.

@@ -1,4 +1,4 @@
-"""Rounds in a real room: machines come late, files change and links drop, and the wire carries about one copy."""
+"""Machines come late, files change and links drop, and still the wire carries about one copy."""
 
 import random
 

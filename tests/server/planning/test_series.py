@@ -141,7 +141,7 @@ def test_every_member_gets_each_of_its_bytes_once_and_nobody_starves(seed):
 @pytest.mark.parametrize("seed", range(30))
 def test_two_names_share_a_row_only_if_they_have_one_selection(seed):
     rng = random.Random(seed)
-    room = Room({content: 40 * PAGE for content in range(3)})
+    room = Room(dict.fromkeys(range(3), 40 * PAGE))
     for ticket in "abcdef":
         client, has = random_client(rng, room.sizes)
         room.join(client._replace(ticket=ticket), has)
