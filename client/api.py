@@ -138,6 +138,7 @@ async def sync(
     max_delete: int | None = None,
     exclude: str | Iterable[str] = (),
     exclude_from: PatternFiles = None,
+    archive: bool = False,
     copy_links: bool = False,
     all_or_nothing: bool = False,
     dry_run: bool = False,
@@ -160,6 +161,8 @@ async def sync(
         max_delete: If more names than this would be removed, remove none, and fail.
         exclude: One or more patterns, as in `.gitignore`, for names that are neither fetched nor removed.
         exclude_from: One or more files of such patterns, one a line. All count, in order.
+        archive: Also copy owners, set-id bits, hard links, extended attributes and special files. The server
+            needs it too, and can then make set-uid programs here.
         copy_links: Copy what a link points to, if that is a file or folder that the ticket may see.
         all_or_nothing: Change no name unless every selected file has arrived, and make new names first.
         dry_run: Only find out what would change.
@@ -177,6 +180,7 @@ async def sync(
         delete=delete,
         delete_before=delete_before,
         max_delete=max_delete,
+        archive=archive,
         copy_links=copy_links,
         all_or_nothing=all_or_nothing,
     )
@@ -204,6 +208,7 @@ async def follow(
     max_delete: int | None = None,
     exclude: str | Iterable[str] = (),
     exclude_from: PatternFiles = None,
+    archive: bool = False,
     copy_links: bool = False,
     all_or_nothing: bool = False,
     server: str | None = None,
@@ -233,6 +238,7 @@ async def follow(
         delete=delete,
         delete_before=delete_before,
         max_delete=max_delete,
+        archive=archive,
         copy_links=copy_links,
         all_or_nothing=all_or_nothing,
     )

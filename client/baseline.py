@@ -119,6 +119,8 @@ class Baseline:
 
     def _is_plain(self, name: str, listing: Listing) -> bool:
         """Whether a change to this name bears on no other, as one to a link or to its kind would."""
+        if any(name in each.nodes and each.nodes[name].inode for each in (self.listing, listing)):
+            return False  # it has hard links
         before, after = (node_in(name, each.files, each.nodes) for each in (self.listing, listing))
         kinds = {node.kind for node in (before, after) if node}
         is_lost_example = after is None and name in self.examples

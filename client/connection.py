@@ -63,7 +63,7 @@ from hushcast.protocol.messages import (
 )
 from hushcast.protocol.tcp import open_stream
 from hushcast.protocol.tickets import Ticket
-from hushcast.protocol.tree import read_tree
+from hushcast.protocol.tree import check_xattr_bytes, read_tree, xattr_bytes
 
 if TYPE_CHECKING:
     from hushcast.content.chunks import Keys
@@ -99,6 +99,7 @@ class Connection:
         self.features = ServerFeatures.from_abilities(welcome.abilities)
         self.state = State.IDLE
         self.will_ask_for_sha256 = False  # if so, the server can compute it during the transfer
+        self.wants_archive = False  # trees then have all metadata
         self.changed_names: set[str] | None = None  # since `wait_for_change`; None if all may have changed
         self._listing: Listing | None = None
         self._has_only_browsed = False
@@ -180,6 +181,7 @@ class Connection:
                 tree=tree,
                 omissions=not tree,
                 prepare_sha256=self.will_ask_for_sha256,
+                archive=self.wants_archive,
             )
         )
         sent: list[Entry] = []
@@ -199,9 +201,11 @@ class Connection:
     async def _receive_nodes(self) -> tuple[dict[str, Node | None], Tree]:
         """The nodes that follow a catalogue, and the last of their pages."""
         nodes: dict[str, Node | None] = {}
+        size = 0
         while True:
             page = await self._await_answer(Tree)
-            nodes |= read_tree(page)
+            nodes |= (more := read_tree(page, archive=self.wants_archive))
+            size = check_xattr_bytes(size + xattr_bytes(more.values()))
             if len(nodes) > limits.FILES:
                 raise ProtocolError(f"the tree lists over {limits.FILES:,} names")
             if page.last:

@@ -10,6 +10,7 @@ from hushcast.errors import ProtocolError
 from hushcast.protocol import limits
 from hushcast.protocol.catalogue import Entry
 from hushcast.protocol.messages import TreeNotes
+from hushcast.protocol.tree import check_xattr_bytes, xattr_bytes
 
 
 class Listing(NamedTuple):
@@ -18,6 +19,7 @@ class Listing(NamedTuple):
     files: Mapping[str, Entry]
     nodes: Mapping[str, Node]
     notes: TreeNotes | None = None  # a server of version 0.2.0 sends none
+    xattr_bytes: int = 0  # of all nodes
 
     def changed(
         self, entries: Collection[Entry], nodes: Mapping[str, Node | None], notes: TreeNotes | None
@@ -29,7 +31,9 @@ class Listing(NamedTuple):
         present = updated(self.nodes, nodes)
         if max(len(files), len(present)) > limits.FILES:
             raise ProtocolError(f"the library lists over {limits.FILES:,} files or folders")
-        return Listing(files, present, notes)
+        replaced = map(self.nodes.get, nodes) if self.xattr_bytes else ()
+        size = self.xattr_bytes - xattr_bytes(replaced) + xattr_bytes(nodes.values())
+        return Listing(files, present, notes, check_xattr_bytes(size))
 
     def agrees_with(self, other: "Listing", name: str) -> bool:
         return self.files.get(name) == other.files.get(name) and self.nodes.get(name) == other.nodes.get(name)

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 from hushcast.errors import HushcastError, InputError
 from hushcast.protocol.causes import Cause
 
-Kind = Literal["file", "folder", "link"]
+Kind = Literal["file", "folder", "link", "special"]
 Status = Literal["delivered", "present", "copied", "failed"]
 
 
@@ -125,8 +125,8 @@ class Change:
 
     Attributes:
         name: The path below the folder; `.` is the folder itself.
-        kind: `file`, `folder` or `link`.
-        action: `created`, `updated` in its bytes, mode, time or kind, `deleted`, or `failed`.
+        kind: `file`, `folder`, `link`, or with `archive` also `special`.
+        action: `created`, `updated` in its bytes, metadata or kind, `deleted`, or `failed`.
         error: For one that failed, the cause and the cure.
     """
 

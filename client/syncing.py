@@ -45,6 +45,7 @@ class Syncer:
     ) -> None:
         """`machine` is the name under which it follows. Raises `InputError` if that is not usable."""
         self._arguments = arguments
+        self._is_archive = policy.archive
         policy.excludes.warn_of_paths_into(arguments.into)
         self._enrolment = Enrolment(arguments, policy, machine)
         record = cache_path(arguments.into, arguments.cache).with_suffix(
@@ -80,7 +81,7 @@ class Syncer:
 
     async def _follow_on(self, on_update: OnUpdate, connection: Connection) -> None:
         """Returns if the folder is due for a check, and the server allows that only on a new connection."""
-        legacy.require_sync(connection.features)
+        self._agree_with(connection)
         connection.channel.post(await call_in_thread(self._enrolment.message, connection.interface()))
         try:
             while True:
@@ -121,14 +122,24 @@ class Syncer:
         return None
 
     async def _update(self, connection: Connection, *, will_follow: bool) -> Update:
-        legacy.require_sync(connection.features)
+        self._agree_with(connection)
         if self._hook:
             await self._hook.begin()
         return self._as_update(*await self._mirror.update(connection, will_follow=will_follow))
 
     async def _preview(self, connection: Connection) -> Update:
-        legacy.require_sync(connection.features)
+        self._agree_with(connection)
         return self._as_update(*await self._mirror.preview(connection))
+
+    def _agree_with(self, connection: Connection) -> None:
+        """Raises `RefusedError` if the server cannot do what is asked."""
+        legacy.require_sync(connection.features)
+        if self._is_archive and not connection.features.archive:
+            raise RefusedError(
+                "the server does not offer --archive; start it with `serve --archive`, after an upgrade if "
+                "it is 0.3.0 or older"
+            )
+        connection.wants_archive = self._is_archive
 
     def _as_update(self, result: Result, progress: UpdateProgress) -> Update:
         """Raises `SyncError` if anything has failed."""

@@ -14,7 +14,7 @@ from hushcast.client.catalogue_cache import CatalogueCache
 from hushcast.client.connection import Connection
 from hushcast.client.fetching import Fetcher
 from hushcast.client.listing import Listing
-from hushcast.client.planning.guard import FolderGuard
+from hushcast.client.planning.guard import FolderGuard, check_rights
 from hushcast.client.planning.holdings import HashCaches
 from hushcast.client.planning.inspection import names_within
 from hushcast.client.planning.plan import Result
@@ -155,7 +155,10 @@ class Updater:
         if self._policy.is_mirror:
             own_paths = [self._arguments.cache, *self._policy.own_paths]
             own_names = {*names_within(self._arguments.into, own_paths), DISK_FOLDER}
-        return Target(listing, self._patterns, self._policy, own_names, only)
+        target = Target(listing, self._patterns, self._policy, own_names, only)
+        if self._policy.archive:
+            check_rights(target)
+        return target
 
 
 async def _take_up_older_partials(job: DownloadJob, connection: Connection, target: Target) -> None:

@@ -34,6 +34,7 @@ class ServerFeatures(_Features, frozen=True):
     rechecks: bool = True  # it takes a `Browse` from a follower that it has not told of a change
     sections: bool = True  # it heeds `Compare.sections`
     segments: bool = True  # it may multicast what a client asks for again
+    archive: bool = True  # it heeds `Browse.archive`, as it was started with `--archive`
 
 
 class ClientFeatures(_Features, frozen=True):

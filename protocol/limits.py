@@ -13,6 +13,8 @@ NESTING = 1024  # msgpack's own limit
 # The library and a request
 FILES = 1_000_000  # and as many nodes in the tree
 NAME_BYTES = 4096
+XATTR_BYTES = 1 << 20  # of one name's extended attributes
+TREE_XATTR_BYTES = 1 << 30  # of those of all names
 EXCLUDES = 10_000  # patterns
 SELECTION_BYTES = 8192  # of the names that a follower tells the server of, and as many of its patterns
 UNSENDABLE_NAMES = 100  # that a client is shown

@@ -124,6 +124,7 @@ class Browse(_Tagged, frozen=True):
     `cached` describes the copy that it has already; see `changes.py`. With `tree`, the tree follows, and
     with `omissions` only its nodes for what the catalogue leaves out. With `settled`, the client waits a
     moment for files that have just been written. With `prepare_sha256`, it will send a `Digest` later.
+    With `archive`, the tree has all metadata.
     """
 
     fresh: bool = False
@@ -132,6 +133,7 @@ class Browse(_Tagged, frozen=True):
     omissions: bool = False
     settled: bool = False
     prepare_sha256: bool = False
+    archive: bool = False
 
 
 class Page(_Tagged, frozen=True):
@@ -151,7 +153,8 @@ class TreeNotes(Struct, frozen=True, omit_defaults=True):
     `scope` has the ticket's paths, if it has any, and `excludes` the server's patterns. `roots` are the
     absolute paths by which links point into the library. `unsendable` has the beginnings of some names that
     no catalogue may hold; they are for showing only. `library_id` and `state_id` let a client on the server's
-    own machine recognise those two folders; see `content/disks.py`.
+    own machine recognise those two folders; see `content/disks.py`. `unarchived` says what a copy loses
+    without `--archive`, in the words of `tree.py`.
     """
 
     scope: Annotated[tuple[_Path, ...], Meta(max_length=limits.FILES)] | None = None
@@ -160,6 +163,7 @@ class TreeNotes(Struct, frozen=True, omit_defaults=True):
     unsendable: Annotated[tuple[_Path, ...], Meta(max_length=limits.UNSENDABLE_NAMES)] = ()
     library_id: _Id | None = None
     state_id: _Id | None = None
+    unarchived: Abilities = ()
 
 
 class Tree(_Tagged, frozen=True):

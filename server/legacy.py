@@ -4,6 +4,7 @@ import asyncio
 import dataclasses
 import math
 import os
+from collections import namedtuple
 from collections.abc import Collection, Mapping, Sequence
 from weakref import WeakKeyDictionary
 
@@ -11,7 +12,7 @@ from msgspec.structs import astuple, replace
 
 from hushcast.content.digests import SHA256
 from hushcast.content.layers import flat
-from hushcast.content.scanning import UNREADY, Node
+from hushcast.content.scanning import PLAIN_FIELDS, SPECIAL, UNREADY
 from hushcast.content.stamps import stamp_in
 from hushcast.protocol import globs, limits
 from hushcast.protocol.catalogue import STAND_IN_ID, Entry, write_pages
@@ -29,6 +30,7 @@ from hushcast.server.planning.broadcast import Broadcast
 QUEUE_SECONDS = 2.5  # at a full server; version 0.1.0 keeps trying only if it is held for over 2 s
 _ALL_BEYOND_ASCII = globs.bytewise("\x80-\U0010ffff".encode())
 _NO_SHA256 = "0" * 64
+_OlderNode = namedtuple("Node", "kind mode mtime_ns target")  # type: ignore[name-match]  # as it was hashed
 
 # What has been worked out for a snapshot lasts as long as the snapshot does.
 _sha256_views: WeakKeyDictionary[Snapshot, tuple[int, Snapshot]] = WeakKeyDictionary()
@@ -79,7 +81,7 @@ def with_excluded_names(tree: Sequence[Tree], excluded: Collection[str]) -> list
     """Version 0.2.0 reads no patterns. It is told that excluded names are special files, which it keeps."""
     if not excluded:
         return list(tree)
-    more = write_tree(dict.fromkeys(sorted(excluded), Node("special")), whole=tree[-1].whole)
+    more = write_tree(dict.fromkeys(sorted(excluded), SPECIAL), whole=tree[-1].whole)
     return [*tree[:-1], replace(tree[-1], last=False), *more]
 
 
@@ -104,7 +106,8 @@ async def has_older_digest(visible: Snapshot, digest: str | None, sha256s: Sha25
 
 def _older_digest(view: Snapshot) -> str:
     without_ids = [astuple(entry)[1:] for entry in view.entries]
-    return SHA256.of_bytes(os.fsencode(repr((without_ids, sorted(view.nodes.items())))))
+    nodes = [(name, _OlderNode(*node[:PLAIN_FIELDS])) for name, node in sorted(view.nodes.items())]
+    return SHA256.of_bytes(os.fsencode(repr((without_ids, nodes))))
 
 
 def _with_sha256(visible: Snapshot, digests: Mapping[int, str]) -> Snapshot:

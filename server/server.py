@@ -41,6 +41,7 @@ class Server(Service):
         exclude: One or more patterns, as in `.gitignore`, for names that are neither sent nor deleted.
         exclude_from: One or more files of such patterns, one a line. All count, in order.
         metrics: The `HOST:PORT` on which to serve metrics to Prometheus, at `/metrics`; by default none.
+        archive: Offer owners, set-id bits, hard links, extended attributes and special files to `sync`.
 
     Raises:
         InputError: An argument is not usable, the state folder is damaged, or, on entering, the server
@@ -72,6 +73,7 @@ class Server(Service):
         exclude: str | Iterable[str] = (),
         exclude_from: PatternFiles = None,
         metrics: str | None = None,
+        archive: bool = False,
     ) -> None:
         check_path("library", library)
         settings = Settings(
@@ -93,5 +95,6 @@ class Server(Service):
             exclude=exclude,
             exclude_from=exclude_from,
             metrics=metrics,
+            archive=archive,
         )
         super().__init__(library, state, settings, on_report)

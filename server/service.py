@@ -93,7 +93,7 @@ class Service:
         self._quotas = Quotas(self._capacity.request_bytes)
         self._log_limit = LogLimit(_LOGGED_REFUSALS)
 
-        served = Library(Path(library), folder, excludes)
+        served = Library(Path(library), folder, excludes, archive=settings.archive)
         planner = Planner(settings, random.SystemRandom(), coder)
         context = RoundContext(served, planner, self._quotas, observer or Observer(), may_stream=may_stream)
         rounds = RoundRunner(context, self._capacity.clients, self._record_round)
@@ -237,7 +237,7 @@ class Service:
         group, port = self._group_for(channel)
         interface = self._interface or interface_of(channel.local_address)
         route = Route(interface, group, port) if interface else None
-        ours = ServerFeatures(chunks=self._settings.is_sealed)
+        ours = ServerFeatures(chunks=self._settings.is_sealed, archive=self._settings.archive)
         channel.post(Welcome(group, port, abilities=ours.as_abilities()))
         await self._slots.wait_for_slot(record.name, 0 if self._acceptor.is_crowded else legacy.QUEUE_SECONDS)
         session = Session(

@@ -59,6 +59,7 @@ class Settings:
     exclude: Patterns = ()
     exclude_from: PatternFiles = None
     metrics: str | None = None
+    archive: bool = False
 
     def __post_init__(self) -> None:
         parse_address(self.listen, listening=True)

@@ -28,6 +28,7 @@ with atheris.instrument_imports(include=["hushcast"]) if __name__ == "__main__" 
     from hushcast.content.chunk_cache import ChunkCache
     from hushcast.content.digests import SHA256
     from hushcast.content.hashes import HashCache
+    from hushcast.content.metadata import Metadata
     from hushcast.content.scanning import Node
     from hushcast.content.stamps import fields_of, make_stamp
     from hushcast.protocol import (
@@ -65,6 +66,7 @@ _GRANT = messages.Grant(
     7, 1472, 106, (_ROW,), ((0,),), 15, _ROW, compressed=b"\x01", zeros=(messages.Want(1, 0, 5),)
 )
 _NODES = {".": Node("folder", 0o755, 5), "a/link": Node("link", 0, -1, b"../b"), "gone": None}
+_ARCHIVE = _NODES | {"a": Node("file", 0o755, metadata=Metadata(1, 2, 0o4000, ((b"user.a", b"b"),)))}
 MESSAGES = [
     messages.Hello(1, bytes(32), ("compact grants",)),
     messages.Welcome("239.255.74.77", 7477, ("alone",)),
@@ -191,6 +193,11 @@ TARGETS = {
         lambda data: tree.read_tree(messages.Tree(zlib.compress(data), True, True)),
         ProtocolError,
         [zlib.decompress(next(tree.write_tree(_NODES, whole=False)).nodes)],
+    ),
+    "archive tree": (
+        lambda data: tree.read_tree(messages.Tree(zlib.compress(data), True, True), archive=True),
+        ProtocolError,
+        [zlib.decompress(next(tree.write_tree(_ARCHIVE, whole=False, link_groups={"a": 9})).nodes)],
     ),
     "bitmaps": (
         lambda data: bitmaps.with_plain_bitmaps(messages.Request((), data, 1500, data, deflated=True)),

@@ -8,6 +8,7 @@ from typing import NoReturn
 
 from hushcast.client.planning.holdings import cache_path
 from hushcast.client.planning.plan import Plan
+from hushcast.client.planning.target import Target
 from hushcast.client.results import StuckError
 from hushcast.client.selection import is_named
 from hushcast.content.disks import KnownDisks, folder_id
@@ -58,6 +59,18 @@ class FolderGuard:
                 cure = "if you mean that, start the follower again"
                 _refuse(f"another folder or disk, which has taken the place of {self._folder}", cure)
             self._identity = identity
+
+
+def check_rights(target: Target) -> None:
+    """Raises `StuckError` if only root could make the folder like a target with metadata."""
+    user, groups = os.geteuid(), {os.getegid(), *os.getgroups()}
+    for name, node in target.nodes.items() if user else ():
+        if (wanted := node.metadata) and (wanted.owner != user or wanted.group not in groups):
+            raise StuckError(
+                Cause.NOT_WRITABLE,
+                f"nothing is changed, as only root can give {name} its owner, {wanted.owner}:{wanted.group}; "
+                "run as root, or leave out --archive",
+            )
 
 
 def _refuse(victim: str, cure: str) -> NoReturn:

@@ -10,10 +10,12 @@ from functools import partial
 from itertools import chain, filterfalse
 from pathlib import Path
 
+from hushcast.client.planning.hard_links import SharedInode
 from hushcast.client.planning.plan import LocalTree
 from hushcast.client.planning.routes import FOLDER, follow
 from hushcast.client.planning.target import Target
 from hushcast.client.selection import is_named
+from hushcast.content.metadata import inode_key
 from hushcast.content.mounts import mounts_below
 from hushcast.content.names import all_parents, composed
 from hushcast.content.scanning import DISK_FOLDER, ROOT, UNREADABLE, Node, Part, Scan, scan
@@ -23,7 +25,7 @@ def inspect(folder: Path, target: Target, stop: threading.Event) -> LocalTree:
     """Excluded names are not entered. Nor does a mirror enter a mount, unless the user has named it."""
     questions = partial(_has_other_names, folder), partial(_is_read_only, folder)
     if not folder.exists():
-        return LocalTree(Scan({}, {}, {}, set()), set(), set(), set(), {}, [], *questions)
+        return LocalTree(Scan({}, {}, {}, set()), set(), set(), set(), {}, [], {}, *questions)
     is_mirror, mounts, devices = target.policy.is_mirror, mounts_below(folder), {folder.stat().st_dev}
 
     def may_enter(mount: str) -> bool:
@@ -54,8 +56,17 @@ def inspect(folder: Path, target: Target, stop: threading.Event) -> LocalTree:
         node = target.in_library(name)
         return node is not None and node.kind == "folder"
 
+    inodes: dict[str, SharedInode] = {}
+
+    def note_inode(name: str, status: os.stat_result) -> int:
+        if status.st_nlink > 1:
+            inodes[name] = SharedInode(inode_key(status), status.st_nlink)
+        return 0  # so that the nodes can be compared with the target's
+
+    archive = note_inode if target.policy.archive else None
+    untouched = excluded_mounts | other_mounts
     part = None if target.only is None else Part(target.only, is_in_library)
-    found = scan(folder, stop, is_excluded, part, tests_files=False, untouched=excluded_mounts | other_mounts)
+    found = scan(folder, stop, is_excluded, part, tests_files=False, untouched=untouched, archive=archive)
     strays = set(filterfalse(target.files.__contains__, found.files))
     for name in [name for name in strays if target.is_excluded_itself(name, is_folder=False)]:
         strays.remove(name)
@@ -65,7 +76,9 @@ def inspect(folder: Path, target: Target, stop: threading.Event) -> LocalTree:
     has_all_files = len(found.files) - len(strays) == len(target.files)
     aliases = _find_aliases(folder, () if has_all_files else target.files, target, found) if is_mirror else {}
     roots = [os.path.abspath(folder), os.path.realpath(folder)]
-    return LocalTree(found, strays, entered_mounts, other_mounts & found.excluded, aliases, roots, *questions)
+    return LocalTree(
+        found, strays, entered_mounts, other_mounts & found.excluded, aliases, roots, inodes, *questions
+    )
 
 
 def _has_other_names(folder: Path, file: str) -> bool:

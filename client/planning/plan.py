@@ -5,16 +5,18 @@ import stat
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
-from hushcast.client.planning.routes import follow, node_in
-from hushcast.client.planning.target import Target
+from hushcast.client.planning.hard_links import HardLinks, SharedInode, plan_hard_links
+from hushcast.client.planning.routes import FILE, follow, node_in
+from hushcast.client.planning.target import Target, is_copyable
 from hushcast.client.results import UNAVAILABLE, Change, Failure, Kind, StuckError
 from hushcast.content.names import all_parents, nearest_in, parents
 from hushcast.content.scanning import ROOT, UNREADABLE, Node, Scan, usual_mode
 from hushcast.content.stamps import Stamp, is_executable, mtime_of
 from hushcast.protocol.catalogue import Entry
 from hushcast.protocol.causes import Cause
+from hushcast.protocol.tree import HARD_LINKS, OWNERS, SET_ID, XATTRS
 
 DIFFERENT_FILE = Failure(
     Cause.IN_THE_WAY, "a different file has that name; move it away, or pass --overwrite"
@@ -53,6 +55,7 @@ class LocalTree(NamedTuple):
     other_mounts: Collection[str]  # which are among the scan's excluded names
     aliases: dict[str, str]  # a wanted name, with the name that is there and that the disk takes it for
     roots: Collection[str]  # the folder's absolute paths
+    inodes: Mapping[str, SharedInode]  # with `--archive`, of the names that have hard links
     has_other_names: Callable[[str], bool]  # a file has hard links, which a new mode or time would change too
     is_read_only: Callable[[str], bool]  # of a folder
 
@@ -60,8 +63,7 @@ class LocalTree(NamedTuple):
         return UNREADABLE if name in self.scan.excluded else node_in(name, self.scan.files, self.scan.nodes)
 
     def kind_of(self, name: str) -> Kind:
-        node = self.lookup(name)
-        return node.kind if node and (node.kind == "folder" or node.kind == "link") else "file"
+        return _kind_to_show(self.lookup(name))
 
     def may_respell(self, wanted: str, target: Target) -> bool:
         """Whether the alias of a wanted name may get its spelling. Otherwise the two collide.
@@ -90,7 +92,7 @@ class Holdings(NamedTuple):
     """How a folder's files compare with the target's. One that is in neither list is just as wanted."""
 
     missing: list[Entry]  # they are absent, or have other bytes
-    altered: list[Entry]  # they have the right bytes, and another time or mode
+    altered: list[Entry]  # they have the right bytes, and another time, mode or metadata
     hashes: dict[str, str]  # by name, of the folder's other files that may be of use for the missing ones
 
 
@@ -128,7 +130,7 @@ class Plan:
     """All that one update is to do. Nothing at or below a name in `failures` is among its `changes`.
 
     A *switch* is a change that takes something away: a link gets another target, or a name gets another kind.
-    Each file that changes is `lacking`, `renamed` or `retouched`.
+    Each file that changes is `lacking`, `renamed` or `retouched`, or is linked by `hard_links`.
     """
 
     target: Target
@@ -138,7 +140,8 @@ class Plan:
     switches: set[str] = field(default_factory=set)  # some of those
     lacking: dict[str, tuple[Entry, ...]] = field(default_factory=dict)  # by digest; to be fetched or copied
     renamed: dict[str, str] = field(default_factory=dict)  # each with its old name, which is about to go
-    retouched: list[str] = field(default_factory=list)  # they only get another mode or time
+    retouched: list[str] = field(default_factory=list)  # they only get another mode, time or metadata
+    hard_links: HardLinks = field(default_factory=HardLinks)
     deletions: list[str] = field(default_factory=list)  # links first, and each name before its folder
     refusal: Failure | None = None  # why nothing is deleted, though there is something to delete
     failures: dict[str, Failure] = field(default_factory=dict)
@@ -178,7 +181,8 @@ class Plan:
 
     def result(self, done: Collection[str], failures: dict[str, Failure]) -> Result:
         target = self.target
-        warnings = [f"left out {name}, {reason}" for name, reason in sorted(target.left_out.items())]
+        warnings = _unarchived_warning(target.unarchived)
+        warnings += [f"left out {name}, {reason}" for name, reason in sorted(target.left_out.items())]
         warnings += [f"nothing in the library matches {pattern!r}" for pattern in target.unmatched]
         if failures and (waiting := [name for name in self.deletions if name not in done]):
             warnings.append(f"names that are deleted only once nothing fails: {len(waiting):,}")
@@ -189,8 +193,20 @@ class Plan:
         return Result(failures, failed, tuple(sorted(target.left_out)), warnings)
 
     def _kind_of(self, name: str) -> Kind:
-        kind = "folder" if name == ROOT else self.target.kind_of(name) or self.local.kind_of(name)
-        return "folder" if kind == "folder" else "link" if kind == "link" else "file"
+        if name == ROOT:
+            return "folder"
+        return _kind_to_show(node_in(name, self.target.files, self.target.nodes) or self.local.lookup(name))
+
+
+def _kind_to_show(node: Node | None) -> Kind:
+    return cast(Kind, node.kind) if node and is_copyable(node) else "file"
+
+
+def _unarchived_warning(traits: Collection[str]) -> list[str]:
+    if not (lost := [trait for trait in (OWNERS, SET_ID, HARD_LINKS, XATTRS) if trait in traits]):
+        return []
+    listed = ", ".join(lost) + ("" if XATTRS in lost else f", and any {XATTRS}")
+    return [f"left out the library's {listed}; to copy them, pass --archive to both serve and sync"]
 
 
 def plan_changes(
@@ -218,20 +234,41 @@ def plan_changes(
         )
     else:
         plan.deletions = sorted(extras, key=lambda name: (_route_length(name, local), name), reverse=True)
-    _plan_folders_and_links(plan)
+    _plan_nodes(plan)
+    if policy.archive:
+        _plan_hard_links(plan)
     _plan_files(plan)
     return plan
 
 
-def _plan_folders_and_links(plan: Plan) -> None:
+def _plan_nodes(plan: Plan) -> None:
+    """Folders, links and special files."""
     for name, node in plan.target.nodes.items():
-        if node.kind != "folder" and node.kind != "link":
+        if node.kind == "file" or not is_copyable(node):
             continue
         ours = plan.local.lookup(name)
         if ours and node.kind == "folder":  # its time alone does not count, since any change moves that
             ours = ours._replace(mtime_ns=node.mtime_ns)
         if ours != node and name not in plan.local.other_mounts and not nearest_in(name, plan.failures):
-            _add_step(plan, name, node.kind)
+            _add_step(plan, name, _kind_to_show(node))
+
+
+def _plan_hard_links(plan: Plan) -> None:
+    """Names are linked only if they are alike in all else, whatever the server says, and are on one mount."""
+    target, local = plan.target, plan.local
+    groups = defaultdict(list)
+    for name in sorted({*target.link_groups, *local.inodes}):
+        entry = target.files.get(name)
+        is_linkable = entry or (target.is_made(name) and target.kind_of(name) in ("link", "special"))
+        if is_linkable and not nearest_in(name, plan.failures):
+            content = entry and (entry.digest, entry.mtime_ns)
+            mount = nearest_in(name, local.entered_mounts)
+            groups[target.link_groups.get(name, name), target.nodes.get(name), content, mount].append(name)
+    wrong = {*plan.changes, *(entry.name for entry in plan.holdings.missing)}
+    altered = {entry.name for entry in plan.holdings.altered}
+    plan.hard_links = plan_hard_links(groups.values(), local.inodes, wrong, altered)
+    for name in (*plan.hard_links.renewed, *plan.hard_links.linked):
+        _add_step(plan, name, _kind_to_show(node_in(name, target.files, target.nodes)))
 
 
 def _plan_files(plan: Plan) -> None:
@@ -243,13 +280,19 @@ def _plan_files(plan: Plan) -> None:
         )
 
     to_write, sources = list(without_failed(plan.holdings.missing)), plan.local.scan.files
+    files, hard_links = plan.target.files, plan.hard_links
+    if plan.target.policy.archive:
+        to_write = [entry for entry in to_write if not hard_links.replaces(entry.name)]
+        to_write += (files[name] for name in sorted(hard_links.renewed) if name in files)
     for entry in to_write:
         _add_step(plan, entry.name, "file")
     plan.renamed = _find_renamed(plan, to_write)
     for entry in without_failed(plan.holdings.altered):
+        if hard_links.replaces(entry.name):
+            continue
         if plan.target.policy.is_mirror or is_executable(sources[entry.name].stamp) != entry.executable:
             _add_step(plan, entry.name, "file")
-            if plan.local.has_other_names(entry.name):
+            if not plan.target.policy.archive and plan.local.has_other_names(entry.name):
                 to_write.append(entry)
             else:
                 plan.retouched.append(entry.name)
@@ -259,16 +302,18 @@ def _plan_files(plan: Plan) -> None:
 def _find_renamed(plan: Plan, missing: Collection[Entry]) -> dict[str, str]:
     """A file whose name is about to go can be linked to its new name, which takes no room.
 
-    It must have its new mode and time already, since it keeps its old name until the end of the update.
+    It must have its new mode, time and metadata already, since it keeps its old name until the update ends.
     """
     local, hashes, going = plan.local, plan.holdings.hashes, defaultdict(list)
     if not (hashes and plan.target.policy.is_mirror):
         return {}
     for name in sorted(hashes.keys() & {*plan.deletions, *plan.changes}):
-        going[hashes[name], local.mode_of(name), mtime_of(local.scan.files[name].stamp)].append(name)
+        mtime_ns, metadata = mtime_of(local.scan.files[name].stamp), local.scan.nodes.get(name, FILE).metadata
+        going[hashes[name], local.mode_of(name), mtime_ns, metadata].append(name)
     renamed = {}
     for entry in missing:
-        candidates = going.get((entry.digest, plan.target.mode_of(entry), entry.mtime_ns), [])
+        mode, metadata = plan.target.mode_of(entry), plan.target.metadata_of(entry.name)
+        candidates = going.get((entry.digest, mode, entry.mtime_ns, metadata), [])
         while candidates and entry.name not in renamed:
             if not plan.local.has_other_names(old_name := candidates.pop()):
                 renamed[entry.name] = old_name
@@ -310,7 +355,7 @@ def _find_extras(target: Target, local: LocalTree) -> set[str]:
     unknown = {
         name
         for name, node in target.library.nodes.items()
-        if node.kind in (*UNAVAILABLE, "special") or (node.kind == "link" and name not in target)
+        if not is_copyable(node) or (node.kind in ("link", "special") and name not in target)
     }
     kept = {ROOT, *local.entered_mounts} | all_parents(
         [*scan.excluded, *target.own_names, *local.entered_mounts]
@@ -338,10 +383,9 @@ def _find_obstacles(plan: Plan, extras: Collection[str]) -> dict[str, Failure]:
     target, local, scan = plan.target, plan.local, plan.local.scan
     failures = {name: failure for kind, failure in UNAVAILABLE.items() for name in target.named(kind)}
     missing = (entry.name for entry in plan.holdings.missing)
-    above_wanted = all_parents([*missing, *target.named("folder"), *target.named("link")])
-
-    def is_wanted(name: str) -> bool:
-        return target.kind_of(name) in ("file", "folder", "link")
+    others = (name for name, node in target.nodes.items() if node.kind != "file" and is_copyable(node))
+    above_wanted = all_parents([*missing, *others])
+    is_wanted = target.is_made
 
     def is_needed(name: str) -> bool:
         return name in above_wanted or is_wanted(name)
@@ -363,7 +407,7 @@ def _find_obstacles(plan: Plan, extras: Collection[str]) -> dict[str, Failure]:
     replaced = {
         name
         for name, node in scan.nodes.items()
-        if node.kind == "folder" and target.kind_of(name) in ("file", "link")
+        if node.kind == "folder" and target.kind_of(name) != "folder" and is_wanted(name)
     }
     if replaced:
         staying = {*scan.files, *scan.nodes, *scan.excluded}.difference(extras)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
+from hushcast.content.metadata import require_support
 from hushcast.errors import InputError
 from hushcast.protocol.excludes import Excludes, PatternFiles, Patterns, pattern_files
 
@@ -20,6 +21,7 @@ class Policy:
     delete: bool = False
     delete_before: bool = False
     max_delete: int | None = None
+    archive: bool = False
     copy_links: bool = False
     all_or_nothing: bool = False
     excludes: Excludes = field(default_factory=Excludes)
@@ -37,6 +39,8 @@ class Policy:
     def __post_init__(self) -> None:
         if self.max_delete is not None and not (type(self.max_delete) is int and self.max_delete >= 0):
             raise InputError(f"max_delete must be a whole number of at least 0, not {self.max_delete!r}")
+        if self.archive:
+            require_support()
         if self.all_or_nothing and self.delete_before:
             raise InputError(
                 "delete_before removes names before all has arrived; with all_or_nothing, use delete"

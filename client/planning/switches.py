@@ -9,7 +9,7 @@ from hushcast.client.planning.plan import Plan
 from hushcast.client.planning.routes import Route, follow, node_in
 from hushcast.client.results import Failure
 from hushcast.content.names import all_parents, nearest_in
-from hushcast.content.scanning import ROOT, Node
+from hushcast.content.scanning import ROOT, SPECIAL, Node
 from hushcast.protocol.causes import Cause
 
 WAITS = Failure(Cause.OTHER, "it is left as it is, until the names that have failed are in place")
@@ -90,7 +90,7 @@ def _lost_destination(trees: _Trees, name: str) -> Failure | None:
     route = trees.in_library(name)
     if route.end is None or (route.is_broken and target.is_visible(route.end)):
         return None  # the library itself says that it leads elsewhere, or nowhere
-    if trees.after(name).end is None or target.in_library(route.end) == Node("special"):
+    if trees.after(name).end is None or target.in_library(route.end) == SPECIAL:
         return None  # no selection could bring what it leads to
     is_incomplete = not trees.is_partly_selected(route.end) and any(
         nearest_in(file, [route.end]) and file not in local.scan.files and not target.is_excluded(file, False)

@@ -14,6 +14,7 @@ from hushcast.client.planning.routes import FOLDER, Lookup, follow, node_in
 from hushcast.client.results import UNAVAILABLE, UNSENDABLE
 from hushcast.client.selection import NameIndex, tidy_pattern
 from hushcast.content.layers import flat
+from hushcast.content.metadata import Metadata
 from hushcast.content.names import all_parents, nearest_in, parents
 from hushcast.content.scanning import ROOT, STAGING, Node, usual_mode
 from hushcast.errors import InputError, ProtocolError
@@ -21,6 +22,7 @@ from hushcast.protocol import limits
 from hushcast.protocol.catalogue import Entry
 from hushcast.protocol.excludes import Excludes
 from hushcast.protocol.scopes import Scope
+from hushcast.protocol.tree import OWNERS
 
 _FOLDER_KINDS = ("folder", "unreadable")  # the second may be a folder
 
@@ -30,7 +32,7 @@ class Target:
 
     `library` is all that the ticket sees. `matches` has the names there of each pattern but `.`, and
     `unmatched` are the patterns that have none. `left_out` are the selected names that are not copied, each
-    with the reason.
+    with the reason. With `--archive`, `link_groups` has a number for each name that is a hard link.
     """
 
     def __init__(
@@ -88,6 +90,11 @@ class Target:
             if (matched is None or name in matched)
             and (name == ROOT or not self.is_excluded(name, node.kind in _FOLDER_KINDS))
         }
+        self.link_groups = {name: node.inode for name, node in self.nodes.items() if node.inode}
+        for name in self.link_groups:  # so that the nodes can be compared with the folder's
+            self.nodes[name] = self.nodes[name]._replace(inode=0)
+        # Only root would expect to get the owners.
+        self.unarchived = [trait for trait in notes.unarchived if trait != OWNERS or os.geteuid() == 0]
         self.left_out = self._find_left_out(matched, [os.fsdecode(name) for name in notes.unsendable])
         if not policy.is_mirror:
             self.nodes = {name: node for name, node in self.nodes.items() if node.kind in UNAVAILABLE}
@@ -102,6 +109,15 @@ class Target:
     def kind_of(self, name: str) -> str | None:
         node = node_in(name, self.files, self.nodes)
         return node and node.kind
+
+    def is_made(self, name: str) -> bool:
+        """Whether the folder should get this name."""
+        node = node_in(name, self.files, self.nodes)
+        return node is not None and is_copyable(node)
+
+    def metadata_of(self, name: str) -> Metadata | None:
+        node = self.nodes.get(name)
+        return node.metadata if node else None
 
     def mode_of(self, entry: Entry) -> int:
         return self.nodes[entry.name].mode if entry.name in self.nodes else usual_mode(entry.executable)
@@ -158,7 +174,9 @@ class Target:
         return self._index.no_match_error(pattern)
 
     def _find_left_out(self, matched: Collection[str] | None, unsendable: Sequence[str]) -> dict[str, str]:
-        left_out = dict.fromkeys(self.named("special"), "which is a special file")
+        left_out = {
+            name: "which is a special file" for name in self.named("special") if not self.is_made(name)
+        }
         if not self.policy.is_mirror:
             left_out |= dict.fromkeys(self.named("link"), "which is a link")
         for name in self.select(unsendable):
@@ -170,6 +188,10 @@ class Target:
             if (matched is None or name in matched) and (own := nearest_in(name, self.own_names)):
                 left_out[own] = "which belongs to hushcast or to the disk here"
         return left_out
+
+
+def is_copyable(node: Node) -> bool:
+    return node.kind in ("file", "folder", "link") or (node.kind == "special" and node.metadata is not None)
 
 
 def _server_excludes(patterns: Sequence[bytes]) -> Excludes:

@@ -1,7 +1,7 @@
 """Carries out a plan, in the one order that loses nothing, wherever the power is cut.
 
 1. New files and folders are put together in the staging folder. The disk is flushed.
-2. They get their names, and new links are made. The disk is flushed.
+2. They get their names, and new links and special files are made. The disk is flushed.
 3. The switches are made, each in one step. The disk is flushed.
 4. What the library lacks is deleted, but only if nothing has failed. The disk is flushed.
 5. Folders get their modes and times. The disk is flushed.
@@ -70,7 +70,7 @@ class Applier:
         installer.give_names(self._stage(self._changed("folder")))
         try_each(plan.retouched, installer.retouch)
         self._hold_back()
-        try_each(reversed(self._changed("link")), installer.make_link)
+        try_each(reversed(self._changed("link", "special")), installer.make_node)
         self._writer.flush()
         self._switch()
 
@@ -83,7 +83,7 @@ class Applier:
         folders = self._changed("folder")
         old_folders = {name for name in folders if plan.local.kind_of(name) == "folder"}
         staged = installer.largest_first(self._stage([name for name in folders if name not in old_folders]))
-        links = self._changed("link")[::-1]
+        links = self._changed("link", "special")[::-1]
         # Of a switch, giving the name only prepares the replacement.
         replacing = {name for name in (*staged, *links) if plan.local.lookup(name)} - plan.switches
         self._rollback.keep(replacing | plan.switches)
@@ -93,7 +93,7 @@ class Applier:
             if not ledger.failures:
                 installer.give_names({name: each for name, each in staged.items() if is_chosen(name)})
             if not ledger.failures:
-                ledger.try_each(filter(is_chosen, links), installer.make_link)
+                ledger.try_each(filter(is_chosen, links), installer.make_node)
             self._writer.flush()
 
         ledger.try_each(sorted(old_folders), installer.make_folder)
@@ -182,7 +182,7 @@ class Applier:
             return
         node, ours = plan.target.nodes[name], plan.local.lookup(name)
         try:
-            mode = self._writer.set_folder_mode_and_time(name, node.mode, node.mtime_ns)
+            mode = self._writer.set_folder_mode_and_time(name, node.mode, node.mtime_ns, node.metadata)
         except PermissionError:
             if name != ROOT:
                 raise
@@ -190,12 +190,12 @@ class Applier:
             return
         ledger.is_inexact |= mode != node.mode
         mode_before = self._writer.locked_modes.pop(name, ours.mode if ours else 0) & MODE_BITS
-        if name not in ledger.done and mode != mode_before:
+        if name not in ledger.done and (mode != mode_before or (node.metadata and name in plan.changes)):
             ledger.done[name] = shared_step("folder", "updated")
 
-    def _changed(self, kind: str) -> list[str]:
+    def _changed(self, *kinds: str) -> list[str]:
         """Each comes after its parent."""
-        return sorted(name for name, step in self._plan.changes.items() if step.kind == kind)
+        return sorted(name for name, step in self._plan.changes.items() if step.kind in kinds)
 
     def _unlock_above(self, names: Collection[str]) -> None:
         """Of the folders above these names, unlock those that the update may change."""

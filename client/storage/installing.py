@@ -18,9 +18,17 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from hushcast import stages
+from hushcast.client.planning.hard_links import SharedInode
 from hushcast.client.planning.plan import SAME_NAME, Plan
+from hushcast.client.planning.routes import FILE
 from hushcast.client.results import Failure
-from hushcast.client.storage.attributes import Inheritance, has_mode_and_time, set_mode, set_time
+from hushcast.client.storage.attributes import (
+    Inheritance,
+    has_mode_and_time,
+    set_metadata,
+    set_mode,
+    set_time,
+)
 from hushcast.client.storage.ledger import FailedError, Ledger
 from hushcast.client.storage.partial import partial_name, write_all
 from hushcast.client.storage.staging import NEW_NAMES
@@ -71,6 +79,9 @@ class Installer:
         self._made_folders: set[str] = set()  # also those that have been moved since
         self._stamps: dict[str, Stamp] = {}  # of the files that are new, or have a new mode or time
         self._restamp: set[str] = set()  # those that a rename or a deletion gives another stamp
+        self._link_sources = set(plan.hard_links.linked.values())
+        self._anchors: dict[str, str] = {}  # by each of those: a name of its inode in the staging folder
+        self._retouched_inodes: set[SharedInode] = set()
         self.replacements: dict[str, str] = {}  # by switch: the temporary name of what it puts in place
 
     @property
@@ -100,7 +111,7 @@ class Installer:
                 if not folder:
                     self._inherit(descriptor, entry.name)
                 self._finish_file(descriptor, entry)
-            except OSError:
+            except (OSError, FailedError):
                 self._writer.remove(place)
                 return False
             finally:
@@ -109,6 +120,8 @@ class Installer:
                 folder.others.append(entry.name)
             else:
                 self._staged_files[entry.name] = place
+            if entry.name in self._link_sources:
+                self._anchors[entry.name] = place
             return True
 
     def add_renamed(self) -> None:
@@ -132,6 +145,8 @@ class Installer:
             downloads, self._downloads = self._downloads, []
             for entries in stages.counting("setting times", downloads):
                 self._stage_download(entries)
+            linked_files = filter(self._plan.target.files.__contains__, self._plan.hard_links.linked)
+            self._ledger.try_each(linked_files, self._stage_hard_link)
             files, self._staged_files = self._staged_files, {}
             new_folders = {
                 each.name: each for each in self._new_folders.values() if not self._is_switch(each)
@@ -170,7 +185,7 @@ class Installer:
         local, entry = self._plan.local, self._plan.target.files[name]
         before = local.mode_of(name), mtime_of(local.scan.files[name].stamp)
         if self._plan.target.policy.is_mirror:
-            if self._retouch(entry, entry.mtime_ns) != before:
+            if self._retouch(entry, entry.mtime_ns) != before or self._has_other_metadata(name):
                 self._note(name)
             return
         try:
@@ -180,16 +195,25 @@ class Installer:
 
     def _retouch(self, entry: Entry, mtime_ns: int) -> tuple[int, int]:
         """Returns the mode and time that the file then has."""
-        self._check_unchanged(entry.name)
+        inode = self._plan.local.inodes.get(entry.name)
+        if inode not in self._retouched_inodes:  # or we have changed it ourselves, by another of its names
+            self._check_unchanged(entry.name)
+        if inode:
+            self._retouched_inodes.add(inode)
         self._restamp.add(entry.name)
         with closing_descriptor(self._writer.open_to_change(entry.name, FILE_FLAGS)) as descriptor:
             status = self._set_mode_and_time(descriptor, entry, mtime_ns)
         return status.st_mode & MODE_BITS, clamped(status.st_mtime_ns)
 
-    def make_link(self, name: str) -> None:
-        node, temporary = self._plan.target.nodes[name], self.temporary_name(name)
-        inheritance = self._inheritance_for(name)
-        self._writer.make_link(temporary, node.target, node.mtime_ns, inheritance and inheritance.new_group)
+    def _has_other_metadata(self, name: str) -> bool:
+        return self._plan.local.scan.nodes.get(name, FILE).metadata != self._plan.target.metadata_of(name)
+
+    def make_node(self, name: str) -> None:
+        """A link or a special file."""
+        if self._plan.hard_links.replaces(name):
+            self._put(self._new_hard_link(name), name)
+            return
+        node, temporary = self._plan.target.nodes[name], self._new_node(name)
         status, ours = self._writer.status_of(temporary), self._plan.local.lookup(name)
         if status and ours == node._replace(mtime_ns=clamped(status.st_mtime_ns)):
             self._ledger.is_inexact = True
@@ -230,21 +254,68 @@ class Installer:
         as_copy |= self._staging_for(source) != self._staging_for(name)
         if is_renamed := name in self._plan.renamed:
             self._check_unchanged(source)
-            as_copy |= self._inheritance_for(source) != self._inheritance_for(name)
-        temporary = self.temporary_name(name) if as_copy or is_renamed else source
+            if not self._plan.target.policy.archive:
+                as_copy |= self._inheritance_for(source) != self._inheritance_for(name)
+        is_link_source = name in self._link_sources
+        temporary = self.temporary_name(name) if as_copy or is_renamed or is_link_source else source
         if as_copy:
             self._writer.copy(source, temporary)
         elif is_renamed:
             self._take_old_file(source, temporary)
+        elif is_link_source:  # a partial that has other names must never be resumed
+            self._writer.rename(source, temporary)
         with closing_descriptor(self._writer.open_to_change(temporary, FILE_FLAGS)) as descriptor:
             if as_copy or not is_renamed:
                 self._inherit(descriptor, name)
             self._finish_file(descriptor, self._plan.target.files[name])
+        place = self._add_staged(temporary, name)
+        if is_link_source:
+            self._anchors[name] = place
+
+    def _add_staged(self, temporary: str, name: str) -> str:
+        """Returns where the file waits for its name."""
         if folder := self._new_folder_with(name):
             self._put(temporary, name)
             self._writer.note_change(folder.place_of(name))
-        else:
-            self._staged_files[name] = temporary
+            return folder.place_of(name)
+        self._staged_files[name] = temporary
+        return temporary
+
+    def _stage_hard_link(self, name: str) -> None:
+        temporary, source = self._new_hard_link(name), self._plan.hard_links.linked[name]
+        self._stamps[name] = self._stamps[source]
+        self._restamp |= {name, source}
+        self._add_staged(temporary, name)
+
+    def _new_hard_link(self, name: str) -> str:
+        """A temporary name for the inode that this name is to have."""
+        source = self._plan.hard_links.linked.get(name, name)
+        if source not in self._anchors:
+            self._anchors[source] = self._new_anchor(source)
+        temporary = self.temporary_name(name)
+        self._writer.make_hard_link(self._anchors[source], temporary)
+        return temporary
+
+    def _new_anchor(self, source: str) -> str:
+        is_file = source in self._plan.target.files
+        if source in self._plan.changes:
+            if is_file:  # it would have been staged by now
+                raise FailedError(self._ledger.failure_at(source) or _CHANGED_HERE)
+            return self._new_node(source)
+        if is_file:
+            self._check_unchanged(source)
+            self._stamps[source] = self._plan.local.scan.files[source].stamp
+        anchor = self.temporary_name(source)
+        self._writer.make_hard_link(source, anchor)
+        return anchor
+
+    def _new_node(self, name: str) -> str:
+        """Make a link or special file. Returns its temporary name."""
+        temporary, inheritance = self.temporary_name(name), self._inheritance_for(name)
+        self._writer.make_node(
+            temporary, self._plan.target.nodes[name], inheritance and inheritance.new_group
+        )
+        return temporary
 
     def _take_old_file(self, old_name: str, temporary: str) -> None:
         """It keeps its old name until the end of the update, unless the user wants room to be made first."""
@@ -268,7 +339,10 @@ class Installer:
         set_time(descriptor, mtime_ns)
         status = os.fstat(descriptor)
         mode = self._plan.mode_for(entry, status.st_mode & MODE_BITS)
-        if status.st_mode & MODE_BITS != mode:
+        if metadata := self._plan.target.metadata_of(entry.name):
+            set_metadata(descriptor, mode, metadata)
+            status = os.fstat(descriptor)
+        elif status.st_mode & MODE_BITS != mode:
             set_id_bits = (
                 0 if self._plan.target.policy.is_mirror else stat.S_IMODE(status.st_mode) & ~MODE_BITS
             )
@@ -312,10 +386,9 @@ class Installer:
 
     def _set_folder_mode(self, place: str, name: str) -> None:
         if node := self._plan.target.nodes.get(name):
-            with contextlib.suppress(
-                PermissionError
-            ):  # setting its final mode will tell whether that matters
-                self._writer.set_folder_mode_and_time(place, node.mode | stat.S_IRWXU, None)
+            # Setting its final mode will tell whether a refusal matters.
+            with contextlib.suppress(PermissionError, FailedError):
+                self._writer.set_folder_mode_and_time(place, node.mode | stat.S_IRWXU, None, node.metadata)
 
     def _inherit(self, descriptor: int, name: str) -> None:
         if inheritance := self._inheritance_for(name):
@@ -323,6 +396,8 @@ class Installer:
 
     def _inheritance_for(self, name: str) -> Inheritance | None:
         """What a name would have inherited in its own place, if that differs from the staging folder."""
+        if self._plan.target.metadata_of(name):
+            return None
         folder = name.rpartition("/")[0]
         if folder not in self._inheritances:
             self._inheritances[folder] = self._writer.inheritance_of(folder)

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable, Iterable
 
 from hushcast.client.planning.plan import Plan
-from hushcast.client.storage.ledger import Ledger
+from hushcast.client.storage.ledger import FailedError, Ledger
 from hushcast.client.storage.writer import FolderWriter
 from hushcast.content.names import all_parents, nearest_in
 
@@ -52,8 +52,9 @@ class Rollback:
         for name in [name for name in done if (nearest_in(name, self._exchanged) or name) in restored]:
             del done[name]
         for name in folders:
-            with contextlib.suppress(OSError):
-                self._writer.set_folder_mode_and_time(name, self._local.scan.nodes[name].mode, None)
+            node = self._local.scan.nodes[name]
+            with contextlib.suppress(OSError, FailedError):
+                self._writer.set_folder_mode_and_time(name, node.mode, None, node.metadata)
 
     def _restore(self, name: str, *, is_new: bool) -> bool:
         """A new file goes back to the staging folder, where the next try finds it."""

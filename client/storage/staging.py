@@ -15,7 +15,7 @@ from pathlib import Path
 from hushcast import stages
 from hushcast.client.storage.folder import Folder
 from hushcast.client.storage.partial import Partial, copy_with_holes, partial_name
-from hushcast.content.descriptors import FOLDER_FLAGS, closing_descriptor, open_below
+from hushcast.content.descriptors import FILE_FLAGS, FOLDER_FLAGS, closing_descriptor, open_below
 from hushcast.content.flushing import Disk, drop_cached_bytes
 from hushcast.content.mounts import mounts_below
 from hushcast.content.scanning import ROOT, STAGING, scan
@@ -49,6 +49,8 @@ class Staging:
         if not digests:
             return
         staging, names = self._folder.path / STAGING, list(map(partial_name, digests))
+        for name in names if os.geteuid() == 0 else ():
+            self._take_back(name)
         with contextlib.closing(Disk(staging)) as disk:
             with contextlib.suppress(OSError):  # their hashes will show what is lost
                 disk.flush(names)
@@ -56,6 +58,14 @@ class Staging:
                 drop_cached_bytes(staging, name)
                 if not disk.is_well_known:
                     self._write_again(name)
+
+    def _take_back(self, name: str) -> None:
+        """A run with `--archive` may have given it away. This also drops its set-id bits and capabilities."""
+        with (
+            contextlib.suppress(OSError),
+            closing_descriptor(os.open(name, FILE_FLAGS, dir_fd=self._made())) as descriptor,
+        ):
+            os.fchown(descriptor, os.geteuid(), os.fstat(self._made()).st_gid)
 
     def _write_again(self, name: str) -> None:
         with (

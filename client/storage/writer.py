@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import errno
 import os
+import posixpath
 import stat
 import time
 from collections import defaultdict
@@ -12,13 +13,14 @@ from pathlib import Path
 
 from hushcast import stages
 from hushcast.client.planning.inspection import folded
-from hushcast.client.storage.attributes import Inheritance, set_mode, set_time
+from hushcast.client.storage.attributes import Inheritance, refusal_to, set_metadata, set_mode, set_time
 from hushcast.client.storage.folder import Folder
 from hushcast.client.storage.partial import copy_with_holes
 from hushcast.content.descriptors import FILE_FLAGS, FOLDER_FLAGS, closing_descriptor, open_below, open_folder
 from hushcast.content.flushing import Disk, flush
+from hushcast.content.metadata import Metadata
 from hushcast.content.names import nearest_in
-from hushcast.content.scanning import MODE_BITS, ROOT, STAGING
+from hushcast.content.scanning import MODE_BITS, ROOT, STAGING, Node
 
 _MOST_OPEN_FOLDERS = 8
 _NEW_FILE_FLAGS = os.O_RDWR | os.O_CREAT | os.O_EXCL
@@ -42,6 +44,7 @@ class FolderWriter:
         self._open_folders: dict[str, int] = {}  # descriptors by name; the one that was used last comes last
         self._disks = {ROOT: Disk(folder.path)}  # by mount point
         self._unflushed: dict[str, set[str]] = defaultdict(set)
+        self._has_made_special_files = False
         self.mounts: Collection[str] = ()  # the mount points below the folder that may be written to
         self.locked_modes: dict[str, int] = {}  # of the folders that have been unlocked
         self.flush_error: OSError | None = None  # once there is one, no later flush proves anything
@@ -109,13 +112,24 @@ class FolderWriter:
         os.mkdir(leaf, mode, dir_fd=parent)
         self.note_change(name)
 
-    def make_link(self, name: str, target: bytes, mtime_ns: int, group: int | None) -> None:
+    def make_node(self, name: str, node: Node, group: int | None) -> None:
+        """A link or a special file. Without metadata, it gets the `group` if it may."""
         parent, leaf = self._beside_changed(name)
-        os.symlink(target, os.fsencode(leaf), dir_fd=parent)
-        if group is not None:
+        if node.metadata and node.kind == "special":
+            self._has_made_special_files = True
+            try:
+                os.mknod(leaf, node.metadata.special_type, node.metadata.device, dir_fd=parent)
+            except PermissionError as error:
+                raise refusal_to("make this special file", error) from None
+        else:
+            os.symlink(node.target, os.fsencode(leaf), dir_fd=parent)
+        if node.metadata:
+            with closing_descriptor(self._open(name, os.O_PATH | os.O_NOFOLLOW)) as descriptor:
+                set_metadata(descriptor, node.mode, node.metadata)
+        elif group is not None:
             with contextlib.suppress(OSError):
                 os.chown(leaf, -1, group, dir_fd=parent, follow_symlinks=False)
-        os.utime(leaf, ns=(time.time_ns(), mtime_ns), dir_fd=parent, follow_symlinks=False)
+        os.utime(leaf, ns=(time.time_ns(), node.mtime_ns), dir_fd=parent, follow_symlinks=False)
 
     def make_hard_link(self, old: str, new: str) -> None:
         old_parent, old_leaf = self._beside(old)
@@ -176,14 +190,18 @@ class FolderWriter:
             else:
                 os.unlink(leaf, dir_fd=parent)
 
-    def set_folder_mode_and_time(self, name: str, mode: int, mtime_ns: int | None) -> int:
+    def set_folder_mode_and_time(
+        self, name: str, mode: int, mtime_ns: int | None, metadata: Metadata | None
+    ) -> int:
         """Returns the mode that it then has, since some disks cannot hold every mode."""
         with closing_descriptor(self._open(name, FOLDER_FLAGS)) as descriptor:
             status = os.fstat(descriptor)
             if mtime_ns is not None and mtime_ns != status.st_mtime_ns:
                 self.note_change(name)
                 set_time(descriptor, mtime_ns)
-            if status.st_mode & MODE_BITS == mode:
+            if metadata and set_metadata(descriptor, mode, metadata):
+                self.note_change(name)
+            if metadata or status.st_mode & MODE_BITS == mode:
                 return mode
             self.note_change(name)
             set_mode(descriptor, status, mode)
@@ -228,9 +246,22 @@ class FolderWriter:
         for mount, names in (self.take_unflushed() if unflushed is None else unflushed).items():
             stages.announce("flushing the disk")
             with self._noting_failure():
-                self._disks[mount].flush(names)
+                self._disks[mount].flush(self._safe_to_open(mount, names))
                 if not self._disks[mount].is_well_known:
                     _commit_journal(self._folder.path / mount)
+
+    def _safe_to_open(self, mount: str, names: Collection[str]) -> Collection[str]:
+        """A device may have taken the place of a folder that has changed. Opening it could set it going."""
+
+        def is_device(name: str) -> bool:
+            with contextlib.suppress(OSError):
+                status = self.status_of(posixpath.normpath(f"{mount}/{name}"))
+                return status is not None and stat.S_IFMT(status.st_mode) in (stat.S_IFCHR, stat.S_IFBLK)
+            return False
+
+        if not self._has_made_special_files or self._disks[mount].would_flush_all(names):
+            return names
+        return [name for name in names if not is_device(name)]
 
     def flush_open_file(self, descriptor: int) -> None:
         with self._noting_failure():

@@ -45,6 +45,7 @@ _SWITCH_SECONDS = 0.0005
 @click.option("--listen", default=f":{PORT}", metavar="HOST:PORT", help="With no host, on all addresses.")
 @options.exclude
 @options.exclude_from
+@click.option("--archive", is_flag=True, help="Offer owners, hard links and the like to `sync --archive`.")
 @options.k
 @options.mode
 @scheme_option

@@ -45,6 +45,12 @@ _LISTED = 20  # more changes than this are only counted, unless all are asked fo
 )
 @options.exclude
 @options.exclude_from
+@click.option(
+    "--archive",
+    is_flag=True,
+    help="Also copy owners, set-id bits, hard links, extended attributes and special files. The server needs "
+    "the flag too, and can then make set-uid programs here.",
+)
 @click.option("--copy-links", is_flag=True, help="Copy what a link points to, if that is in the library.")
 @click.option("--all-or-nothing", is_flag=True, help="Change no name unless every selected file has arrived.")
 @click.option("-n", "--dry-run", is_flag=True, help="Show what would change, and change nothing.")

@@ -12,6 +12,7 @@ from typing import Literal, NamedTuple
 
 from hushcast import stages
 from hushcast.content.descriptors import FOLDER_FLAGS, closing_descriptor, open_below
+from hushcast.content.metadata import Metadata, read_metadata
 from hushcast.content.names import all_parents
 from hushcast.content.sources import Source, is_shortage
 from hushcast.content.stamps import clamped, stamp_of
@@ -31,13 +32,19 @@ class Node(NamedTuple):
     """What a faithful copy needs to know of a name, besides a file's bytes and time."""
 
     kind: Kind
-    mode: int = 0  # of a file or folder
-    mtime_ns: int = 0  # of a folder or link
+    mode: int = 0  # of all but a link
+    mtime_ns: int = 0  # of all but a file
     target: bytes = b""  # of a link
+    metadata: Metadata | None = None  # with `--archive`, of every name that can be copied
+    inode: int = 0  # likewise; unless it is 0, the names that share it are hard links
 
 
+PLAIN_FIELDS = 4  # those that a node has without `--archive`
 UNREADABLE = Node("unreadable")
 UNREADY = Node("unready")  # a library file that is still being written or hashed
+SPECIAL = Node("special")  # one that is not copied
+
+InodeOf = Callable[[str, os.stat_result], int]
 
 
 class Scan(NamedTuple):
@@ -74,6 +81,13 @@ def file_node(st_mode: int) -> Node | None:
     return None if mode == usual_mode(bool(mode & stat.S_IXUSR)) else Node("file", mode)
 
 
+def plain_node(node: Node) -> Node | None:
+    """What a scan without `--archive` gives for the same name."""
+    if node.kind == "file":
+        return file_node(node.mode)
+    return SPECIAL if node.kind == "special" else node._replace(metadata=None, inode=0)
+
+
 def scan(
     root: Path,
     stop: threading.Event,
@@ -83,6 +97,7 @@ def scan(
     tests_files: bool = True,
     untouched: Collection[str] = (),
     on_folder: Callable[[str, int], None] | None = None,
+    archive: InodeOf | None = None,
 ) -> Scan:
     """Find what is below `root`, under the names relative to it. Links are not followed.
 
@@ -90,6 +105,8 @@ def scan(
     would hang on a dead mount. `on_folder` gets each folder's name and descriptor, before it is listed.
 
     Without `tests_files`, it saves the time of asking whether a file with a `usual_mode` is excluded.
+
+    With `archive`, every name has a node with metadata, and all but folders have the `inode` that it gives.
 
     Names are taken in order, as in a catalogue. Comparing the two is then much quicker, since it goes through
     memory in one direction.
@@ -109,7 +126,10 @@ def scan(
             with closing_descriptor(_open_folder(top, folder)) as descriptor:
                 if on_folder:
                     on_folder(folder, descriptor)
-                    found.nodes[folder] = folder_node(os.fstat(descriptor))
+                if on_folder or archive:
+                    status = os.fstat(descriptor)
+                    metadata = read_metadata(descriptor, None, status) if archive else None
+                    found.nodes[folder] = folder_node(status, metadata)
                 if part and (folder == ROOT or part.is_known(folder)):
                     leaves = _without_other_spellings(chosen[folder], descriptor)
                 else:
@@ -119,13 +139,13 @@ def scan(
                     leaves.remove(leaf)
                     found.excluded.add(leaf if folder == ROOT else f"{folder}/{leaf}")
                 folders += reversed(
-                    _add_entries(found, top, folder, descriptor, leaves, is_excluded, tests_files)
+                    _add_entries(found, top, folder, descriptor, leaves, is_excluded, tests_files, archive)
                 )
         except OSError as error:
             if folder == ROOT or is_shortage(error):
                 raise
             found.skipped[f"{folder}/"] = f"cannot be read: {error.strerror}"
-            found.nodes[folder] = Node("special") if os.path.basename(folder) == DISK_FOLDER else UNREADABLE
+            found.nodes[folder] = SPECIAL if os.path.basename(folder) == DISK_FOLDER else UNREADABLE
     return found
 
 
@@ -169,19 +189,25 @@ def _add_entries(
     leaves: list[str],
     is_excluded: NameTest | None,
     tests_files: bool,
+    archive: InodeOf | None,
 ) -> list[str]:
     """Add these names of an open folder. Returns the subfolders among them, which are still to be scanned."""
     prefix = "" if folder == ROOT else f"{folder}/"
     subfolders = []
+    is_hasty = not (tests_files or archive)
     for leaf in leaves:
         name = prefix + leaf
         try:
             status = os.lstat(leaf, dir_fd=descriptor)
             mode = status.st_mode
-            if mode in _USUAL_FILES and not tests_files:
+            if mode in _USUAL_FILES and is_hasty:
                 found.files[name] = Source(root, name, stamp_of(status))
             elif (leaf == STAGING and stat.S_ISDIR(mode)) or (is_excluded and is_excluded(name, status)):
                 found.excluded.add(name)
+            elif archive and not stat.S_ISDIR(mode):
+                found.nodes[name] = _archive_node(descriptor, leaf, status, archive(name, status))
+                if stat.S_ISREG(mode):
+                    found.files[name] = Source(root, name, stamp_of(status))
             elif stat.S_ISREG(mode):
                 found.files[name] = Source(root, name, stamp_of(status))
                 if node := file_node(mode):
@@ -194,7 +220,7 @@ def _add_entries(
                 found.nodes[name] = Node("link", 0, clamped(status.st_mtime_ns), target)
             else:
                 found.skipped[name] = "is a special file"
-                found.nodes[name] = Node("special")
+                found.nodes[name] = SPECIAL
         except FileNotFoundError:
             pass  # it has been removed
         except OSError as error:
@@ -203,5 +229,16 @@ def _add_entries(
     return subfolders
 
 
-def folder_node(status: os.stat_result) -> Node:
-    return Node("folder", status.st_mode & MODE_BITS, clamped(status.st_mtime_ns))
+def _archive_node(folder: int, leaf: str, status: os.stat_result, inode: int) -> Node:
+    metadata = read_metadata(folder, leaf, status)
+    mode = status.st_mode & MODE_BITS
+    if stat.S_ISREG(status.st_mode):
+        return Node("file", mode, 0, b"", metadata, inode)
+    if stat.S_ISLNK(status.st_mode):
+        target = os.readlink(os.fsencode(leaf), dir_fd=folder)
+        return Node("link", 0, clamped(status.st_mtime_ns), target, metadata, inode)
+    return Node("special", mode, clamped(status.st_mtime_ns), b"", metadata, inode)
+
+
+def folder_node(status: os.stat_result, metadata: Metadata | None = None) -> Node:
+    return Node("folder", status.st_mode & MODE_BITS, clamped(status.st_mtime_ns), b"", metadata)

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import math
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 
 from msgspec.structs import replace
@@ -54,6 +54,7 @@ class CatalogueResponder:
         self.sent_number: int | None = None  # of the snapshot whose tree was sent last
         self._sent_unhashed = False  # files were being hashed when the last catalogue was made
         self.sent_digest: str | None = None
+        self._sent_link_groups: Mapping[str, int] = {}
 
     def start_next_round(self) -> None:
         self._questions = 0
@@ -66,6 +67,8 @@ class CatalogueResponder:
         """A client that asks during its round has met a changed file, which may have caused no event."""
         self._count_question("the catalogue was")
         library = self._library
+        if browse.archive and not (library.is_archive and self._features.blake3):
+            raise ProtocolError("an archive was asked for, which the server has not offered")
         earlier = self.sent_number if browse.tree else None
         # A client that has a tree asks again because it was told to, and so after an update.
         if earlier is None or browse.fresh or browse.settled:
@@ -118,24 +121,31 @@ class CatalogueResponder:
     def _pages(self, browse: Browse, visible: Snapshot, changed: set[str] | None) -> Sequence[Page | Tree]:
         if legacy.needs_stand_ins(browse):
             return legacy.pages_with_stand_ins(visible)
+        if browse.archive:  # a name joins or leaves a group of hard links with no change of its own
+            sent, self._sent_link_groups = self._sent_link_groups, visible.link_groups
+            if changed is not None:
+                changed |= {name for name, _ in sent.items() ^ visible.link_groups.items()}
         if changed is None:
             pages = visible.entries.pages_for(browse.cached) if browse.cached else visible.pages
-            tree = visible.tree if browse.tree else visible.omissions
+            tree = (
+                visible.archive_tree if browse.archive else visible.tree if browse.tree else visible.omissions
+            )
         else:
             pages, tree = visible.pages_of(
-                [name for name in changed if self._scope is None or name in self._scope]
+                [name for name in changed if self._scope is None or name in self._scope],
+                archive=browse.archive,
             )
         if self._features.tree_notes:
-            tree = [*tree[:-1], replace(tree[-1], notes=self._notes(visible, is_for_sync=browse.tree))]
+            tree = [*tree[:-1], replace(tree[-1], notes=self._notes(visible, browse))]
         elif browse.tree:
             tree = legacy.with_excluded_names(tree, visible.excluded)
         return [*pages, *tree]
 
-    def _notes(self, visible: Snapshot, *, is_for_sync: bool) -> TreeNotes:
+    def _notes(self, visible: Snapshot, browse: Browse) -> TreeNotes:
         """They tell nothing of the names outside the scope, nor of paths that no visible link has."""
         shown = sorted(visible.unsendable)[: limits.UNSENDABLE_NAMES]
         unsendable = tuple(os.fsencode(name)[: limits.NAME_BYTES] for name in shown)
-        if not is_for_sync:
+        if not browse.tree:
             return TreeNotes(unsendable=unsendable)
         paths = None if self._scope is None else sorted(self._scope.paths)
         roots = {os.fsencode(form(self._library.root)) for form in (os.path.abspath, os.path.realpath)}
@@ -150,6 +160,7 @@ class CatalogueResponder:
             unsendable=unsendable,
             library_id=folder_id(self._library.root),
             state_id=folder_id(self._library.state),
+            unarchived=() if browse.archive else self._library.scanner.unarchived.in_view(visible),
         )
 
     async def on_stand_in_wanted(self) -> None:

@@ -20,6 +20,7 @@ from pathlib import Path
 from hushcast.concurrency import in_thread, run_all, shielded
 from hushcast.content.digests import BLAKE3
 from hushcast.content.hashes import HashCache
+from hushcast.content.metadata import require_support
 from hushcast.content.scanning import ROOT, UNREADABLE, UNREADY
 from hushcast.content.sources import ChangedError, Source
 from hushcast.content.stamps import STAMP_BYTES
@@ -66,16 +67,19 @@ class History:
 class Library:
     """Keeps a `snapshot` of the served folder, in which each distinct content has an id."""
 
-    def __init__(self, root: Path, state: Path, excludes: Excludes) -> None:
+    def __init__(self, root: Path, state: Path, excludes: Excludes, *, archive: bool = False) -> None:
+        if archive:
+            require_support()
         if root.resolve().is_relative_to(state.resolve()):
             raise InputError("the library would give away the state folder; keep the state somewhere else")
         self.root = root
         self.state = state
         self.excludes = excludes
+        self.is_archive = archive
         self.snapshot = Snapshot(os.fspath(root))
         self.history = History()
         self.ids = ContentIds()
-        self.scanner = LibraryScanner(root, state, excludes)
+        self.scanner = LibraryScanner(root, state, excludes, archive)
         self.chunk_lists = ChunkLists(state / "chunks")
         self.has_failed = False  # at its last update
         self.news = asyncio.Event()  # is set when there is a new snapshot, or the hashes for one

@@ -15,6 +15,7 @@ import re
 import stat
 import threading
 import time
+from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -22,18 +23,21 @@ from typing import NamedTuple
 from hushcast.content.descriptors import FILE_FLAGS, closing_descriptor, open_below
 from hushcast.content.disks import KnownDisks
 from hushcast.content.layers import flat, size_after
+from hushcast.content.metadata import SET_ID_BITS, inode_key, inode_number
 from hushcast.content.mounts import mount_points
 from hushcast.content.names import all_parents, encode_all, nearest_in, parents
-from hushcast.content.scanning import ROOT, STAGING, UNREADABLE, Part, Scan, folder_node, scan
+from hushcast.content.scanning import ROOT, STAGING, UNREADABLE, Part, Scan, folder_node, plain_node, scan
 from hushcast.content.sources import Source
 from hushcast.content.stamps import differ_only_in_inode, inode_of, without_inode
 from hushcast.errors import InputError
 from hushcast.protocol import limits
 from hushcast.protocol.catalogue import is_safe
 from hushcast.protocol.excludes import Excludes
+from hushcast.protocol.tree import xattr_bytes
 from hushcast.server.library.events import CannotWatchError, LibraryEvents
 from hushcast.server.library.scan_diff import ScanDiff, at_or_below
 from hushcast.server.library.snapshot import Snapshot
+from hushcast.server.library.unarchived import Sightings, Unarchived
 
 _MOST_SCANS_AFTER_EVENTS = 10
 _MOST_SCANS_TO_AGREE = 3
@@ -59,12 +63,14 @@ class _Place(NamedTuple):
 class LibraryScanner:
     """Scans what has changed in the served folder. It touches the disk, so call it in a thread."""
 
-    def __init__(self, root: Path, state: Path, excludes: Excludes) -> None:
+    def __init__(self, root: Path, state: Path, excludes: Excludes, archive: bool) -> None:
         self.events = LibraryEvents(excludes)
         self.scanned_at = time.monotonic()  # when everything was last scanned
         self.scan_seconds = 0.0  # of processor time that this took
         self.is_polled = False
         self.why_polled = ""  # when it last was
+        self.unarchived = Unarchived()
+        self._is_archive = archive
         self._root = root
         self._state = state
         self._excludes = excludes
@@ -140,7 +146,8 @@ class LibraryScanner:
             self.is_polled = False
         top_before = self._top_stamp
         self._top_stamp = self._stamp_of_top()
-        found, linked = self._list(tops, stop)
+        found, seen = self._list(tops, stop)
+        self.unarchived.record(seen, tops)
         if self._has_stable_inodes and self._is_renumbered(found, earlier, top_before):
             self._has_stable_inodes = False
             self.events.note([ROOT])
@@ -152,18 +159,18 @@ class LibraryScanner:
         tops = tops | (all_parents(tops) - folders)
         diff.record(found, unsendable, tops)
         if not self.is_polled:
-            self._update_watches(diff, found, linked, tops)
+            self._update_watches(diff, found, seen.inodes, tops)
         if ROOT in tops:
             self.scanned_at = time.monotonic()
             self.scan_seconds = time.thread_time() - started
 
-    def _list(self, tops: set[str], stop: threading.Event) -> tuple[Scan, dict[str, int]]:
-        """Returns also the files that have several hard links, each with its inode number."""
+    def _list(self, tops: set[str], stop: threading.Event) -> tuple[Scan, Sightings]:
         place = self._place
         state = self._state.stat()
         own_names = {STAGING, os.path.relpath(os.path.realpath(self._state), place.top)}
         has_excludes = bool(self._excludes)
-        linked = {}
+        seen = Sightings(place.top.stat())
+        owner, group = seen.owner, seen.group
         vast = []
 
         def is_excluded(name: str, status: os.stat_result) -> bool:
@@ -171,23 +178,47 @@ class LibraryScanner:
             if is_folder and (name in own_names or os.path.samestat(status, state)):
                 own_names.add(name)
                 return True
-            if status.st_nlink > 1 and not is_folder:
-                linked[name] = status.st_ino
+            if (
+                status.st_nlink > 1
+                or status.st_uid != owner
+                or status.st_gid != group
+                or status.st_mode & SET_ID_BITS
+            ):
+                seen.note(name, status)
             if status.st_size > limits.ROUND_BYTES:
                 vast.append(name)
             return has_excludes and self._excludes.matches(name, is_folder)
 
         part = None if ROOT in tops else Part(tops, lambda folder: not nearest_in(folder, tops))
         untouched = [*place.excluded_mounts, *place.missing_disks]
-        found = scan(place.top, stop, is_excluded, part, untouched=untouched, on_folder=self._watch_folder)
+        archive = self._inode_of if self._is_archive else None
+        found = scan(
+            place.top,
+            stop,
+            is_excluded,
+            part,
+            untouched=untouched,
+            on_folder=self._watch_folder,
+            archive=archive,
+        )
         found.excluded.difference_update(own_names, place.missing_disks)
         unavailable = {name: f"is unavailable: {message}" for name, message in place.missing_disks.items()}
         for name in vast:
             if found.files.pop(name, None):
                 unavailable[name] = f"is over {limits.ROUND_BYTES >> 40} TiB"
+        for name, node in found.nodes.items() if self._is_archive else ():
+            if node.metadata and node.metadata.xattrs:
+                seen.note_xattrs(name)
+                if xattr_bytes([node]) > limits.XATTR_BYTES:
+                    found.files.pop(name, None)
+                    unavailable[name] = f"has over {limits.XATTR_BYTES >> 20} MiB of extended attributes"
         found.skipped.update(unavailable)
         found.nodes.update(dict.fromkeys(unavailable, UNREADABLE))
-        return found, linked
+        return found, seen
+
+    def _inode_of(self, name: str, status: os.stat_result) -> int:
+        """Also for a name with no hard link, since making one causes no event for the name that is there."""
+        return inode_key(status) if self._has_stable_inodes else 0
 
     def _watch_folder(self, name: str, descriptor: int) -> None:
         self._watch(name, descriptor)
@@ -201,15 +232,30 @@ class LibraryScanner:
         known = diff.snapshot.files
         count = len(found.files) + (0 if ROOT in tops else len(known))
         files = found.files.keys() if count <= _MOST_WATCHED_FILES else found.files.keys() & linked
+        nodes = _nodes_to_watch(diff, found, linked) if self._is_archive else set()
         scanned = at_or_below(events.watches, tops, tops & events.watches.keys())
-        events.unwatch(name for name in scanned if name not in files and not diff.is_folder(name))
+        events.unwatch(
+            name for name in scanned if not (name in files or name in nodes or diff.is_folder(name))
+        )
+        for name in nodes:
+            self._watch_node(name)
         for name in files:
             if name in diff.files or name not in events.watches:
                 self._watch_file(found.files[name])
         if linked and ROOT not in tops:  # a file that had one name until now is not watched
-            inodes = set(linked.values())
+            inodes = set(map(inode_number, linked.values()))
             others = {name for name, file in flat(known).items() if inode_of(file.record) in inodes}
-            events.note(others.difference(events.watches, found.files, diff.files))
+            others.update(*map(diff.snapshot.by_inode.of, linked.values()))
+            events.note(others.difference(events.watches, found.files, found.nodes, diff.files, diff.nodes))
+
+    def _watch_node(self, name: str) -> None:
+        """A link or special file. It is scanned once more, as it may have changed before it was watched."""
+        before = self.events.watches.get(name)
+        top, flags = os.fspath(self._place.top), os.O_PATH | os.O_NOFOLLOW
+        with suppress(OSError), closing_descriptor(open_below(top, name, flags)) as descriptor:
+            self._watch(name, descriptor)
+        if self.events.watches.get(name) != before:
+            self.events.note([name])
 
     def _watch_file(self, source: Source) -> None:
         """One that cannot be opened is not served, or has caused an event in its folder."""
@@ -236,7 +282,8 @@ class LibraryScanner:
 
         def is_as_before(folder: str) -> bool:
             with suppress(OSError):
-                return folder_node(os.lstat(self._place.top / folder)) == earlier.node_of(folder)
+                node = earlier.node_of(folder)
+                return folder_node(os.lstat(self._place.top / folder)) == (node and plain_node(node))
             return False
 
         return top_before is not None and any(
@@ -247,6 +294,16 @@ class LibraryScanner:
 
     def _stamp_of_top(self) -> tuple[Path, int]:
         return self._place.top, self._place.top.stat().st_ctime_ns
+
+
+def _nodes_to_watch(diff: ScanDiff, found: Scan, linked: Collection[str]) -> set[str]:
+    """With `--archive`, links and special files are watched as files are, since their metadata counts."""
+    is_small = size_after(diff.snapshot.nodes, diff.nodes) <= _MOST_WATCHED_FILES
+    return {
+        name
+        for name, node in found.nodes.items()
+        if node.kind in ("link", "special") and node.metadata and (is_small or name in linked)
+    }
 
 
 def _take_out_unsendable(found: Scan) -> list[str]:

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 from hushcast.content.digests import BLAKE3, Algorithm
 from hushcast.content.duplicates import NamesByContent
 from hushcast.content.layers import flat, updated
-from hushcast.content.scanning import Kind, Node
+from hushcast.content.scanning import PLAIN_FIELDS, Kind, Node
 from hushcast.content.sources import Source
 from hushcast.content.stamps import stamp_in
 from hushcast.protocol.catalogue import write_pages
@@ -20,6 +20,7 @@ from hushcast.protocol.tree import OMITTED, write_tree
 from hushcast.server.library.entries import Entries, File
 
 DIGEST_PREFIX = "sum-"
+_LINK_GROUPS = 2**62
 _T = TypeVar("_T")
 
 
@@ -58,8 +59,11 @@ class Snapshot:
     excluded: frozenset[str] = frozenset()  # the names that the server's patterns leave out
     unsendable: frozenset[str] = frozenset()  # those that clients would refuse
     algorithm: Algorithm = BLAKE3
+    by_inode: NamesByContent = field(default_factory=NamesByContent)  # with `--archive`
+    _shared_inodes: frozenset[int] = frozenset()  # those that have several names here
     _whole_sources: Mapping[int, Source] | None = None  # if this is a part of the library
     _hash_sum: int | None = None  # of all entries and nodes, once someone has needed it
+    _link_sum: int | None = 0  # likewise, of the hard links
     _by_kind: dict[Kind, frozenset[str]] = field(default_factory=dict)
     _parts: dict[Scope, "Snapshot"] = field(default_factory=dict)
     _used_scopes: set[Scope] = field(default_factory=set)  # the next snapshot takes over only their parts
@@ -87,6 +91,20 @@ class Snapshot:
         """The targets of the links that have absolute ones."""
         targets = (self.nodes[name].target for name in self.named("link"))
         return frozenset(target for target in targets if target.startswith(b"/"))
+
+    @cached_property
+    def link_groups(self) -> Mapping[str, int]:
+        """The names that are hard links of each other here, with a number that only they share.
+
+        It is made from the first of those names, so it tells nothing of any name that is not here.
+        """
+        groups = [sorted(self.by_inode.of(inode)) for inode in self._shared_inodes]
+        hashes = short_hashes([names[0] for names in groups])
+        return {
+            name: 1 + each % _LINK_GROUPS
+            for names, each in zip(groups, hashes, strict=True)
+            for name in names
+        }
 
     def named(self, kind: Kind) -> frozenset[str]:
         """The names of the nodes of one kind."""
@@ -120,6 +138,7 @@ class Snapshot:
             unsendable,
         )
         later.entries.take_over(self.entries, files)
+        later._take_over_inodes(self, nodes)
         if self._hash_sum is not None:
             later._hash_sum = self._hash_sum - self._sum_of(files, nodes) + later._sum_of(files, nodes)
         for kind, names in self._by_kind.copy().items():
@@ -146,16 +165,21 @@ class Snapshot:
         return list(write_tree(flat(self.nodes), whole=True))
 
     @cached_property
+    def archive_tree(self) -> list[Tree]:
+        return list(write_tree(flat(self.nodes), whole=True, link_groups=self.link_groups))
+
+    @cached_property
     def omissions(self) -> list[Tree]:
         """What `get` leaves out, as pages of the tree."""
         omitted = {name: self.nodes[name] for kind in OMITTED for name in sorted(self.named(kind))}
         return list(write_tree(omitted, whole=True))
 
-    def pages_of(self, names: Collection[str]) -> tuple[list[Page], list[Tree]]:
+    def pages_of(self, names: Collection[str], *, archive: bool = False) -> tuple[list[Page], list[Tree]]:
         """What these names are now, as pages of the catalogue and of the tree."""
         files = {name: self.files[name] for name in names if name in self.files}
         nodes = {name: self.nodes.get(name) for name in sorted(names)}
-        return write_pages(Entries(files, self.algorithm)), list(write_tree(nodes, whole=False))
+        tree = write_tree(nodes, whole=False, link_groups=self.link_groups if archive else None)
+        return write_pages(Entries(files, self.algorithm)), list(tree)
 
     async def digest(self) -> str:
         """A hash of all that a faithful copy has. Unlike `number`, it holds across restarts."""
@@ -163,7 +187,11 @@ class Snapshot:
             self._hash_sum = await self.work_out(
                 lambda: self.entries.hash_sum() + self._sum_of((), self.nodes)
             )
-        return f"{DIGEST_PREFIX}{self._hash_sum:x}"
+        if self._link_sum is None:
+            self._link_sum = await self.work_out(
+                lambda: sum(short_hashes(list(map(ascii, self.link_groups.items()))))
+            )
+        return f"{DIGEST_PREFIX}{self._hash_sum + self._link_sum:x}"
 
     async def within(self, scope: Scope | None) -> "Snapshot":
         """The part of the library that a ticket with this scope sees. To it, nothing else exists."""
@@ -173,6 +201,16 @@ class Snapshot:
             self._parts[scope] = await asyncio.to_thread(self._select, scope)
         self._used_scopes.add(scope)
         return self._parts[scope]
+
+    def _take_over_inodes(self, earlier: "Snapshot", nodes: Mapping[str, Node | None]) -> None:
+        before = ((name, earlier.nodes.get(name)) for name in nodes)
+        removed = {name: node.inode for name, node in before if node and node.inode}
+        added = {name: node.inode for name, node in nodes.items() if node and node.inode}
+        self.by_inode = earlier.by_inode.changed(removed, added.items())
+        touched = {*removed.values(), *added.values()}
+        shared = {inode for inode in touched if len(self.by_inode.of(inode)) > 1}
+        self._shared_inodes = earlier._shared_inodes - touched | shared
+        self._link_sum = None if self._shared_inodes else 0
 
     def _select(self, scope: Scope) -> "Snapshot":
         everything = Difference(flat(self.files), flat(self.nodes), self.excluded, self.unsendable)
@@ -186,8 +224,14 @@ class Snapshot:
     def _sum_of(self, files: Iterable[str], nodes: Iterable[str]) -> int:
         """Of the hashes of those of these files and nodes that the snapshot has."""
         entries = (self.files[name].as_entry(name, self.algorithm) for name in files if name in self.files)
-        lines = [ascii((name, *self.nodes[name])) for name in nodes if name in self.nodes]
+        lines = [_line(name, self.nodes[name]) for name in nodes if name in self.nodes]
         return sum(entry_hashes(entries)) + sum(short_hashes(lines))
+
+
+def _line(name: str, node: Node) -> str:
+    """All of a node that is copied, which its inode number is not."""
+    fields = (name, *node[:PLAIN_FIELDS])
+    return ascii((*fields, *node.metadata) if node.metadata else fields)
 
 
 def _source(root: str, files: Mapping[str, File], name: str) -> Source:

@@ -49,7 +49,7 @@ def remove(path):
         path.unlink(missing_ok=True)
 
 
-def _place(top, rng):
+def place_in(top, rng):
     """A path in a real folder, with or without something there."""
     folders = [Path(folder) for folder, _, _ in os.walk(top) if len(Path(folder).relative_to(top).parts) < 3]
     return rng.choice(sorted(folders)) / rng.choice(NAMES)
@@ -59,7 +59,7 @@ def edit(top, rng, kind=None):
     """One random change. Folders stay writable, and a file named `keep` stays."""
     if not (top / "keep").exists():
         write_files(top, {"keep": b"so that the library is never empty"})
-    path, other, kind = _place(top, rng), _place(top, rng), kind or rng.choice(EDITS)
+    path, other, kind = place_in(top, rng), place_in(top, rng), kind or rng.choice(EDITS)
     is_file = path.is_file() and not path.is_symlink()
     are_apart = not path.is_relative_to(other) and not other.is_relative_to(path)
     if kind in ("file", "folder", "link", "remove"):
