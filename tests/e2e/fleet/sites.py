@@ -6,6 +6,7 @@ import contextlib
 import pytest
 
 import hushcast
+from hushcast.client.storage.writer import FolderWriter
 from hushcast.concurrency import cancel_and_wait
 from hushcast.server.fleet.status_socket import ask
 from tests.client.folders import write_files
@@ -38,6 +39,28 @@ async def site_in(top, **settings):
     write_files(top / "library", {"docs/a": b"a", "docs/old/b": b"b", "c": b"c"})
     async with local_server(top / "library", top / "state", max_wait=0, **settings) as local:
         yield Site(top, local)
+
+
+class Killed(BaseException):
+    """Stands for a signal that ends the process between two steps on the disk."""
+
+
+@contextlib.contextmanager
+def killed_after(steps):
+    def dying(step):
+        def counted(*arguments, **options):
+            nonlocal steps
+            if (steps := steps - 1) < 0:
+                raise Killed
+            return step(*arguments, **options)
+
+        return counted
+
+    making = ("make_folder", "make_node", "make_hard_link", "open_to_change", "set_folder_mode_and_time")
+    with pytest.MonkeyPatch.context() as patch, contextlib.suppress(Killed):
+        for step in (*making, "rename", "exchange", "remove"):
+            patch.setattr(FolderWriter, step, dying(getattr(FolderWriter, step)))
+        yield
 
 
 def actions(update):

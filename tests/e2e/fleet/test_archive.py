@@ -31,7 +31,7 @@ from tests.e2e.fleet.archives import (
     metadata_of,
     require_rights,
 )
-from tests.e2e.fleet.sites import actions, fleet_in, site_in
+from tests.e2e.fleet.sites import actions, fleet_in, killed_after, site_in
 from tests.support import HUSHCAST, eventually
 
 SEEDS = range(int(os.environ.get("HUSHCAST_SEEDS", 3)))
@@ -70,13 +70,17 @@ async def test_rsync_finds_no_difference_after_random_changes_on_both_sides(site
                 edit_archive(rng.choice([site.library, site.library, site.into]), rng)
         name = rng.choice([name for name, (shown, *_) in archived(site.into).items() if shown[0][0] != "d"])
         os.link(site.into / name, outside / str(step), follow_symlinks=False)
-        before, kept = archived(site.into), archived(outside)
+        kept = archived(outside)
         options = {"archive": True, "delete": True, "all_or_nothing": rng.random() < 0.5}
+        if is_killed := not is_only_metadata and rng.random() < 0.6:
+            with killed_after(rng.randrange(25)):
+                await site.sync(**options)
+        before = archived(site.into)
         planned = await site.sync(dry_run=True, **options)
         assert archived(site.into) == before
         update = await site.sync(**options)
         assert_same(site.library, site.into)
-        assert update.changes == planned.changes
+        assert set(update.changes) <= set(planned.changes) if is_killed else update.changes == planned.changes
         assert archived(outside) == kept
         assert update.received_bytes == 0 or not is_only_metadata
         assert (await site.sync(**options)).changes == ()

@@ -1,7 +1,6 @@
 """`sync` makes a faithful copy, and `--delete` does no harm."""
 
 import asyncio
-import contextlib
 import json
 import os
 import random
@@ -21,7 +20,7 @@ from hushcast.content.scanning import Node
 from hushcast.protocol.tree import read_tree, write_tree
 from hushcast.server.library.snapshot import Snapshot
 from tests.client.folders import write_files
-from tests.e2e.fleet.sites import actions, site_in
+from tests.e2e.fleet.sites import actions, killed_after, site_in
 from tests.e2e.fleet.trees import UNPRIVILEGED, described, edit, remove
 from tests.support import content
 
@@ -177,24 +176,11 @@ async def test_nothing_is_deleted_unless_all_new_files_are_in_place(site, monkey
     assert (site.into / "extra").exists()
 
 
-class Killed(BaseException):
-    """Stands for a signal that ends the process between two steps on the disk."""
-
-
 @settings(max_examples=25)
 @given(st.integers(0, 2**32))
 @pytest.mark.slow
 def test_random_edits_and_kills_end_in_a_faithful_copy(tmp_path_factory, seed):
     rng = random.Random(seed)
-
-    def dying(step, steps_left):
-        def counted(*arguments, **options):
-            steps_left[0] -= 1
-            if steps_left[0] < 0:
-                raise Killed
-            return step(*arguments, **options)
-
-        return counted
 
     async def run():
         async with site_in(tmp_path_factory.mktemp("site")) as site:
@@ -203,18 +189,7 @@ def test_random_edits_and_kills_end_in_a_faithful_copy(tmp_path_factory, seed):
                 for _ in range(12):
                     edit(rng.choice([site.library] * 3 + [site.into]), rng)
                 edit(site.library, rng)
-                with pytest.MonkeyPatch.context() as patch, contextlib.suppress(Killed):
-                    steps_left = [rng.randrange(25)]
-                    for step in (
-                        "make_folder",
-                        "make_link",
-                        "rename",
-                        "exchange",
-                        "remove",
-                        "open_to_change",
-                        "set_folder_mode_and_time",
-                    ):
-                        patch.setattr(FolderWriter, step, dying(getattr(FolderWriter, step), steps_left))
+                with killed_after(rng.randrange(25)):
                     await site.sync(delete=True)
                 if rng.random() < 0.5:
                     edit(site.library, rng)
