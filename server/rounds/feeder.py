@@ -1,31 +1,21 @@
-"""Runs a series for real connections: prepares each segment in a thread, and grants it.
-
-The next segment is prepared while the one before is sent, and no sooner. So memory stays small, and a client
-that has just come misses little.
-"""
+"""Runs a series for real connections: prepares each segment in a thread, and grants it."""
 
 import asyncio
 import threading
 import time
-from collections import Counter
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
-import msgspec
-
 from hushcast.concurrency import in_thread, wait_for_event
 from hushcast.memory import release_free_memory
-from hushcast.protocol.compression import QUICK_LEVEL
-from hushcast.protocol.layout import datagram_bytes
 from hushcast.protocol.messages import Request
-from hushcast.protocol.size_classes import size_class
 from hushcast.server import legacy
-from hushcast.server.delivery.compressor import Compressor, Pace
+from hushcast.server.delivery.compressor import Compressor
 from hushcast.server.delivery.multicast import Multicast
 from hushcast.server.delivery.participant import ActiveGrant, Participant
 from hushcast.server.delivery.receiver_set import report_ms_for
-from hushcast.server.delivery.sender import Route
+from hushcast.server.delivery.schedule import Schedule
 from hushcast.server.delivery.stream import Stream
 from hushcast.server.library.snapshot import Snapshot
 from hushcast.server.planning.broadcast import Broadcast
@@ -33,28 +23,14 @@ from hushcast.server.planning.budget import Budget, budget_for
 from hushcast.server.planning.client_requests import ClientRequest
 from hushcast.server.planning.cohorts import grouped
 from hushcast.server.planning.series import Admission, Series, Surroundings
+from hushcast.server.rounds import cadence
 from hushcast.server.rounds.context import RoundContext
 from hushcast.server.rounds.grants import write_grants
+from hushcast.server.rounds.newcomers import Clones, client_requests, datagram_bytes_for
 
-_SEGMENT_SECONDS = 0.2  # of the link's time; a newcomer misses between one segment and two
-LEAST_SEGMENT_BYTES = 1 << 20
-_MOST_SEGMENT_BYTES = 24 << 20
-_DIRECT_SEGMENT_BYTES = 4 << 20  # there may be thousands of these at once
-_PLANNING_PAUSE_FACTOR = (
-    4  # newcomers wait so many times as long as the last plan took, while the link is busy
-)
+_PLANNING_PAUSE_FACTOR = 4  # in a busy round, newcomers wait so many times as long as the last plan took
 _GATHER_SECONDS = 0.25  # that clients who ask an idle round wait for each other
 _RECHECK_SECONDS = 0.25  # between two looks at whether a segment is due, if nothing is sent
-_SIDE_ROUTE_SHARE = 0.1  # of the round's longest request
-
-# A long transfer on a fast link gives up some compression, to keep the link busy.
-_LONG_BYTES = 256 << 20
-_FAST_RATE = 50e6  # bytes a second
-
-_DRY_SECONDS = 0.03  # about what it takes to finish a segment, and to encode its first blocks
-_CROWD = 64  # clients
-
-Clones = Sequence[Participant]  # connections that have sent the very same request, and are planned for as one
 
 
 class Apart(NamedTuple):
@@ -89,7 +65,7 @@ class Feeder:
         self._tickets = {each.ticket.name for each in sharing}
         self._selections = {each.validated.selection for each in sharing}
         is_open = context.may_stream and all(each.features.segments for each in sharing)
-        size = _datagram_bytes_for(participants)
+        size = datagram_bytes_for(participants)
         self.series = Series(context.planner, size, is_open=is_open and len(self._selections) == 1)
         self._compressor = Compressor(context.frames)
         self._progress = asyncio.Event()
@@ -98,6 +74,10 @@ class Feeder:
         self._grants: dict[Participant, ActiveGrant] = {}  # of those that have more segments to come
         self._next_plan_at = 0.0
         self._is_abandoned = False
+
+    @property
+    def schedule(self) -> Schedule | None:
+        return self.multicast.schedule if self.multicast else None
 
     @property
     def has_work(self) -> bool:
@@ -115,7 +95,7 @@ class Feeder:
             self._is_joinable
             and participant.features.segments
             and not participant.validated.request.alone
-            and _datagram_bytes_for([participant]) >= self.stream.layout.datagram_bytes
+            and datagram_bytes_for([participant]) >= self.stream.layout.datagram_bytes
         )
 
     def has_selection_of(self, participant: Participant) -> bool:
@@ -146,20 +126,17 @@ class Feeder:
         """
         self._progress.clear()
         self._forget_closed_grants()
-        if not ((self.newcomers or self._grants) and self._is_segment_due()):
+        if not self._is_segment_due():
             await wait_for_event(self._progress, _RECHECK_SECONDS)
             return []
-        is_first_batch = not (self.stream.segments or self.newcomers[0].retries)
+        is_first_batch = not (self.is_direct or self.stream.segments or self.newcomers[0].retries)
         if not (self._grants or is_first_batch or self.is_direct):
             await asyncio.sleep(_GATHER_SECONDS)
         may_plan = self._may_plan
         newcomers = self.newcomers.copy() if may_plan else []
         everyone = grouped(newcomers, lambda each: each.validated)
         snapshot = self._context.library.snapshot
-        clients = [await _client_request(clones, snapshot) for clones in everyone]
-        for index in _on_side_routes(everyone) if is_first_batch and not self.is_direct else ():
-            alone = msgspec.structs.replace(clients[index].request, alone=True)
-            clients[index] = clients[index]._replace(request=alone)
+        clients = await client_requests(everyone, snapshot, starts_multicast=is_first_batch)
 
         prepare = partial(self._prepare, everyone, clients, snapshot, may_plan)
         quotas = self._context.quotas
@@ -171,9 +148,8 @@ class Feeder:
             return []
         del self.newcomers[: len(newcomers)]
         members, fragmenting = prepared.admission
-        self._grant(
-            prepared, {each: members[index] for index in members for each in everyone[index]}, snapshot
-        )
+        joined = {each: member for index, member in members.items() for each in everyone[index]}
+        self._grant(prepared, joined, snapshot)
         return [
             Apart(each, index in fragmenting) for index, each in enumerate(everyone) if index not in members
         ]
@@ -184,19 +160,17 @@ class Feeder:
 
     @property
     def _rate(self) -> float:
-        return self.multicast.schedule.rate if self.multicast else self._context.link_rate
+        return self.schedule.rate if self.schedule else self._context.link_rate
 
     @property
     def _segment_bytes(self) -> int:
         if self.is_direct:
-            return _DIRECT_SEGMENT_BYTES
-        # In a crowd, a client is sent grants no more often than it reports.
-        seconds = max(_SEGMENT_SECONDS, report_ms_for(len(self._grants)) / 1000)
-        return int(min(_MOST_SEGMENT_BYTES, max(LEAST_SEGMENT_BYTES, self._rate * seconds)))
+            return cadence.DIRECT_SEGMENT_BYTES
+        return cadence.segment_bytes(self._rate, len(self._grants))
 
     def _surroundings(self, snapshot: Snapshot, stop: threading.Event) -> Surroundings:
         compressor = self._compressor
-        compressor.prepare(snapshot.sources, self._pace(), stop)
+        compressor.prepare(snapshot.sources, cadence.pace_for(self.series, self._rate), stop)
 
         def planning_clock() -> float:
             return time.monotonic() - compressor.seconds_spent
@@ -206,33 +180,15 @@ class Feeder:
 
         return Surroundings(snapshot.sizes, start_budget, compressor if self._context.may_stream else None)
 
-    def _pace(self) -> Pace:
-        if not self.series.is_open:
-            return Pace(idle_rate=self._rate)
-        is_long = self.series.longest_request_bytes > _LONG_BYTES
-        return Pace(QUICK_LEVEL) if is_long and self._rate > _FAST_RATE else Pace()
-
-    def _is_link_running_dry(self) -> bool:
-        """If so, a shorter segment is better than a silent link, unless a crowd must be granted it."""
-        if not self.multicast or len(self._grants) > _CROWD:
-            return False
-        schedule = self.multicast.schedule
-        return bool(schedule.clients) and schedule.unsent_bytes < schedule.rate * _DRY_SECONDS
-
     def _on_progress(self, unsent_bytes: int) -> None:
         if unsent_bytes <= self._segment_bytes:
             self._progress.set()
 
     def _is_segment_due(self) -> bool:
-        """The multicast sets the pace. If it makes poor use of the link, the quickest private channel may."""
-        size = self._segment_bytes
-        if self.multicast and (schedule := self.multicast.schedule).clients:
-            if schedule.unsent_bytes <= size:
-                return True
-            if not schedule.is_slow:
-                return False
-        fetching = [grant for grant in self._grants.values() if not grant.is_listening]
-        return bool(self.newcomers and self._may_plan) or any(each.unsent_bytes <= size for each in fetching)
+        has_newcomers = bool(self.newcomers) and self._may_plan
+        return self.stream.is_growing and cadence.is_segment_due(
+            self._segment_bytes, self.schedule, self._grants.values(), has_newcomers=has_newcomers
+        )
 
     def _forget_closed_grants(self) -> None:
         if not all(grant.is_open for grant in self._grants.values()):
@@ -261,7 +217,9 @@ class Feeder:
             series.plan(surroundings)
             ended = time.monotonic()
             self._next_plan_at = ended + _PLANNING_PAUSE_FACTOR * (ended - started)
-        segment = series.next_segment(self._segment_bytes, surroundings, self._is_link_running_dry)
+        segment = series.next_segment(
+            self._segment_bytes, surroundings, lambda: cadence.is_running_dry(self.schedule)
+        )
         if segment.is_mixed and not all(each.features.stays for each in members):
             segment = legacy.with_closing_row(segment)
         report_ms = None if self.is_direct else report_ms_for(len(members))
@@ -294,34 +252,3 @@ class Feeder:
             self.multicast.schedule.on_segment_granted(last_of, prepared.report_ms)
         self._grants = {each: grant for each, grant in self._grants.items() if grant.bytes_to_come}
         self.stream.is_growing = bool(self.newcomers or self._grants)
-
-
-def _on_side_routes(everyone: Sequence[Clones]) -> list[int]:
-    """The clients whose route would get a copy of the whole multicast for the little that they all want."""
-    by_route = Counter[Route | None]()
-    classes = [size_class(clones[0].validated.work_bytes) for clones in everyone]  # as in the scheduler
-    for clones, work_bytes in zip(everyone, classes, strict=True):
-        for participant in clones:
-            by_route[participant.route] += work_bytes
-    little = _SIDE_ROUTE_SHARE * max(classes)
-    return [
-        client
-        for client, clones in enumerate(everyone)
-        if all(by_route[each.route] < little for each in clones)
-    ]
-
-
-async def _client_request(clones: Clones, snapshot: Snapshot) -> ClientRequest:
-    first = clones[0]
-    visible = None if first.ticket.scope is None else (await snapshot.within(first.ticket.scope)).contents
-    reads_masks = all(each.features.masks for each in clones)
-    return ClientRequest(
-        first.validated.request, first.ticket.name, visible, len(clones), reads_masks, first.retries > 0
-    )
-
-
-def _datagram_bytes_for(participants: Sequence[Participant]) -> int:
-    """The size of datagram that fits the link of every client, and each of ours that leads to one."""
-    routes = {each.route for each in participants if each.route}
-    mtus = [each.validated.request.mtu for each in participants] + [route.interface.mtu() for route in routes]
-    return datagram_bytes(min(mtus), ipv6=any(":" in route.group for route in routes))

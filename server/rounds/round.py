@@ -25,8 +25,10 @@ from hushcast.server.delivery.schedule import Schedule
 from hushcast.server.planning.budget import baseline_budget
 from hushcast.server.planning.cohorts import grouped
 from hushcast.server.planning.stretches import Stretch
+from hushcast.server.rounds.cadence import LEAST_SEGMENT_BYTES
 from hushcast.server.rounds.context import RoundContext
-from hushcast.server.rounds.feeder import LEAST_SEGMENT_BYTES, Clones, Feeder
+from hushcast.server.rounds.feeder import Feeder
+from hushcast.server.rounds.newcomers import Clones
 from hushcast.server.rounds.report import RoundReport, count_costs, make_report
 
 log = logging.getLogger("hushcast")
@@ -72,7 +74,7 @@ class Round:
 
     @property
     def schedule(self) -> Schedule | None:
-        return self._shared.multicast.schedule if self._shared.multicast else None
+        return self._shared.schedule
 
     def as_dict(self) -> dict[str, object]:
         progress = self._shared.multicast.progress if self._shared.multicast else None
