@@ -42,6 +42,7 @@ class Server(Service):
         exclude_from: One or more files of such patterns, one a line. All count, in order.
         metrics: The `HOST:PORT` on which to serve metrics to Prometheus, at `/metrics`; by default none.
         archive: Offer owners, set-id bits, hard links, extended attributes and special files to `sync`.
+        strict_privacy: Let others learn only who took part in a round, and its padded length.
 
     Raises:
         InputError: An argument is not usable, the state folder is damaged, or, on entering, the server
@@ -74,6 +75,7 @@ class Server(Service):
         exclude_from: PatternFiles = None,
         metrics: str | None = None,
         archive: bool = False,
+        strict_privacy: bool = False,
     ) -> None:
         check_path("library", library)
         settings = Settings(
@@ -96,5 +98,6 @@ class Server(Service):
             exclude_from=exclude_from,
             metrics=metrics,
             archive=archive,
+            strict_privacy=strict_privacy,
         )
         super().__init__(library, state, settings, on_report)

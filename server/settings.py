@@ -60,6 +60,7 @@ class Settings:
     exclude_from: PatternFiles = None
     metrics: str | None = None
     archive: bool = False
+    strict_privacy: bool = False
 
     def __post_init__(self) -> None:
         parse_address(self.listen, listening=True)

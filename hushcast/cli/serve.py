@@ -36,7 +36,7 @@ _SWITCH_SECONDS = 0.0005
     {
         "Rounds": "--min-clients --max-wait --rounds --report",
         "Network": "--listen --rate --group --interface --ttl --metrics",
-        "Privacy": "--mode --cohort --pad --decoys --log-requests",
+        "Privacy": "--strict-privacy --mode --cohort --pad --decoys --log-requests",
         "Experiments": "--k --scheme",
     }
 )
@@ -46,6 +46,11 @@ _SWITCH_SECONDS = 0.0005
 @options.exclude
 @options.exclude_from
 @click.option("--archive", is_flag=True, help="Offer owners, hard links and the like to `sync --archive`.")
+@click.option(
+    "--strict-privacy",
+    is_flag=True,
+    help="Let others learn only who took part in a round, and its padded length. Sends more bytes.",
+)
 @options.k
 @options.mode
 @scheme_option
