@@ -1,6 +1,10 @@
 """The optional parts of the protocol, which a peer lists as its `abilities` in `hello` or `welcome`.
 
 On the wire, a feature has the name of its field, with a space for each underscore. Version 0.1.0 lists none.
+Version 0.2.0 lists a server's up to `chunks`, and a client's up to `returns`. Version 0.3.0 lists a server's
+up to `rechecks`, and a client's up to `parity`.
+
+A server of 0.1.0 also closes the connection after one round, and ignores `Browse.cached`.
 """
 
 from typing import Self
