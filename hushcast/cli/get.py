@@ -42,7 +42,9 @@ _LISTED = 20  # more files than this are only counted
 @client_options.server
 @options.interface
 @click.option(
-    "--overwrite", is_flag=True, help="Replace a different file of the same name, or what a device holds."
+    "--overwrite",
+    is_flag=True,
+    help="Replace a different file of the same name, or what a device holds. Without it, that file fails.",
 )
 @click.option("--sync", is_flag=True, help="Has no effect: each file is flushed before it gets its name.")
 @client_options.alone
@@ -59,10 +61,14 @@ _LISTED = 20  # more files than this are only counted
 def get(names: Sequence[str], ticket_file: str | None, as_json: bool, **choices: Any) -> None:
     """Fetch files, folders or globs. Run it again to resume.
 
+    A NAME is tried as a file, then as a folder, and then as a glob, in which * also matches /. The name .
+    is the whole library. Files keep their paths below --into, their times and their executable bit. Links
+    and special files are left out, and nothing is deleted. For a faithful copy, use `sync`.
+
     \b
     Examples:
       hushcast get notes.pdf 'slides/*' --into course --ticket-file ticket
-      hushcast get lab.img --output /dev/sda --overwrite --ticket-file ticket
+      hushcast get lab.img --output /dev/sdX --overwrite --ticket-file ticket
     """
     is_stdout_taken = _check_output(names, choices["into"], choices["output"], as_json)
     show = partial(_show, as_json=as_json, out=sys.stderr if is_stdout_taken else sys.stdout)

@@ -55,7 +55,7 @@ def _load(name: str) -> click.Command:
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
 @click.version_option(__version__, prog_name="hushcast")
 def cli() -> None:
-    """Private coded multicast: one transmission serves machines that want different files.
+    """Send files to many machines on one LAN: one copy on the wire, and only what is missing.
 
     \b
     Example:

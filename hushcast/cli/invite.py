@@ -19,19 +19,26 @@ from hushcast.server.own_address import address_for_ticket
 @click.option(
     "--address",
     metavar="HOST[:PORT]",
-    help="Where the client finds the server.  [default: the server's own address]",
+    help="Where the client finds the server. Write an IPv6 address as [2001:db8::1].  "
+    "[default: where the running server listens, or else an address of this machine]",
 )
 @click.option(
     "--only",
     multiple=True,
     metavar="PATH",
-    help="Limit it to this file or folder of the library. Repeatable.",
+    help="Limit it to this file or folder of the library, written as `ls` writes it. No globs. Repeatable.",
 )
 @click.option(
-    "--expires", metavar="TIME", help="End it after this long, such as 12h or 30d.  [default: never]"
+    "--expires",
+    metavar="TIME",
+    help="End it and its connections after this long: a number with s, m, h, d or w.  [default: never]",
 )
 def invite(name: str, state: Path, address: str | None, only: tuple[str, ...], expires: str | None) -> None:
     """Print a ticket that lets NAME fetch files.
+
+    A ticket is a secret, and the server keeps no copy of it. A new file that it is redirected to gets the
+    mode 0600. Inviting a name again adds another ticket. Clients that share a name have no privacy from
+    each other.
 
     \b
     Examples:

@@ -13,7 +13,7 @@ from hushcast.server.access import tickets
 @click.argument("name")
 @options.state
 def revoke(name: str, state: Path) -> None:
-    """End all tickets of NAME, on a running server too.
+    """End all tickets of NAME, and their open connections.
 
     \b
     Example:

@@ -55,14 +55,24 @@ _SWITCH_SECONDS = 0.0005
 @options.mode
 @scheme_option
 @options.cohort
-@click.option("--min-clients", type=int, metavar="N", help="Start a round as soon as N clients have asked.")
+@click.option(
+    "--min-clients",
+    type=int,
+    metavar="N",
+    help="Start a round as soon as N clients have asked. Those that are already up to date count too.",
+)
 @click.option(
     "--max-wait",
     type=float,
     metavar="SECONDS",
-    help="Start a round this long after its first request.  [default: 1, or 30 with --min-clients]",
+    help="Start a round this long after its first request, however few have asked.  "
+    "[default: 1, or 30 with --min-clients]",
 )
-@click.option("--rate", metavar="RATE", help="Send at this rate, such as 100mbit.  [default: the link's]")
+@click.option(
+    "--rate",
+    metavar="RATE",
+    help="Send at this rate in all, headers included, such as 100mbit.  [default: find the link's rate]",
+)
 @click.option(
     "--group", metavar="ADDR[:PORT]", help="The multicast group.  [default: 239.255.74.77 or ff15::7477]"
 )
@@ -71,13 +81,20 @@ _SWITCH_SECONDS = 0.0005
 @click.option("--metrics", metavar="HOST:PORT", help="Serve /metrics to Prometheus here, with no password.")
 @click.option("--rounds", type=int, metavar="N", help="Exit after N rounds.")
 @click.option(
-    "--report", type=click.Path(allow_dash=True), metavar="FILE", help="Append a JSON line a round."
+    "--report",
+    type=click.Path(allow_dash=True),
+    metavar="FILE",
+    help="Append a line of JSON after each round; - is stdout.",
 )
 @options.decoys
 @options.pad
-@click.option("--log-requests", is_flag=True, help="Log who wants which files.")
+@click.option("--log-requests", is_flag=True, help="Log who wants which files. Otherwise the log never says.")
 def serve(library: Path, state: Path, report: str | None, **flags: Any) -> None:
     """Serve the files below the folder LIBRARY.
+
+    Clients connect over TCP, with a ticket from `invite`. Those that ask at about the same time are served
+    together, in one multicast transfer called a round. A round is made of rows, which are files or XORs of
+    files. Ctrl-C, SIGTERM and SIGHUP stop the server with status 0.
 
     \b
     Examples:

@@ -47,33 +47,43 @@ _UNITS = (("d", 86_400), ("h", 3600), ("min", 60), ("s", 1))
     "--expect",
     type=click.IntRange(min=0),
     metavar="N",
-    help="At least N different machines must have it.",
+    help="At least N different machines must have it. The other followers are still waited for.",
 )
 @click.option(
     "--path",
     "paths",
     multiple=True,
     metavar="PATH",
-    help="Wait only for the followers that have selected this path of the library. Repeatable.",
+    help="Wait only for the followers that have selected any file at this path of the library, and count "
+    "only the machines that have all files there. No globs. Repeatable.",
 )
 @click.option(
     "--name",
     "names",
     multiple=True,
     metavar="TICKET",
-    help="Wait only for the followers with this ticket name. Repeatable.",
+    help="Wait for and count only the followers with this ticket name. Repeatable.",
 )
 @click.option("--connected", is_flag=True, help="Neither wait for nor count the machines that are away.")
-@click.option("--fail-fast", is_flag=True, help="End with 1 as soon as a follower has failed.")
+@click.option(
+    "--fail-fast",
+    is_flag=True,
+    help="End with 1 as soon as a follower that is waited for has failed, or its ticket has expired.",
+)
 @click.option("--watch", is_flag=True, help="Keep the table live.")
 @click.option(
-    "--forget", metavar="NAME", help="Drop the absent followers with this name, ticket, host or address."
+    "--forget",
+    metavar="NAME",
+    help="Drop the followers that are away and have this machine name, ticket name, host name or address.",
 )
 @options.as_json
 def status(
     state: Path, wait: float | None, watch: bool, forget: str | None, as_json: bool, **flags: Any
 ) -> None:
     """Show the machines of a running server, and whether they are up to date.
+
+    Run it on the server, as root or as the server's user. A follower is a client that runs `sync --follow`.
+    The server remembers it while it is away.
 
     \b
     Examples:

@@ -31,6 +31,7 @@ _LISTED = 20  # more changes than this are only counted, unless all are asked fo
 
 @help_sections.command(
     {
+        "Following and hooks": "--follow --machine --exec --exec-timeout",
         "Deleting": "--delete --delete-before --max-delete",
         "Network": "--server --interface --retry",
         "Privacy": "--alone --leave-early",
@@ -38,10 +39,21 @@ _LISTED = 20  # more changes than this are only counted, unless all are asked fo
 )
 @click.argument("names", nargs=-1, metavar="[NAME]...")
 @client_options.into
-@click.option("--delete", is_flag=True, help="Remove the selected names that the library does not have.")
-@click.option("--delete-before", is_flag=True, help="Remove them before fetching, for a tight disk.")
 @click.option(
-    "--max-delete", type=click.IntRange(min=0), metavar="N", help="If over N would go, remove none, and fail."
+    "--delete",
+    is_flag=True,
+    help="Remove the selected paths that the library does not have, including files that you put there.",
+)
+@click.option(
+    "--delete-before",
+    is_flag=True,
+    help="Like --delete, but remove them before fetching. For a disk with no room for both old and new.",
+)
+@click.option(
+    "--max-delete",
+    type=click.IntRange(min=0),
+    metavar="N",
+    help="If more than N paths would be removed, remove none, and fail.",
 )
 @options.exclude
 @options.exclude_from
@@ -52,16 +64,27 @@ _LISTED = 20  # more changes than this are only counted, unless all are asked fo
     "the flag too, and can then make set-uid programs here.",
 )
 @click.option("--copy-links", is_flag=True, help="Copy what a link points to, if that is in the library.")
-@click.option("--all-or-nothing", is_flag=True, help="Change no name unless every selected file has arrived.")
+@click.option(
+    "--all-or-nothing",
+    is_flag=True,
+    help="Change nothing unless every selected file has arrived. What has arrived is kept for the next try.",
+)
 @click.option("-n", "--dry-run", is_flag=True, help="Show what would change, and change nothing.")
 @click.option("-v", "--verbose", is_flag=True, help="List every change, however many there are.")
 @click.option("--follow", is_flag=True, help="Stay connected, and update whenever the library changes.")
 @click.option(
     "--machine",
     metavar="NAME",
-    help="Follow under this name. For a container, whose address and network card both change.",
+    help="Follow under this name, so that `status` recognises a machine whose address and network card both "
+    "change, as a container's do.",
 )
-@click.option("--exec", "command", metavar="COMMAND", help="Run this after changes, until it has succeeded.")
+@click.option(
+    "--exec",
+    "command",
+    metavar="COMMAND",
+    help="Run this shell command after an update that changed something. Its stdin has the changed paths, "
+    "relative to $HUSHCAST_INTO, as `xargs -0` reads them. It is run again until it has succeeded.",
+)
 @click.option(
     "--exec-timeout",
     type=click.FloatRange(min=0),
@@ -96,6 +119,9 @@ def sync(
     **mirror_flags: Any,
 ) -> None:
     """Make a folder like the library, or like the named parts of it.
+
+    It copies bytes, permission bits, times, empty folders and links, and fetches only what has changed.
+    A NAME is a file, a folder or a glob, in which * also matches /. Run it again to resume.
 
     \b
     Examples:

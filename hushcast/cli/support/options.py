@@ -39,10 +39,15 @@ state = click.option(
     show_default=False,
     type=click.Path(path_type=Path),
     metavar="DIR",
-    help="The server's key and tickets.  [default: ~/.local/state/hushcast]",
+    help="The folder with the server's key and tickets.  "
+    "[default: $XDG_STATE_HOME/hushcast, or ~/.local/state/hushcast]",
 )
 k = click.option(
-    "--k", default=2, type=click.IntRange(min=1), metavar="K", help="The most rows that give one wanted byte."
+    "--k",
+    default=2,
+    type=click.IntRange(min=1),
+    metavar="K",
+    help="The most rows that a client has to add up to get one wanted byte.",
 )
 mode = click.option(
     "--mode",
@@ -62,19 +67,26 @@ cohort = click.option(
     default=8,
     type=cohort_size,
     metavar="N|all",
-    help="The most distinct selections that share rows, in sealed and masked mode.",
+    help="Split a round into groups that share no row, each with at most N different requests. A client can "
+    "learn the requests in its own group. For sealed and masked mode.",
 )
 decoys = click.option(
     "--decoys",
     default=0,
     type=click.IntRange(min=0),
     metavar="N",
-    help="Add to each row up to N files that its readers have.",
+    help="Add to each row up to N files that its readers have. That hides more of what they want, and shows "
+    "more of what they have.",
 )
 loss = click.option(
     "--loss", default=0.0, type=click.FloatRange(0, 1), help="The share of datagrams each client drops."
 )
-pad = click.option("--pad", is_flag=True, help="Round lengths up, since exact ones can name the files.")
+pad = click.option(
+    "--pad",
+    is_flag=True,
+    help="Round lengths up, since exact ones can name the files. Changed files are then sent whole, nothing "
+    "is compressed, and a late client waits for the next round.",
+)
 interface = click.option(
     "--interface",
     metavar="NAME",
@@ -91,6 +103,6 @@ exclude_from = click.option(
     multiple=True,
     type=click.Path(path_type=Path),
     metavar="FILE",
-    help="Read such patterns from a file. Repeatable.",
+    help="Read such patterns from a file. They come before those of --exclude. Repeatable.",
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as one line of JSON.")
