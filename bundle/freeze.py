@@ -1,7 +1,8 @@
 """`make bundle`: hushcast with its own Python, in a folder that needs only glibc.
 
 It is a folder and not one file, since a file would have to unpack itself, and a rescue system may have
-nowhere to write. Run this where hushcast has been installed from a wheel.
+nowhere to write. It has every command but the experiments, and `licences/` has the licences of its Python
+packages. Run this where hushcast has been installed from a wheel.
 """
 
 import importlib.metadata

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from hushcast.server.rounds.report import RoundReport
     from hushcast.server.server import Server
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _HOMES = {
     "client.api": ("follow", "get", "ls", "sync"),
