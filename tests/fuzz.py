@@ -116,7 +116,7 @@ def read_datagrams(data):
 def read_request(data):
     if messages.is_request(data):
         sizes = {0: 9, 1: 10**6}
-        request = request_decoder._validate(data, sizes, 2, memory=None).request
+        request = request_decoder._validate(data, 0, sizes, 2, memory=None).request
         find_fragmenting([ClientRequest(request, "a")] * 2, sizes)
 
 
@@ -226,7 +226,7 @@ TARGETS = {
         [b'{"version": 2, "name": "a", "only": ["b"], "expires": 1e10}'],
     ),
     "fleet": (
-        in_file("fleet.json", lambda path: Fleet(path, None, None)),
+        in_file("fleet.json", lambda path: Fleet(path, None)),
         (),
         [json.dumps({"version": 1, "followers": [_FOLLOWER], "last_seen": {"a": 2}}).encode()],
     ),

@@ -197,6 +197,24 @@ def all_records(state: Path) -> dict[str, TicketRecord | None]:
     return records
 
 
+class TicketScopes:
+    """Tells which scopes the tickets have. It reads each record only once, so it may be asked often."""
+
+    def __init__(self, state: Path) -> None:
+        self._folder = state / _RECORDS
+        self._known: dict[str, Scope | None] = {}  # by the file names of the records
+
+    def read(self) -> set[Scope]:
+        """While the records cannot be listed, the answer stays as it was."""
+        with contextlib.suppress(OSError):
+            limited = [name for name in os.listdir(self._folder) if name.endswith(_LIMITED)]
+            self._known = {name: self._known[name] for name in limited if name in self._known}
+            for name in limited - self._known.keys():
+                with contextlib.suppress(OSError, InputError):  # such a ticket gives no access
+                    self._known[name] = _read_record(self._folder / name).scope
+        return {scope for scope in self._known.values() if scope}
+
+
 def _make_records_folder(state: StateFolder) -> None:
     (state.path / _RECORDS).mkdir(0o700, exist_ok=True)
     flush_path(state.path)

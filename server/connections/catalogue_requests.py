@@ -24,6 +24,7 @@ from hushcast.server.access.tickets import TicketRecord
 from hushcast.server.library.hashing import SCAN_WAIT_SECONDS
 from hushcast.server.library.library import Library
 from hushcast.server.library.snapshot import Snapshot
+from hushcast.server.library.views import View
 from hushcast.server.planning import id_sets
 
 log = logging.getLogger("hushcast")
@@ -42,6 +43,7 @@ class CatalogueResponder:
         ticket: TicketRecord,
         features: ClientFeatures,
         library: Library,
+        view: View,
         memory: Pool,
     ) -> None:
         self._channel = channel
@@ -49,6 +51,7 @@ class CatalogueResponder:
         self._scope = ticket.scope
         self._features = features
         self._library = library
+        self._view = view
         self._memory = memory
         self._questions = 0
         self.sent_number: int | None = None  # of the snapshot whose tree was sent last
@@ -61,12 +64,13 @@ class CatalogueResponder:
 
     def release_ids(self) -> None:
         """The client will not use the ids of any catalogue that it has been sent."""
-        self._library.ids.unpin(self)
+        self._view.ids.unpin(self)
 
     async def send_catalogue(self, browse: Browse, *, is_in_round: bool) -> None:
         """A client that asks during its round has met a changed file, which may have caused no event."""
         self._count_question("the catalogue was")
         library = self._library
+        view = self._view
         if browse.archive and not (library.is_archive and self._features.blake3):
             raise ProtocolError("an archive was asked for, which the server has not offered")
         earlier = self.sent_number if browse.tree else None
@@ -74,21 +78,20 @@ class CatalogueResponder:
         if earlier is None or browse.fresh or browse.settled:
             settled = browse.settled or legacy.needs_stand_ins(browse)
             await self._update(everything=is_in_round, settled=settled, fresh=browse.fresh)
-        snapshot = library.snapshot
-        library.ids.pin(self, snapshot.number)
-        visible = shown = await snapshot.within(self._scope)
+        visible = shown = view.snapshot
+        view.ids.pin(self, visible.number)
         is_first_tree = browse.tree and self.sent_number is None
         digest = await visible.digest() if browse.tree and not is_first_tree else self.sent_digest
         if browse.tree:
             self.sent_number = visible.number
         if browse.prepare_sha256:
-            await library.sha256s.start(snapshot)
+            await library.sha256s.start(view)
         if not self._features.blake3:
             await self._wait_for_sha256(visible.sources.values(), legacy.sha256_wait_seconds(browse))
             shown = await legacy.sha256_view(visible, library.sha256s)
             earlier = None if browse.fresh else earlier  # the history does not show a corrected SHA-256
-        self._sent_unhashed = bool(library.hashing.batches) or library.sha256s.is_busy
-        changed = None if earlier is None else library.history.changed_between(earlier, snapshot.number)
+        self._sent_unhashed = library.is_hashing(view) or library.sha256s.is_busy_with(shown.named("unready"))
+        changed = None if earlier is None else view.history.changed_between(earlier, visible.number)
         names = len(shown.entries) + len(shown.nodes) if changed is None else len(changed)
         with await self._reserve(names * _MEMORY_PER_NAME):
             self.sent_digest = digest
@@ -99,7 +102,7 @@ class CatalogueResponder:
 
     async def send_digests(self, question: Digest) -> None:
         self._count_question("digests were")
-        visible = await self._library.snapshot.within(self._scope)
+        visible = self._view.snapshot
         if int.from_bytes(question.contents).bit_count() > limits.FILES:
             raise ProtocolError(f"over {limits.FILES:,} digests were asked for at once")
         contents = await asyncio.to_thread(id_sets.common_ids, [question.contents])
@@ -115,7 +118,7 @@ class CatalogueResponder:
             )
 
     async def _wait_for_sha256(self, sources: Iterable[Source], seconds: float = math.inf) -> None:
-        await self._library.sha256s.start(self._library.snapshot)
+        await self._library.sha256s.start(self._view)
         await self._library.sha256s.wait_for(sources, seconds)
 
     def _pages(self, browse: Browse, visible: Snapshot, changed: set[str] | None) -> Sequence[Page | Tree]:
@@ -131,10 +134,7 @@ class CatalogueResponder:
                 visible.archive_tree if browse.archive else visible.tree if browse.tree else visible.omissions
             )
         else:
-            pages, tree = visible.pages_of(
-                [name for name in changed if self._scope is None or name in self._scope],
-                archive=browse.archive,
-            )
+            pages, tree = visible.pages_of(changed, archive=browse.archive)
         if self._features.tree_notes:
             tree = [*tree[:-1], replace(tree[-1], notes=self._notes(visible, browse))]
         elif browse.tree:
@@ -167,15 +167,14 @@ class CatalogueResponder:
         """If its file may only have lacked a hash, the client must start again, and so joins a round."""
         if self._sent_unhashed:
             await self._update(fresh=True)
-            visible = await self._library.snapshot.within(self._scope)
-            await self._wait_for_sha256(visible.sources.values())
+            await self._wait_for_sha256(self._view.snapshot.sources.values())
             raise UnreachableError("a file that was asked for has only now been hashed")
 
     async def send_chunk_lists(self, contents: Sequence[int], *, of_sections: bool) -> None:
         self._count_question("chunk lists were")
         if len(set(contents)) < len(contents):
             raise ProtocolError("a chunk list was asked for twice at once")
-        visible = await self._library.snapshot.within(self._scope)
+        visible = self._view.snapshot
         for content in contents:
             with await self._reserve(visible.sizes.get(content, 0) // _CONTENT_BYTES_PER_LIST_BYTE):
                 source = visible.sources.get(content)
@@ -188,11 +187,11 @@ class CatalogueResponder:
 
     async def _update(self, *, everything: bool = False, settled: bool = False, fresh: bool) -> None:
         try:
-            await self._library.update(everything=everything)
+            await self._library.update(self._view, everything=everything)
             if settled:
-                await self._library.wait_for_writers()
+                await self._library.wait_for_writers(self._view)
             if settled or fresh:
-                await self._library.wait_for_hashes(None if fresh else SCAN_WAIT_SECONDS)
+                await self._library.wait_for_hashes(self._view, None if fresh else SCAN_WAIT_SECONDS)
         except (OSError, InputError) as error:
             log.error("cannot scan the library: %s", printable(str(error)))
             raise RefusedError("the server cannot read its library; its log says why") from None

@@ -17,10 +17,10 @@ from hushcast.protocol import bitmaps, limits
 from hushcast.protocol.catalogue import STAND_IN_ID
 from hushcast.protocol.messages import Request, decode
 from hushcast.protocol.packed_tuples import Wants
-from hushcast.protocol.scopes import Scope
 from hushcast.server.access.quotas import FREE_BYTES, Quotas, Reservation
 from hushcast.server.delivery.participant import ValidatedRequest
 from hushcast.server.planning.demands import Sizes, check_request, content_bytes, total_bytes
+from hushcast.server.planning.id_spaces import wants_in_round
 
 MEMORY_PER_WANT = 768  # bytes; an upper bound at the peak of planning, which `benchmarks/abuse.py` measures
 _SHORTEST_WANT_BYTES = 4  # on the wire
@@ -32,24 +32,24 @@ class RequestDecoder:
 
     def __init__(self, quotas: Quotas) -> None:
         self._quotas = quotas
-        self._by_bytes: dict[tuple[str, Scope | None, bytes], ValidatedRequest] = {}
+        self._by_bytes: dict[tuple[str, int, bytes], ValidatedRequest] = {}
         self._locks: dict[str, asyncio.Lock] = defaultdict(asyncio.Lock)  # by ticket name
 
     async def decode(
         self,
         encoded: bytes,
         ticket: str,
-        scope: Scope | None,
+        first_id: int,
         sizes: Sizes,
         id_limit: int,
         *,
         is_shared: bool,
     ) -> ValidatedRequest:
-        """Enter the result's `memory` at once. `sizes` and `id_limit` are those of the scope.
+        """Enter the result's `memory` at once. `first_id`, `sizes` and `id_limit` are of the ticket's view.
 
         Raises `ProtocolError` for a request that no honest client sends.
         """
-        key = ticket, scope, hashlib.sha256(encoded).digest()
+        key = ticket, first_id, hashlib.sha256(encoded).digest()
         unpadded_bytes = len(encoded.rstrip(b"\0"))
         most_bytes = _memory_for(min(limits.WANTS, unpadded_bytes // _SHORTEST_WANT_BYTES), id_limit)
         is_small = most_bytes <= FREE_BYTES
@@ -61,10 +61,10 @@ class RequestDecoder:
             memory = await self._quotas.requests.reserve(ticket, most_bytes)
             try:
                 if is_small:
-                    validated = _validate(encoded, sizes, id_limit, memory)
+                    validated = _validate(encoded, first_id, sizes, id_limit, memory)
                 else:
                     validated = await self._quotas.in_thread(
-                        ticket, lambda _: _validate(encoded, sizes, id_limit, memory)
+                        ticket, lambda _: _validate(encoded, first_id, sizes, id_limit, memory)
                     )
             except BaseException:
                 memory.shrink_to(0)
@@ -80,7 +80,9 @@ def _memory_for(wants: int, id_limit: int) -> int:
     return wants * MEMORY_PER_WANT + 2 * id_limit // 8
 
 
-def _validate(encoded: bytes, sizes: Sizes, id_limit: int, memory: Reservation) -> ValidatedRequest:
+def _validate(
+    encoded: bytes, first_id: int, sizes: Sizes, id_limit: int, memory: Reservation
+) -> ValidatedRequest:
     sent = bitmaps.with_plain_bitmaps(cast(Request, decode(encoded)))
     all_wants = Wants(sent.wants)
     sent = msgspec.structs.replace(sent, wants=all_wants)  # which frees the decoded tuples
@@ -89,9 +91,10 @@ def _validate(encoded: bytes, sizes: Sizes, id_limit: int, memory: Reservation) 
     has = bitmaps.below(sent.has, id_limit)
     selection = bitmaps.below(sent.selection, id_limit)
     return ValidatedRequest(
-        msgspec.structs.replace(sent, wants=wants, has=has, selection=selection),
+        msgspec.structs.replace(sent, wants=wants_in_round(wants, first_id), has=has, selection=selection),
         memory,
         work_bytes=total_bytes(wants) + len(wants) * _WORK_BYTES_PER_WANT,
         content_bytes=content_bytes(wants, sizes),
         wants_stand_in=STAND_IN_ID in all_wants.columns()[0],
+        first_id=first_id,
     )

@@ -63,7 +63,9 @@ from hushcast.server.delivery.private import PrivateDelivery
 from hushcast.server.delivery.sender import Route
 from hushcast.server.fleet.followers import Activity, Fleet
 from hushcast.server.library.library import Library
+from hushcast.server.library.views import View
 from hushcast.server.library.watcher import Watcher
+from hushcast.server.planning.id_spaces import catalogue_id, wants_as_told
 from hushcast.server.rounds.runner import RoundRunner
 from hushcast.server.rounds.scheduler import WaitCause
 
@@ -121,6 +123,7 @@ class Session:
     def __init__(
         self,
         ticket: TicketRecord,
+        view: View,
         features: ClientFeatures,
         channel: Channel,
         address: str,
@@ -129,13 +132,16 @@ class Session:
         parts: ServerParts,
     ) -> None:
         self.ticket = ticket
+        self.view = view
         self.address = address
         self.channel = channel
         self._route = route
         self._accepted_at = accepted_at
         self._features = features
         self._parts = parts
-        self._catalogue = CatalogueResponder(channel, ticket, features, parts.library, parts.quotas.outgoing)
+        self._catalogue = CatalogueResponder(
+            channel, ticket, features, parts.library, view, parts.quotas.outgoing
+        )
         self._state: Idle | Following | Waiting | Receiving = Idle()
         self._has_enrolled = False
         self._runs_hook = False  # from when a follower says so, until it follows
@@ -207,6 +213,8 @@ class Session:
             self._leave_round()
             self._catalogue.release_ids()
             self._parts.fleet.on_disconnected(self)
+            if self._has_enrolled:
+                self._parts.watcher.on_follower_gone(self.view)
 
     @property
     def _machine(self) -> tuple[str, str]:
@@ -272,8 +280,8 @@ class Session:
                 await self._catalogue.send_digests(question)
             case Idle(), Enrol() as enrol if not self._has_enrolled:
                 self._has_enrolled = True
+                self._parts.watcher.on_follower(self.view)
                 self._parts.fleet.on_enrolled(self, enrol)
-                self._parts.watcher.on_follower()
             case Idle(), Follow(intact, cause) if self._has_enrolled:
                 await self._follow(None if intact else Cause.from_wire(cause))
             case Idle(), Confirm() if self._has_only_browsed and self._features.notices:
@@ -293,7 +301,7 @@ class Session:
         await asyncio.to_thread(self.ticket.check_still_valid)
         if isinstance(self._state, Idle):  # else its request still uses the earlier ids
             self._catalogue.release_ids()
-        self._awaits_hashes = (browse.settled or browse.fresh) and bool(self._parts.library.hashing.batches)
+        self._awaits_hashes = (browse.settled or browse.fresh) and self._parts.library.is_hashing(self.view)
         if self._awaits_hashes:  # which may take long, so no round waits for it meanwhile
             self._parts.rounds.stop_expecting(self)
         try:
@@ -319,8 +327,8 @@ class Session:
         self._catalogue.release_ids()  # it browses again before it asks for anything
         self._bytes_reported = self.channel.bytes_moved
         parts.fleet.on_updated(self, stuck_on)
-        if await parts.fleet.is_outdated(self) and parts.watcher.calm.is_set():
-            await parts.fleet.call_followers()
+        if await parts.fleet.is_outdated(self) and parts.watcher.is_calm(self.view):
+            await parts.fleet.call_followers(self.view)
 
     def _join_round(self, validated: ValidatedRequest) -> None:
         participant = Participant(
@@ -351,37 +359,41 @@ class Session:
                 participant.validated = await self._accept_request(data)
         except TimeoutError:
             raise UnreachableError(WaitCause.MEMORY.value) from None
-        await self._check_hashes(participant.validated.request.wants)
+        await self._check_hashes(wants_as_told(participant.validated.request.wants))
         self._state = Waiting(participant)
         participant.ask_again(participant)
 
     async def _check_hashes(self, wants: Sequence[Want]) -> None:
         """A client that asks again for all of a file may have found that its hash is wrong."""
         library = self._parts.library
-        whole = {
-            content for content, start, end in wants if end - start == library.snapshot.sizes.get(content)
-        }
+        snapshot = self.view.snapshot
+        whole = {content for content, start, end in wants if end - start == snapshot.sizes.get(content)}
         if not whole:
             return
-        if await self._parts.quotas.in_thread(self.ticket.name, partial(library.correct_hashes, whole)):
+        correct = partial(library.correct_hashes, snapshot, whole)
+        if await self._parts.quotas.in_thread(self.ticket.name, correct):
             with contextlib.suppress(OSError, InputError):  # the client is told when it next browses
-                await library.update()
+                await library.update(self.view)
 
     async def _accept_request(self, data: bytes) -> ValidatedRequest:
         name = self.ticket.name
-        scope = self.ticket.scope
         self._delay = WaitCause.MEMORY
         self._has_only_browsed = False
-        snapshot = await self._parts.library.snapshot.within(scope)
+        snapshot = self.view.snapshot
         validated = await self._parts.decoder.decode(
-            data, name, scope, snapshot.sizes, snapshot.id_limit, is_shared=isinstance(self._state, Idle)
+            data,
+            name,
+            self.view.first_id,
+            snapshot.sizes,
+            snapshot.id_limit,
+            is_shared=isinstance(self._state, Idle),
         )
         self._memory.enter_context(validated.memory)
         self._delay = None
         if validated.wants_stand_in:
             await self._catalogue.on_stand_in_wanted()
         if self._parts.log_requests:
-            wanted = {want.content for want in validated.request.wants}
+            wanted = {catalogue_id(want.content) for want in validated.request.wants}
             names = sorted(printable(name) for content in wanted for name in snapshot.names.of(content))
             log.info("%s wants %s", name, ", ".join(names))
         return validated

@@ -25,6 +25,7 @@ from hushcast.protocol.compression import USUAL_LEVEL, compress
 from hushcast.protocol.extents import Extents
 from hushcast.protocol.messages import Want
 from hushcast.protocol.packed_tuples import Wants
+from hushcast.protocol.scopes import Borders
 from hushcast.server.delivery.frames import CachedFrame, FrameCache
 from hushcast.server.planning.compression import CompressedParts
 from hushcast.server.planning.demands import total_bytes
@@ -64,11 +65,20 @@ class Compressor:
         self._sifted_up_to: tuple[int, int] | None = None  # a content and an offset
         self.seconds_spent = 0.0
 
-    def prepare(self, sources: Mapping[int, Source], pace: Pace, stop: threading.Event) -> None:
+    def prepare(
+        self, sources: Mapping[int, Source], borders: Borders, pace: Pace, stop: threading.Event
+    ) -> None:
+        self._borders = borders
         self._sources = sources
         self._level = pace.level
         self._idle_rate = pace.idle_rate
         self._stop = stop
+
+    def by_zone(self, parts: Sequence[Want]) -> list[Wants]:
+        """The same bytes in groups that no scope's border runs through. The other methods take one group."""
+        if not self._borders.paths:
+            return [Wants(parts)]
+        return list(map(Wants, self._borders.apart(parts, self._name_of)))
 
     def estimate(self, parts: Sequence[Want]) -> float:
         """The share of these bytes that compressing would leave, by samples; 1 if it would not pay."""
@@ -108,6 +118,10 @@ class Compressor:
                     raw += filled
         all_raw = Wants.joined(heapq.merge(raw, unpromising)) if raw else unpromising
         return CompressedParts(frames, list(Wants.joined(zeros)), all_raw)
+
+    def _name_of(self, part: Want) -> str:
+        source = self._sources.get(part.content)
+        return source.name if source else ""
 
     def _portion_bytes(self) -> int:
         frames = int(self._missed_bytes * _PORTION_SHARE / limits.FRAME_BYTES)

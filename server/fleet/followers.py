@@ -21,12 +21,11 @@ from hushcast.protocol import limits
 from hushcast.protocol.causes import Cause
 from hushcast.protocol.channel import Channel
 from hushcast.protocol.messages import Enrol
-from hushcast.protocol.scopes import Scope
 from hushcast.protocol.selections import without_padding
 from hushcast.server.access.tickets import TicketRecord, drop_ended_caches
 from hushcast.server.fleet.identity import Follower, earlier_selves, without_doubles
 from hushcast.server.fleet.selections import is_unaffected
-from hushcast.server.library.library import Library
+from hushcast.server.library.views import View
 from hushcast.server.rounds.runner import RoundRunner
 
 log = logging.getLogger("hushcast")
@@ -43,6 +42,7 @@ class Member(Protocol):
     ticket: TicketRecord
     address: str
     channel: Channel
+    view: View
 
     @property
     def sent_digest(self) -> str | None:
@@ -74,9 +74,8 @@ class _Stored(msgspec.Struct):
 class Fleet:
     """Tells the followers when the library has changed, and has the next round wait for them."""
 
-    def __init__(self, path: Path, library: Library, rounds: RoundRunner) -> None:
+    def __init__(self, path: Path, rounds: RoundRunner) -> None:
         self._path = path
-        self._library = library
         self._rounds = rounds
         self.members: dict[Member, Follower | None] = {}
         self.followers: list[Follower] = []
@@ -86,7 +85,8 @@ class Fleet:
         self._unsaved = asyncio.Event()
         # These were connected when they seemed to enrol again. If one answers, there are two after all.
         self._answers: dict[Follower, asyncio.Event] = {}
-        self._snapshot_numbers: dict[Follower, int] = {}  # of a snapshot that has the follower's digest
+        # Of a snapshot that has the follower's digest: its view's first id, and its number there
+        self._snapshot_numbers: dict[Follower, tuple[int, int]] = {}
         self._bytes_sent_to_gone = 0
         try:
             stored = msgspec.json.decode(path.read_bytes(), type=_Stored)
@@ -229,7 +229,7 @@ class Fleet:
             follower.cause = stuck_on.value if stuck_on else ""
             follower.last_seen = time.time()
             if member.sent_number is not None:
-                self._snapshot_numbers[follower] = member.sent_number
+                self._snapshot_numbers[follower] = member.view.first_id, member.sent_number
         self._rounds.stop_expecting(member)
         self._note_change()
 
@@ -238,33 +238,33 @@ class Fleet:
         return all(each is member or each.activity()[0] == "idle" for each in self.members)
 
     async def is_outdated(self, member: Member) -> bool:
-        visible = await self._library.snapshot.within(member.ticket.scope)
-        return member.sent_digest not in (None, await visible.digest())
+        return member.sent_digest not in (None, await member.view.snapshot.digest())
 
-    async def is_current(self, follower: Follower, scope: Scope | None, *, is_away: bool) -> bool:
+    async def is_current(self, follower: Follower, view: View, *, is_away: bool) -> bool:
         """Whether its last update was to the library as it is now.
 
         One that is away stays current until something changes that it has selected.
         """
-        snapshot = self._library.snapshot
-        digest = await (await snapshot.within(scope)).digest()
+        snapshot = view.snapshot
+        digest = await snapshot.digest()
         if is_away and follower.intact and follower.digest not in (None, digest):
-            earlier = self._snapshot_numbers.pop(follower, None)
-            changed = (
-                None if earlier is None else self._library.history.changed_between(earlier, snapshot.number)
-            )
+            first_id, earlier = self._snapshot_numbers.pop(follower, (None, 0))
+            is_same_view = first_id == view.first_id
+            changed = view.history.changed_between(earlier, snapshot.number) if is_same_view else None
             if changed is not None and await asyncio.to_thread(is_unaffected, follower.selection, changed):
                 follower.digest = digest
                 self._note_change()
         if is_away and follower.digest == digest:
-            self._snapshot_numbers[follower] = snapshot.number
+            self._snapshot_numbers[follower] = view.first_id, snapshot.number
         return follower.digest == digest
 
-    async def call_followers(self) -> None:
-        """Expect all whose library has changed. One that is still busy is told when it has finished."""
-        outdated = [
-            each for each, follower in list(self.members.items()) if follower and await self.is_outdated(each)
-        ]
+    async def call_followers(self, view: View | None = None) -> None:
+        """Expect all whose library has changed, or only those of one view.
+
+        One that is still busy is told when it has finished.
+        """
+        following = [each for each, follower in self.members.items() if follower]
+        outdated = [each for each in following if view in (None, each.view) and await self.is_outdated(each)]
         for member in outdated:
             if member in self.members and member.activity()[0] not in ("waiting", "hook"):
                 self._rounds.expect(member)

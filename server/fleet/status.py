@@ -258,8 +258,9 @@ class Status:
         if not is_library_readable:
             return State.BEHIND, Cause.LIBRARY_UNREADABLE
         cause = Cause.from_wire(follower.cause) if follower.cause else None
-        visible = await self._library.snapshot.within(record.scope)
-        is_current = await self._fleet.is_current(follower, record.scope, is_away=member is None)
+        view = await self._library.index.view(record.scope)
+        visible = view.snapshot
+        is_current = await self._fleet.is_current(follower, view, is_away=member is None)
         if not (is_current or await legacy.has_older_digest(visible, follower.digest, self._library.sha256s)):
             return State.BEHIND, cause
         return (State.UP_TO_DATE, None) if follower.intact else (State.FAILED, cause)

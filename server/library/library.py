@@ -1,8 +1,11 @@
 """The files on offer. This is where the server turns names into content.
 
-The library has one index, its `snapshot`. An update scans the names that have changed, hashes the new files,
-and makes the next snapshot. A file that is still being written or hashed holds no update up: it is in the
-snapshot as `unready`.
+An update scans the names that have changed, hashes the new files, and makes the next snapshot of each view in
+the library's `index`. A file that is still being written or hashed holds no update up: it is in the snapshot
+as `unready`.
+
+All views share the updates. So an update does not even wait briefly for hashes while a view with a scope is
+waiting for it. Each view then waits for its own files, and asks for another update.
 """
 
 import asyncio
@@ -12,29 +15,29 @@ import itertools
 import logging
 import os
 import threading
-from collections import deque
 from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import cached_property, partial
 from pathlib import Path
 
-from hushcast.concurrency import in_thread, run_all, shielded
+from hushcast.concurrency import cancel_and_wait, in_thread, run_all, shielded
 from hushcast.content.digests import BLAKE3
 from hushcast.content.hashes import HashCache
 from hushcast.content.metadata import require_support
 from hushcast.content.scanning import ROOT, UNREADABLE, UNREADY
 from hushcast.content.sources import ChangedError, Source
-from hushcast.content.stamps import STAMP_BYTES
+from hushcast.content.stamps import size_of
 from hushcast.errors import InputError, printable
 from hushcast.protocol.excludes import Excludes
 from hushcast.protocol.tickets import holds_ticket
+from hushcast.server.access.tickets import TicketScopes
 from hushcast.server.library.chunk_lists import ChunkLists
-from hushcast.server.library.content_ids import ContentIds
-from hushcast.server.library.entries import File
-from hushcast.server.library.hashing import Hashing
+from hushcast.server.library.hashing import Batch, Hashing, wait_briefly
+from hushcast.server.library.index import Index
 from hushcast.server.library.scan_diff import ScanDiff
-from hushcast.server.library.scanner import LibraryScanner
+from hushcast.server.library.scanner import LibraryScanner, names_to_scan
 from hushcast.server.library.sha256s import Sha256s
-from hushcast.server.library.snapshot import Difference, Snapshot
+from hushcast.server.library.snapshot import Snapshot
+from hushcast.server.library.views import Changes, View
 
 log = logging.getLogger("hushcast")
 
@@ -42,30 +45,11 @@ _FLUSH_SECONDS = 1.0  # at least, between two flushes
 _LOGGED_NAMES = 5
 _TICKET_SIZES = range(140, 4096)  # of a file with a ticket, and perhaps some comments
 _MOST_READ_FOR_TICKETS = 200  # files, in one update
-_MOST_HISTORY_NAMES = 200_000  # in all; a client that is further behind is sent everything
-
-
-class History:
-    """Tells which names differ between two recent snapshots, so that a follower is sent only those."""
-
-    def __init__(self) -> None:
-        self._steps: deque[tuple[int, Collection[str]]] = deque()
-        self._names = 0
-
-    def add(self, number: int, changed: Collection[str]) -> None:
-        self._steps.append((number, changed))
-        self._names += 1 + len(changed)
-        while self._names > _MOST_HISTORY_NAMES:
-            self._names -= 1 + len(self._steps.popleft()[1])
-
-    def changed_between(self, earlier: int, later: int) -> set[str] | None:
-        """The names that differ between two snapshots, and perhaps more; None if that is forgotten."""
-        steps = [changed for number, changed in self._steps if earlier < number <= later]
-        return set[str]().union(*steps) if len(steps) == later - earlier else None
+_LOGGED_FILES = 10_000  # hashing so many takes long enough to be explained
 
 
 class Library:
-    """Keeps a `snapshot` of the served folder, in which each distinct content has an id."""
+    """Keeps the `index` of the served folder up to date."""
 
     def __init__(self, root: Path, state: Path, excludes: Excludes, *, archive: bool = False) -> None:
         if archive:
@@ -76,20 +60,27 @@ class Library:
         self.state = state
         self.excludes = excludes
         self.is_archive = archive
-        self.snapshot = Snapshot(os.fspath(root))
-        self.history = History()
-        self.ids = ContentIds()
+        self.index = Index(os.fspath(root))
         self.scanner = LibraryScanner(root, state, excludes, archive)
         self.chunk_lists = ChunkLists(state / "chunks")
         self.has_failed = False  # at its last update
-        self.news = asyncio.Event()  # is set when there is a new snapshot, or the hashes for one
+        self.scanned = asyncio.Event()  # is set after each scan
+        self._ticket_scopes = TicketScopes(state)
         self._unflushed = asyncio.Event()
         self._flushing = asyncio.Lock()
-        self.sha256s = Sha256s(state / "hashes", root, self._unflushed.set)
+        self.sha256s = Sha256s(state / "hashes", root, self.index, self._unflushed.set)
         self._suspects: set[str] = set()  # the files whose hashes may be wrong in the snapshot
         self._next_update: asyncio.Future[OSError | InputError | None] | None = None
         self._updates: asyncio.Queue[asyncio.Future[OSError | InputError | None]] = asyncio.Queue()
         self._is_requested = False  # a client waits for the next update
+        self._waiting_scopes = 0  # calls of `update` for a view with a scope
+        self._hurry = asyncio.Event()  # is set while there are any
+        self._was_hurried = False  # the last update
+
+    @property
+    def snapshot(self) -> Snapshot:
+        """Of the whole library."""
+        return self.index.whole.snapshot
 
     @cached_property
     def hashing(self) -> Hashing:
@@ -106,54 +97,59 @@ class Library:
             await in_thread(lambda _: self._flush(HashCache.save))
             await in_thread(lambda _: self.scanner.events.close())
 
-    async def update(self, *, everything: bool = False, in_background: bool = False) -> Snapshot:
-        """The library as it is now. Scanning `everything` also finds the changes that cause no event.
+    async def update(
+        self, view: View | None = None, *, everything: bool = False, in_background: bool = False
+    ) -> Snapshot:
+        """A view as it is now, or else all. Scanning `everything` also finds changes that cause no event.
 
         Raises `OSError` or `InputError` if the library cannot be scanned.
         """
+        view = view or self.index.whole
         if everything:
-            self.scanner.events.note([ROOT])
+            self.scanner.events.note(names_to_scan(view.scope.paths) if view.scope else [ROOT])
         self._is_requested |= not in_background
-        if self._next_update is None:
-            self._next_update = asyncio.get_running_loop().create_future()
-            self._updates.put_nowait(self._next_update)
-        if error := await shielded(self._next_update):
-            raise error
-        return self.snapshot
+        await self._share_next_update(view)
+        if self._was_hurried and view.unready:
+            await wait_briefly(self.hashing.awaited(view.unready, view.scope))
+            await self._share_next_update(view)
+        return view.snapshot
 
-    async def wait_for_writers(self) -> None:
-        """After an update, wait until the files that were being written are at rest, or changed again."""
-        if (seconds := self.hashing.seconds_until_quiet) > 0:
+    def is_hashing(self, view: View) -> bool:
+        return any(batch.has_any(view.unready) for batch in self.hashing.batches)
+
+    async def wait_for_writers(self, view: View) -> None:
+        """After an update, wait until the view's files that were being written are at rest, or changed."""
+        if (seconds := self.hashing.seconds_until_quiet(view.has)) > 0:
             await asyncio.sleep(seconds)
-            await self.update()
+            await self.update(view)
 
-    async def wait_for_hashes(self, seconds: float | None = None) -> None:
-        """After an update, wait for the files that are being hashed."""
-        if self.hashing.batches:
-            await asyncio.wait(self.hashing.batches, timeout=seconds)
-        if self.snapshot.named("unready"):
-            await self.update()
+    async def wait_for_hashes(self, view: View, seconds: float | None = None) -> None:
+        """After an update, wait for the view's files that are being hashed."""
+        if batches := self.hashing.awaited(view.unready, view.scope):
+            await asyncio.wait([batch.task for batch in batches], timeout=seconds)
+        if view.unready:
+            await self.update(view)
 
     async def check_everything(self) -> None:
         """Make sure that the snapshot has all changes, and only hashes of bytes that are on the disk."""
+        whole = self.index.whole
         await self.update(everything=True)
-        await self.wait_for_writers()
-        await self.wait_for_hashes()
+        await self.wait_for_writers(whole)
+        await self.wait_for_hashes(whole)
         while await self._flush_and_save():
             await asyncio.sleep(_FLUSH_SECONDS)
             await self.update()
-            await self.wait_for_hashes()
+            await self.wait_for_hashes(whole)
 
     def is_readable(self) -> bool:
         """Whether the folder is there, and its last scan succeeded. This touches the disk."""
         return not self.has_failed and os.access(os.path.join(self.root, ""), os.R_OK | os.X_OK)
 
-    def correct_hashes(self, contents: Collection[int], stop: threading.Event) -> bool:
+    def correct_hashes(self, snapshot: Snapshot, contents: Collection[int], stop: threading.Event) -> bool:
         """Hash these contents again, in a thread. Returns whether any differs; the next update has those.
 
         A file that is written through `mmap` may keep its stamp, and so its cached hash.
         """
-        snapshot = self.snapshot
         is_wrong = False
         for source in (snapshot.source_of(name) for each in contents for name in snapshot.names.of(each)):
             differs = [_correct(cache, source, stop) for cache in self._caches()]
@@ -163,6 +159,25 @@ class Library:
                 self._suspects.add(source.name)
                 is_wrong = True
         return is_wrong
+
+    async def _share_next_update(self, view: View) -> None:
+        if self._next_update is None:
+            self._next_update = asyncio.get_running_loop().create_future()
+            self._updates.put_nowait(self._next_update)
+        with self._hurrying() if view.scope else contextlib.nullcontext():
+            if error := await shielded(self._next_update):
+                raise error
+
+    @contextlib.contextmanager
+    def _hurrying(self) -> Iterator[None]:
+        self._waiting_scopes += 1
+        self._hurry.set()
+        try:
+            yield
+        finally:
+            self._waiting_scopes -= 1
+            if not self._waiting_scopes:
+                self._hurry.clear()
 
     async def _keep_updating(self) -> None:
         """All who have asked since the last update began share the next."""
@@ -194,23 +209,37 @@ class Library:
             self._unflushed.clear()
             await in_thread(flush)
         if self._suspects:
-            self.news.set()
+            self.index.whole.news.set()
         return bool(self._suspects)
 
     async def _update(self) -> None:
         suspects = self._suspects.copy()
         is_requested = self._is_requested
         self._is_requested = False
-        diff, batch = await in_thread(partial(self._scan, suspects, is_requested))
-        await self.hashing.hash_briefly(batch)
+        self.index.set_scopes(await asyncio.to_thread(self._ticket_scopes.read))
+        diff, unhashed = await in_thread(partial(self._scan, suspects, is_requested))
+        self.scanned.set()
+        if len(unhashed) >= _LOGGED_FILES:
+            log.info("hashing %s new files of the library", f"{len(unhashed):,}")
+        if batches := await self.hashing.start(unhashed, self.index.borders):
+            await self._wait_unless_hurried(batches)
+        was_hurried = self._hurry.is_set()
         unreadable = self.hashing.unreadable
         self.hashing.unreadable = {}
-        snapshot, changed = await asyncio.to_thread(self._take_snapshot, diff, unreadable)
+        changes = await self.index.change(partial(self._changes, diff, unreadable))
         self._suspects -= suspects
-        if snapshot is not self.snapshot:
-            self.history.add(snapshot.number, changed)
-            self.snapshot = snapshot
-            self.news.set()
+        if changes.records:
+            await asyncio.to_thread(_warn_of_tickets, self.snapshot, changes.records)
+        self._was_hurried = was_hurried
+
+    async def _wait_unless_hurried(self, batches: Collection[Batch]) -> None:
+        waits = [asyncio.create_task(wait_briefly(batches)), asyncio.create_task(self._hurry.wait())]
+        try:
+            await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            errors = await cancel_and_wait(waits)
+        if errors:
+            raise errors[0]
 
     def _scan(
         self, suspects: set[str], is_requested: bool, stop: threading.Event
@@ -220,7 +249,7 @@ class Library:
         names = {ROOT} if self.has_failed else set(snapshot.named("unready"))
         if is_requested:
             names |= snapshot.named("unreadable") | self.scanner.events.take_excluded()
-        diff = self.scanner.scan(snapshot, names, stop)
+        diff = self.scanner.scan(snapshot, names, self.index.borders, stop)
         for name in filter(snapshot.files.__contains__, suspects):
             diff.files.setdefault(name, snapshot.source_of(name))
         batch = self.hashing.choose_batch(diff.files)
@@ -228,56 +257,37 @@ class Library:
             self.chunk_lists.forget(source, with_older=False)
         return diff, batch
 
-    def _take_snapshot(self, diff: ScanDiff, unreadable: Mapping[Source, str]) -> tuple[Snapshot, set[str]]:
-        """The library with the hashes that are known by now, and the names that clients see changed."""
-        earlier = self.snapshot
-        if not earlier.number:
-            self.hashing.cache.forget_all_but(diff.files)
-        difference = self._difference(diff, unreadable)
-        skipped = diff.skipped | {source.name: cause for source, cause in unreadable.items()}
-        _log_skips(skipped, difference.nodes.keys() | (difference.unsendable - earlier.unsendable))
-        if difference == ({}, {}, earlier.excluded, earlier.unsendable):
-            return earlier, set()
-        later = earlier.changed(difference, earlier.number + 1)
-        if tickets := list(_stray_tickets(later, difference.files)):
-            log.warning(
-                "the library holds a ticket that clients can fetch and use, in %s%s; move or exclude it",
-                ", ".join(map(printable, tickets[:_LOGGED_NAMES])),
-                " and others" if len(tickets) > _LOGGED_NAMES else "",
-            )
-        if not earlier.number:
-            return later, set()
-        replaced = [earlier.files[name] for name in difference.files if name in earlier.files]
-        gone = {file.content_hash for file in replaced if file.id not in later.names}
-        self.ids.retire(gone, earlier.number)
-        changed = (name for name in difference.files if _differs(name, earlier, later))
-        return later, {*difference.nodes, *changed}
-
-    def _difference(self, diff: ScanDiff, unreadable: Collection[Source]) -> Difference:
-        """It empties the diff's files, whose memory the snapshot can then use."""
+    def _changes(self, diff: ScanDiff, unreadable: Mapping[Source, str]) -> Changes:
+        """With the hashes that are known by now. It empties the diff's files, to free their memory."""
         earlier = self.snapshot
         cache = self.hashing.cache
-        files: dict[str, File | None] = {}
+        if not earlier.number:
+            cache.forget_all_but(diff.files)
         records = {}
+        lost_files = set()
         for name in sorted(diff.files):  # ids that follow the names make the catalogue shorter
             source = diff.files.pop(name)
             if source and (record := cache.record_of(name, source.stamp)):
                 records[name] = record
                 continue
             if name in earlier.files:
-                files[name] = None
+                lost_files.add(name)
             if source:
                 diff.nodes[name] = UNREADABLE if source in unreadable else UNREADY
             else:
                 cache.forget(name)
-        ids = self.ids.assign((record[STAMP_BYTES:] for record in records.values()), earlier.number)
-        files.update(zip(records, map(File, ids, records.values()), strict=True))
         nodes = {name: node for name, node in diff.nodes.items() if node != earlier.nodes.get(name)}
-        return Difference(files, nodes, frozenset(diff.excluded), frozenset(diff.unsendable))
+        skipped = diff.skipped | {source.name: cause for source, cause in unreadable.items()}
+        _log_skips(skipped, nodes.keys() | (diff.unsendable - earlier.unsendable))
+        return Changes(
+            records, lost_files, nodes, earlier.excluded ^ diff.excluded, earlier.unsendable ^ diff.unsendable
+        )
 
-    def _on_hashed(self) -> None:
+    def _on_hashed(self, batch: Batch) -> None:
         self._unflushed.set()
-        self.news.set()
+        for view in self.index.views:
+            if view.scope is None or batch.has_any(view.unready):
+                view.news.set()
 
     def _caches(self) -> list[HashCache]:
         return [self.hashing.cache, *self.sha256s.caches]
@@ -301,9 +311,18 @@ def _log_skips(skipped: Mapping[str, str], changed: Collection[str]) -> None:
         log.warning("not serving %d more such names", len(new) - _LOGGED_NAMES)
 
 
-def _stray_tickets(snapshot: Snapshot, files: Mapping[str, File | None]) -> Iterator[str]:
+def _warn_of_tickets(snapshot: Snapshot, records: Mapping[str, bytes]) -> None:
+    if tickets := list(_stray_tickets(snapshot, records)):
+        log.warning(
+            "the library holds a ticket that clients can fetch and use, in %s%s; move or exclude it",
+            ", ".join(map(printable, tickets[:_LOGGED_NAMES])),
+            " and others" if len(tickets) > _LOGGED_NAMES else "",
+        )
+
+
+def _stray_tickets(snapshot: Snapshot, records: Mapping[str, bytes]) -> Iterator[str]:
     """Those of these files that hold a ticket. Of very many small files, it reads only the likeliest."""
-    small = (name for name, file in files.items() if file and file.size in _TICKET_SIZES)
+    small = (name for name, record in records.items() if size_of(record) in _TICKET_SIZES)
     for name in heapq.nsmallest(_MOST_READ_FOR_TICKETS, small, key=_unlikeliness):
         source = snapshot.source_of(name)
         data = bytearray(source.size)
@@ -325,10 +344,3 @@ def _correct(cache: HashCache, source: Source, stop: threading.Event) -> bool:
                 cache.remember(source.name, source.stamp, digest)
                 return True
     return False
-
-
-def _differs(name: str, earlier: Snapshot, later: Snapshot) -> bool:
-    """Whether a file's entry has changed, and not only its stamp."""
-    before = earlier.files.get(name)
-    after = later.files.get(name)
-    return not (before and after and before.as_entry(name, BLAKE3) == after.as_entry(name, BLAKE3))

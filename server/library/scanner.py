@@ -33,6 +33,7 @@ from hushcast.errors import InputError
 from hushcast.protocol import limits
 from hushcast.protocol.catalogue import is_safe
 from hushcast.protocol.excludes import Excludes
+from hushcast.protocol.scopes import Borders
 from hushcast.protocol.tree import xattr_bytes
 from hushcast.server.library.events import CannotWatchError, LibraryEvents
 from hushcast.server.library.scan_diff import ScanDiff, at_or_below
@@ -74,16 +75,19 @@ class LibraryScanner:
         self._root = root
         self._state = state
         self._excludes = excludes
+        self._borders = Borders()
         self._disks = KnownDisks(state / "disks")
         self._place = _Place(root, {}, [], {}, is_remote=False)
         self._rewatch_at = -math.inf
         self._top_stamp: tuple[Path, int] | None = None  # when the last scan began
         self._has_stable_inodes = True
 
-    def scan(self, snapshot: Snapshot, names: set[str], stop: threading.Event) -> ScanDiff:
+    def scan(self, snapshot: Snapshot, names: set[str], borders: Borders, stop: threading.Event) -> ScanDiff:
         """Scan these names, and those that have changed since the last call. `ROOT` stands for everything."""
         diff = ScanDiff(snapshot)
         names = names | self._take_changed()
+        names |= names_to_scan(borders.paths - self._borders.paths)  # see `Sightings`
+        self._borders = borders
         for _ in range(_MOST_SCANS_AFTER_EVENTS):
             if not names or self.is_polled:
                 break
@@ -169,7 +173,7 @@ class LibraryScanner:
         state = self._state.stat()
         own_names = {STAGING, os.path.relpath(os.path.realpath(self._state), place.top)}
         has_excludes = bool(self._excludes)
-        seen = Sightings(place.top.stat())
+        seen = Sightings(place.top.stat(), self._borders)
         owner, group = seen.owner, seen.group
         vast = []
 
@@ -294,6 +298,11 @@ class LibraryScanner:
 
     def _stamp_of_top(self) -> tuple[Path, int]:
         return self._place.top, self._place.top.stat().st_ctime_ns
+
+
+def names_to_scan(paths: Collection[str]) -> set[str]:
+    """For the paths of a scope. One with an accent may be spelt otherwise on the disk."""
+    return set(paths) if all(map(str.isascii, paths)) else {ROOT}
 
 
 def _nodes_to_watch(diff: ScanDiff, found: Scan, linked: Collection[str]) -> set[str]:

@@ -1,7 +1,7 @@
 """The SHA-256 of the library's content, which is computed only once some client needs it.
 
-Older clients know content by it, and newer ones may have to print it. Whoever asks first has the whole
-library hashed. If only its own files were, another ticket could tell from a delay which files those are.
+Older clients know content by it, and newer ones may have to print it. Whoever asks first has all that
+it sees hashed. If only its own files were, another ticket could tell from a delay which files those are.
 """
 
 import asyncio
@@ -9,14 +9,18 @@ import math
 import time
 from collections.abc import Callable, Collection, Iterable
 from functools import partial
+from itertools import chain
 from pathlib import Path
+from weakref import WeakSet
 
 from hushcast.content.digests import SHA256
 from hushcast.content.hashes import HashCache
 from hushcast.content.layers import flat
 from hushcast.content.sources import Source
 from hushcast.server.library.hashing import Hashing
+from hushcast.server.library.index import Index
 from hushcast.server.library.snapshot import Snapshot
+from hushcast.server.library.views import View
 
 _POLL_SECONDS = 0.02
 
@@ -24,11 +28,12 @@ _POLL_SECONDS = 0.02
 class Sha256s:
     """Hashes the library a second time, in the background."""
 
-    def __init__(self, cache_path: Path, root: Path, on_hashed: Callable[[], None]) -> None:
+    def __init__(self, cache_path: Path, root: Path, index: Index, on_hashed: Callable[[], None]) -> None:
+        self._index = index
         self._load_cache = partial(HashCache, cache_path, SHA256, flush_below=root)
         self._on_hashed = on_hashed
         self._hashing: Hashing | None = None  # its cache is loaded at the first use
-        self._started_for = 0  # the number of a snapshot
+        self._started_for: WeakSet[Snapshot] = WeakSet()
         self._starting = asyncio.Lock()
 
     @property
@@ -36,23 +41,31 @@ class Sha256s:
         """Its cache, if that has been loaded."""
         return [self._hashing.cache] if self._hashing else []
 
-    @property
-    def is_busy(self) -> bool:
-        return self._hashing is not None and bool(self._hashing.batches)
+    def is_busy_with(self, names: frozenset[str]) -> bool:
+        return self._hashing is not None and any(batch.has_any(names) for batch in self._hashing.batches)
 
-    async def start(self, library: Snapshot) -> None:
-        """Begin to hash the contents of the whole library that have no SHA-256 yet."""
+    async def start(self, view: View) -> None:
+        """Begin to hash the contents of a view that have no SHA-256 yet.
+
+        In a scope, every duplicate is hashed. One that was passed over would show that it has a copy outside.
+        """
         hashing = await self._loaded()
+        snapshot = view.snapshot
+        whole = self._index.whole.snapshot
+        borders = self._index.borders
 
         def choose_batch() -> dict[str, Source]:
-            hashing.cache.forget_all_but(flat(library.files))
-            return hashing.unclaimed(library.sources.values())
+            hashing.cache.forget_all_but(flat(whole.files))
+            in_scopes = filter(borders.zone_of, flat(snapshot.files)) if borders.paths else ()
+            return hashing.unclaimed(chain(snapshot.sources.values(), map(snapshot.source_of, in_scopes)))
 
         async with self._starting:
-            if library.number > self._started_for:
+            if snapshot not in self._started_for:
                 hashing.unreadable.clear()
-                await hashing.start(await asyncio.to_thread(choose_batch))
-                self._started_for = library.number
+                await hashing.start(await asyncio.to_thread(choose_batch), borders)
+                self._started_for.add(snapshot)
+        if view.scope and hashing.batches:
+            hashing.awaited(await asyncio.to_thread(frozenset, snapshot.files), view.scope)
 
     async def wait_for(self, sources: Iterable[Source], seconds: float = math.inf) -> None:
         """Until these have been hashed, or have failed to be."""
@@ -60,7 +73,9 @@ class Sha256s:
         deadline = time.monotonic() + seconds
         for source in sources if hashing.batches else ():
             while not hashing.cache.record_of(source.name, source.stamp):
-                if not hashing.batches or time.monotonic() > deadline:
+                if not any(source.name in batch.files for batch in hashing.batches):
+                    break
+                if time.monotonic() > deadline:
                     return
                 await asyncio.sleep(_POLL_SECONDS)
 
@@ -86,5 +101,5 @@ class Sha256s:
     async def _loaded(self) -> Hashing:
         if self._hashing is None:
             cache = await asyncio.to_thread(self._load_cache)
-            self._hashing = self._hashing or Hashing(cache, self._on_hashed)
+            self._hashing = self._hashing or Hashing(cache, lambda _: self._on_hashed())
         return self._hashing

@@ -1,4 +1,4 @@
-"""The library at one moment, and the part of it that a ticket sees."""
+"""A view of the library at one moment."""
 
 import asyncio
 from collections.abc import Callable, Collection, Iterable, Mapping
@@ -15,7 +15,6 @@ from hushcast.content.stamps import stamp_in
 from hushcast.protocol.catalogue import write_pages
 from hushcast.protocol.changes import entry_hashes, short_hashes
 from hushcast.protocol.messages import Page, Tree
-from hushcast.protocol.scopes import Scope
 from hushcast.protocol.tree import OMITTED, write_tree
 from hushcast.server.library.entries import Entries, File
 
@@ -32,18 +31,10 @@ class Difference(NamedTuple):
     excluded: frozenset[str]  # all of them
     unsendable: frozenset[str]  # likewise
 
-    def within(self, scope: Scope) -> "Difference":
-        return Difference(
-            {name: file for name, file in self.files.items() if name in scope},
-            {name: node for name, node in self.nodes.items() if name in scope},
-            frozenset(name for name in self.excluded if name in scope),
-            frozenset(name for name in self.unsendable if name in scope),
-        )
-
 
 @dataclass(eq=False)
 class Snapshot:
-    """The library at one moment, and the pages that describe it to clients.
+    """A view of the library at one moment, and the pages that describe it to clients.
 
     A snapshot never changes, so whatever is worked out from it is kept, for all clients to share. The next
     one takes over most of that, so that making it costs what has changed.
@@ -61,12 +52,9 @@ class Snapshot:
     algorithm: Algorithm = BLAKE3
     by_inode: NamesByContent = field(default_factory=NamesByContent)  # with `--archive`
     _shared_inodes: frozenset[int] = frozenset()  # those that have several names here
-    _whole_sources: Mapping[int, Source] | None = None  # if this is a part of the library
     _hash_sum: int | None = None  # of all entries and nodes, once someone has needed it
     _link_sum: int | None = 0  # likewise, of the hard links
     _by_kind: dict[Kind, frozenset[str]] = field(default_factory=dict)
-    _parts: dict[Scope, "Snapshot"] = field(default_factory=dict)
-    _used_scopes: set[Scope] = field(default_factory=set)  # the next snapshot takes over only their parts
     _working: asyncio.Lock = field(default_factory=asyncio.Lock)
 
     @cached_property
@@ -75,16 +63,8 @@ class Snapshot:
 
     @cached_property
     def sources(self) -> Mapping[int, Source]:
-        """The file to read for each content id. Every part of the library picks the same duplicate."""
-        files = self.files
-        whole = self._whole_sources
-        if whole is None:
-            return self.names.described(partial(_source, self.root, files))
-        return self.names.described(lambda name: whole[files[name].id])
-
-    @cached_property
-    def contents(self) -> frozenset[int]:
-        return frozenset(self.sizes)
+        """The file to read for each content id."""
+        return self.names.described(partial(_source, self.root, self.files))
 
     @cached_property
     def absolute_links(self) -> frozenset[bytes]:
@@ -117,7 +97,7 @@ class Snapshot:
     def source_of(self, name: str) -> Source:
         return _source(self.root, self.files, name)
 
-    def changed(self, difference: Difference, number: int) -> "Snapshot":
+    def changed(self, difference: Difference) -> "Snapshot":
         """The snapshot that follows this one. It may be made in a thread."""
         files, nodes, excluded, unsendable = difference
         removed = {name: self.files[name].id for name in files if name in self.files}
@@ -128,7 +108,7 @@ class Snapshot:
         sizes.update((file.id, file.size) for file in files.values() if file)
         later = Snapshot(
             self.root,
-            number,
+            self.number + 1,
             updated(self.files, files),
             updated(self.nodes, nodes),
             by_content,
@@ -146,8 +126,6 @@ class Snapshot:
                 name for name, node in nodes.items() if (name in names) != bool(node and node.kind == kind)
             }
             later._by_kind[kind] = names ^ moved if moved else names
-        for scope in self._used_scopes.copy():
-            later._parts[scope] = later._part_from(self._parts[scope], difference.within(scope))
         return later
 
     async def work_out(self, work: Callable[[], _T]) -> _T:
@@ -193,15 +171,6 @@ class Snapshot:
             )
         return f"{DIGEST_PREFIX}{self._hash_sum + self._link_sum:x}"
 
-    async def within(self, scope: Scope | None) -> "Snapshot":
-        """The part of the library that a ticket with this scope sees. To it, nothing else exists."""
-        if scope is None:
-            return self
-        if scope not in self._parts:
-            self._parts[scope] = await asyncio.to_thread(self._select, scope)
-        self._used_scopes.add(scope)
-        return self._parts[scope]
-
     def _take_over_inodes(self, earlier: "Snapshot", nodes: Mapping[str, Node | None]) -> None:
         before = ((name, earlier.nodes.get(name)) for name in nodes)
         removed = {name: node.inode for name, node in before if node and node.inode}
@@ -211,15 +180,6 @@ class Snapshot:
         shared = {inode for inode in touched if len(self.by_inode.of(inode)) > 1}
         self._shared_inodes = earlier._shared_inodes - touched | shared
         self._link_sum = None if self._shared_inodes else 0
-
-    def _select(self, scope: Scope) -> "Snapshot":
-        everything = Difference(flat(self.files), flat(self.nodes), self.excluded, self.unsendable)
-        return self._part_from(Snapshot(self.root), everything.within(scope))
-
-    def _part_from(self, earlier_part: "Snapshot", difference: Difference) -> "Snapshot":
-        part = earlier_part.changed(difference, self.number)
-        part._whole_sources = self.sources
-        return part
 
     def _sum_of(self, files: Iterable[str], nodes: Iterable[str]) -> int:
         """Of the hashes of those of these files and nodes that the snapshot has."""

@@ -10,7 +10,9 @@ from weakref import WeakKeyDictionary
 
 from hushcast.content.layers import flat, updated
 from hushcast.content.metadata import SET_ID_BITS, inode_key
+from hushcast.content.names import composed
 from hushcast.content.scanning import ROOT
+from hushcast.protocol.scopes import Borders
 from hushcast.protocol.tree import HARD_LINKS, OWNERS, SET_ID, XATTRS
 from hushcast.server.library.snapshot import Snapshot
 
@@ -19,9 +21,14 @@ _TRAITS = {_SET_ID: SET_ID, _OWNERS: OWNERS, _XATTRS: XATTRS}
 
 
 class Sightings:
-    """The names that show some trait in one scan. Of a trait that may be common, one name for each folder."""
+    """The names that show some trait in one scan.
 
-    def __init__(self, top: os.stat_result) -> None:
+    Of a trait that may be common, it has one name for each folder. That does not stand for the path of a
+    scope, whose ticket may see nothing else of the folder.
+    """
+
+    def __init__(self, top: os.stat_result, borders: Borders) -> None:
+        self._borders = borders.paths
         self.owner, self.group = top.st_uid, top.st_gid
         self.traits: dict[str, int] = {}
         self.inodes: dict[str, int] = {}  # of the names that have hard links
@@ -40,7 +47,8 @@ class Sightings:
         self._note_once(name, _XATTRS)
 
     def _note_once(self, name: str, trait: int) -> None:
-        if (key := (name.rpartition("/")[0], trait)) not in self._folders:
+        key = name.rpartition("/")[0], trait
+        if key not in self._folders or (self._borders and composed(name) in self._borders):
             self._folders.add(key)
             self.traits[name] = self.traits.get(name, 0) | trait
 

@@ -2,14 +2,13 @@
 
 from typing import NamedTuple
 
-import numpy as np
 from msgspec.structs import replace
 
 from hushcast.protocol import bitmaps
 from hushcast.protocol.messages import Request
 from hushcast.protocol.packed_tuples import Wants
-from hushcast.server.planning import id_sets
 from hushcast.server.planning.demands import Sizes
+from hushcast.server.planning.id_spaces import catalogue_id
 
 
 class ClientRequest(NamedTuple):
@@ -20,33 +19,27 @@ class ClientRequest(NamedTuple):
 
     request: Request
     ticket: str
-    scope: frozenset[int] | None = None  # None is the whole library
+    scope: int | None = None  # the first id of its view's space; None is the whole library
     copies: int = 1
     reads_masks: bool = True
     is_retry: bool = False
 
     def as_allowed(self, sizes: Sizes, *, is_sealed: bool) -> "ClientRequest":
-        """The same, with no want or claim beyond what the ticket sees of the library as it is now.
+        """The same, with no want beyond the library as it is now.
 
         In the paper's modes, which are not sealed, a client has a file whole or not at all.
         """
         sent = Wants(self.request.wants)
-        wants = sent.only(
-            (self.scope is None or content in self.scope) and end <= sizes.get(content, 0)
-            for content, _, end in sent.plain()
-        )
-        has = self.request.has
-        if self.scope is not None:
-            ids = np.fromiter(self.scope, np.int64)
-            has = bitmaps.to_bitmap(ids[id_sets.contains(has, ids)].tolist())
+        wants = sent.only(end <= sizes.get(content, 0) for content, _, end in sent.plain())
         has_rest = self.request.has_rest and is_sealed
-        return self._replace(request=replace(self.request, wants=wants, has=has, has_rest=has_rest))
+        return self._replace(request=replace(self.request, wants=wants, has_rest=has_rest))
 
     @property
     def wanted(self) -> set[int]:
         return {want.content for want in self.request.wants}
 
     @property
-    def selection(self) -> bytes:
-        """The content that the client asked for, as a bitmap that is the same for the same content."""
-        return (self.request.selection or bitmaps.to_bitmap(self.wanted)).rstrip(b"\0")
+    def selection(self) -> tuple[int | None, bytes]:
+        """The content that the client asked for, in a form that is the same for the same content."""
+        bitmap = self.request.selection or bitmaps.to_bitmap(set(map(catalogue_id, self.wanted)))
+        return self.scope, bitmap.rstrip(b"\0")

@@ -5,7 +5,7 @@ rules say who may share one:
 
 1. All connections under one ticket name are in one cohort, since they can pose as each other anyway.
 2. A cohort has at most `limit` distinct selections, or else only one ticket name.
-3. All that a cohort wants is within the scope of each of its tickets. A row may hold any of it.
+3. All tickets in a cohort have the same scope, or none. Its rows show which of its files are equal.
 
 Within those rules, cohorts should save the most bytes. So we take the savings of a draft for the whole round,
 and join the clients with the largest first. Those that the draft does not code together stay apart, which
@@ -43,23 +43,17 @@ class _Cohort:
         self.clients = list(clients)
         members = [client_requests[client] for client in self.clients]
         self.selections = {member.selection for member in members}
-        self.wanted = {content for member in members for content in member.wanted}
-        self.scopes = {member.scope for member in members if member.scope is not None}
+        self.scopes = {member.scope for member in members}
         self.is_closed = False  # to all others
-
-    def fits_scopes(self, other: "_Cohort") -> bool:
-        return all(self.wanted <= scope for scope in other.scopes)
 
     def may_join(self, other: "_Cohort", limit: float) -> bool:
         if self.is_closed or other.is_closed or len(self.selections | other.selections) > limit:
             return False
-        return self.fits_scopes(other) and other.fits_scopes(self)
+        return self.scopes == other.scopes
 
     def absorb(self, other: "_Cohort") -> None:
         self.clients += other.clients
         self.selections |= other.selections
-        self.wanted |= other.wanted
-        self.scopes |= other.scopes
 
 
 def form_cohorts(
@@ -68,7 +62,7 @@ def form_cohorts(
     """The clients of each cohort. A code for the whole round is drafted only if there is a choice."""
     cohorts = _by_ticket(client_requests)
     everyone = _Cohort(range(len(client_requests)), client_requests)
-    if cohorts and len(everyone.selections) <= limit and everyone.fits_scopes(everyone):
+    if cohorts and len(everyone.selections) <= limit and len(everyone.scopes) == 1:
         return [everyone.clients]
     cohorts = _join_equal_selections(cohorts, limit)
     if len(cohorts) > 1 and limit > 1:
@@ -80,13 +74,13 @@ def form_cohorts(
 def _by_ticket(client_requests: Sequence[ClientRequest]) -> list[_Cohort]:
     """A cohort for each ticket name.
 
-    If one of a name's tickets may not see what another asks for, the name gets a cohort for each scope. Those
-    take in nobody else, or the name would see more selections than the limit.
+    If a name's tickets have several scopes, it gets a cohort for each. Those take in nobody else, or the name
+    would see more selections than the limit.
     """
     cohorts = []
     for clients in grouped(range(len(client_requests)), lambda client: client_requests[client].ticket):
         whole = _Cohort(clients, client_requests)
-        if whole.fits_scopes(whole):
+        if len(whole.scopes) == 1:
             cohorts.append(whole)
             continue
         for same_scope in grouped(clients, lambda client: client_requests[client].scope):

@@ -5,8 +5,12 @@ not. So compressed bytes are never coded. A demand that nobody holds is compress
 that others hold is compressed if that sends less than its share of a code for the raw bytes.
 
 The choice goes by samples. The bytes themselves are compressed only when their segment is prepared.
+
+No frame and no sample has bytes from both sides of a scope's border. Otherwise someone who may write in the
+scope could put guesses there, and tell from a round's length how much they resemble a file outside.
 """
 
+import heapq
 import random
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -31,6 +35,9 @@ class CompressedParts(NamedTuple):
 class Compressor(Protocol):
     """Reads the library's bytes, which planning itself never does."""
 
+    def by_zone(self, parts: Sequence[Want]) -> list[Wants]:
+        """The same bytes in groups that no scope's border runs through. The other methods take one group."""
+
     def estimate(self, parts: Sequence[Want]) -> float:
         """The share of these bytes that compressing would leave, by samples; 1 if it would not pay."""
 
@@ -53,18 +60,24 @@ def compress_or_code(
     eligible = [demand for demand in demands if not demand.wanters & unable]
     chosen = [demand for demand in eligible if not demand.holders]
     held = [demand for demand in eligible if demand.holders]
-    if held and compressor.estimate([part for demand in held for part in demand.parts]) < 1:
+    if held and _estimate([part for demand in held for part in demand.parts], compressor) < 1:
         costs = _costs_by_content(find_stretches([demand.copy() for demand in demands]))
-        chosen += [each for each in held if compressor.estimate(each.parts) < _coded_share(each, costs)]
+        chosen += [each for each in held if _estimate(each.parts, compressor) < _coded_share(each, costs)]
 
     stretches = []
     for demand in chosen:
-        # What does not compress may still be coded, if someone holds it.
-        promising, demand.parts = compressor.sift(demand.parts) if demand.holders else (demand.parts, Wants())
+        left = []
+        for parts in compressor.by_zone(demand.parts):
+            # What does not compress may still be coded, if someone holds it.
+            promising, others = compressor.sift(parts) if demand.holders else (parts, Wants())
+            left.append(others.plain())
+            if promising:
+                row = Stretch.of_one_row(
+                    total_bytes(promising), Extents.end_to_end(promising), demand.wanters
+                )
+                stretches.append(row._replace(to_compress=True))
+        demand.parts = Wants(heapq.merge(*left))
         demand.length = total_bytes(demand.parts)
-        if promising:
-            row = Stretch.of_one_row(total_bytes(promising), Extents.end_to_end(promising), demand.wanters)
-            stretches.append(row._replace(to_compress=True))
     stretches += find_stretches([demand for demand in demands if demand.length])
     rng.shuffle(stretches)  # so that a row's position says nothing about its neighbours
     return stretches
@@ -81,6 +94,11 @@ def compressed(stretch: Stretch, compressor: Compressor) -> tuple[list[Stretch],
         rest = stretch._replace(length=total_bytes(raw), messages=[Extents.end_to_end(raw)])
         rows.append(rest._replace(continues=stretch.continues and not frames))
     return rows, zeros
+
+
+def _estimate(parts: Sequence[Want], compressor: Compressor) -> float:
+    zones = [(total_bytes(each), compressor.estimate(each)) for each in compressor.by_zone(parts)]
+    return sum(size * share for size, share in zones) / sum(size for size, _ in zones)
 
 
 def _costs_by_content(stretches: Sequence[Stretch]) -> dict[int, float]:

@@ -19,7 +19,7 @@ from hushcast.errors import ProtocolError
 from hushcast.protocol.extents import Extents, PlainExtent
 from hushcast.protocol.messages import Request, Want
 from hushcast.protocol.packed_tuples import PlainWant, Wants
-from hushcast.server.planning import id_sets
+from hushcast.server.planning import id_sets, id_spaces
 
 Sizes = Mapping[int, int]  # the length of each content in the library, by id
 
@@ -178,7 +178,7 @@ def _holders(contents: Sequence[int], requests: Sequence[Request]) -> list[int]:
     masks = np.zeros((len(contents), len(requests) // 8 + 1), np.uint8)
     for client, request in enumerate(requests):
         byte, bit = divmod(client, 8)
-        masks[:, byte] |= id_sets.contains(request.has, ids).view(np.uint8) << bit
+        masks[:, byte] |= id_spaces.is_held(request, ids).view(np.uint8) << bit
     packed = masks.tobytes()
     width = masks.shape[1]
     return [int.from_bytes(packed[at : at + width], "little") for at in range(0, len(packed), width)]

@@ -9,7 +9,6 @@ from hushcast.protocol.layout import datagram_bytes
 from hushcast.protocol.size_classes import size_class
 from hushcast.server.delivery.participant import Participant
 from hushcast.server.delivery.sender import Route
-from hushcast.server.library.snapshot import Snapshot
 from hushcast.server.planning.client_requests import ClientRequest
 
 _SIDE_ROUTE_SHARE = 0.1  # of the round's longest request
@@ -17,10 +16,8 @@ _SIDE_ROUTE_SHARE = 0.1  # of the round's longest request
 Clones = Sequence[Participant]  # connections that have sent the very same request, and are planned for as one
 
 
-async def client_requests(
-    everyone: Sequence[Clones], snapshot: Snapshot, *, starts_multicast: bool
-) -> list[ClientRequest]:
-    clients = [await _client_request(clones, snapshot) for clones in everyone]
+def client_requests(everyone: Sequence[Clones], *, starts_multicast: bool) -> list[ClientRequest]:
+    clients = list(map(_client_request, everyone))
     for index in _on_side_routes(everyone) if starts_multicast else ():
         clients[index] = clients[index]._replace(request=replace(clients[index].request, alone=True))
     return clients
@@ -41,12 +38,12 @@ def _on_side_routes(everyone: Sequence[Clones]) -> list[int]:
     ]
 
 
-async def _client_request(clones: Clones, snapshot: Snapshot) -> ClientRequest:
+def _client_request(clones: Clones) -> ClientRequest:
     first = clones[0]
-    visible = None if first.ticket.scope is None else (await snapshot.within(first.ticket.scope)).contents
+    scope = first.validated.first_id or None
     reads_masks = all(each.features.masks for each in clones)
     return ClientRequest(
-        first.validated.request, first.ticket.name, visible, len(clones), reads_masks, first.retries > 0
+        first.validated.request, first.ticket.name, scope, len(clones), reads_masks, first.retries > 0
     )
 
 

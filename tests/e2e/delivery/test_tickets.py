@@ -120,7 +120,7 @@ async def test_a_file_outside_the_scope_is_in_no_row_even_where_it_would_cancel(
         await asyncio.gather(*(each.run() for each in downloads))
         await local.server.wait()
     assert ids["exam"] not in {extent.content for row in scoped.grant.rows for extent in row.extents}
-    assert (local.reports[0].delivered, local.reports[0].T_k, local.reports[0].T_conventional) == (3, 3, 2)
+    assert (local.reports[0].delivered, local.reports[0].T_k, local.reports[0].T_conventional) == (3, 3, 3)
 
 
 @pytest.mark.parametrize("expires", ["1.5h", 5400, datetime.timedelta(minutes=90)])

@@ -43,7 +43,8 @@ class Machine:
 class Connection:
     """What the fleet sees of a session. A dead one stays until the server finds that out."""
 
-    def __init__(self, ticket, address):
+    def __init__(self, ticket, view, address):
+        self.view = view
         self.ticket, self.address, self.is_local, self.is_dead = ticket, address, False, False
         self.sent_digest = self.sent_number = None
         self.channel = SimpleNamespace(check_peer=self._check, is_in_doubt=False, bytes_sent=0)
@@ -71,7 +72,7 @@ class Lab:
         self.dead = []
 
     async def start(self, machine):
-        machine.connection = Connection(self._ticket, machine.address)
+        machine.connection = Connection(self._ticket, self._library.index.whole, machine.address)
         self._fleet.on_connected(machine.connection)
         self._fleet.on_enrolled(machine.connection, self._enrolment(machine))
         await self.update(machine)
@@ -104,7 +105,7 @@ class Lab:
     def restart_server(self, machines):
         """As after a kill: all that is left is the file."""
         self._fleet.save()
-        stored = Fleet(self._site.top / "state/fleet.json", None, None).followers
+        stored = Fleet(self._site.top / "state/fleet.json", None).followers
         for machine in machines:
             self.stop(machine, cleanly=True)
         self.notice(*self.dead)

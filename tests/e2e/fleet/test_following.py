@@ -111,7 +111,7 @@ async def test_a_change_in_a_large_library_costs_few_bytes_and_none_outside_a_sc
 
 
 async def test_a_follower_too_far_behind_is_sent_everything(tmp_path, monkeypatch):
-    monkeypatch.setattr("hushcast.server.library.library._MOST_HISTORY_NAMES", 0)
+    monkeypatch.setattr("hushcast.server.library.views._MOST_HISTORY_NAMES", 0)
     async with fleet_in(tmp_path) as fleet:
         await fleet.add("machine")
         (fleet.library / "docs/first").rename(fleet.library / "moved")

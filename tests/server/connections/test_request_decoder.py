@@ -9,7 +9,7 @@ async def test_clones_share_a_request_but_names_do_not():
     encoded = encode(Request((Want(0, 0, 1000), Want(7, 0, 2**62)), b"\0" + b"\xff" * MB, 1500))
 
     def accept(ticket):
-        return decoder.decode(encoded, ticket, None, sizes, 1, is_shared=True)
+        return decoder.decode(encoded, ticket, 0, sizes, 1, is_shared=True)
 
     first = await accept("a")
     with first.memory:

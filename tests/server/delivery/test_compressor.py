@@ -13,6 +13,7 @@ from hushcast.content.sources import ChangedError
 from hushcast.protocol.bitmaps import to_bitmap
 from hushcast.protocol.compression import decompress
 from hushcast.protocol.messages import Request, Want
+from hushcast.protocol.scopes import Borders
 from hushcast.server.delivery.compressor import Compressor, Pace
 from hushcast.server.delivery.frames import FrameCache
 from hushcast.server.planning.budget import Budget
@@ -31,7 +32,7 @@ def compressor_for(folder, contents, pace=SLOW_LINK, cache=None):
         (folder / str(content)).write_bytes(data)
     sources = {int(name): source for name, source in scan(folder, threading.Event()).files.items()}
     compressor = Compressor(cache or FrameCache(100 * MB))
-    compressor.prepare(sources, pace, threading.Event())
+    compressor.prepare(sources, Borders(), pace, threading.Event())
     return compressor
 
 

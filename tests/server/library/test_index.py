@@ -224,7 +224,7 @@ async def test_a_file_whose_flush_fails_is_hashed_and_cut_again(root, tmp_path, 
     write_files(root, {"a large one": data})
     async with running(root, tmp_path / "state") as library:
         first = await library.update()
-        await library.sha256s.start(first)
+        await library.sha256s.start(library.index.whole)
         await library.sha256s.wait_for(first.sources.values())
         await library.chunk_lists.pages_of("name", 0, first.source_of("a large one"))
         assert any(tmp_path.glob("state/chunks/*/*"))

@@ -31,16 +31,15 @@ async def running(root, state):
 
 async def settled(library):
     await library.update()
-    await library.wait_for_writers()
-    return library.snapshot
+    await library.wait_for_writers(library.index.whole)
 
 
-async def described(snapshot):
+async def described(library):
     """All that clients are told or sent, apart from ids."""
     found = []
     for scope in SCOPES:
-        part = await snapshot.within(scope)
-        assert all(part.sources[entry.id].name in snapshot.names.of(entry.id) for entry in part.entries)
+        part = (await library.index.view(scope)).snapshot
+        assert all(part.sources[entry.id].name in part.names.of(entry.id) for entry in part.entries)
         assert part.sizes == {entry.id: entry.size for entry in part.entries}
         assert len({entry.digest for entry in part.entries}) == len(part.sizes)
         entries = [astuple(entry)[1:] for entry in part.entries]
@@ -56,13 +55,17 @@ async def test_random_changes(tmp_path, seed):
         root, {f"many/{number}": b"%d" % (number % 50) for number in range(70)} | {"a/b": b"1", "b/c/a": b"1"}
     )
     async with running(root, tmp_path / "state") as library:
-        await described(await library.update())
+        await library.update()
+        views = [await library.index.view(scope) for scope in SCOPES]
+        await described(library)
         for _ in range(25):
             for _ in range(rng.randint(1, 3)):
                 edit(root, rng)
-            snapshot = await settled(library)
+            await settled(library)
             async with running(root, tmp_path / "other") as other:
-                assert await described(snapshot) == await described(await other.update())
+                await other.update()
+                assert await described(library) == await described(other)
+        assert views == [await library.index.view(scope) for scope in SCOPES]
 
 
 async def test_a_change_through_one_hard_link_shows_in_the_other(tmp_path):

@@ -14,6 +14,7 @@ from hushcast.protocol.messages import MODES, Request, Want
 from hushcast.server.planning.budget import Budget
 from hushcast.server.planning.client_requests import ClientRequest
 from hushcast.server.planning.demands import distinct_bytes, total_bytes
+from hushcast.server.planning.id_spaces import SCOPED_FIRST_IDS, first_id_of
 from hushcast.server.planning.planner import Planner
 from hushcast.server.planning.series import Series, Surroundings
 from hushcast.server.planning.stretches import message_bytes
@@ -72,11 +73,9 @@ def rounds(draw):
     """Sizes, and each client's client_request, selection and claims. Ids beyond the library occur too."""
     sizes = dict(enumerate(draw(st.lists(st.sampled_from([6, 6, 6, 9, 20]), min_size=2, max_size=10))))
     ids = st.integers(0, len(sizes))
-    scopes = [
-        None,
-        None,
-        *draw(st.lists(st.frozensets(st.sampled_from(list(sizes))), min_size=2, max_size=2)),
-    ]
+    seen_by = {None: sizes.keys()} | {
+        first_id: draw(st.sets(st.sampled_from(list(sizes)))) for first_id in SCOPED_FIRST_IDS[:2]
+    }
     clients = []
     for _ in range(draw(st.integers(1, 12))):
         wanted = draw(st.sets(ids, min_size=1, max_size=draw(st.sampled_from([1, 1, 3, 11]))))
@@ -88,15 +87,13 @@ def rounds(draw):
         claims = {content for content in range(len(sizes) + 1) if draw(st.integers(0, 3))} - wanted
         selection = draw(st.none() | st.just(set(sizes)) | st.sets(ids))  # None is a client of version 1
         bitmap = b"" if selection is None else to_bitmap(selection | wanted) + bytes(draw(st.integers(0, 1)))
-        request = Request(tuple(wants), to_bitmap(claims), 1500, bitmap, alone=not draw(st.integers(0, 9)))
-        client_request = ClientRequest(
-            request, draw(st.sampled_from("abcdefghij")), draw(st.sampled_from(scopes))
-        )
-        visible = sizes.keys() if client_request.scope is None else client_request.scope
-        clients.append(
-            (client_request, frozenset(wanted & visible if selection is None else selection | wanted), claims)
-        )
-    return sizes, clients
+        scope = draw(st.sampled_from([None, *seen_by]))
+        moved = tuple(want._replace(content=want.content + (scope or 0)) for want in wants)
+        request = Request(moved, to_bitmap(claims), 1500, bitmap, alone=not draw(st.integers(0, 9)))
+        client_request = ClientRequest(request, draw(st.sampled_from("abcdefghij")), scope)
+        selected = wanted & seen_by[scope] if selection is None else selection | wanted
+        clients.append((client_request, (scope, frozenset(selected)), claims))
+    return {(scope or 0) + each: sizes[each] for scope, seen in seen_by.items() for each in seen}, clients
 
 
 @settings(max_examples=200)
@@ -121,8 +118,9 @@ def test_a_grant_is_made_of_its_own_cohorts_content_and_selections_are_bounded(
         tickets = {client_requests[client].ticket for client in cohort}
         assert len(tickets) == 1 or len({selections[client] for client in cohort}) <= limit
         assert len(cohort) == 1 or not any(client_requests[client].request.alone for client in cohort)
+        (scope,) = {client_requests[client].scope for client in cohort}
         wanted = {
-            (want.content, at)
+            (want.content - (scope or 0), at)
             for client in cohort
             for want in plan.requests[client].wants
             for at in range(*want[1:])
@@ -136,7 +134,7 @@ def test_a_grant_is_made_of_its_own_cohorts_content_and_selections_are_bounded(
                 for _, content, offset, length in row.extents:
                     is_wanted = all((content, at) in wanted for at in range(offset, offset + length))
                     assert is_wanted or (decoys and content in claims[client])
-                    assert client_requests[client].scope is None or content in client_requests[client].scope
+                    assert content + (scope or 0) in sizes
     for ticket, seen in seen_by_ticket.items():
         own = {
             selections[client]
@@ -154,14 +152,16 @@ def test_each_client_decodes_just_what_it_wants_within_its_scope(drawn, limit, m
     sizes, clients = drawn
     plan = plan_round([client_request for client_request, _, _ in clients], sizes, cohort=limit, mode=mode)
     for client, (client_request, _, claims) in enumerate(clients):
-        visible = sizes.keys() if client_request.scope is None else client_request.scope
+        first_id = client_request.scope or 0
+        visible = {content for content in sizes if first_id_of(content) == first_id}
+        held = {first_id + content for content in claims}
         broadcast = plan.direct.get(client, plan.multicast)
         place, decoded = 0 if client in plan.direct else plan.listeners.index(client), []
         for read in broadcast.sums[place]:
             terms = set()
             for at, content, offset, length in (each for row in read for each in broadcast.rows[row].extents):
                 assert content in visible
-                terms ^= {(at + n, content, offset + n) for n in range(length) if content not in claims}
+                terms ^= {(at + n, content, offset + n) for n in range(length) if content not in held}
             decoded += [term[1:] for term in terms]
         wants = [want for want in client_request.request.wants if want.content in visible]
         assert sorted(decoded) == sorted(

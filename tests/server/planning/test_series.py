@@ -23,6 +23,9 @@ SEGMENT = 16 * PAGE
 
 
 class Incompressible:
+    def by_zone(self, parts):
+        return [Wants(parts)]
+
     def estimate(self, parts):
         return 1
 

@@ -1,0 +1,100 @@
+"""Keeps all views of the library in step, and gives rounds the content of them all."""
+
+import asyncio
+import itertools
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import NamedTuple
+from weakref import WeakValueDictionary
+
+from hushcast.content.sources import Source
+from hushcast.protocol.catalogue import Entry
+from hushcast.protocol.scopes import Borders, Scope
+from hushcast.server.library.views import Changes, Step, View, names_by_view
+from hushcast.server.planning.id_spaces import SCOPED_FIRST_IDS, AcrossSpaces
+
+_MOST_KEPT_VIEWS = 16_384  # that no connection uses; with those that are used, far fewer than the id spaces
+
+
+class Contents(NamedTuple):
+    """What a round may send at one moment, by the ids of `planning/id_spaces.py`."""
+
+    sizes: Mapping[int, int]
+    sources: Mapping[int, Source]
+    borders: Borders
+    entries: Sequence[Entry]  # of the whole library
+
+
+class Index:
+    """The view of the `whole` library, and one for each scope that has been used.
+
+    A scope's view lasts for as long as a ticket has that scope, or someone holds the view.
+    """
+
+    def __init__(self, root: str) -> None:
+        self.whole = View(root)
+        self.borders = Borders()  # of all tickets, since one may write to its folder without ever connecting
+        self._scoped: WeakValueDictionary[Scope, View] = WeakValueDictionary()
+        self._kept: dict[Scope, View] = {}  # the oldest first
+        self._first_ids = itertools.cycle(SCOPED_FIRST_IDS)
+        self._changing = asyncio.Lock()
+        self._contents: Contents | None = None
+
+    @property
+    def views(self) -> list[View]:
+        return [self.whole, *self._scoped.values()]
+
+    @property
+    def contents(self) -> Contents:
+        if self._contents is None:
+            whole = self.whole.snapshot
+            self._contents = Contents(whole.sizes, whole.sources, self.borders, whole.entries)
+            if self._scoped:
+                snapshots = {view.first_id: view.snapshot for view in self.views}
+                self._contents = self._contents._replace(
+                    sizes=AcrossSpaces({first_id: each.sizes for first_id, each in snapshots.items()}),
+                    sources=AcrossSpaces({first_id: each.sources for first_id, each in snapshots.items()}),
+                )
+        return self._contents
+
+    async def view(self, scope: Scope | None) -> View:
+        """What a ticket with this scope sees. To it, nothing else exists."""
+        if scope is None or scope.is_everything:
+            return self.whole
+        if view := self._scoped.get(scope):
+            return view
+        async with self._changing:
+            return self._scoped.get(scope) or await self._add_view(scope)
+
+    def set_scopes(self, of_tickets: Collection[Scope]) -> None:
+        self._kept = {scope: view for scope, view in self._kept.items() if scope in of_tickets}
+        if (borders := Borders.of([*of_tickets, *self._scoped])) != self.borders:
+            self.borders = borders
+            self._contents = None
+
+    async def change(self, find_changes: Callable[[], Changes]) -> Changes:
+        """Give each view that the changes concern its next snapshot, all at one moment."""
+
+        def next_steps(views: Sequence[View]) -> tuple[Changes, dict[View, Step]]:
+            changes = find_changes()
+            steps = {self.whole: self.whole.next_step(changes)} if any(changes) else {}
+            for view, names in names_by_view(itertools.chain(*changes), views).items():
+                steps[view] = view.next_step(changes.only(names))
+            return changes, steps
+
+        async with self._changing:
+            changes, steps = await asyncio.to_thread(next_steps, self.views)
+            for view, step in steps.items():
+                view.take(step)
+                self._contents = None
+        return changes
+
+    async def _add_view(self, scope: Scope) -> View:
+        whole = self.whole.snapshot
+        in_use = {view.first_id for view in self.views}
+        view = View(whole.root, scope, next(each for each in self._first_ids if each not in in_use))
+        view.take(await asyncio.to_thread(view.first_step, whole))
+        self._scoped[scope] = self._kept[scope] = view
+        if len(self._kept) > _MOST_KEPT_VIEWS:
+            del self._kept[next(iter(self._kept))]
+        self._contents = None
+        return view
