@@ -97,7 +97,7 @@ class Service:
         planner = Planner(settings, random.SystemRandom(), coder)
         context = RoundContext(served, planner, self._quotas, observer or Observer(), may_stream=may_stream)
         rounds = RoundRunner(context, self._capacity.clients, self._record_round)
-        fleet = Fleet(folder / "fleet.json", served, rounds)
+        fleet = Fleet(folder / "fleet.json", rounds)
         watcher = Watcher(served)
         self._parts = ServerParts(
             library=served,
@@ -239,9 +239,10 @@ class Service:
         route = Route(interface, group, port) if interface else None
         ours = ServerFeatures(chunks=self._settings.is_sealed, archive=self._settings.archive)
         channel.post(Welcome(group, port, abilities=ours.as_abilities()))
+        view = await self._parts.library.index.view(record.scope)
         await self._slots.wait_for_slot(record.name, 0 if self._acceptor.is_crowded else legacy.QUEUE_SECONDS)
         session = Session(
-            record, features, channel, address, route, self._acceptor.accepted_at(), self._parts
+            record, view, features, channel, address, route, self._acceptor.accepted_at(), self._parts
         )
         with self._slots.occupy(session), self._acceptor.admitted():
             await session.run()

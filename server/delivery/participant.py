@@ -28,11 +28,13 @@ class ValidatedRequest:
     work_bytes: int  # how much it asks of the server, in bytes of multicast
     content_bytes: int  # the sizes of the contents that it wants, all or part of
     wants_stand_in: bool
+    first_id: int = 0  # of the space that its wants are in; see `planning/id_spaces.py`
 
     @cached_property
     def selection(self) -> bytes:
-        """The bitmap of what the client's user asked for, which is the same for the same content."""
-        return self.request.selection.rstrip(b"\0")
+        """What the client's user asked for, if it has said. It is the same for the same content."""
+        bitmap = self.request.selection.rstrip(b"\0")
+        return bitmap and b"%d:%b" % (self.first_id, bitmap)
 
 
 class ActiveGrant:

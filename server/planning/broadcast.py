@@ -17,6 +17,7 @@ from hushcast.protocol.masks import (
     reduced_sums,
 )
 from hushcast.protocol.messages import Extent, Grant, Row, Want
+from hushcast.server.planning.id_spaces import rows_as_told, wants_as_told
 from hushcast.server.planning.stretches import Frame, Stretch
 
 TABLE_ROW = 0  # in conventional mode, the index of the row that holds everyone's coefficients
@@ -110,7 +111,7 @@ class Broadcast:
             round=self.round,
             datagram_bytes=self.layout.datagram_bytes,
             stream_bytes=self.layout.stream_bytes,
-            rows=tuple(rows),
+            rows=tuple(rows_as_told(rows)),
             sums=tuple(tuple(sorted(place_in_grant[index] for index in read)) for read in self.sums[client]),
             report_ms=report_ms,
             table=None if self.table is None else self.rows[TABLE_ROW],
@@ -118,7 +119,7 @@ class Broadcast:
             compressed=bitmaps.to_bitmap(
                 [place for place, index in enumerate(summed) if index in self.frames]
             ),
-            zeros=tuple(self.zeros[client]),
+            zeros=wants_as_told(self.zeros[client]),
             stay=self.is_mixed,
             seeds=seeds,
         )

@@ -4,7 +4,7 @@ import random
 from collections.abc import Sequence
 
 from hushcast.protocol.messages import Extent, Request
-from hushcast.server.planning import id_sets
+from hushcast.server.planning import id_sets, id_spaces
 from hushcast.server.planning.demands import Sizes
 
 _MOST_CANDIDATES = 256  # held contents that are tried as decoys for one row
@@ -34,11 +34,13 @@ def decoys(
     models = [extent for extent in extents if extent.at == 0]
     if not models:  # the row is all padding
         return ()
+    first_id = id_spaces.first_id_of(models[0].content)
     held_by_all = id_sets.common_ids([reader.has for reader in readers])
     in_row = {extent.content for extent in extents}
     full: list[Extent] = []
     short: list[Extent] = []
-    for content in rng.sample(held_by_all, min(len(held_by_all), _MOST_CANDIDATES)):
+    for held in rng.sample(held_by_all, min(len(held_by_all), _MOST_CANDIDATES)):
+        content = first_id + held
         model = rng.choice(models)
         available = sizes.get(content, 0) - model.offset
         if content not in in_row and available > 0:

@@ -22,6 +22,7 @@ from hushcast.server.planning.coder import Coder
 from hushcast.server.planning.cohorts import form_cohorts
 from hushcast.server.planning.compression import Compressor, compress_or_code
 from hushcast.server.planning.demands import Sizes, find_demands
+from hushcast.server.planning.id_spaces import rows_as_told
 from hushcast.server.planning.placement import Padding, place_rows, rotate
 from hushcast.server.planning.stretches import Frame, Stretch
 from hushcast.server.settings import Settings
@@ -112,13 +113,13 @@ class Planner:
             stretches, padding = rotate(stretches, self._rng)
         coded_rows = [row for stretch in stretches for row in self._rows(stretch, requests, sizes, seeds)]
         # The table's bytes can be written only once all rows have places, but its length is known.
-        leading_rows = [Row(0, len(write_table(coded_rows)), b"", ())] if has_table else []
+        leading_rows = [Row(0, len(write_table(rows_as_told(coded_rows))), b"", ())] if has_table else []
         rows, layout = place_rows(leading_rows + coded_rows, earlier, padding)
         return Broadcast(
             round=round_id,
             layout=layout,
             rows=rows,
-            table=write_table(rows[TABLE_ROW + 1 :]) if has_table else None,
+            table=write_table(rows_as_told(rows[TABLE_ROW + 1 :])) if has_table else None,
             sums=_sums_by_client(stretches, len(requests), first_row=len(leading_rows)),
             stretches=stretches,
             frames=_frames_by_row(stretches),

@@ -17,7 +17,7 @@ from hushcast.server.delivery.participant import ActiveGrant, Participant
 from hushcast.server.delivery.receiver_set import report_ms_for
 from hushcast.server.delivery.schedule import Schedule
 from hushcast.server.delivery.stream import Stream
-from hushcast.server.library.snapshot import Snapshot
+from hushcast.server.library.index import Contents
 from hushcast.server.planning.broadcast import Broadcast
 from hushcast.server.planning.budget import Budget, budget_for
 from hushcast.server.planning.client_requests import ClientRequest
@@ -135,8 +135,8 @@ class Feeder:
         may_plan = self._may_plan
         newcomers = self.newcomers.copy() if may_plan else []
         everyone = grouped(newcomers, lambda each: each.validated)
-        snapshot = self._context.library.snapshot
-        clients = await client_requests(everyone, snapshot, starts_multicast=is_first_batch)
+        snapshot = self._context.library.index.contents
+        clients = client_requests(everyone, starts_multicast=is_first_batch)
 
         prepare = partial(self._prepare, everyone, clients, snapshot, may_plan)
         quotas = self._context.quotas
@@ -168,9 +168,11 @@ class Feeder:
             return cadence.DIRECT_SEGMENT_BYTES
         return cadence.segment_bytes(self._rate, len(self._grants))
 
-    def _surroundings(self, snapshot: Snapshot, stop: threading.Event) -> Surroundings:
+    def _surroundings(self, snapshot: Contents, stop: threading.Event) -> Surroundings:
         compressor = self._compressor
-        compressor.prepare(snapshot.sources, cadence.pace_for(self.series, self._rate), stop)
+        compressor.prepare(
+            snapshot.sources, snapshot.borders, cadence.pace_for(self.series, self._rate), stop
+        )
 
         def planning_clock() -> float:
             return time.monotonic() - compressor.seconds_spent
@@ -199,7 +201,7 @@ class Feeder:
         self,
         everyone: Sequence[Clones],
         clients: Sequence[ClientRequest],
-        snapshot: Snapshot,
+        snapshot: Contents,
         may_plan: bool,
         stop: threading.Event,
     ) -> _Prepared:
@@ -228,7 +230,7 @@ class Feeder:
         release_free_memory(sum(len(client.request.wants) for client in clients))
         return _Prepared(segment, grants, report_ms, admission)
 
-    def _grant(self, prepared: _Prepared, joined: dict[Participant, int], snapshot: Snapshot) -> None:
+    def _grant(self, prepared: _Prepared, joined: dict[Participant, int], snapshot: Contents) -> None:
         segment = prepared.segment
         self.stream.extend(segment, snapshot.sources)
         if not (self.is_direct or self.multicast):
