@@ -42,7 +42,9 @@ _SWITCH_SECONDS = 0.0005
 )
 @click.argument("library", type=click.Path(path_type=Path))
 @options.state
-@click.option("--listen", default=f":{PORT}", metavar="HOST:PORT", help="With no host, on all addresses.")
+@click.option(
+    "--listen", default=f":{PORT}", metavar="HOST:PORT", help="Listen here; with no host, on all addresses."
+)
 @options.exclude
 @options.exclude_from
 @click.option("--archive", is_flag=True, help="Offer owners, hard links and the like to `sync --archive`.")
