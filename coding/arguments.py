@@ -29,6 +29,13 @@ def whole(value: object, name: str, least: int = 0, most: int | None = None) -> 
     return number
 
 
+def share(value: object, name: str) -> float:
+    """A share or a probability."""
+    if not (isinstance(value, numbers.Real) and 0 <= float(value) <= 1):
+        raise InputError(f"{name} must be a share from 0 to 1, not {shown(value)}")
+    return float(value)
+
+
 def is_collection(value: object) -> TypeGuard[Iterable[Any]]:
     """Whether a value is a list, a set, an array or the like. Text and mappings do not count."""
     if type(value) is list:  # the usual case, kept quick

@@ -54,9 +54,13 @@ def matrix_lines(
     return [" " * margin + header, *excerpt(labelled, marked)]
 
 
-def numbered(letter: str, count: int, first: int = 0) -> list[str]:
-    """Labels such as y0, y1, y2."""
-    return [f"{letter}{number}" for number in range(first, first + count)]
+def row_label(index: int, letter: str = "y") -> str:
+    """What people are shown for a row. Rows count from 1 there, as in the paper, and from 0 in JSON."""
+    return f"{letter}{index + 1}"
+
+
+def row_labels(count: int, letter: str = "y") -> list[str]:
+    return [row_label(index, letter) for index in range(count)]
 
 
 def _with_mark(line: str, is_marked: bool) -> str:

@@ -26,7 +26,8 @@ class Clock:
 class StepClock(Clock):
     """Time that passes only as steps are counted, however fast or busy the machine is.
 
-    The schemes of `limit` count their steps. The searches of `plan` do not, so they need real time.
+    The schemes of `limit` and the open-ended searches of `plan` count their steps. The planner for many
+    wants does not, so it needs real time.
     """
 
     is_real = False

@@ -16,7 +16,7 @@ from hushcast.coding.plans import Plan, without_unread
 from hushcast.coding.schemes import universal
 from hushcast.coding.schemes.choice import NEED_A_SOLVER, SCHEMES, step_4
 from hushcast.coding.schemes.task import Code, Read, Task
-from hushcast.coding.verifier import in_order, reads_for
+from hushcast.coding.verifier import Unserved, in_order, reads_for
 from hushcast.errors import InputError
 
 OwnScheme: TypeAlias = Callable[[gf2.Bits, int], MatrixLike]
@@ -25,6 +25,21 @@ OwnScheme: TypeAlias = Callable[[gf2.Bits, int], MatrixLike]
 _LEAST_SECONDS = 2
 _MOST_SECONDS = 5
 _VECTORS_PER_SECOND = 80
+
+
+class SchemeError(InputError):
+    """The P of a caller's own scheme fails the client with this row of G."""
+
+    def __init__(self, client: int, fault: str) -> None:
+        super().__init__(client, fault)  # so that it can be pickled
+        self.client = client
+        self._fault = fault
+
+    def __str__(self) -> str:
+        return self.message_for(str(self.client))
+
+    def message_for(self, label: str) -> str:
+        return f"with the P that your scheme returned, client {label} {self._fault}"
 
 
 class _Factors(NamedTuple):
@@ -54,7 +69,7 @@ def limit(
             function (D, k) → P, where D holds the distinct non-zero d_i with g_i = d_i A.
         seconds: The time limit. By default it is 2 to 5 by the size of G, and 60 for "exact".
         seed: Fixes the search, and each client's choice among its smallest sets of rows.
-        keep_unused: Makes "universal" and "covering" send their whole P.
+        keep_unused: Makes "universal" and "covering" send their whole P. Your own scheme always does.
         A: The code that P is applied to, whose rows must span those of G. It may have rows that no
             client needs, and a row that is a sum of earlier ones is skipped. By default it is the
             reduced basis of G's rows, which is the identity if G has full column rank.
@@ -97,7 +112,7 @@ def limit_by_clock(
     A_rows = Matrix(factors.A, given.width).columns()
     if not callable(scheme) and scheme not in universal.LAYOUTS:
         factors = _without_spare_rows(distinct, factors)
-    if not distinct.rows and not keep_unused:
+    if not distinct.rows and (callable(scheme) or not keep_unused):
         return Plan((), ((),) * len(given.rows), 0, k, 0, given.width, A_rows)
 
     T = len(factors.A)
@@ -107,7 +122,7 @@ def limit_by_clock(
         P = _run_own_scheme(scheme, task, k)
         P_rows = P.rows
         proven_bound = 0
-        reads = reads_for(D, P, k, seed)
+        reads = _reads_of_own_P(D, task, P, k, seed)
     else:
         code = _run_named_scheme(scheme, task, effort, keep_unused)
         P_rows = list(code.rows)
@@ -130,8 +145,10 @@ def _check_scheme(scheme: str | OwnScheme, keep_unused: bool) -> None:
     # These look in lists, because a caller's mistake may not be hashable.
     if not callable(scheme) and scheme not in list(SCHEMES):
         raise InputError(f"there is no scheme {shown(scheme)}; choose from {', '.join(SCHEMES)}")
-    if keep_unused and scheme not in list(universal.LAYOUTS):
-        raise InputError(f"only {' and '.join(universal.LAYOUTS)} have unused rows to keep")
+    if keep_unused and not callable(scheme) and scheme not in list(universal.LAYOUTS):
+        raise InputError(
+            f"only {' and '.join(universal.LAYOUTS)} have unused rows to keep; choose one as the scheme"
+        )
     if scheme in NEED_A_SOLVER:
         sat.require_solver(f"the scheme {scheme}")
 
@@ -143,10 +160,24 @@ def _default_seconds(scheme: str | OwnScheme, vectors: int) -> float:
 
 
 def _run_own_scheme(scheme: OwnScheme, task: Task, k: int) -> Matrix:
-    P = matrix(scheme(gf2.to_array(task.vectors, task.T), k), "P")
+    P = matrix(scheme(gf2.to_array(task.vectors, task.T), k), "the P that your scheme returned")
     if P.width != task.T:
-        raise InputError(f"the scheme's P has {P.width} columns, but T is {task.T}")
+        raise InputError(
+            f"the P that your scheme returned has {P.width} columns, but T is {task.T}; "
+            "it needs a column for each row of A, as D has"
+        )
     return P
+
+
+def _reads_of_own_P(D: Sequence[int], task: Task, P: Matrix, k: int, seed: int) -> list[Read]:
+    try:
+        return reads_for(D, P, k, seed)
+    except Unserved as error:
+        d = D[error.client]
+        digits = "".join(str(d >> column & 1) for column in range(task.T))
+        raise SchemeError(
+            error.client, error.fault(f"D[{task.vectors.index(d)}] = {shown(digits)}")
+        ) from None
 
 
 def _run_named_scheme(scheme: str, task: Task, effort: Effort, keep_unused: bool) -> Code:

@@ -1,12 +1,13 @@
 """Codes for an instance: the public `plan`, and the conventional code that it is measured against."""
 
 from dataclasses import replace
+from functools import partial
 
 from hushcast.coding import sat
 from hushcast.coding.arguments import duration, whole
-from hushcast.coding.effort import EXACT_SECONDS, Effort
+from hushcast.coding.effort import EXACT_SECONDS, REAL_TIME, Clock, Effort
 from hushcast.coding.instance import Instance, InstanceLike, as_instance
-from hushcast.coding.limiter import OwnScheme
+from hushcast.coding.limiter import OwnScheme, limit_by_clock
 from hushcast.coding.matrices import MatrixLike
 from hushcast.coding.planning import joint, stepwise
 from hushcast.coding.plans import Plan
@@ -24,6 +25,7 @@ def plan(
     exact: bool = False,
     scheme: str | OwnScheme | None = None,
     code: MatrixLike | None = None,
+    keep_unused: bool = False,
 ) -> Plan:
     """Find a short code for an instance, in which each client reads at most k rows.
 
@@ -42,9 +44,12 @@ def plan(
             on k.
         code: Your own A, in place of Step 2. It may have redundant or unused rows. The scheme is then
             "best" by default.
+        keep_unused: Keep the rows of P that no client reads, as the paper counts them. It is for the
+            schemes "universal" and "covering", and for your own, whose rows are always kept.
 
     Returns:
-        The verified plan. Its `lower_bound` holds for every code for the instance.
+        The verified plan. Its `lower_bound` holds for every scalar linear code over GF(2) for the instance
+        in which a client reads at most k rows.
 
     Raises:
         InputError: An argument is malformed or too large, or a client cannot decode from `code` or from
@@ -57,30 +62,61 @@ def plan(
     >>> plan(ring, k=2, code=["110", "011"], scheme="universal").rows
     ((0, 1), (1, 2))
     """
+    return plan_by_clock(
+        REAL_TIME,
+        instance,
+        k,
+        seconds=seconds,
+        seed=seed,
+        exact=exact,
+        scheme=scheme,
+        code=code,
+        keep_unused=keep_unused,
+    )
+
+
+def plan_by_clock(
+    clock: Clock,
+    instance: InstanceLike,
+    k: int,
+    *,
+    seconds: float | None = None,
+    seed: int = 0,
+    exact: bool = False,
+    scheme: str | OwnScheme | None = None,
+    code: MatrixLike | None = None,
+    keep_unused: bool = False,
+) -> Plan:
+    """`plan`, with its `seconds` measured on a given clock."""
     instance = as_instance(instance)
     k = whole(k, "k", 1)
     seed = whole(seed, "seed")
     allowed = duration(seconds, EXACT_SECONDS if exact else joint.usual_seconds(len(instance.clients)))
     if exact:
         sat.require_solver("an exact plan")
-    if scheme is None and code is None:
-        return joint.search(instance, k, allowed, seed, exact)
+    if scheme is None and code is None and not keep_unused:
+        return joint.search(instance, k, allowed, seed, exact, clock)
 
     scheme = "best" if scheme is None else scheme
-    stepwise.check_scheme(scheme)
-    clock = Effort.start(allowed, seed)
+    stepwise.check_scheme(scheme, keep_unused)
+    effort = Effort.start(allowed, seed, clock)
     if code is None:
-        conventional = _unlimited(instance, allowed, seed, exact)
+        conventional = _unlimited(instance, allowed, seed, exact, clock)
     elif exact:
         raise InputError("exact searches for a code, but one is given; to prove its P, use the scheme exact")
     else:
-        bound = _unlimited(instance, 0, seed, exact=False).lower_bound
+        bound = _unlimited(instance, 0, seed, exact=False, clock=clock).lower_bound
         conventional = replace(stepwise.adopt(instance, code, seed), lower_bound=bound)
-    step_3_seconds = None if seconds is None else max(clock.left, _STEP_3_SHARE * allowed)
-    return stepwise.limited(instance, conventional, k, scheme, step_3_seconds, seed)
+    step_3_seconds = None if seconds is None else max(effort.left, _STEP_3_SHARE * allowed)
+    find_P = partial(
+        limit_by_clock, clock, scheme=scheme, seconds=step_3_seconds, seed=seed, keep_unused=keep_unused
+    )
+    return stepwise.limited(instance, conventional, k, find_P)
 
 
-def shortest_code(instance: InstanceLike, *, seconds: float | None = None, seed: int = 0) -> Plan:
+def shortest_code(
+    instance: InstanceLike, *, seconds: float | None = None, seed: int = 0, clock: Clock = REAL_TIME
+) -> Plan:
     """The paper's Step 2: the shortest code found with no limit on reads. Its T rows are independent.
 
     It is the A that `plan` hands to a scheme, for the same `seconds` and `seed`.
@@ -90,9 +126,9 @@ def shortest_code(instance: InstanceLike, *, seconds: float | None = None, seed:
     """
     instance = as_instance(instance)
     allowed = duration(seconds, joint.usual_seconds(len(instance.clients)))
-    return _unlimited(instance, allowed, whole(seed, "seed"), exact=False)
+    return _unlimited(instance, allowed, whole(seed, "seed"), exact=False, clock=clock)
 
 
-def _unlimited(instance: Instance, seconds: float, seed: int, exact: bool) -> Plan:
-    found = joint.search(instance, max(len(instance.clients), 1), seconds, seed, exact)
+def _unlimited(instance: Instance, seconds: float, seed: int, exact: bool, clock: Clock) -> Plan:
+    found = joint.search(instance, max(len(instance.clients), 1), seconds, seed, exact, clock)
     return replace(found, k=max(found.T, 1))

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from hushcast.coding import gf2
-from hushcast.coding.display import excerpt, matrix_lines, numbered
+from hushcast.coding.display import excerpt, matrix_lines, row_labels
 from hushcast.coding.instance import Instance
+from hushcast.coding.labels import message_label
 
 Indices = tuple[tuple[int, ...], ...]
 
@@ -25,7 +26,7 @@ class Plan:
         reads: For each client, the rows that it adds up.
         T: The rank of G.
         k: The most rows that a client may read.
-        lower_bound: No code for the same problem has fewer rows.
+        lower_bound: No scalar linear code over GF(2) for the same problem has fewer rows.
         messages: The number of columns, m.
 
     >>> from hushcast.coding import limit
@@ -49,7 +50,7 @@ class Plan:
 
     @property
     def optimal(self) -> bool:
-        """Whether it is proven that no code has fewer rows."""
+        """Whether it is proven that no scalar linear code over GF(2) has fewer rows."""
         return self.T_k <= self.lower_bound
 
     @property
@@ -100,13 +101,13 @@ class Plan:
         """How a notebook shows the plan."""
         import html  # a server, which loads this module, would start later for it
 
-        y = numbered("y", self.T_k)
+        y = row_labels(self.T_k)
         sections = {}
         if self.T_k * self.messages <= _MOST_DISPLAYED_ENTRIES:
             A = self.A
             P = self.P
-            b = numbered("b", self.messages)
-            a = numbered("a", len(A))
+            b = [message_label(None, column) for column in range(self.messages)]
+            a = row_labels(len(A), "a")
             if P is not None:
                 sections["A"] = matrix_lines(A, a, b, _DISPLAY_WIDTH)
                 sections["P"] = matrix_lines(P, y, a, _DISPLAY_WIDTH)

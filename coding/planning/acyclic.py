@@ -13,6 +13,7 @@ from hushcast.coding.planning.parts import Part
 _TIE_BREAK = 0.01
 _NOISE = 1.0
 _RANKINGS = 64  # ranking is slow, so one serves for this fraction of the clients that are left
+_SECONDS_TO_RANK = 2e-6  # what a `StepClock` is charged for each client
 
 
 def largest(part: Part, among: int, k: int, enough: int, tries: int, effort: Effort) -> int:
@@ -44,6 +45,7 @@ def _greedy(after: list[int], before: list[int], left: int, noise: float, effort
             paths = (after[i] & left).bit_count() * (before[i] & left).bit_count()
             ranking.append((paths * (1 + noise * effort.rng.random()), i))
         ranking.sort()
+        effort.clock.charge(len(ranking) * _SECONDS_TO_RANK)
         for place, (score, i) in enumerate(ranking):
             if score > 1 and place > len(ranking) // _RANKINGS:
                 break

@@ -16,6 +16,10 @@ _TENURE = 3
 _LONG_TENURE = 60
 _LONG_BARS = 3  # of every n
 
+# What a `StepClock` is charged.
+_SECONDS_PER_MOVE = 3e-6
+_SECONDS_PER_OPTION = 1.5e-7
+
 
 def first_fit(part: Part, groups: Iterable[int]) -> list[int]:
     """Put each group, itself a clique, into the first clique that can take all of it."""
@@ -163,6 +167,7 @@ def _rehouse(part: Part, homeless: list[int], cliques: list[int], steps: int, ef
     for step in range(1, steps):
         if effort.spent:
             break
+        effort.clock.charge(_SECONDS_PER_MOVE + len(homeless) * len(cliques) * _SECONDS_PER_OPTION)
         fewest = part.n
         moves: list[tuple[int, int]] = []
         for i in homeless:

@@ -32,6 +32,13 @@ _MEMORY = 0.99  # of earlier growth
 _RESTART = 300  # steps before another row is taken out instead
 _TIE_BREAK = 0.1  # random gain added to each move; a best gain no larger is a dead end
 
+# A sum of multiples of this is exact in float32, so it does not depend on how a processor orders the terms.
+_WEIGHT_STEP = 2**-10
+
+# What a `StepClock` is charged for a step.
+_SECONDS_PER_STEP = 1.5e-4
+_SECONDS_PER_GAIN = 5e-8
+
 _Floats = NDArray[np.float32]
 
 
@@ -117,6 +124,7 @@ class _Search:
             if self._effort.spent:
                 break
             gains = self._gains(placed)
+            self._effort.clock.charge(_SECONDS_PER_STEP + gains.size * _SECONDS_PER_GAIN)
             gains += rng.random(gains.shape, np.float32) * _TIE_BREAK
             gains[clients, self._chosen] = gains[step - moved <= tenure] = -np.inf
             i, read = divmod(int(gains.argmax()), len(self._reads))
@@ -132,18 +140,19 @@ class _Search:
     def _gains(self, placed: NDArray[np.bool_]) -> _Floats:
         """By client and read, the change in the weight of the messages that have a column."""
         m = len(placed)
+        weights = np.rint(self._weights / _WEIGHT_STEP) * _WEIGHT_STEP
         # A column with no objection still serves if the new read has the right product with it.
         messages, columns = self._columns_with(objections=0)
         owned = (messages == np.arange(m)[:, None]).astype(np.float32)
         # By message, product (0 or 1) and read: whether some such column has that product with that read.
         offers = (owned @ self._products[columns] > 0).reshape(m, 2, -1)
-        gains: _Floats = (self._lacks * self._weights) @ offers[:, 0]
-        gains += (self._weights[:, None] * offers[:, 1])[self._wanted]
-        gains -= (self._heeds @ (self._weights * placed))[:, None]
-        self._add_freed_columns(gains, offers)
+        gains: _Floats = (self._lacks * weights) @ offers[:, 0]
+        gains += (weights[:, None] * offers[:, 1])[self._wanted]
+        gains -= (self._heeds @ (weights * placed))[:, None]
+        self._add_freed_columns(gains, offers, weights)
         return gains
 
-    def _add_freed_columns(self, gains: _Floats, offers: NDArray[np.bool_]) -> None:
+    def _add_freed_columns(self, gains: _Floats, offers: NDArray[np.bool_], weights: _Floats) -> None:
         """A column with one objection comes to serve if that client is the one that moves."""
         n, m = self._wants.shape
         messages, columns = self._columns_with(objections=1)
@@ -160,8 +169,7 @@ class _Search:
         suits = self._odd[columns[order]] == self._wants.ravel()[pairs, None]
         counted = offers[messages, self._wants[objectors, messages]]
         freed = np.logical_or.reduceat(suits, starts) & ~counted
-        weights = np.where(objectors == np.arange(n)[:, None], self._weights[messages], np.float32(0))
-        gains += weights @ freed
+        gains += np.where(objectors == np.arange(n)[:, None], weights[messages], np.float32(0)) @ freed
 
     def _columns_with(self, objections: int) -> tuple[Places, Places]:
         """The messages and their candidate columns, as pairs, that have that many objections."""

@@ -11,7 +11,7 @@ import random
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from hushcast.coding.effort import Effort
+from hushcast.coding.effort import Clock, Effort
 from hushcast.coding.instance import Instance
 from hushcast.coding.planning import parts
 from hushcast.coding.planning.assembly import assemble
@@ -61,9 +61,9 @@ def usual_seconds(clients: int) -> float:
     return min(_SHORTEST_DEFAULT + further_clients / _CLIENTS_PER_SECOND, _LONGEST_DEFAULT)
 
 
-def search(instance: Instance, k: int, seconds: float, seed: int, exact: bool) -> Plan:
+def search(instance: Instance, k: int, seconds: float, seed: int, exact: bool, clock: Clock) -> Plan:
     """The shortest code found within the time. The arguments are those of `plan`, already checked."""
-    effort = Effort.start(seconds, seed)
+    effort = Effort.start(seconds, seed, clock)
     greedy = effort.lasting(_GREEDY_SECONDS)
     wants = Wants(instance.clients, MAX_EXACT if exact else parts.MAX_WANTERS)
     sketch = _sketch(wants, k, exact, seconds >= _BULK_SECONDS, greedy)

@@ -38,6 +38,10 @@ _CACHED_LINKS = 50  # for each client
 
 _AHEAD, _BEHIND, _MATES = range(3)  # the three masks that `_linked` gives
 
+# What a `StepClock` is charged for a move.
+_SECONDS_PER_MOVE = 8e-5
+_SECONDS_PER_CLIENT = 1e-6
+
 
 class _State(NamedTuple):
     """A copy of a packing, to return to."""
@@ -91,6 +95,7 @@ class Packing:
         best = current = self._state()
         idle = 0
         while best.rows > bound and idle < patience and not effort.spent:
+            effort.clock.charge(_SECONDS_PER_MOVE + self._part.n * _SECONDS_PER_CLIENT)
             idle += 1
             cost = self._cost()
             self._move()

@@ -16,7 +16,11 @@ from hushcast.coding.schemes.choice import SCHEMES
 @click.command(cls=usage.Command)
 @click.argument("file", required=False, type=solving.FILE)
 @options.k
-@click.option("--scheme", type=click.Choice(list(SCHEMES)), help="[default: best, or covering with --rank]")
+@click.option(
+    "--scheme",
+    type=click.Choice(list(SCHEMES)),
+    help="How to find P.  [default: best, or covering with --rank]",
+)
 @click.option("--keep-unused", is_flag=True, help="Send the whole P of universal or covering.")
 @click.option("--rank", type=click.IntRange(min=1), metavar="T", help="Without FILE: the whole P for rank T.")
 @solving.seconds("2 to 5, by size; 60 for exact")
@@ -35,7 +39,7 @@ def limit(
     """Find few rows A_k, such that each row of the matrix G in FILE is the sum of at most k of them.
 
     FILE holds rows of 0 and 1 as text, CSV or .npy, or JSON such as {"G": ["110", "011"]}, one a line;
-    - is standard input.
+    - is standard input. --json has the keys of `hushcast plan`, and with --rank also `scheme`.
 
     \b
     Example:

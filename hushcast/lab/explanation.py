@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from hushcast.coding import Instance, Masks, Plan, RealClient, choose_masks, gf2, plan
-from hushcast.coding.display import numbered
 from hushcast.coding.gf2 import Bits
 from hushcast.coding.labels import message_label
 from hushcast.coding.masking.groups import MAX_LINKED_ROWS, linked_groups
@@ -86,10 +85,6 @@ class Explanation:
     @property
     def message_labels(self) -> list[str]:
         return [message_label(self.instance, column) for column in range(self.instance.messages)]
-
-    def row_labels(self, letter: str, count: int) -> list[str]:
-        """Rows count from 1 if the messages do."""
-        return numbered(letter, count, first=1 if self.message_labels[0] == "b1" else 0)
 
     def as_dict(self) -> dict[str, Any]:
         """The result as `--json` prints it."""

@@ -12,7 +12,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from hushcast.coding.display import shortened
+from hushcast.coding.display import row_labels, shortened
 from hushcast.coding.gf2 import Bits
 from hushcast.coding.labels import client_labels, reader_labels
 from hushcast.errors import InputError
@@ -46,8 +46,8 @@ def save(told: Explanation, path: Path) -> None:
     b = told.message_labels
     A = code.A
     P = told.P
-    a = told.row_labels("a", len(A))
-    y = told.row_labels("y", code.T_k)
+    a = row_labels(len(A), "a")
+    y = row_labels(code.T_k)
     clients = [f"client {label}" for label in reader_labels(told.instance)]
     panels = (
         _Panel("$G$: the sum that each client needs", code.G, clients, b, told.curious_readers),

@@ -4,14 +4,14 @@ import random
 from collections.abc import Sequence
 from functools import partial
 
-from hushcast.coding import Instance, Plan, gf2, plan
+from hushcast.coding import Instance, Plan, gf2
 from hushcast.coding.bulk.bound import lower_bound
 from hushcast.coding.bulk.joining import join_cliques
 from hushcast.coding.bulk.messages import Audience, Cycle, Message
 from hushcast.coding.bulk.planner import BulkCode, plan_bulk
-from hushcast.coding.effort import Effort
+from hushcast.coding.effort import REAL_TIME, Clock, Effort
 from hushcast.coding.limiter import OwnScheme
-from hushcast.coding.planner import shortest_code
+from hushcast.coding.planner import plan_by_clock, shortest_code
 from hushcast.protocol.extents import Extents
 from hushcast.protocol.messages import Request
 from hushcast.server.planning.batches import cut_into_stretches
@@ -35,8 +35,11 @@ _LONGEST_JOINED_ROW = 1 << 20
 class Coder:
     """Turns requests into stretches of code. An experiment may give the server a coder of its own."""
 
-    def __init__(self, settings: Settings, rng: random.Random) -> None:
+    sends_unread_rows = False  # an experiment may count rows that no client reads, as the paper does
+
+    def __init__(self, settings: Settings, rng: random.Random, clock: Clock = REAL_TIME) -> None:
         self._settings = settings
+        self._clock = clock
         self._rng = rng
 
     def to_send(self, requests: Sequence[Request], budget: Budget) -> list[Stretch]:
@@ -70,8 +73,8 @@ class Coder:
     ) -> Plan:
         seed = self._rng.getrandbits(_SEED_BITS)
         if k is None:
-            return shortest_code(asked, seconds=seconds, seed=seed)
-        return plan(asked, k, seconds=seconds, seed=seed, scheme=scheme)
+            return shortest_code(asked, seconds=seconds, seed=seed, clock=self._clock)
+        return plan_by_clock(self._clock, asked, k, seconds=seconds, seed=seed, scheme=scheme)
 
     def _shortest(self, demands: Sequence[Demand], k: int | None, budget: Budget) -> list[Stretch]:
         """The paper's problem is planned in batches, a large round in bulk, and a small one both ways."""

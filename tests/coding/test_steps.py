@@ -81,6 +81,31 @@ def test_mistakes_are_named(options, cause):
         plan(PAPER_EXAMPLE, 2, **options)
 
 
+@pytest.mark.parametrize(
+    ("P", "cause"),
+    [
+        (
+            np.eye(2),
+            r"P that your scheme returned, client 3 needs more than k = 1 rows: D\[2\] = '11' .* y1 \+ y2",
+        ),
+        ([[1, 0], [1, 0]], r"P that your scheme returned, client 2 cannot decode: .* D\[1\] = '01'"),
+        (np.eye(3), "P that your scheme returned has 3 columns, but T is 2"),
+        ([[1, 0], [0, 2]], "P that your scheme returned, row 1: 2 is not 0 or 1"),
+        (None, "P that your scheme returned must be a list of rows"),
+    ],
+)
+def test_a_wrong_P_is_blamed_on_the_scheme_in_the_instances_own_names(P, cause):
+    with pytest.raises(InputError, match=cause):
+        plan("(1|2),(2|3),(3|1)", 1, code=["110", "011"], scheme=lambda D, k: P)
+
+
+@given(instances(), st.integers(1, 3))
+def test_with_its_unused_rows_scheme_1_sends_its_whole_P(instance, k):
+    code = plan(instance, k, seconds=0, scheme="universal", keep_unused=True)
+    if instance.clients:
+        assert code.P.tolist() == universal_matrix(code.T, k).tolist()
+
+
 def test_the_examples_in_the_docstrings():
     result = doctest.testmod(planner)
     assert result.attempted and not result.failed
@@ -107,6 +132,6 @@ def test_a_plan_keeps_the_A_that_it_was_given():
 
 def test_a_notebook_shows_a_plan_of_any_size():
     shown = limit(["110", "011", "101"], 2, scheme="universal")._repr_html_()
-    assert "T_k = 2" in shown and "P\n   a0 a1\ny0  1  0" in shown and "client 0: y0 + y1" in shown
+    assert "T_k = 2" in shown and "P\n   a1 a2\ny1  1  0" in shown and "client 0: y1 + y2" in shown
     large = plan(Instance(100_000, [(j, []) for j in range(100)]), 1)._repr_html_()
     assert "... 92 more" in large and len(large) < 1000

@@ -12,7 +12,7 @@ from rich.cells import cell_len
 from hushcast.cli.support.plan_output import sum_of
 from hushcast.cli.support.running import counted, size
 from hushcast.cli.support.scheme_option import scheme_name
-from hushcast.coding.display import MARK, excerpt, matrix_lines
+from hushcast.coding.display import MARK, excerpt, matrix_lines, row_labels
 from hushcast.coding.labels import client_labels, reader_labels
 from hushcast.coding.masking.groups import MAX_LINKED_ROWS
 from hushcast.coding.plans import on_A, sums
@@ -51,7 +51,7 @@ class _Story:
         self._told = told
         self._width = width
         self._b = told.message_labels
-        self._y = told.row_labels("y", told.code.T_k)
+        self._y = row_labels(told.code.T_k)
         self._readers = [f"client {label}" for label in reader_labels(told.instance)]
         self.curious = f"client {client_labels(told.instance)[told.curious]}"
 
@@ -84,7 +84,7 @@ class _Story:
         told = self._told
         code = self._told.code
         A = code.A
-        a = told.row_labels("a", len(A))
+        a = row_labels(len(A), "a")
         intro = (
             f"The rows of A span G. P, from {scheme_name(told.scheme)}, recombines them so that "
             f"each row of G is the sum of at most k = {code.k} of the new rows. "
@@ -130,10 +130,10 @@ class _Story:
             return []
         if (masks := told.masks) is None:
             return [self._prose(f"The sums link over {MAX_LINKED_ROWS} rows of A, so masks need more rows.")]
-        a = told.row_labels("a", masks.patterns.shape[1])
+        a = row_labels(masks.patterns.shape[1], "a")
         linked = {row for read in D if len(read) > 1 for row in read}
         used = [seed for seed, pattern in enumerate(masks.patterns) if pattern[sorted(linked)].any()]
-        s = dict(zip(used, told.row_labels("s", len(used)), strict=True))
+        s = dict(zip(used, row_labels(len(used), "s"), strict=True))
         lines = []
         for label, read in zip(self._readers, D, strict=True):
             seeds = [s[seed] for seed in used if masks.patterns[seed, list(read)].sum() % 2]

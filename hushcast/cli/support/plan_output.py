@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from hushcast.coding import Instance, Plan
+from hushcast.coding.display import row_label
 from hushcast.coding.labels import message_label, reader_labels
 
 
@@ -12,9 +13,9 @@ def details(code: Plan, instance: Instance | None) -> str:
     """The summary, every row, and what each client reads. A plan for a G has no instance."""
     lines = [code.summary(), ""]
     for index, row in enumerate(code.rows):
-        lines.append(f"  y{index} = {sum_of(message_label(instance, column) for column in row)}")
+        lines.append(f"  {row_label(index)} = {sum_of(message_label(instance, column) for column in row)}")
     lines.append("")
-    sums = [sum_of(f"y{row}" for row in read) for read in code.reads]
+    sums = [sum_of(map(row_label, read)) for read in code.reads]
     if instance is None or not _is_labelled(instance):
         lines += [f"  client {index} reads {rows}" for index, rows in enumerate(sums)]
     else:

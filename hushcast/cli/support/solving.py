@@ -19,7 +19,7 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print one li
 
 
 def seconds(default: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    text = f"The time limit for each problem.  [default: {default}]"
+    text = f"The time limit for each problem; 0 gives a quick greedy code.  [default: {default}]"
     return click.option("--seconds", type=click.FloatRange(min=0), metavar="S", help=text)
 
 

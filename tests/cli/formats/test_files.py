@@ -145,7 +145,7 @@ def test_plan_prints_json_or_text():
     }
     lines = run("plan", "-", "--k", "1", "--json", given=INSTANCE * 2).stdout.splitlines()
     assert list(map(json.loads, lines)) == [code] * 2
-    assert "y0 = b0 + b1\n\n  client 0 reads y0" in run("plan", "-", given=INSTANCE).stdout
+    assert "y1 = b0 + b1\n\n  client 0 reads y1" in run("plan", "-", given=INSTANCE).stdout
     assert "2 rows in all" in run("plan", "-", "--exact", given=INSTANCE * 2).stdout
 
 

@@ -135,13 +135,13 @@ def test_plan_shows_names_and_says_whose_each_read_is():
     ]
     shown = run("plan", COURSE).stdout
     for index, row in enumerate(code["rows"]):
-        assert f"y{index} = " + " + ".join(code["message_names"][column] for column in row) in shown
-    reads = [" + ".join(f"y{row}" for row in rows) for rows in code["reads"]]
+        assert f"y{index + 1} = " + " + ".join(code["message_names"][column] for column in row) in shown
+    reads = [" + ".join(f"y{row + 1}" for row in rows) for rows in code["reads"]]
     assert f"client lab reads {reads[1]} for code\n  client 1 reads {reads[2]} for notes" in shown
 
 
 def test_the_notation_is_shown_counting_from_1_and_the_json_from_0():
-    assert "y0 = b1 + b2\n\n  client 1 reads y0 for b1" in run("plan", "(1|2),(2|1)").stdout
+    assert "y1 = b1 + b2\n\n  client 1 reads y1 for b1" in run("plan", "(1|2),(2|1)").stdout
     assert result("plan", "(1|2),(2|1)")["rows"] == [[0, 1]]
 
 

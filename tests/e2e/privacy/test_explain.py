@@ -91,3 +91,11 @@ def test_simulate_takes_a_curious_client_and_says_what_it_rules_out():
     result = hushcast.simulate(named, k=1, curious="q", size=2000)
     assert (result.exposed, result.ruled_out) == (("<a>",), ())
     assert "others want</th><td>&lt;a&gt;</td>" in result._repr_html_()
+
+
+def test_explain_plan_and_limit_number_rows_alike(commands):
+    (commands.folder / "pair").write_text('{"messages": 2, "clients": [[0, [1]], [1, [0]]]}')
+    (commands.folder / "G").write_text("11\n11\n")
+    for line in ("explain pair --mode sealed", "plan pair", "limit G"):
+        assert "y1 = b0 + b1" in commands.run(*line.split()).stdout
+    assert json.loads(commands.run("limit", "G", "--json").stdout)["reads"] == [[0], [0]]
