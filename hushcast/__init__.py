@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from hushcast.coding import limit, plan
     from hushcast.errors import HushcastError, InputError, ProtocolError, RefusedError, UnreachableError
     from hushcast.lab.simulation import Simulation, simulate
+    from hushcast.lab.sweeps import Sweep, sweep
+    from hushcast.lab.workloads import random_instance
     from hushcast.server.access.tickets import invite, revoke
     from hushcast.server.rounds.report import RoundReport
     from hushcast.server.server import Server
@@ -24,6 +26,8 @@ _HOMES = {
     "coding": ("limit", "plan"),
     "errors": ("HushcastError", "InputError", "ProtocolError", "RefusedError", "UnreachableError"),
     "lab.simulation": ("Simulation", "simulate"),
+    "lab.sweeps": ("Sweep", "sweep"),
+    "lab.workloads": ("random_instance",),
     "server.rounds.report": ("RoundReport",),
     "server.server": ("Server",),
     "server.access.tickets": ("invite", "revoke"),
@@ -42,6 +46,7 @@ __all__ = [
     "RoundReport",
     "Server",
     "Simulation",
+    "Sweep",
     "SyncError",
     "UnreachableError",
     "Update",
@@ -51,8 +56,10 @@ __all__ = [
     "limit",
     "ls",
     "plan",
+    "random_instance",
     "revoke",
     "simulate",
+    "sweep",
     "sync",
 ]
 

@@ -9,11 +9,11 @@ import click
 from hushcast.cli.formats import problems
 from hushcast.cli.support import options, solving, usage
 from hushcast.cli.support.explain_output import show_explanation
-from hushcast.cli.support.extras import needing_figures
 from hushcast.cli.support.running import run
 from hushcast.coding.labels import find_client
 from hushcast.coding.schemes.choice import SCHEMES
 from hushcast.lab import explanation
+from hushcast.lab.extras import needing_figures
 from hushcast.protocol.messages import MODES, Mode
 
 
@@ -22,7 +22,14 @@ from hushcast.protocol.messages import MODES, Mode
 @options.k
 @click.option("--scheme", default="best", type=click.Choice(list(SCHEMES)), help="How to find P.")
 @options.code
-@click.option("--mode", "modes", default=MODES, multiple=True, type=click.Choice(MODES), help="Repeatable.")
+@click.option(
+    "--mode",
+    "modes",
+    default=MODES,
+    multiple=True,
+    type=click.Choice(MODES),
+    help="Run only this mode. Repeatable.",
+)
 @click.option(
     "--curious",
     metavar="CLIENT",
@@ -49,6 +56,10 @@ def explain(
 
     INSTANCE is a file as for `hushcast plan`, or - for standard input. Without one, it is the paper's first
     example.
+
+    --json has the matrices G, A, P and A_k, and as `reads` the rows of A_k that give each row of G. For each
+    mode, `curious` has the messages that a client with the library proves `wanted` and `not_wanted`. Every
+    index there counts from 0.
 
     \b
     Examples:

@@ -5,9 +5,9 @@ from pathlib import Path
 import click
 
 from hushcast.cli.support import usage
-from hushcast.cli.support.extras import needing_figures
-from hushcast.cli.support.progress import tracked
 from hushcast.errors import printable
+from hushcast.lab.extras import needing_figures
+from hushcast.lab.progress import tracked
 
 _PAPER_TRIALS = 1000
 _QUICK_TRIALS = 3
@@ -26,6 +26,8 @@ _QUICK_TRIALS = 3
 @click.option("--jobs", type=click.IntRange(min=1), metavar="N", help="Processes.  [default: one a core]")
 def reproduce(out: Path, trials: int | None, quick: bool, seed: int, jobs: int | None) -> None:
     """Draw the paper's figures, and our measurements of real rounds, as PNG and CSV.
+
+    Each CSV has the columns series, x, y and note.
 
     \b
     Example:

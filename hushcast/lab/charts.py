@@ -11,7 +11,11 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, PercentFormatter
 
+from hushcast.errors import InputError
+
 Points = Sequence[tuple[float, float]]
+
+K_AXIS = "rows that a client reads, k"
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers, each with a marker.
 _STYLES = (
@@ -32,6 +36,7 @@ _FIXED_STYLES = {
     "sealed": 0,
     "masked, with the library": 1,
     "clear": 1,
+    "masked": 2,
     "conventional": 3,
 }
 _DASHES = ("--", ":", "-.", (0, (6, 2, 1, 2, 1, 2)))
@@ -74,13 +79,28 @@ def save(chart: Chart, folder: Path) -> list[Path]:
             notes = chart.notes.get(label, [""] * len(points))
             for (x, y), note in zip(points, notes, strict=True):
                 writer.writerow((label, round(x, 6), round(y, 6), note))
-    _draw(chart).savefig(picture, dpi=110)
+    save_grid([[chart]], picture, (7.2, 4.8))
     return [picture, table]
 
 
-def _draw(chart: Chart) -> Figure:
-    figure = Figure(figsize=(7.2, 4.8), layout="constrained")
-    axes = figure.subplots()
+def save_grid(
+    grid: Sequence[Sequence[Chart]], picture: Path, inches: tuple[float, float] = (4.5, 3.2)
+) -> None:
+    """One picture of charts that have the same series, and so share a legend. `inches` are for each chart."""
+    figure = Figure(figsize=(inches[0] * len(grid[0]), inches[1] * len(grid)), layout="constrained")
+    if picture.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
+        raise InputError(f"{picture} names no format of picture; end it with .png, .svg or .pdf")
+    for charts, row_of_axes in zip(
+        grid, figure.subplots(len(grid), len(grid[0]), squeeze=False), strict=True
+    ):
+        for chart, axes in zip(charts, row_of_axes, strict=True):
+            _draw(chart, axes)
+    legend = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*legend, loc="outside lower center", ncols=3, frameon=False, fontsize=9)
+    figure.savefig(picture, dpi=110)
+
+
+def _draw(chart: Chart, axes: Axes) -> None:
     _plot_series(axes, chart)
     for dashes, (label, points) in zip(_DASHES, chart.bounds.items(), strict=False):
         xs, ys = zip(*points, strict=True)
@@ -102,8 +122,6 @@ def _draw(chart: Chart) -> Figure:
         axes.yaxis.set_major_formatter(lambda excess, _: f"{100 * excess:g}%")
     axes.grid(color="0.92")
     axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=9)
-    return figure
 
 
 def _plot_series(axes: Axes, chart: Chart) -> None:

@@ -1,16 +1,19 @@
 """An experiment: one drawn workload, on which real rounds are run with an opponent, in several settings."""
 
+import contextlib
 import random
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from hushcast.client.curious import traffic_inference
+from hushcast.client.curious.view import Rules
 from hushcast.coding import Instance, Plan
 from hushcast.coding.matrices import MatrixLike
 from hushcast.errors import InputError
-from hushcast.lab.codebook import Codebook, OwnCode
+from hushcast.lab.codebook import Codebook
+from hushcast.lab.instance_codes import InstanceCodes
 from hushcast.lab.snooping import Opponent, Scene, WatchedRound, rules, watch_round
 from hushcast.lab.workloads import Needs, make_library, random_needs, spread_sizes
 from hushcast.server.settings import Settings
@@ -27,7 +30,8 @@ class Workload:
     """A library of random bytes, who wants and has what, and the share of datagrams that each client loses.
 
     The needs are those of `instance`, or else drawn at random. `code` is a researcher's own A for it, or
-    a finished plan.
+    a finished plan. With a code, or `as_given`, each file is one message; else the server's coder joins
+    those that the same clients want and have.
     """
 
     clients: int = 16
@@ -41,6 +45,8 @@ class Workload:
     leave_early: bool = False  # all clients use `--leave-early`
     instance: Instance | None = None
     code: MatrixLike | Plan | None = None
+    as_given: bool = False
+    keep_unused: bool = False  # send the rows of P that no client reads; only for an instance as given
     curious: int = 0  # the client that is put first, where the opponent sits
 
     def __post_init__(self) -> None:
@@ -84,19 +90,24 @@ def check_size(clients: int, files: int) -> None:
 class Experiment:
     """Rounds that can be compared: they have the same needs, and the same conventional code.
 
-    `ks` are the limits that its rounds will have.
+    `ks` are the limits that its rounds will have. `seed` also fixes the codes, unless `code_seed` does.
     """
 
-    def __init__(self, workload: Workload, ks: Sequence[int], seed: int) -> None:
+    def __init__(
+        self, workload: Workload, ks: Sequence[int], seed: int, code_seed: int | None = None
+    ) -> None:
         rng = random.Random(seed)
         self.workload = workload
         self.sizes, self.needs = workload.draw(rng)
         self._library_seed = rng.getrandbits(32)
-        own_code = None
-        if workload.instance and workload.code is not None:
-            own_code = OwnCode(workload.instance, workload.code, workload.size)
-        self._codebook = Codebook(ks, rng.getrandbits(32), own_code)
-        self._rows_hold_only_wanted = own_code is None or own_code.holds_only_wanted
+        code_seed = rng.getrandbits(32) if code_seed is None else code_seed
+        codes = None
+        if workload.instance and (workload.as_given or workload.code is not None):
+            codes = InstanceCodes(
+                workload.instance, workload.size, code_seed, workload.code, workload.keep_unused
+            )
+        self.codebook = Codebook(ks, code_seed, codes)
+        self._rows_hold_only_wanted = codes is None or codes.holds_only_wanted()
 
     def messages(self, files: Iterable[str]) -> list[int]:
         """The messages that these files stand for, in rising order."""
@@ -105,6 +116,12 @@ class Experiment:
 
     async def run(self, opponent: Opponent, settings: Settings) -> WatchedRound:
         """Run one real round on loopback."""
+        self.check(opponent, settings)
+        with self.scene() as scene:
+            return await watch_round(scene, opponent, settings, self.codebook, self.rules(settings))
+
+    def check(self, opponent: Opponent, settings: Settings) -> None:
+        """Refuse a round that cannot be run on this workload."""
         has_own_code = self.workload.code is not None
         is_split = settings.most_selections < len(self.needs) or self.workload.alone
         if has_own_code and (settings.pad or is_split or not opponent.is_honest):
@@ -119,16 +136,22 @@ class Experiment:
                 f"--opponent {opponent.kind} is for up to {traffic_inference.MOST_FILES} files, "
                 "and for clients that want one each"
             )
-        known = rules(settings.decoys, settings.pad, stepwise=has_own_code or settings.scheme is not None)
-        known = known._replace(
+
+    def rules(self, settings: Settings) -> Rules:
+        """What an opponent knows of how a round is set up."""
+        is_stepwise = self.workload.code is not None or settings.scheme is not None
+        return rules(settings.decoys, settings.pad, is_stepwise)._replace(
             is_rotated=settings.pad and settings.is_sealed,
             clients_leave_early=self.workload.leave_early,
             only_wanted=self._rows_hold_only_wanted,
         )
+
+    @contextlib.contextmanager
+    def scene(self) -> Iterator[Scene]:
+        """The library, and a folder for one round."""
+        workload = self.workload
         with tempfile.TemporaryDirectory(prefix="hushcast-audit-") as folder:
             library = make_library(Path(folder, "library"), self.sizes, self._library_seed)
-            workload = self.workload
-            scene = Scene(
+            yield Scene(
                 library, self.needs, Path(folder), workload.loss, workload.alone, workload.leave_early
             )
-            return await watch_round(scene, opponent, settings, self._codebook, known)

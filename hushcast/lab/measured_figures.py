@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from hushcast.lab import claim
 from hushcast.lab.audit import Line, Variant, mean, measure, price, strongest, wire_bytes
-from hushcast.lab.charts import Chart, Points
+from hushcast.lab.charts import K_AXIS, Chart, Points
 from hushcast.lab.experiment import Experiment, Workload
-from hushcast.lab.paper_figures import K_AXIS, SCHEME_NAMES, RepeatableScheme
+from hushcast.lab.paper_figures import SCHEME_NAMES, RepeatableScheme
 from hushcast.lab.snooping import Opponent
 from hushcast.lab.trials import Trials
 from hushcast.server.settings import CohortSize, Settings

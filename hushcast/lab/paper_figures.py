@@ -12,13 +12,12 @@ from hushcast.coding import gf2, lower_bound, scr_bounds, universal_matrix, univ
 from hushcast.coding.effort import StepClock
 from hushcast.coding.limiter import limit_by_clock
 from hushcast.coding.privacy import entropy, exact_leakage, leakage_bounds
-from hushcast.lab.charts import Chart, Points
+from hushcast.lab.charts import K_AXIS, Chart, Points
 from hushcast.lab.trials import Trials
 
 _T = 20
 _SMALL_T = 6
 _ROWS = "rows sent, T_k"
-K_AXIS = "rows that a client reads, k"
 _UNCODED = "uncoded (UB)"
 _LOWER = "lower bound (LB)"
 SCHEME_NAMES = {

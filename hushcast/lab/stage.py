@@ -56,6 +56,10 @@ class Stage:
         """The digest of each file of the library, once the round has been planned."""
         return {entry.name: entry.digest for entry in self._planned.catalogue}
 
+    def rows(self) -> Sequence[Row]:
+        """The round's coded rows with their keys, once it has been planned."""
+        return self._planned.rows
+
     def cohort_mates(self, clients: Iterable[int]) -> set[int]:
         """The clients that were in a cohort with one of these."""
         names = set(map(_name, clients))

@@ -19,11 +19,15 @@ Progress = Callable[[Iterable[Any], str, int], Iterable[Any]]
 
 @dataclass(frozen=True)
 class Trials:
-    """Repeats an experiment with different seeds. `count` is how often, for one as cheap as the paper's."""
+    """Repeats an experiment with different seeds. `count` is how often, for one as cheap as the paper's.
+
+    `jobs` is joblib's `n_jobs`.
+    """
 
     count: int
     seed: int
     progress: Progress
+    jobs: int | None = None
 
     @property
     def is_short_run(self) -> bool:
@@ -37,7 +41,7 @@ class Trials:
     def run(self, label: str, trial: Callable[[_K, int], _T], counts: Mapping[_K, int]) -> dict[_K, list[_T]]:
         """For each case, `trial(case, seed)` so many times. All cases get the same run of seeds."""
         jobs = [(case, self._seed(number)) for case, count in counts.items() for number in range(count)]
-        done = Parallel(return_as="generator")(delayed(trial)(*job) for job in jobs)
+        done = Parallel(self.jobs, return_as="generator")(delayed(trial)(*job) for job in jobs)
         results: dict[_K, list[_T]] = {case: [] for case in counts}
         for (case, _), result in zip(jobs, self.progress(done, label, len(jobs)), strict=True):
             results[case].append(result)

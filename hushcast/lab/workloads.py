@@ -12,6 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hushcast.coding import Client, Instance, gf2
+from hushcast.coding.arguments import share, whole
+from hushcast.coding.matrices import check_size
 
 _WRITE_BYTES = 1 << 22
 _BACKDATED_NS = 1_000_000_000
@@ -63,6 +65,37 @@ def random_needs(
         Needs(hand, tuple(name for name in names if name not in hand and rng.random() < has))
         for hand in hands
     ]
+
+
+def random_instance(
+    n: int, *, messages: int | None = None, wants: int = 1, has: float = 0.3, seed: int = 0
+) -> Instance:
+    """Draw an instance. The same arguments always give the same one.
+
+    Args:
+        n: The number of clients.
+        messages: The number of messages. By default there is one for each want. If there are fewer, some
+            clients want the same.
+        wants: How many messages each client wants.
+        has: The probability that a client has a message that it does not want.
+        seed: Fixes the draw.
+
+    Returns:
+        The instance, whose messages and clients count from 0.
+
+    Raises:
+        InputError: An argument is malformed or too large.
+
+    >>> random_instance(8, has=0.5, seed=1) == random_instance(8, has=0.5, seed=1)
+    True
+    """
+    n = whole(n, "n", 1)
+    wants = whole(wants, "wants", 1)
+    messages = n * wants if messages is None else whole(messages, "messages", wants)
+    check_size(n * wants, messages, "the instance's matrix")
+    rng = random.Random(whole(seed, "seed"))
+    needs = random_needs([str(message) for message in range(messages)], n, share(has, "has"), rng, wants)
+    return Instance(messages, [(list(map(int, each.wants)), list(map(int, each.has))) for each in needs])
 
 
 def mixed_sizes(files: int, median: int, rng: random.Random) -> dict[str, int]:
