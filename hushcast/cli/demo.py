@@ -1,7 +1,7 @@
 """`hushcast demo`."""
 
 import json
-import random
+from collections.abc import Sequence
 from pathlib import Path
 
 import click
@@ -14,6 +14,7 @@ from hushcast.cli.support import help_sections, options
 from hushcast.cli.support.running import counted, run, size
 from hushcast.cli.support.scheme_option import scheme_option
 from hushcast.client.curious.findings import Findings
+from hushcast.coding.display import row_labels
 from hushcast.errors import HushcastError, printable
 from hushcast.lab.demo import Alternative, run_demo, trade_off
 from hushcast.lab.demo_round import MOST_CLIENTS, DemoClient, DemoOutcome
@@ -24,7 +25,18 @@ from hushcast.server.rounds.report import RoundReport
 from hushcast.server.settings import CohortSize, Settings
 
 _BAR_CHARACTERS = 36
-_NAMED_REQUESTS = 3
+_MOST_NAMED_FILES = 3  # in a cell or a list
+_MOST_SHOWN_ROWS = 8
+_MOST_SHOWN_TERMS = 4  # of a row
+_WIDEST = 100
+
+_MODES: dict[Mode, str] = {
+    "conventional": "Packet headers tell everyone which files are in every row.",
+    "clear": "The paper's scheme. A client is told privately which files are in its own rows, of which there "
+    "are at most k. The rows are not encrypted.",
+    "sealed": "As clear, but each row is encrypted, and only its readers get the key. This is the default.",
+    "masked": "The conventional rows, encrypted so that a client can decrypt only the XOR of its rows.",
+}
 
 
 @help_sections.command(
@@ -44,7 +56,7 @@ _NAMED_REQUESTS = 3
     "--library", type=click.Path(path_type=Path), metavar="DIR", help="Use these files, not made-up ones."
 )
 @options.loss
-@click.option("--seed", type=int, metavar="N", help="Fixes who wants and has what.  [default: random]")
+@click.option("--seed", default=0, metavar="N", help="Fixes who wants and has what.")
 @options.decoys
 @options.pad
 @options.as_json
@@ -57,14 +69,15 @@ def demo(
     cohort: CohortSize,
     library: Path | None,
     loss: float,
-    seed: int | None,
+    seed: int,
     decoys: int,
     pad: bool,
     as_json: bool,
 ) -> None:
     """Run a server and client processes on this machine, and show the round.
 
-    Client 0 is curious: the last lines say what it found out about the others.
+    Client 0 is curious: the last lines say what it found out about the others. With the workload `ring`,
+    the same clients are then served in every mode.
 
     \b
     Example:
@@ -72,85 +85,134 @@ def demo(
     """
     settings = Settings(k=k, mode=mode, scheme=scheme, cohort=cohort, decoys=decoys, pad=pad)
     workload = workload or ("one-each" if options.given() & {"clients", "library", "seed"} else "ring")
-    seed = random.getrandbits(32) if seed is None else seed
     outcome = run(run_demo(clients, settings, loss, seed, library, WORKLOADS[workload]))
     if as_json:
         curious = outcome.curious[1]._asdict() if outcome.curious else None
         click.echo(json.dumps(outcome.report.as_dict() | {"curious": curious}))
     else:
         console = Console(highlight=False)
-        show_outcome(outcome, console)
+        console.width = min(console.width, _WIDEST)
+        show_outcome(outcome, console, with_measurements=bool(options.given()))
         if workload == "ring":
-            _show_trade_off(run(trade_off(outcome, settings, seed)), console)
+            _show_trade_off(run(trade_off(outcome, settings, seed)), mode, console)
     if not all(client.intact for client in outcome.clients):
         raise HushcastError("a delivered file differs from the library's; please report this")
 
 
-def show_outcome(outcome: DemoOutcome, console: Console) -> None:
-    _show_clients(outcome.report, outcome.clients, console)
-    _show_bytes(outcome.report, console)
+def show_outcome(outcome: DemoOutcome, console: Console, with_measurements: bool = True) -> None:
+    """The plain demo leaves out the measurements, since seconds and bytes differ from run to run."""
+    _show_needs(outcome.clients, console)
+    _show_rows(outcome, console)
+    _show_delivery(outcome.clients, console)
+    _show_bytes(outcome.report, with_measurements, console)
     if outcome.curious:
         _show_curious(outcome.report, *outcome.curious, console)
+    if with_measurements:
+        _show_price(outcome.report, console)
 
 
-def _show_clients(report: RoundReport, clients: list[DemoClient], console: Console) -> None:
-    limit = "" if report.mode == "masked" else f" at k = {report.k}"
-    console.print(
-        f"[bold]{counted(report.clients, 'client')}, {counted(report.T_k, 'row')}[/] "
-        f"in {counted(report.cohorts, 'cohort')}, "
-        f"{report.mode} mode{limit}, {report.seconds:.1f} s"
-    )
-    table = Table("client", "wanted", "had", "rows read", "came by", "file", box=box.SIMPLE_HEAD)
+def _show_needs(clients: list[DemoClient], console: Console) -> None:
+    console.print("[bold]1. Who wants what")
+    console.print("A server has a library of files. Each client has some of them, and wants more.")
+    table = Table("client", "wants", "already has", box=box.SIMPLE_HEAD)
     for number, client in enumerate(clients):
-        wants = client.needs.wants
-        came_by = "private channel" if client.fallback else "multicast"
-        outcome = str(client.rows_read), came_by, "[green]intact" if client.intact else "[red]WRONG"
-        table.add_row(
-            str(number),
-            Text(printable(wants[0])) if len(wants) == 1 else counted(len(wants), "file"),
-            counted(len(client.needs.has), "file"),
-            *(("", "", "[red]missing") if client.failure else outcome),
-        )
+        table.add_row(str(number), _files(client.needs.wants), _files(client.needs.has))
     console.print(table)
 
 
-def _show_bytes(report: RoundReport, console: Console) -> None:
+def _files(names: Sequence[str]) -> Text:
+    is_listed = 0 < len(names) <= _MOST_NAMED_FILES
+    return Text(", ".join(map(printable, names)) if is_listed else counted(len(names), "file"))
+
+
+def _show_rows(outcome: DemoOutcome, console: Console) -> None:
+    report = outcome.report
+    console.print(f"[bold]2. The server multicasts {counted(report.T_k, 'row')}")
+    console.print("A row is the XOR of some files, written with +. It is sent once, and all clients hear it.")
+    if len(outcome.rows) <= _MOST_SHOWN_ROWS and all(len(row) <= _MOST_SHOWN_TERMS for row in outcome.rows):
+        console.print()
+        for label, row in zip(row_labels(len(outcome.rows)), outcome.rows, strict=True):
+            console.print(Text(f"  {label} = {' + '.join(map(printable, row))}"))
+    if report.cohorts > 1:
+        console.print(f"\nThe clients are split into {report.cohorts} cohorts, which share no row.")
+
+
+def _show_delivery(clients: list[DemoClient], console: Console) -> None:
+    console.print("\n[bold]3. Each client decodes")
+    console.print("It XORs its rows with files that it has, and what it wants is left over.")
+    table = Table("client", "rows read", "came by", "its copy is", box=box.SIMPLE_HEAD)
+    for number, client in enumerate(clients):
+        came_by = "private channel" if client.fallback else "multicast"
+        outcome = str(client.rows_read), came_by, "[green]intact" if client.intact else "[red]WRONG"
+        table.add_row(str(number), *(("", "", "[red]missing") if client.failure else outcome))
+    console.print(table)
+
+
+def _show_bytes(report: RoundReport, with_measurements: bool, console: Console) -> None:
+    measured = report.measured_bytes
+    has_detours = with_measurements or report.private_clients
+    ours = "hushcast" if has_detours else "hushcast's multicast"
     totals = {
-        "unicast": report.baseline_bytes["unicast"],
-        "plain multicast": report.baseline_bytes["uncoded_multicast"],
-        "hushcast": sum(report.measured_bytes.values()),
+        "a download for each": report.baseline_bytes["unicast"],
+        "multicast, no XOR": report.baseline_bytes["uncoded_multicast"],
+        ours: sum(measured.values()) if has_detours else measured["multicast"],
     }
     mark = "#" if console.options.ascii_only else "█"
     for name, count in totals.items():
         bar = mark * max(1, round(_BAR_CHARACTERS * count / max(totals.values())))
-        console.print(f"  {name:<16}{size(count):>9}  [{'green' if name == 'hushcast' else 'dim'}]{bar}")
-    parts = ", ".join(f"{size(count)} {kind}" for kind, count in report.measured_bytes.items())
-    console.print(f"  [dim]hushcast at its sockets: {parts}")
+        console.print(f"  {name:<21}{size(count):>9}  [{'green' if name == ours else 'dim'}]{bar}")
+    if has_detours:
+        parts = ", ".join(f"{size(count)} {kind}" for kind, count in measured.items())
+        console.print(f"  [dim]hushcast at its sockets: {parts}, in {report.seconds:.1f} s")
 
 
 def _show_curious(report: RoundReport, findings: Findings, score: Score, console: Console) -> None:
-    console.print("\n[bold]Client 0 is curious[/], records every datagram and has a copy of the library")
+    console.print("\n[bold]4. Client 0 is curious")
+    console.print(
+        "It records every packet and has a copy of the library. If it can tell which files are in a row, it "
+        "knows that others want them: those requests are exposed."
+    )
     wanted = [printable(name) for name in findings.wanted]
-    if len(wanted) > _NAMED_REQUESTS:
-        wanted[_NAMED_REQUESTS:] = ["..."]
+    if len(wanted) > _MOST_NAMED_FILES:
+        wanted[_MOST_NAMED_FILES:] = ["..."]
     named = f": {', '.join(wanted)}" if wanted else ""
+    console.print()
+    console.print(Text(f"  rows recovered    {score.rows_recovered} of {report.T_k}"))
+    console.print(Text(f"  files ruled out   {score.files_ruled_out}, which nobody else can want"))
+    console.print(Text(f"  requests exposed  {score.requests_exposed} of {score.requests}{named}"))
+
+
+def _show_price(report: RoundReport, console: Console) -> None:
     C = report.formula_bits["C"]
-    C_k = report.formula_bits["C_k"]
-    conventional = f"{size(C / 8)} in {counted(report.T_conventional, 'row')}"
-    for name, value in (
-        ("rows recovered", f"{score.rows_recovered} of {report.T_k}"),
-        ("requests exposed", f"{score.requests_exposed} of {score.requests}{named}"),
-        ("files ruled out", str(score.files_ruled_out)),
-        ("price of privacy", f"C_k = {C_k / C:.4f} C, and C is {conventional}"),
-    ):
-        console.print(Text(f"  {name:<18}{value}"))
+    limit = f" at k = {report.k}" if report.mode in ("sealed", "clear") else ""
+    console.print(
+        f"  price of privacy  {report.formula_bits['C_k'] / C:.4f} times the bits of the conventional code's "
+        f"{counted(report.T_conventional, 'row')}, in {report.mode} mode{limit}"
+    )
 
 
-def _show_trade_off(rounds: list[Alternative], console: Console) -> None:
-    console.print("\n[bold]The paper's trade-off[/], in rounds of the same clients")
-    for settings, report, score in rounds:
+def _show_trade_off(rounds: list[Alternative], own_mode: Mode, console: Console) -> None:
+    console.print("\n[bold]5. The same clients in each mode")
+    console.print(f"A mode is a way to send the rows. The rows above were sent in {own_mode} mode.\n")
+    meanings = Table.grid(padding=(0, 0, 0, 2), pad_edge=True)
+    for mode, meaning in _MODES.items():
+        meanings.add_row(mode, meaning)
+    console.print(meanings)
+    console.print("\nThe cost, C_k / C in the paper, is the bits sent over those of conventional mode.")
+    table = Table("mode", "k", "rows", "cost", "client 0 has", "requests exposed", box=box.SIMPLE_HEAD)
+    for settings, has_library, report, score in rounds:
         bits = report.formula_bits
-        name = f"{settings.mode}, k = {settings.k}" if settings.limits_reads else settings.mode
-        price = "C" if settings.mode == "conventional" else f"C_k = {bits['C_k'] / bits['C']:.2f} C"
-        exposed = f"{score.requests_exposed} of {score.requests} requests exposed"
-        console.print(f"  {name:<18}{counted(report.T_k, 'row'):<10}{price:<16}{exposed}")
+        table.add_row(
+            settings.mode,
+            str(settings.k) if settings.limits_reads else "-",
+            str(report.T_k),
+            f"{1 if settings.mode == 'conventional' else bits['C_k'] / bits['C']:.2f}",
+            "the library" if has_library else "its own files",
+            f"{score.requests_exposed} of {score.requests}",
+        )
+    console.print(table)
+    console.print(
+        "A smaller k exposes less, and can take more rows: that is the paper's trade-off. But a client "
+        "with the library can work out what is in any row that is not encrypted. That is why hushcast "
+        "seals its rows."
+    )

@@ -20,16 +20,27 @@ from hushcast.lab.scoring import Score
 from hushcast.lab.snooping import Opponent
 from hushcast.lab.stage import on_loopback
 from hushcast.lab.workloads import stock_all
+from hushcast.protocol.messages import Mode
 from hushcast.server.rounds.report import RoundReport
 from hushcast.server.settings import Settings
 
-_COMPARED_KS = (1, 2)
+# Each is a mode, a k, and whether the curious client has the library. The paper's own opponent has not.
+_COMPARED: tuple[tuple[Mode, int, bool], ...] = (
+    ("conventional", 2, False),
+    ("clear", 2, False),
+    ("clear", 1, False),
+    ("clear", 1, True),
+    ("sealed", 2, True),
+    ("sealed", 1, True),
+    ("masked", 2, True),
+)
 
 
 class Alternative(NamedTuple):
     """A round of the demo's clients with these settings, and how its curious client scored."""
 
     settings: Settings
+    has_library: bool
     report: RoundReport
     score: Score
 
@@ -50,22 +61,16 @@ async def run_demo(
 
 
 async def trade_off(outcome: DemoOutcome, settings: Settings, seed: int) -> list[Alternative]:
-    """The demo's clients at k = 1 and 2, masked, and conventional. Its own round is not repeated."""
+    """The demo's clients in each mode. The demo's seed gives the codes, so its own code is among them."""
     needs = [client.needs for client in outcome.clients]
     names = sorted({name for each in needs for name in (*each.wants, *each.has)})
     workload = Workload(instance=Instance(names, [(list(each.wants), list(each.has)) for each in needs]))
-    experiment = Experiment(workload, _COMPARED_KS, seed)
-    compared = [replace(settings, mode="sealed", k=k) for k in _COMPARED_KS] + [
-        replace(settings, mode="masked"),
-        replace(settings, mode="conventional"),
-    ]
+    experiment = Experiment(workload, [1, 2], seed, code_seed=seed)
     rounds = []
-    for each in compared:
-        if each == settings and outcome.curious:
-            rounds.append(Alternative(each, outcome.report, outcome.curious[1]))
-        else:
-            watched = await experiment.run(Opponent(), each)
-            rounds.append(Alternative(each, watched.report, watched.score))
+    for mode, k, has_library in _COMPARED:
+        each = replace(settings, mode=mode, k=k)
+        watched = await experiment.run(Opponent(public=has_library), each)
+        rounds.append(Alternative(each, has_library, watched.report, watched.score))
     return rounds
 
 

@@ -45,11 +45,12 @@ class DemoClient(NamedTuple):
 
 
 class DemoOutcome(NamedTuple):
-    """How a demo went. `curious` is what client 0 found out, unless it failed."""
+    """How a demo went. `curious` is what client 0 found out, unless it failed. `rows` list their files."""
 
     report: RoundReport
     clients: list[DemoClient]
     curious: tuple[Findings, Score] | None
+    rows: list[list[str]]
 
     @property
     def faults(self) -> list[str]:
@@ -89,9 +90,9 @@ class DemoRound:
             clients.append(DemoClient(kit.needs, result.rows_read, intact, result.fallback, result.failure))
         findings = results[0].findings
         truth = self.stage.truth([kit.needs for kit in self.kits[1:]])
-        return DemoOutcome(
-            self.stage.reports[0], clients, (findings, score(findings, truth)) if findings else None
-        )
+        curious = (findings, score(findings, truth)) if findings else None
+        rows = [[name for _, name, _, _ in extents] for _, _, extents in sorted(truth.rows or ())]
+        return DemoOutcome(self.stage.reports[0], clients, curious, rows)
 
 
 @contextlib.asynccontextmanager

@@ -17,6 +17,7 @@ from hushcast.lab.trials import Trials
 from hushcast.lab.workloads import make_library
 from tests.support import finish
 
+DOCS = Path(__file__).parents[3] / "docs"
 PAPER = {"messages": 5, "clients": [{"wants": w, "has": [h]} for w, h in ((3, 2), (2, 3), (0, 1), (1, 0))]}
 
 
@@ -35,13 +36,20 @@ def test_the_demo_reports_what_it_learned(commands, tmp_path, mode):
 
 
 @pytest.mark.slow
-def test_the_plain_demo_shows_the_trade_off(commands):
-    lines = re.findall(
-        r"  (\S.*?) +(\d) rows +(C.*?) +(\d) of 7", commands.run("demo").stdout.split("trade-off")[1]
-    )
-    assert lines[0] == ("sealed, k = 1", "4", "C_k = 1.33 C", "1")
-    assert lines[1] in [("sealed, k = 2", "3", "C_k = 1.00 C", exposed) for exposed in "35"]
-    assert lines[2:] == [("masked", "3", "C_k = 1.00 C", "3"), ("conventional", "3", "C", "7")]
+def test_the_plain_demo_shows_the_trade_off_alike_in_each_run(commands):
+    screen, again = (finish(each).stdout for each in [commands.start("demo"), commands.start("demo")])
+    assert screen == again
+    assert len(re.findall(r"^ +\d +\S+\.mp4 +\S+, \S+, \S+ *$", screen, re.M)) == screen.count("intact") == 8
+    assert re.search(r"requests exposed +3 of 7", screen)
+    assert re.findall(r"^ +(\w+) +([12-]) +(\d) +(1\.\d\d) +\w+ (\w+).* (\d) of 7", screen, re.M) == [
+        ("conventional", "-", "3", "1.00", "own", "7"),
+        ("clear", "2", "3", "1.00", "own", "3"),
+        ("clear", "1", "4", "1.33", "own", "1"),
+        ("clear", "1", "4", "1.33", "library", "7"),
+        ("sealed", "2", "3", "1.00", "library", "3"),
+        ("sealed", "1", "4", "1.33", "library", "1"),
+        ("masked", "-", "3", "1.00", "library", "3"),
+    ]
 
 
 @pytest.mark.slow
@@ -56,7 +64,7 @@ def test_the_plain_audit_shows_the_trade_off(commands):
 
 def test_the_demo_ends_with_its_findings(commands):
     last_lines = commands.run("demo", "--clients", 2).stdout.split("Client 0 is curious")[1]
-    assert re.search(r"rows recovered +1 of [12]\n +requests exposed +[01] of 1", last_lines)
+    assert re.search(r"rows recovered +1 of [12]\n.*\n +requests exposed +[01] of 1", last_lines)
 
 
 def test_an_audit_of_the_papers_example(commands, tmp_path):
@@ -67,7 +75,7 @@ def test_an_audit_of_the_papers_example(commands, tmp_path):
     exposed = {"sealed": 1, "clear": 3, "conventional": 3}
     assert found == [(mode, k, 2, exposed[mode]) for mode in exposed for k in (1, 2)]
     assert lines[0]["formula_bits"] == {"C": 2 * (40_000 + 5), "C_k": 4 * 5 + 2 * 40_000}
-    page = (Path(__file__).parents[3] / "docs" / "reference" / "experiments.md").read_text()
+    page = (DOCS / "reference" / "experiments.md").read_text()
     assert [key for key in (*lines[0], *Score._fields) if f"`{key}`" not in page] == []
 
 
@@ -122,13 +130,15 @@ def test_trials_give_the_same_in_several_processes():
 @pytest.mark.slow
 @pytest.mark.timeout(600)
 def test_reproduce_writes_every_figure(commands, tmp_path):
-    done = finish(commands.start("reproduce", "--trials", 1, "--jobs", 2, "--out", "out"), seconds=540)
+    """It runs the example of the guide for researchers."""
+    (example,) = re.findall(r"^hushcast (reproduce .*)", (DOCS / "researchers.md").read_text(), re.M)
+    done = finish(commands.start(*example.split(), "--jobs", 2), seconds=540)
     paths = [tmp_path / line for line in done.stdout.splitlines()]
-    assert len(paths) == 28 and set(paths) == set((tmp_path / "out").iterdir())
+    assert len(paths) == 28 and set(paths) == set((tmp_path / "figures").iterdir())
     assert all(path.read_bytes().startswith(b"\x89PNG") for path in paths if path.suffix == ".png")
 
     def points(name, series):
-        rows = csv.DictReader((tmp_path / "out" / f"{name}.csv").read_text(encoding="utf-8").splitlines())
+        rows = csv.DictReader((tmp_path / "figures" / f"{name}.csv").read_text(encoding="utf-8").splitlines())
         return {float(row["x"]): float(row["y"]) for row in rows if row["series"] == series}
 
     scheme_1 = points("trade-off-all", "Scheme-1")
