@@ -13,7 +13,7 @@ PAGE = Path(__file__).parents[2] / "docs/reference/coding.md"
 
 @pytest.mark.parametrize("name", coding.__all__)
 def test_each_public_name_is_listed_and_has_an_example_that_runs(name):
-    assert f"| `{name}" in PAGE.read_text()
+    assert f"`{name}`" in PAGE.read_text().partition("the public names")[2]
     # A type alias does not know where it was defined; the function that takes it has the example.
     documented = coding.as_instance if name == "InstanceLike" else getattr(coding, name)
     result = doctest.testmod(inspect.getmodule(documented))
