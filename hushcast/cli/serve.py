@@ -61,7 +61,8 @@ _SWITCH_SECONDS = 0.0005
     "--min-clients",
     type=int,
     metavar="N",
-    help="Start a round as soon as N clients have asked. Those that are already up to date count too.",
+    help="Start a round as soon as N clients have asked. Those that are already up to date count too, except "
+    "with --strict-privacy.",
 )
 @click.option(
     "--max-wait",
