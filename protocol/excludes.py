@@ -6,7 +6,7 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Sequence
-from itertools import groupby
+from itertools import dropwhile, groupby
 from operator import attrgetter
 from pathlib import Path
 from typing import NamedTuple, Self
@@ -16,6 +16,7 @@ from hushcast.content.names import parents
 from hushcast.errors import InputError, describe, printable
 from hushcast.protocol import globs, limits
 from hushcast.protocol.patterns import Pattern, spellings, trimmed
+from hushcast.protocol.scopes import Borders
 
 log = logging.getLogger("hushcast")
 
@@ -90,8 +91,24 @@ class Excludes:
         return False
 
     def patterns_for(self, paths: Collection[str] | None) -> list[str]:
-        """Those that may match one of these paths, or a name above or below one. None is all paths."""
-        return [each.line for each in self._patterns if paths is None or any(map(each.may_reach, paths))]
+        """Those that may decide on one of these paths, or on a name above or below one. None is all."""
+        if paths is None:
+            return [each.line for each in self._patterns]
+        reaching = (each for each in self._patterns if any(map(each.may_reach, paths)))
+        return [each.line for each in dropwhile(attrgetter("is_negated"), reaching)]
+
+    def warn_of_names_told(self, excluded: Collection[str], borders: Borders) -> None:
+        """Warn of each pattern that is just a name, if it has excluded that name only outside all scopes.
+
+        It holds in the scopes too, so their clients must be told it, or they might delete what has that name.
+        """
+        inside = {name.rpartition("/")[2] for name in filter(borders.zone_of, excluded)}
+        others = {leaf: name for name in excluded if (leaf := name.rpartition("/")[2]) not in inside}
+        for pattern in self._patterns:
+            if name := others.get(trimmed(pattern.line).removesuffix("/")):
+                self._warn(
+                    pattern, f"is told to tickets with a scope; if that name is private, write '/{name}'"
+                )
 
     def warn_of_paths_into(self, top: str | os.PathLike[str]) -> None:
         """Warn of each pattern that begins with the path of the top folder, from which it should start."""

@@ -12,6 +12,8 @@ from hushcast.protocol.globs import ANY_FOLDERS, BrokenGlobError, Part, bytewise
 
 _WITHOUT_TRAILING_SPACES = re.compile(r"(?: *+(?:\\.?|[^ \\]))*", re.DOTALL)
 _PLAIN_PART = re.compile(r"\*\*|(?!\.\.?\Z|.*\*\*)[^?[\\]+", re.DOTALL)
+_NO_LITERAL = "\0"
+_ASCII_RUN = re.compile(r"[\x01-\x7f]+")
 
 # A server ends a pattern with this to say that it reads it as git does. Version 0.3.0 could not send one.
 AS_IN_GIT = "\n"
@@ -45,9 +47,8 @@ class Pattern:
 
     def may_reach(self, path: str) -> bool:
         """Whether it may match this path, in any spelling, or a name above or below it."""
-        if not self.is_anchored or path == ".":
-            return True
-        return any(_may_reach(form, path) for form in (*self.forms, *self.composed_forms))
+        is_everywhere = not self.is_anchored or path == "."
+        return any(is_everywhere or _may_reach(form, path) for form in (*self.forms, *self.composed_forms))
 
 
 def spellings(text: str) -> tuple[str, str]:
@@ -100,9 +101,12 @@ def _may_reach(parts: list[Part], path: str) -> bool:
 def _may_match(part: Part, name: str) -> bool:
     if name.isascii():
         return bool(re.match(globs.to_regex([part]), name))
-    # Its spellings differ in their bytes, so only what comes before the first wildcard can rule it out.
-    start = "".join(token.text for token in takewhile(lambda token: token.members == {token.text}, part))
-    return _decomposed(_to_bytes(name)).startswith(_decomposed(start.encode("latin-1")))
+    # Its spellings differ in their bytes, so only the literals can rule it out.
+    literals = "".join(token.text if token.members == {token.text} else _NO_LITERAL for token in part)
+    start = literals.partition(_NO_LITERAL)[0]
+    letters = _decomposed(_to_bytes(name))
+    has_start = letters.startswith(_decomposed(start.encode("latin-1")))
+    return has_start and all(run in letters for run in _ASCII_RUN.findall(literals))
 
 
 def _decomposed(data: bytes) -> str:

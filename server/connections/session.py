@@ -199,7 +199,10 @@ class Session:
         self._parts.fleet.on_connected(self)
         self.channel.watch_peer()
         try:
-            await supervise(self._answer_messages(), self._serve_fetches(), self._watch(), self._await_end())
+            with self._parts.watcher.watching(self.view):
+                await supervise(
+                    self._answer_messages(), self._serve_fetches(), self._watch(), self._await_end()
+                )
         except UnreachableError as error:
             client, cause = self._parts.fleet.describe(self), printable(str(error))
             if isinstance(self._state, Waiting | Receiving):
@@ -213,8 +216,6 @@ class Session:
             self._leave_round()
             self._catalogue.release_ids()
             self._parts.fleet.on_disconnected(self)
-            if self._has_enrolled:
-                self._parts.watcher.on_follower_gone(self.view)
 
     @property
     def _machine(self) -> tuple[str, str]:
@@ -280,8 +281,8 @@ class Session:
                 await self._catalogue.send_digests(question)
             case Idle(), Enrol() as enrol if not self._has_enrolled:
                 self._has_enrolled = True
-                self._parts.watcher.on_follower(self.view)
                 self._parts.fleet.on_enrolled(self, enrol)
+                self._parts.watcher.on_follower()
             case Idle(), Follow(intact, cause) if self._has_enrolled:
                 await self._follow(None if intact else Cause.from_wire(cause))
             case Idle(), Confirm() if self._has_only_browsed and self._features.notices:

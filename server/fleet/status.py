@@ -259,6 +259,7 @@ class Status:
             return State.BEHIND, Cause.LIBRARY_UNREADABLE
         cause = Cause.from_wire(follower.cause) if follower.cause else None
         view = await self._library.index.view(record.scope)
+        await self._library.index.catch_up(view)
         visible = view.snapshot
         is_current = await self._fleet.is_current(follower, view, is_away=member is None)
         if not (is_current or await legacy.has_older_digest(visible, follower.digest, self._library.sha256s)):

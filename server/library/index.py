@@ -1,15 +1,16 @@
-"""Keeps all views of the library in step, and gives rounds the content of them all."""
+"""Holds the views of the library, and gives rounds the content of them all."""
 
 import asyncio
 import itertools
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 from weakref import WeakValueDictionary
 
+from hushcast.concurrency import shielded
 from hushcast.content.sources import Source
 from hushcast.protocol.catalogue import Entry
 from hushcast.protocol.scopes import Borders, Scope
-from hushcast.server.library.views import Changes, Step, View, names_by_view
+from hushcast.server.library.views import Changes, View, names_by_view
 from hushcast.server.planning.id_spaces import SCOPED_FIRST_IDS, AcrossSpaces
 
 _MOST_KEPT_VIEWS = 16_384  # that no connection uses; with those that are used, far fewer than the id spaces
@@ -36,7 +37,6 @@ class Index:
         self._scoped: WeakValueDictionary[Scope, View] = WeakValueDictionary()
         self._kept: dict[Scope, View] = {}  # the oldest first
         self._first_ids = itertools.cycle(SCOPED_FIRST_IDS)
-        self._changing = asyncio.Lock()
         self._contents: Contents | None = None
 
     @property
@@ -60,10 +60,10 @@ class Index:
         """What a ticket with this scope sees. To it, nothing else exists."""
         if scope is None or scope.is_everything:
             return self.whole
-        if view := self._scoped.get(scope):
-            return view
-        async with self._changing:
-            return self._scoped.get(scope) or await self._add_view(scope)
+        view = self._scoped.get(scope) or self._add_view(scope)
+        if not view.snapshot.number:
+            await self.catch_up(view)
+        return view
 
     def set_scopes(self, of_tickets: Collection[Scope]) -> None:
         self._kept = {scope: view for scope, view in self._kept.items() if scope in of_tickets}
@@ -71,30 +71,39 @@ class Index:
             self.borders = borders
             self._contents = None
 
-    async def change(self, find_changes: Callable[[], Changes]) -> Changes:
-        """Give each view that the changes concern its next snapshot, all at one moment."""
+    async def change(self, changes: Changes) -> None:
+        """Give the whole library its next snapshot. The other views that this concerns fall behind."""
+        self.whole.take(await asyncio.to_thread(self.whole.next_step, changes))
+        self._contents = None
+        if self._scoped:
+            concerned = await asyncio.to_thread(names_by_view, itertools.chain(*changes), self.views)
+            for view, names in concerned.items():
+                view.fall_behind(names)
 
-        def next_steps(views: Sequence[View]) -> tuple[Changes, dict[View, Step]]:
-            changes = find_changes()
-            steps = {self.whole: self.whole.next_step(changes)} if any(changes) else {}
-            for view, names in names_by_view(itertools.chain(*changes), views).items():
-                steps[view] = view.next_step(changes.only(names))
-            return changes, steps
+    async def catch_up(self, view: View) -> None:
+        """Make a view show its part of the whole library's snapshot."""
+        if view.is_behind or view.catching_up.locked():
+            await shielded(asyncio.create_task(self._catch_up(view)))
 
-        async with self._changing:
-            changes, steps = await asyncio.to_thread(next_steps, self.views)
-            for view, step in steps.items():
+    async def _catch_up(self, view: View) -> None:
+        async with view.catching_up:
+            if not view.is_behind:
+                return
+            names = view.pending
+            view.pending = set()
+            try:
+                step = await asyncio.to_thread(view.step_to, self.whole.snapshot, names)
+            except MemoryError:
+                view.pending = None
+                raise
+            if step:
                 view.take(step)
                 self._contents = None
-        return changes
 
-    async def _add_view(self, scope: Scope) -> View:
-        whole = self.whole.snapshot
+    def _add_view(self, scope: Scope) -> View:
         in_use = {view.first_id for view in self.views}
-        view = View(whole.root, scope, next(each for each in self._first_ids if each not in in_use))
-        view.take(await asyncio.to_thread(view.first_step, whole))
-        self._scoped[scope] = self._kept[scope] = view
+        first_id = next(each for each in self._first_ids if each not in in_use)
+        view = self._scoped[scope] = self._kept[scope] = View(self.whole.snapshot.root, scope, first_id)
         if len(self._kept) > _MOST_KEPT_VIEWS:
             del self._kept[next(iter(self._kept))]
-        self._contents = None
         return view

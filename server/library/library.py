@@ -1,8 +1,8 @@
 """The files on offer. This is where the server turns names into content.
 
-An update scans the names that have changed, hashes the new files, and makes the next snapshot of each view in
-the library's `index`. A file that is still being written or hashed holds no update up: it is in the snapshot
-as `unready`.
+An update scans the names that have changed, hashes the new files, and makes the next snapshot in the
+library's `index`. A file that is still being written or hashed holds no update up: it is in the snapshot as
+`unready`.
 
 All views share the updates. So an update does not even wait briefly for hashes while a view with a scope is
 waiting for it. Each view then waits for its own files, and asks for another update.
@@ -109,9 +109,12 @@ class Library:
             self.scanner.events.note(names_to_scan(view.scope.paths) if view.scope else [ROOT])
         self._is_requested |= not in_background
         await self._share_next_update(view)
-        if self._was_hurried and view.unready:
-            await wait_briefly(self.hashing.awaited(view.unready, view.scope))
-            await self._share_next_update(view)
+        if self._was_hurried and (unready := self.index.whole.unready):
+            own = await asyncio.to_thread(lambda: frozenset(filter(view.has, unready)))
+            if own:
+                await wait_briefly(self.hashing.awaited(own, view.scope))
+                await self._share_next_update(view)
+        await self.index.catch_up(view)
         return view.snapshot
 
     def is_hashing(self, view: View) -> bool:
@@ -140,6 +143,8 @@ class Library:
             await asyncio.sleep(_FLUSH_SECONDS)
             await self.update()
             await self.wait_for_hashes(whole)
+        for view in self.index.views:
+            await self.index.catch_up(view)
 
     def is_readable(self) -> bool:
         """Whether the folder is there, and its last scan succeeded. This touches the disk."""
@@ -216,6 +221,7 @@ class Library:
         suspects = self._suspects.copy()
         is_requested = self._is_requested
         self._is_requested = False
+        borders = self.index.borders
         self.index.set_scopes(await asyncio.to_thread(self._ticket_scopes.read))
         diff, unhashed = await in_thread(partial(self._scan, suspects, is_requested))
         self.scanned.set()
@@ -226,10 +232,16 @@ class Library:
         was_hurried = self._hurry.is_set()
         unreadable = self.hashing.unreadable
         self.hashing.unreadable = {}
-        changes = await self.index.change(partial(self._changes, diff, unreadable))
+        changes = await asyncio.to_thread(self._changes, diff, unreadable)
+        if any(changes):
+            await self.index.change(changes)
         self._suspects -= suspects
         if changes.records:
             await asyncio.to_thread(_warn_of_tickets, self.snapshot, changes.records)
+        if self.index.borders.paths and (changes.excluded or borders != self.index.borders):
+            await asyncio.to_thread(
+                self.excludes.warn_of_names_told, self.snapshot.excluded, self.index.borders
+            )
         self._was_hurried = was_hurried
 
     async def _wait_unless_hurried(self, batches: Collection[Batch]) -> None:

@@ -2,11 +2,16 @@
 
 A view is told only of the names in it. It makes its own snapshots, ids and history from those, and reads only
 its own files. So nothing that is worked out from a view can depend on what lies outside.
+
+The whole library's view follows every update. One with a scope only notes which of its names have changed,
+and catches up when its own clients or events ask for that. Otherwise its ids would show which passing states
+the updates had met, and so when something outside had caused or delayed one.
 """
 
 import asyncio
 from collections import defaultdict, deque
 from collections.abc import Collection, Iterable, Mapping
+from itertools import chain
 from typing import NamedTuple
 
 from hushcast.content.digests import BLAKE3
@@ -20,6 +25,7 @@ from hushcast.server.library.entries import File
 from hushcast.server.library.snapshot import Difference, Snapshot
 
 _MOST_HISTORY_NAMES = 200_000  # in one view; a client that is further behind is sent everything
+_MOST_PENDING_NAMES = 200_000  # a view that is further behind compares all names
 
 
 class History:
@@ -50,16 +56,6 @@ class Changes(NamedTuple):
     excluded: frozenset[str]  # the names that have become so, or have ceased to be
     unsendable: frozenset[str]  # likewise
 
-    def only(self, names: Collection[str]) -> "Changes":
-        ordered = sorted(names)
-        return Changes(
-            {name: self.records[name] for name in ordered if name in self.records},
-            {name for name in ordered if name in self.lost_files},
-            {name: self.nodes[name] for name in ordered if name in self.nodes},
-            self.excluded.intersection(names),
-            self.unsendable.intersection(names),
-        )
-
 
 class Step(NamedTuple):
     """A view's next snapshot, and the names that clients see changed in it."""
@@ -78,6 +74,8 @@ class View:
         self.history = History()
         self.ids = ContentIds()
         self.news = asyncio.Event()  # is set when there is a new snapshot, or a reason to make one
+        self.pending: set[str] | None = None if scope else set()  # names that it is behind on; None is all
+        self.catching_up = asyncio.Lock()
 
     def has(self, name: str) -> bool:
         return self.scope is None or name in self.scope
@@ -86,18 +84,33 @@ class View:
     def unready(self) -> frozenset[str]:
         return self.snapshot.named("unready")
 
-    def first_step(self, whole: Snapshot) -> Step:
-        """To its part of a snapshot of the whole library. It may run in a thread."""
-        files = flat(whole.files)
-        return self.next_step(
-            Changes(
-                {name: files[name].record for name in sorted(filter(self.has, files))},
-                (),
-                {name: node for name, node in flat(whole.nodes).items() if self.has(name)},
-                frozenset(filter(self.has, whole.excluded)),
-                frozenset(filter(self.has, whole.unsendable)),
-            )
+    @property
+    def is_behind(self) -> bool:
+        return self.pending != set()
+
+    def fall_behind(self, names: set[str]) -> None:
+        """These of its names have changed in the whole library."""
+        if self.pending is not None:
+            self.pending |= names
+            if len(self.pending) > _MOST_PENDING_NAMES:
+                self.pending = None
+        self.news.set()
+
+    def step_to(self, whole: Snapshot, names: set[str] | None) -> Step | None:
+        """To what these names, or all, are in the whole library; None if that is no change. Use a thread."""
+        own = self.snapshot
+        if names is None:
+            names = {*filter(self.has, _all_names(whole)), *_all_names(own)}
+        ordered = sorted(names)
+        files = ((name, whole.files.get(name), own.files.get(name)) for name in ordered)
+        changes = Changes(
+            {name: new.record for name, new, old in files if new and not (old and old.record == new.record)},
+            {name for name in ordered if name in own.files and name not in whole.files},
+            {name: node for name in ordered if (node := whole.nodes.get(name)) != own.nodes.get(name)},
+            (whole.excluded & names) ^ (own.excluded & names),
+            (whole.unsendable & names) ^ (own.unsendable & names),
         )
+        return self.next_step(changes) if any(changes) or not own.number else None
 
     def next_step(self, changes: Changes) -> Step:
         """It may run in a thread. The step must be taken before the next is made."""
@@ -135,6 +148,10 @@ def names_by_view(names: Iterable[str], views: Iterable[View]) -> dict[View, set
             for view in by_path.get(path, ()):
                 found[view].add(name)
     return found
+
+
+def _all_names(snapshot: Snapshot) -> Iterable[str]:
+    return chain(flat(snapshot.files), flat(snapshot.nodes), snapshot.excluded, snapshot.unsendable)
 
 
 def _differs(name: str, earlier: Snapshot, later: Snapshot) -> bool:

@@ -1,12 +1,13 @@
 """Decides when the library is updated with nobody asking: after each burst of changes, and now and then.
 
-Each view that is followed has bursts of its own. So a change outside a scope does not delay its followers.
+Each view that is in use has bursts of its own. So a change outside a scope does not delay its followers.
 """
 
 import asyncio
+import contextlib
 import logging
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
 from dataclasses import dataclass, field
 
 from hushcast.concurrency import wait_for_event
@@ -36,12 +37,16 @@ class _Watch:
     """What the watcher knows of one view."""
 
     view: View
-    followers: int = 0  # that are connected
+    connections: int = 0
     recent: set[str] = field(default_factory=set)  # the names with events that it has yet to look at
     calm: asyncio.Event = field(default_factory=asyncio.Event)  # no burst is under way
 
     def __post_init__(self) -> None:
         self.calm.set()
+
+    @property
+    def is_over(self) -> bool:
+        return self.view.scope is not None and not self.connections
 
 
 class Watcher:
@@ -59,23 +64,29 @@ class Watcher:
         self.calm = self._whole.calm
 
     def is_calm(self, view: View) -> bool:
-        """Whether no burst is under way in a view that is followed."""
+        """Whether no burst is under way in a view that is in use."""
         return self._watches[view].calm.is_set()
 
-    def on_follower(self, view: View) -> None:
+    def on_follower(self) -> None:
         """Polling is of use only to followers, since anyone else gets a scan of its own."""
         if not self._has_followers:
             self._has_followers = True
             self._whole.view.news.set()
+
+    @contextlib.contextmanager
+    def watching(self, view: View) -> Iterator[None]:
+        """Keep a view current while a connection uses it."""
         if view not in self._watches:
             self._watches[view] = _Watch(view)
             self._unstarted.put_nowait(self._watches[view])
-        self._watches[view].followers += 1
-
-    def on_follower_gone(self, view: View) -> None:
-        self._watches[view].followers -= 1
-        if view.scope and not self._watches[view].followers:
-            view.news.set()  # so that its watch ends
+        watch = self._watches[view]
+        watch.connections += 1
+        try:
+            yield
+        finally:
+            watch.connections -= 1
+            if watch.is_over:
+                view.news.set()
 
     async def run(self, on_updated: _OnUpdated) -> None:
         async with asyncio.TaskGroup() as tasks:
@@ -105,10 +116,12 @@ class Watcher:
     async def _keep_current(self, watch: _Watch, on_updated: _OnUpdated) -> None:
         view = watch.view
         told = 0  # the number of a snapshot
-        while watch.followers or not view.scope:
+        while not watch.is_over:
             self._log_polling()
             await self._wait_for_change(watch)
-            has_client_updated = told != view.snapshot.number
+            if watch.is_over:
+                break
+            has_client_updated = told != view.snapshot.number and not view.is_behind
             if not (watch.calm.is_set() and has_client_updated):
                 await self._update(view)
             view.news.clear()
@@ -124,7 +137,7 @@ class Watcher:
             log.warning("cannot watch the library, so it is polled: %s", self._logged_cause)
 
     async def _wait_for_change(self, watch: _Watch) -> None:
-        if not (names := await self._recent_names(watch)):
+        if not ((names := await self._recent_names(watch)) or watch.view.is_behind):
             await wait_for_event(watch.view.news, self._seconds_until_update(watch.view))
             names = await self._recent_names(watch)
         if names:
@@ -170,3 +183,4 @@ class Watcher:
         except (OSError, InputError) as error:
             if not had_failed:
                 log.error("cannot scan the library: %s", printable(str(error)))
+            await self._library.index.catch_up(view)

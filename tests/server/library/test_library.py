@@ -32,13 +32,16 @@ async def running(root, state):
 async def settled(library):
     await library.update()
     await library.wait_for_writers(library.index.whole)
+    return library.snapshot
 
 
 async def described(library):
     """All that clients are told or sent, apart from ids."""
     found = []
     for scope in SCOPES:
-        part = (await library.index.view(scope)).snapshot
+        view = await library.index.view(scope)
+        await library.index.catch_up(view)
+        part = view.snapshot
         assert all(part.sources[entry.id].name in part.names.of(entry.id) for entry in part.entries)
         assert part.sizes == {entry.id: entry.size for entry in part.entries}
         assert len({entry.digest for entry in part.entries}) == len(part.sizes)
@@ -49,7 +52,8 @@ async def described(library):
 
 
 @pytest.mark.parametrize("seed", range(3))
-async def test_random_changes(tmp_path, seed):
+async def test_random_changes(tmp_path, monkeypatch, seed):
+    monkeypatch.setattr("hushcast.server.library.views._MOST_PENDING_NAMES", 2)
     rng, root = random.Random(seed), tmp_path / "library"
     write_files(
         root, {f"many/{number}": b"%d" % (number % 50) for number in range(70)} | {"a/b": b"1", "b/c/a": b"1"}
