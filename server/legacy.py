@@ -20,7 +20,7 @@ from hushcast.protocol.features import ClientFeatures
 from hushcast.protocol.messages import Browse, Page, Row, Tree
 from hushcast.protocol.patterns import AS_IN_GIT, Pattern, is_plain
 from hushcast.protocol.sealing import new_key
-from hushcast.protocol.tree import UNAVAILABLE, write_tree
+from hushcast.protocol.tree import write_tree
 from hushcast.server.library.entries import File
 from hushcast.server.library.hashing import SCAN_WAIT_SECONDS
 from hushcast.server.library.sha256s import Sha256s
@@ -62,7 +62,7 @@ def needs_stand_ins(browse: Browse) -> bool:
 
 def pages_with_stand_ins(visible: Snapshot) -> list[Page]:
     """The catalogue for a client that `needs_stand_ins`."""
-    names = [name for kind in UNAVAILABLE for name in visible.named(kind)]
+    names = visible.unavailable
     if not names:
         return visible.pages
     stand_ins = [Entry(STAND_IN_ID, name, 1, 0, False, _NO_SHA256) for name in names]

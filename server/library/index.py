@@ -7,9 +7,11 @@ from typing import NamedTuple
 from weakref import WeakValueDictionary
 
 from hushcast.concurrency import shielded
+from hushcast.content.names import composed, nearest_in
 from hushcast.content.sources import Source
 from hushcast.protocol.catalogue import Entry
 from hushcast.protocol.scopes import Borders, Scope
+from hushcast.server.library.snapshot import Snapshot
 from hushcast.server.library.views import Changes, View, names_by_view
 from hushcast.server.planning.id_spaces import SCOPED_FIRST_IDS, AcrossSpaces
 
@@ -73,10 +75,11 @@ class Index:
 
     async def change(self, changes: Changes) -> None:
         """Give the whole library its next snapshot. The other views that this concerns fall behind."""
+        earlier = self.whole.snapshot
         self.whole.take(await asyncio.to_thread(self.whole.next_step, changes))
         self._contents = None
         if self._scoped:
-            concerned = await asyncio.to_thread(names_by_view, itertools.chain(*changes), self.views)
+            concerned = await asyncio.to_thread(_concerned, self.views, changes, earlier, self.whole.snapshot)
             for view, names in concerned.items():
                 view.fall_behind(names)
 
@@ -107,3 +110,13 @@ class Index:
         if len(self._kept) > _MOST_KEPT_VIEWS:
             del self._kept[next(iter(self._kept))]
         return view
+
+
+def _concerned(
+    views: Sequence[View], changes: Changes, earlier: Snapshot, later: Snapshot
+) -> dict[View, set[str]]:
+    """The changed names of each view. A path counts too if what is above it is unavailable, or was."""
+    toggled = set(map(composed, earlier.unavailable ^ later.unavailable))
+    paths = (path for view in views if toggled and view.scope for path in view.scope.paths)
+    below = [path for path in paths if nearest_in(path, toggled)]
+    return names_by_view(itertools.chain(*changes, below), views)

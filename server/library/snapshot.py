@@ -15,7 +15,7 @@ from hushcast.content.stamps import stamp_in
 from hushcast.protocol.catalogue import write_pages
 from hushcast.protocol.changes import entry_hashes, short_hashes
 from hushcast.protocol.messages import Page, Tree
-from hushcast.protocol.tree import OMITTED, write_tree
+from hushcast.protocol.tree import OMITTED, UNAVAILABLE, write_tree
 from hushcast.server.library.entries import Entries, File
 
 DIGEST_PREFIX = "sum-"
@@ -85,6 +85,11 @@ class Snapshot:
             for names, each in zip(groups, hashes, strict=True)
             for name in names
         }
+
+    @property
+    def unavailable(self) -> frozenset[str]:
+        """The names that are unreadable or unready. Nothing below them is known."""
+        return frozenset[str]().union(*map(self.named, UNAVAILABLE))
 
     def named(self, kind: Kind) -> frozenset[str]:
         """The names of the nodes of one kind."""

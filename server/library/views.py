@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from hushcast.content.digests import BLAKE3
 from hushcast.content.layers import flat
-from hushcast.content.names import composed, parents
+from hushcast.content.names import composed, nearest_in, parents
 from hushcast.content.scanning import Node
 from hushcast.content.stamps import STAMP_BYTES
 from hushcast.protocol.scopes import Scope
@@ -101,12 +101,14 @@ class View:
         own = self.snapshot
         if names is None:
             names = {*filter(self.has, _all_names(whole)), *_all_names(own)}
-        ordered = sorted(names)
+        blocked = self._blocked_paths(whole)
+        ordered = sorted(names.union(self.scope.paths if self.scope else ()))
+        nodes = ((name, whole.nodes.get(name) or blocked.get(name)) for name in ordered)
         files = ((name, whole.files.get(name), own.files.get(name)) for name in ordered)
         changes = Changes(
             {name: new.record for name, new, old in files if new and not (old and old.record == new.record)},
             {name for name in ordered if name in own.files and name not in whole.files},
-            {name: node for name in ordered if (node := whole.nodes.get(name)) != own.nodes.get(name)},
+            {name: node for name, node in nodes if node != own.nodes.get(name)},
             (whole.excluded & names) ^ (own.excluded & names),
             (whole.unsendable & names) ^ (own.unsendable & names),
         )
@@ -133,6 +135,12 @@ class View:
         self.history.add(step.snapshot.number, step.changed)
         self.snapshot = step.snapshot
         self.news.set()
+
+    def _blocked_paths(self, whole: Snapshot) -> dict[str, Node]:
+        """The scope's paths that lie below something unreadable or unready, and so must not seem gone."""
+        unavailable = {composed(name): whole.nodes[name] for name in whole.unavailable}
+        nearest = {path: nearest_in(path, unavailable) for path in self.scope.paths} if self.scope else {}
+        return {path: unavailable[above] for path, above in nearest.items() if above and above != path}
 
 
 def names_by_view(names: Iterable[str], views: Iterable[View]) -> dict[View, set[str]]:

@@ -17,8 +17,8 @@ from hushcast.client.connection import BrowseWait, connect
 from hushcast.client.download import Download
 from hushcast.concurrency import cancel_and_wait
 from hushcast.content.digests import BLAKE3, SHA256
-from hushcast.content.disks import KnownDisks
 from hushcast.content.sources import Source
+from hushcast.lab.workloads import mark_finished
 from hushcast.observer import Observer
 from hushcast.protocol.bitmaps import to_bitmap
 from hushcast.protocol.catalogue import read_page
@@ -116,14 +116,16 @@ def hold_up_outside(monkeypatch, held_algorithm):
 
 
 @with_each_setting
-async def test_no_byte_is_read_from_a_duplicate_outside(tmp_path, settings):
-    """A write through `mmap` leaves the file's times alone, so the server takes it for a duplicate still."""
+async def test_no_byte_is_read_from_a_duplicate_outside(tmp_path, monkeypatch, settings):
+    """A write through `mmap` leaves a file's times alone, unless the file was flushed since the last one."""
+    monkeypatch.setattr("hushcast.content.hashes.flush_files", lambda *_: None)
     handout = random.Random(0).randbytes(len(SECRET))
     write_files(tmp_path / "library", {"answers": handout, "course/handout": handout})
     with open(tmp_path / "library/answers", "r+b") as file, mmap.mmap(file.fileno(), 0) as mapped:
         mapped[:] = handout
+        mark_finished(tmp_path / "library/answers")
         async with serving(tmp_path, settings) as site:
-            await catalogue(site.whole, BrowseWait.WRITERS)
+            await catalogue(site.whole)
             mapped[:] = SECRET
             grants = await grants_for(site.scoped, tmp_path / "into")
     assert content(tmp_path / "into") == {"course/handout": handout}
@@ -266,7 +268,8 @@ async def test_nothing_is_deleted_while_a_folder_above_the_scope_cannot_be_read(
     async with serving(tmp_path, {}, only=["notes", "year/course"]) as site:
         await hushcast.sync(into=tmp_path / "into", ticket=site.scoped)
         with monkeypatch.context() as patch:
-            patch.setattr(KnownDisks, "missing", lambda *_: {"year": "its disk is not mounted"})
+            disks = site.local.server._parts.library.scanner._disks
+            patch.setattr(disks, "missing", lambda *_: {"year": "its disk is not mounted"})
             with pytest.raises(hushcast.SyncError):
                 await hushcast.sync(into=tmp_path / "into", ticket=site.scoped, delete=True)
             assert content(tmp_path / "into") == files
