@@ -76,12 +76,18 @@ class Index:
     async def change(self, changes: Changes) -> None:
         """Give the whole library its next snapshot. The other views that this concerns fall behind."""
         earlier = self.whole.snapshot
-        self.whole.take(await asyncio.to_thread(self.whole.next_step, changes))
+        known = set(self._scoped.values())
+        step = await asyncio.to_thread(self.whole.next_step, changes)
+        concerned = (
+            await asyncio.to_thread(_concerned, known, changes, earlier, step.snapshot) if known else {}
+        )
+        # All at one moment, or a view that catches up meanwhile might take over only some of the changes.
+        self.whole.take(step)
         self._contents = None
-        if self._scoped:
-            concerned = await asyncio.to_thread(_concerned, self.views, changes, earlier, self.whole.snapshot)
-            for view, names in concerned.items():
-                view.fall_behind(names)
+        for view, names in concerned.items():
+            view.fall_behind(names)
+        for view in set(self._scoped.values()) - known:
+            view.fall_behind(None)
 
     async def catch_up(self, view: View) -> None:
         """Make a view show its part of the whole library's snapshot."""
@@ -97,7 +103,7 @@ class Index:
             try:
                 step = await asyncio.to_thread(view.step_to, self.whole.snapshot, names)
             except MemoryError:
-                view.pending = None
+                view.fall_behind(None)
                 raise
             if step:
                 view.take(step)
@@ -113,7 +119,7 @@ class Index:
 
 
 def _concerned(
-    views: Sequence[View], changes: Changes, earlier: Snapshot, later: Snapshot
+    views: Collection[View], changes: Changes, earlier: Snapshot, later: Snapshot
 ) -> dict[View, set[str]]:
     """The changed names of each view. A path counts too if what is above it is unavailable, or was."""
     toggled = set(map(composed, earlier.unavailable ^ later.unavailable))

@@ -236,13 +236,16 @@ class Library:
         if any(changes):
             await self.index.change(changes)
         self._suspects -= suspects
+        await self._warn_of_giveaways(changes, has_new_borders=borders != self.index.borders)
+        self._was_hurried = was_hurried
+
+    async def _warn_of_giveaways(self, changes: Changes, *, has_new_borders: bool) -> None:
+        """Of tickets in the library, and of private names in its patterns."""
+        borders = self.index.borders
         if changes.records:
             await asyncio.to_thread(_warn_of_tickets, self.snapshot, changes.records)
-        if self.index.borders.paths and (changes.excluded or borders != self.index.borders):
-            await asyncio.to_thread(
-                self.excludes.warn_of_names_told, self.snapshot.excluded, self.index.borders
-            )
-        self._was_hurried = was_hurried
+        if borders.paths and (changes.excluded or has_new_borders):
+            await asyncio.to_thread(self.excludes.warn_of_names_told, self.snapshot.excluded, borders)
 
     async def _wait_unless_hurried(self, batches: Collection[Batch]) -> None:
         waits = [asyncio.create_task(wait_briefly(batches)), asyncio.create_task(self._hurry.wait())]

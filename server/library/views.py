@@ -88,12 +88,12 @@ class View:
     def is_behind(self) -> bool:
         return self.pending != set()
 
-    def fall_behind(self, names: set[str]) -> None:
-        """These of its names have changed in the whole library."""
-        if self.pending is not None:
+    def fall_behind(self, names: set[str] | None) -> None:
+        """These of its names have changed in the whole library. With None, any may have."""
+        if names is None or self.pending is None or len(self.pending) + len(names) > _MOST_PENDING_NAMES:
+            self.pending = None
+        else:
             self.pending |= names
-            if len(self.pending) > _MOST_PENDING_NAMES:
-                self.pending = None
         self.news.set()
 
     def step_to(self, whole: Snapshot, names: set[str] | None) -> Step | None:
