@@ -29,10 +29,10 @@ lint: .venv/.tools
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Needs root and Debian's packages of the peers; it names those that are missing.
+# Needs root and Debian's packages of the rivals; it names those that are missing.
 bench: .venv/.product
-	$(INSTALL) libtorrent
-	$(BIN)/python -m benchmarks $(ARGS)
+	@$(INSTALL) libtorrent
+	@$(BIN)/python -m benchmarks $(ARGS)
 
 # A client that needs no Python, in dist/. It has an environment of its own, so no tool of ours gets into it.
 bundle:

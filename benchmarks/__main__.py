@@ -1,54 +1,55 @@
-"""`make bench`: hushcast beside its peers, on several links, and with followers."""
+"""`make bench`: prints the table of the performance page, and each run on standard error as it ends."""
 
+import os
 import shutil
 import subprocess
 import sys
 import tempfile
-from functools import partial
+from collections.abc import Sequence
 from pathlib import Path
 
 import click
 
-from benchmarks import fleet, joining, links, masks, pair, peers, tools, trees
-from benchmarks.updates import UPDATES
+from benchmarks import table, tools
+from benchmarks.comparison import FAILURES, compare
+from benchmarks.jobs import JOBS
+
+# Modules that guard what the table does not show. Each has a docstring that says what it measures.
+GUARDS = ("abuse", "bulk", "fleet", "joining", "links", "masks", "pair", "pipes", "scale", "trees")
 
 
-def _run_module(name: str) -> None:
-    """In a process of its own, since it has arguments of its own and may change the process's limits."""
-    subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)
-
-
-OTHER_PARTS = {
-    "trees": trees.main,
-    "links": links.main,
-    "tcp": links.beside_tcp,
-    "followers": fleet.push,
-    "joining": joining.main,
-    "masks": masks.main,
-    **{name: partial(_run_module, name) for name in ("large_image", "disks", "flushing", "scale", "abuse")},
-}
-PARTS = ["pair", *peers.workloads(), *UPDATES, *OTHER_PARTS]
+def print_table(names: Sequence[str], runs: int) -> None:
+    """What fails is named after the table, since a missing rival would flatter hushcast."""
+    if missing := [package for command, package in tools.PACKAGES.items() if not shutil.which(command)]:
+        raise click.ClickException(f"programs are missing; run: apt-get install {' '.join(missing)}")
+    tempfile.tempdir = os.environ.get("TMPDIR", "/dev/shm")  # in memory, so that the disk plays no part
+    rows, failures = [], []
+    for name in names:
+        title, set_up = JOBS[name]
+        print(f"{name}: {title}", file=sys.stderr)
+        try:
+            with tempfile.TemporaryDirectory(prefix="hushcast-") as top, set_up(Path(top)) as trials:
+                row, failed_rivals = compare(title, trials, runs)
+        except FAILURES as error:
+            failures.append(f"{name} has no row: {error}")
+        else:
+            rows.append(row)
+            failures += [f"{name} has no result from {rival}" for rival in failed_rivals]
+    print(table.write(rows), flush=True)
+    if failures:
+        raise click.ClickException("\n".join(failures))
 
 
 @click.command()
-@click.argument("chosen", nargs=-1, type=click.Choice(PARTS))
-@click.option("--tool", "names", multiple=True, type=click.Choice(list(peers.TOOLS)), help="Run only these.")
-@click.option("--runs", default=3, show_default=True, type=click.IntRange(min=1))
-def main(chosen: tuple[str, ...], names: tuple[str, ...], runs: int) -> None:
-    """Print medians for the chosen parts, or for all."""
-    missing = [package for command, package in tools.PACKAGES.items() if not shutil.which(command)]
-    if missing and names != ("hushcast",):
-        raise click.ClickException(f"the peers are missing; run: apt-get install {' '.join(missing)}")
-    for part in chosen or PARTS:
-        print(f"\n## {part}\n", flush=True)
-        if part == "pair":
-            pair.main(names, runs)
-        elif part in OTHER_PARTS:
-            OTHER_PARTS[part]()
-        else:
-            with tempfile.TemporaryDirectory(prefix="hushcast-") as folder:
-                work = UPDATES[part](Path(folder)) if part in UPDATES else peers.workloads()[part]
-                peers.compare(work, list(names or peers.tools_for(work)), runs)
+@click.argument("chosen", nargs=-1, type=click.Choice([*JOBS, *GUARDS]))
+@click.option("--runs", default=3, show_default=True, type=click.IntRange(min=1), help="For each job.")
+def main(chosen: tuple[str, ...], runs: int) -> None:
+    """Run every job of the table, or else the chosen jobs and other benchmarks."""
+    if jobs := [name for name in chosen or JOBS if name in JOBS]:
+        print_table(jobs, runs)
+    for name in chosen:
+        if name in GUARDS and subprocess.run([sys.executable, "-m", f"benchmarks.{name}"]).returncode:
+            raise click.ClickException(f"{name} failed")
 
 
 main()

@@ -2,6 +2,7 @@
 
 The server has 1 GiB of address space. Two honest clients, each with a ticket of its own, fetch 20 MB at
 100 Mbit/s: first so that they are in the attack's round, and then once the attack has had time to pile up.
+Clients that fetch privately fare worse: `private-flood` holds them up, unless the server has a `--rate`.
 """
 
 import resource

@@ -11,7 +11,7 @@ _ROOT = Path(tempfile.gettempdir(), "hushcast-bookworm")
 def minimal_root() -> Path:
     """Leave it as it is, since later runs use it too."""
     if not _ROOT.exists():
-        with tempfile.TemporaryDirectory(prefix="hushcast-") as top:
+        with tempfile.TemporaryDirectory(prefix="hushcast-", dir=_ROOT.parent) as top:
             root = Path(top, "root")
             subprocess.run(
                 ["debootstrap", "--variant=minbase", "bookworm", root], check=True, stdout=subprocess.DEVNULL

@@ -5,7 +5,6 @@ python -m benchmarks.fleet [push] [idle]
 
 import asyncio
 import contextlib
-import filecmp
 import json
 import os
 import statistics
@@ -16,7 +15,7 @@ import time
 import hushcast
 from benchmarks.lan import SERVER, address
 from benchmarks.processes import HUSHCAST, Crew
-from benchmarks.trial import MB, Work, prepare
+from benchmarks.trial import MB, Work, check_copies, prepare
 from hushcast.client.connection import connect
 from hushcast.lab.workloads import Needs, make_library
 from hushcast.protocol.messages import Browse, Enrol, Tree
@@ -65,8 +64,7 @@ def move_in(site, name, size, seed):
     (site.scratch / "new/file").rename(site.library / name)
     wait_until_up_to_date(site)
     seconds = time.monotonic() - started
-    if not all(filecmp.cmp(site.library / name, folder / name, shallow=False) for folder in site.folders):
-        sys.exit("a follower has a wrong file")
+    check_copies(site, [name])
     return seconds
 
 

@@ -1,16 +1,15 @@
-"""Rounds in a real room: machines that come late, files that change, links that drop, and a large image.
+"""Rounds in a real room: followers that return or freeze, files that change, and links that drop.
 
-python -m benchmarks.joining [late] [swarm] [returning] [faults] [image] [frozen]
+python -m benchmarks.joining [returning] [faults] [image] [frozen]
+
+`image` shows how well compressing overlaps with sending, beside `zstd -1` into a socket. It needs socat.
 """
 
 import contextlib
-import filecmp
 import itertools
 import os
-import select
 import signal
 import statistics
-import subprocess
 import sys
 import sysconfig
 import tarfile
@@ -20,15 +19,12 @@ from pathlib import Path
 
 from benchmarks import fleet
 from benchmarks.lan import INTERFACE, SERVER, address
-from benchmarks.processes import HUSHCAST, Crew
-from benchmarks.trial import MB, Work, prepare, touch_memory
+from benchmarks.late import start_get, start_hashed_server
+from benchmarks.trial import MB, Work, check_copies, fresh_crew, prepare, touch_memory, wait_until
 from hushcast.lab.workloads import Needs, make_library
 
 MBIT = 100
-LATE_BYTES, LATE_MACHINES, LATE_GAP_SECONDS = 200 * MB, 8, 0.8
 IMAGE_BYTES, IMAGE_MBIT = 2000 * MB, 1000
-_LIMIT_SECONDS = 180
-_LOOK_SECONDS = 0.02
 _SILENT_SHARE = 0.05  # of the link's rate, below which it counts as silent for one look
 
 
@@ -37,103 +33,10 @@ def link_seconds(size, mbit=MBIT):
 
 
 @contextlib.contextmanager
-def crew_at(work):
-    with prepare(work) as site:
-        site.scratch.mkdir()
-        with Crew(site.scratch) as crew:
-            yield site, crew
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + _LIMIT_SECONDS
-    while not condition():
-        if time.monotonic() > deadline:
-            sys.exit("the machines did not finish")
-        time.sleep(_LOOK_SECONDS)
-
-
-def check_copies(site, names):
-    filecmp.clear_cache()
-    for folder, name in itertools.product(site.folders, names):
-        if not filecmp.cmp(site.library / name, folder / name, shallow=False):
-            sys.exit(f"a machine has a wrong {name}")
-
-
-def start_hashed_server(site, crew):
-    """Returns a ticket, once the server has hashed its library."""
-    _, ticket = fleet.start_server(site, crew)
-    command, environment = site.lan.on(1, *HUSHCAST, "ls"), os.environ | {"HUSHCAST_TICKET": ticket}
-    wait_until(lambda: b"file" in subprocess.run(command, env=environment, capture_output=True).stdout)
-    return ticket
-
-
-def start_get(site, crew, ticket, host):
-    command = site.lan.on(host, *HUSHCAST, "get", "file", "--into", site.folders[host - 1])
-    return crew.start(command, HUSHCAST_TICKET=ticket, XDG_CACHE_HOME=str(site.scratch / f"cache-{host}"))
-
-
-def has_ended(process):
-    return bool(select.select([process.handle], [], [], 0)[0])
-
-
-def late(tool):
-    """Every port has the same rate, in both directions, so a swarm can use them all."""
-    work = Work("", {"file": LATE_BYTES}, [Needs(("file",))] * LATE_MACHINES, mbit=MBIT)
-    with crew_at(work) as (site, crew):
-        site.lan.cap_clients(MBIT)
-        start, is_done = tool(site, crew)
-        before, began = site.lan.sent(), time.monotonic()
-        running, seconds, waiting = {}, [], list(site.lan.clients)
-
-        def step():
-            now = time.monotonic()
-            if waiting and now >= began + (waiting[0] - 1) * LATE_GAP_SECONDS:
-                running[start(waiting.pop(0))] = now
-            for process in [each for each in running if is_done(each)]:
-                seconds.append(now - running.pop(process))
-            return not (waiting or running)
-
-        wait_until(step)
-        from_server = site.lan.sent() - before
-        from_all = from_server + sum(map(site.lan.sent, site.lan.clients))
-        check_copies(site, ["file"])
-    times = " | ".join(f"{each(seconds) / link_seconds(LATE_BYTES):.2f}" for each in (statistics.mean, max))
-    print(f"| {tool.__name__} | {times} | {from_server / LATE_BYTES:.2f} | {from_all / LATE_BYTES:.2f} |")
-
-
-def hushcast(site, crew):
-    ticket = start_hashed_server(site, crew)
-    return lambda host: start_get(site, crew, ticket, host), has_ended
-
-
-def swarm(site, crew):
-    member, torrent = [sys.executable, "-m", "benchmarks.swarm"], site.scratch / "torrent"
-    subprocess.run([*member, "make", site.library / "file", torrent], check=True)
-
-    def start(host):
-        folder = site.folders[host - 1] if host else site.library
-        return crew.start(site.lan.on(host, *member, "share", torrent, folder, *map(address, range(host))))
-
-    def is_done(process):
-        return "complete" in process.log.read_text()
-
-    seed = start(SERVER)
-    wait_until(lambda: is_done(seed))
-    return start, is_done
-
-
-def late_machines(tools=(hushcast, swarm)):
-    print(f"{LATE_MACHINES} machines start {LATE_GAP_SECONDS} s apart, for {LATE_BYTES // MB} MB.\n")
-    print("| Tool | Mean time / link's | Longest | Server's bytes / file | All ports' bytes / file |")
-    print("|---|---|---|---|---|")
-    for tool in tools:
-        late(tool)
-
-
-@contextlib.contextmanager
 def following(count):
     """Followers that are up to date, and their processes."""
-    with crew_at(Work("", {"first": 1000}, [Needs(())] * count, mbit=MBIT)) as (site, crew):
+    work = Work("", {"first": 1000}, [Needs(())] * count, mbit=MBIT)
+    with prepare(work) as site, fresh_crew(site) as crew:
         fleet.start_followers(site, crew, fleet.start_server(site, crew)[1])
         yield site, crew.members[1:]
 
@@ -246,7 +149,7 @@ def _timed(site, crew, process):
 
     def look():
         looks.append((time.monotonic(), crew.members[0].host_sent(INTERFACE)))
-        return has_ended(process)
+        return process.has_ended()
 
     wait_until(look)
     steps = [(later[0] - earlier[0], later[1] - earlier[1]) for earlier, later in itertools.pairwise(looks)]
@@ -273,7 +176,8 @@ def _start_zstd(site, crew):
 def image(runs=3):
     with tempfile.TemporaryDirectory(prefix="hushcast-") as library:
         make_image(Path(library, "file"))
-        with crew_at(Work("", Path(library), [Needs(("file",))], mbit=IMAGE_MBIT)) as (site, crew):
+        work = Work("", Path(library), [Needs(("file",))], mbit=IMAGE_MBIT)
+        with prepare(work) as site, fresh_crew(site) as crew:
             ticket = start_hashed_server(site, crew)
             touch_memory(IMAGE_BYTES)
             pairs = [
@@ -289,21 +193,9 @@ def image(runs=3):
         print(f"| {name} | {seconds:.1f} | {silent:.0%} | {size / MB:.0f} |")
 
 
-PARTS = {
-    "late": lambda: late_machines([hushcast]),
-    "swarm": late_machines,
-    "returning": returning,
-    "faults": faults,
-    "image": image,
-    "frozen": frozen,
-}
-
-
-def main(chosen=()):
-    for name in chosen or list(PARTS)[1:]:
-        PARTS[name]()
-        print(flush=True)
-
+PARTS = {part.__name__: part for part in (returning, faults, image, frozen)}
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    for name in sys.argv[1:] or PARTS:
+        PARTS[name]()
+        print(flush=True)

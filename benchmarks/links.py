@@ -1,4 +1,10 @@
-"""How well hushcast finds a link's rate with no `--rate`, and what it leaves to TCP."""
+"""How well hushcast finds a link's rate with no `--rate`, and what it leaves to TCP.
+
+python -m benchmarks.links
+
+Headers take 4% of the wire, so a file can use at most 96% of the link. "Small buffers" are socket buffers
+of the size that many Linux systems allow at most.
+"""
 
 import itertools
 import sys
@@ -53,7 +59,7 @@ def _tcp_bytes(site: Site, round_seconds: float) -> float:
     return float(np.interp(end, times, totals) - np.interp(end - round_seconds, times, totals))
 
 
-def main() -> None:
+def alone() -> None:
     small_buffers = partial(with_hushcast, get_flags=["--receive-buffer", 212_992 // 2])  # Linux doubles it
     cases: list[tuple[str, int, int, float, Tool]] = [
         ("10 Mbit/s", 10, 10, 0, with_hushcast),
@@ -86,3 +92,9 @@ def beside_tcp() -> None:
                 theirs.append(f"{_tcp_bytes(site, seconds) / link_bytes:.0%}")
             title = f"{name.upper()}, which starts {'first' if is_tcp_first else 'second'}"
             print(f"| {title} | {', '.join(ours)} | {', '.join(theirs)} |", flush=True)
+
+
+if __name__ == "__main__":
+    alone()
+    print()
+    beside_tcp()

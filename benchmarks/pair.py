@@ -1,49 +1,49 @@
-"""One server and one machine, so that each has a core: the time and the CPU for a new large file."""
+"""One server and one follower, so that each has a core: the time and the CPU for a new large file.
 
-import filecmp
-import sys
+python -m benchmarks.pair
+
+When batches are split, the kernel delivers each datagram on the sender's core, and that work counts as the
+server's. So two cores cannot fill a link of 1 Gbit/s here.
+"""
+
 import time
-from collections.abc import Sequence
-from typing import NamedTuple
+from functools import partial
 
-from benchmarks import fleet, peers
-from benchmarks.processes import Crew, Process
-from benchmarks.trial import MB, Figures, Site, Work, median_of, prepare, touch_memory
+from benchmarks import fleet
+from benchmarks.processes import Process
+from benchmarks.trial import (
+    MB,
+    Figures,
+    Site,
+    Work,
+    check_copies,
+    fresh_crew,
+    median_of,
+    prepare,
+    touch_memory,
+    wait_until,
+)
 from hushcast.lab.workloads import Needs, make_library
 
 FILE_BYTES = 700 * MB
-PEERS = ("rsync-ssh", "uftp", "udpcast")
+RUNS = 3
 
-
-class Link(NamedTuple):
-    title: str
-    mbit: float | None = None
-    loss: float = 0.0
-    split: bool = False
-    with_peers: bool = False
-
-
+_link = partial(Work, library={"first": 1000}, needs=[Needs(())])
 LINKS = (
-    Link("No cap, offload intact", with_peers=True),
-    Link("1 Gbit/s, batches split", mbit=1000, with_peers=True),
-    Link("No cap, batches split", split=True),
-    Link("No cap, batches split, 0.3% loss", loss=0.003),
-    Link("No cap, batches split, 5% loss", loss=0.05),
+    _link("No cap, offload intact"),
+    _link("1 Gbit/s, batches split", mbit=1000),
+    _link("No cap, batches split", split=True),
+    _link("No cap, batches split, 0.3% loss", loss=0.003),
+    _link("No cap, batches split, 5% loss", loss=0.05),
 )
 
 
-def _work(link: Link, library: dict[str, int], needs: Needs) -> Work:
-    return Work(link.title, library, [needs], link.mbit, link.loss, link.split)
-
-
-def push_to_follower(link: Link, runs: int) -> Figures:
+def push_to_follower(link: Work) -> Figures:
     """From when the file is moved into the library, and so with its hashing, until the follower has it."""
-    with prepare(_work(link, {"first": 1000}, Needs(()))) as site:
-        site.scratch.mkdir()
-        with Crew(site.scratch) as crew:
-            server, ticket = fleet.start_server(site, crew)
-            fleet.start_followers(site, crew, ticket)
-            return median_of([_push(site, server, crew.members[-1], run) for run in range(runs)])
+    with prepare(link) as site, fresh_crew(site) as crew:
+        server, ticket = fleet.start_server(site, crew)
+        fleet.start_followers(site, crew, ticket)
+        return median_of([_push(site, server, crew.members[-1], run) for run in range(RUNS)])
 
 
 def _push(site: Site, server: Process, follower: Process, run: int) -> Figures:
@@ -55,38 +55,28 @@ def _push(site: Site, server: Process, follower: Process, run: int) -> Figures:
     touch_memory(FILE_BYTES)
     before, started = counters(), time.monotonic()
     new.rename(original)
-    while not copy.exists():
-        if time.monotonic() > started + 120:
-            sys.exit("the follower did not get the file")
-        time.sleep(0.01)
+    wait_until(copy.exists)
     seconds = time.monotonic() - started
     time.sleep(0.3)  # for what both still do after that
     spent = [after - earlier for after, earlier in zip(counters(), before, strict=True)]
-    if not filecmp.cmp(original, copy, shallow=False):
-        sys.exit("the follower has a wrong file")
+    check_copies(site, [original.name])
     original.unlink()
-    while copy.exists():
-        time.sleep(0.05)
+    wait_until(lambda: not copy.exists())
     for process in (server, follower):
         process.look()
     return Figures(seconds, *spent, server.memory, follower.memory)
 
 
-def main(names: Sequence[str], runs: int) -> None:
-    """`names` are the tools to run, if not all."""
-    rivals = [name for name in PEERS if name in names or not names]
-    print("| 700 MB to one machine | Tool | Seconds | Mbit/s | Wire / file | CPU s a GB: server, client |")
-    print("|---|---|---|---|---|---|")
+def main() -> None:
+    print("| 700 MB to one machine | Seconds | Wire / file | CPU s a GB: server, client |\n|---|---|---|---|")
     for link in LINKS:
-        medians = {"hushcast": push_to_follower(link, runs)}
-        if link.with_peers and rivals:
-            with prepare(_work(link, {"file": FILE_BYTES}, Needs(("file",)))) as site:
-                medians |= peers.medians_of(site, rivals, runs)
-        for name, each in medians.items():
-            speed, gigabytes = 8 * FILE_BYTES / MB / each.seconds, FILE_BYTES / 1e9
-            print(
-                f"| {link.title} | {name} | {each.seconds:.2f} | {speed:,.0f} "
-                f"| {each.wire_bytes / FILE_BYTES:.3f} "
-                f"| {each.server_cpu / gigabytes:.2f}, {each.client_cpu / gigabytes:.2f} |",
-                flush=True,
-            )
+        each, gigabytes = push_to_follower(link), FILE_BYTES / 1e9
+        print(
+            f"| {link.title} | {each.seconds:.2f} | {each.wire_bytes / FILE_BYTES:.3f} "
+            f"| {each.server_cpu / gigabytes:.2f}, {each.client_cpu / gigabytes:.2f} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -51,6 +51,9 @@ class Process:
     def status(self) -> int | None:
         return self._child.returncode
 
+    def has_ended(self) -> bool:
+        return bool(select.select([self.handle], [], [], 0)[0])
+
     def cpu_so_far(self) -> float:
         """The seconds of a process that still runs. The clock's id is what `clock_getcpuclockid` gives."""
         return time.clock_gettime(~self.pid << 3 | 2)

@@ -1,10 +1,16 @@
-"""How time and memory grow with file size, clients and library size: `python -m benchmarks.scale`."""
+"""How time and memory grow with file size, clients and library size.
+
+python -m benchmarks.scale [SERIES]...
+
+No more than 200 clients have been measured. Far beyond that, one server meets these limits: its number of
+connections, its one core, the first catalogue, which goes to each client privately, and the reports, which
+become so rare that the rate adapts slowly. Set `--rate` for such a fleet.
+"""
 
 import json
+import os
 import random
-import shutil
 import sys
-import sysconfig
 import tempfile
 from pathlib import Path
 
@@ -16,6 +22,7 @@ from benchmarks.trial import MB, Launch, Site, Tool, Work, measure, prepare
 from hushcast.lab.workloads import Needs, make_library, random_needs
 
 _PROCESSES = 4
+_PIECE_BYTES = 65_536
 
 
 def _in_crowds(site: Site, crew: Crew) -> Launch:
@@ -61,29 +68,27 @@ def _libraries() -> None:
         _show(Work(f"2 clients swap halves of {count:,} files of 2 kB", files, needs))
 
 
-def _tree() -> None:
-    """The source of Python's standard library, without its tests."""
-    with tempfile.TemporaryDirectory() as top:
-        library, rng = Path(top, "library"), random.Random(0)
-        left_out = shutil.ignore_patterns(
-            "site-packages", "test", "__pycache__", "lib-dynload", "config-*", "*.whl"
-        )
-        shutil.copytree(sysconfig.get_path("stdlib"), library, ignore=left_out)
-        names = sorted(str(path.relative_to(library)) for path in library.rglob("*") if path.is_file())
-        make_library(library, {"large": 9 * MB})
-        drawn = [rng.sample(names, 170) for _ in range(6)]
-        needs = [Needs((*each[:40], "large"), tuple(each[40:])) for each in drawn]
-        title = f"6 clients each want 40 and have 130 of {len(names):,} source files, and want one of 9 MB"
-        _show(Work(title, library, needs, mbit=100))
+def _updates() -> None:
+    for gigabytes in (1, 4):
+        with tempfile.TemporaryDirectory(prefix="hushcast-") as top:
+            older, library = (
+                make_library(Path(top, name), {"image": gigabytes * 1000 * MB}) for name in "ab"
+            )
+            rng, pieces = random.Random(0), gigabytes * 1000 * MB // _PIECE_BYTES
+            with open(library / "image", "r+b") as file:
+                for piece in rng.sample(range(pieces), pieces // 100):
+                    os.pwrite(file.fileno(), rng.randbytes(_PIECE_BYTES), piece * _PIECE_BYTES)
+            title = f"1 client updates an image of {gigabytes} GB, of which 1% has changed"
+            _show(Work(title, library, [Needs(("image",))], older=older))
 
 
-SERIES = {"sizes": _sizes, "clients": _clients, "libraries": _libraries, "tree": _tree}
+SERIES = {"sizes": _sizes, "clients": _clients, "libraries": _libraries, "updates": _updates}
 
 
 @click.command()
 @click.argument("chosen", nargs=-1, type=click.Choice(list(SERIES)))
 def main(chosen: tuple[str, ...]) -> None:
-    """Run the chosen series, or all. `sizes` needs 12 GB of disk."""
+    """Run the chosen series, or all. `sizes` and `updates` need 16 GB of disk."""
     print(
         "| Work | Seconds | Wire / wanted | Fell back | CPU s: server, client | Memory MB: server, client |"
     )

@@ -1,11 +1,10 @@
-"""How each tool is run. The peers are told the link's rate and sent only what is wanted.
+"""How each tool is run. The rivals are told the link's rate and sent only what is wanted.
 
 Their daemons are running before the clock starts. hushcast's clock includes starting the server and
 every client, with no hash cached, and it has to find the rate itself.
 """
 
 import json
-import shutil
 import subprocess
 import time
 from collections import defaultdict
@@ -24,10 +23,9 @@ PACKAGES = {
     "nginx": "nginx-light",
     "curl": "curl",
     "rsync": "rsync",
-    "socat": "socat",
     "zstd": "zstd",
-    "ssh": "openssh-client",
-    "sshd": "openssh-server",
+    "debootstrap": "debootstrap",
+    "mkfs.ext4": "e2fsprogs",
 }
 _BUFFER = 4 << 20
 _SETTLE_SECONDS = 0.5
@@ -45,15 +43,6 @@ reverse lookup = no
 log file = /dev/null
 [library]
 path = {library}
-"""
-
-
-_SSHD = """
-HostKey {key}
-AuthorizedKeysFile {key}.pub
-StrictModes no
-PidFile none
-UseDNS no
 """
 
 
@@ -93,22 +82,8 @@ def with_uftp(site: Site, crew: Crew) -> Launch:
     time.sleep(_SETTLE_SECONDS + 0.05 * len(audiences))
     # uftp counts only its own payload, which is 93% of what the link carries.
     kbit = int(site.work.mbit * 930 / len(audiences)) if site.work.mbit else -1
-    flags = [
-        "-x",
-        1,
-        "-I",
-        INTERFACE,
-        "-Y",
-        "aes256-gcm",
-        "-h",
-        "sha256",
-        "-b",
-        1380,
-        "-B",
-        _BUFFER,
-        "-r",
-        0.01,
-    ]
+    flags = ["-x", 1, "-I", INTERFACE, "-b", 1380, "-B", _BUFFER, "-r", 0.01]
+    flags += ["-Y", "aes256-gcm", "-h", "sha256"]
     start, senders = time.monotonic(), []
     for number, (name, hosts) in enumerate(audiences.items()):
         session = ["-R", kbit, "-P", f"230.5.5.{number + 1}", "-H", ",".join(map(hex, hosts))]
@@ -116,29 +91,44 @@ def with_uftp(site: Site, crew: Crew) -> Launch:
     return Launch(start, senders, senders)
 
 
+def _start_udp_sender(site: Site, crew: Crew, number: int, hosts: int, share: float, file: Path) -> Process:
+    """The sender of one session, which may take a `share` of the link."""
+    rate = ["--max-bitrate", int(site.work.mbit * 970_000 * share)] if site.work.mbit else []
+    group = ["--mcast-data-address", f"232.5.5.{number + 1}"]
+    flags = ["--full-duplex", "--min-receivers", hosts, "--rexmit-hello-interval", 100, *group, *rate]
+    return crew.start(site.lan.on(SERVER, "udp-sender", *_udpcast_session(number), *flags, "--file", file))
+
+
+def _udpcast_session(number: int) -> list[object]:
+    return ["--interface", INTERFACE, "--nokbd", "--portbase", 9000 + 2 * number]
+
+
 def with_udpcast(site: Site, crew: Crew) -> Launch:
-    lan, audiences = site.lan, _audiences(site)
-    sessions = {
-        name: ["--interface", INTERFACE, "--nokbd", "--portbase", 9000 + 2 * number]
-        for number, name in enumerate(audiences)
-    }
-    for name, hosts in audiences.items():
-        for host in hosts:
-            crew.start(lan.on(host, "udp-receiver", *sessions[name], "--file", site.folders[host - 1] / name))
-    time.sleep(_SETTLE_SECONDS)
-    rate = ["--max-bitrate", int(site.work.mbit * 970_000 / len(audiences))] if site.work.mbit else []
-    receivers, start, senders = list(crew.members), time.monotonic(), []
+    audiences = _audiences(site)
     for number, (name, hosts) in enumerate(audiences.items()):
-        flags = [
-            "--full-duplex",
-            "--min-receivers",
-            len(hosts),
-            "--mcast-data-address",
-            f"232.5.5.{number + 1}",
-        ]
-        command = ["udp-sender", *sessions[name], *flags, *rate, "--rexmit-hello-interval", 100]
-        senders.append(crew.start(lan.on(SERVER, *command, "--file", site.library / name)))
+        for host in hosts:
+            copy = site.folders[host - 1] / name
+            crew.start(site.lan.on(host, "udp-receiver", *_udpcast_session(number), "--file", copy))
+    time.sleep(_SETTLE_SECONDS)
+    receivers, start = list(crew.members), time.monotonic()
+    senders = [
+        _start_udp_sender(site, crew, number, len(hosts), 1 / len(audiences), site.library / name)
+        for number, (name, hosts) in enumerate(audiences.items())
+    ]
     return Launch(start, receivers, senders)
+
+
+def with_udpcast_and_zstd(site: Site, crew: Crew, devices: Sequence[Path] = ()) -> Launch:
+    """Sends the one wanted file, to the devices if there are any. It is compressed before the clock."""
+    [(name, hosts)] = _audiences(site).items()
+    compressed = site.scratch / "compressed"
+    subprocess.run(["zstd", "-q", "--threads=0", site.library / name, "-o", compressed], check=True)
+    for host, copy in zip(hosts, devices or [folder / name for folder in site.folders], strict=True):
+        flags = ["--nosync", "--pipe", "zstd -d --no-sparse", "--file", copy]
+        crew.start(site.lan.on(host, "udp-receiver", *_udpcast_session(0), *flags))
+    time.sleep(_SETTLE_SECONDS)
+    receivers, start = list(crew.members), time.monotonic()
+    return Launch(start, receivers, [_start_udp_sender(site, crew, 0, len(hosts), 1, compressed)])
 
 
 def with_http(site: Site, crew: Crew) -> Launch:
@@ -164,34 +154,18 @@ def start_rsync_daemon(site: Site, crew: Crew) -> Process:
 
 def with_rsync(site: Site, crew: Crew) -> Launch:
     lan, server = site.lan, start_rsync_daemon(site, crew)
+    mode = "-az" if site.work.mbit else "-a"  # with no cap, compressing only slows it down
     start = time.monotonic()
     for host, needs, folder in zip(lan.clients, site.work.needs, site.folders, strict=True):
         listed = site.scratch / f"wants-{host}"
         listed.write_text("\n".join(needs.wants))
         only = [] if site.work.asks_for_all else [f"--files-from={listed}"]
-        crew.start(lan.on(host, "rsync", "-az", *only, f"rsync://{address(SERVER)}/library/", folder))
-    return Launch(start, crew.members[1:], [server])
-
-
-def with_rsync_over_ssh(site: Site, crew: Crew) -> Launch:
-    """With ssh's fastest cipher, and with no compression, which only slows random bytes down."""
-    lan, key, settings = site.lan, site.scratch / "key", site.scratch / "sshd.conf"
-    subprocess.run(["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", key], check=True)
-    settings.write_text(_SSHD.format(key=key))
-    Path("/run/sshd").mkdir(exist_ok=True)  # sshd does not start without it
-    server = crew.start(lan.on(SERVER, shutil.which("sshd"), "-D", "-e", "-f", settings))
-    time.sleep(_SETTLE_SECONDS)
-    trusting = "-o StrictHostKeyChecking=no -o UserKnownHostsFile=/dev/null"
-    ssh = f"ssh -F none -i {key} -c aes128-gcm@openssh.com {trusting}"
-    start = time.monotonic()
-    for host, needs, folder in zip(lan.clients, site.work.needs, site.folders, strict=True):
-        sources = [f"{address(SERVER)}:{site.library / name}" for name in needs.wants]
-        crew.start(lan.on(host, "rsync", "-a", "-e", ssh, *sources, folder))
+        crew.start(lan.on(host, "rsync", mode, *only, f"rsync://{address(SERVER)}/library/", folder))
     return Launch(start, crew.members[1:], [server])
 
 
 def _audiences(site: Site) -> dict[str, list[int]]:
-    """The hosts that want each file. The multicast peers run a session for each file, all at once."""
+    """The hosts that want each file. The multicast rivals run a session for each file, all at once."""
     hosts = defaultdict(list)
     for host, needs in zip(site.lan.clients, site.work.needs, strict=True):
         for name in needs.wants:

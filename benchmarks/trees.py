@@ -1,13 +1,14 @@
-"""A tree of many small files beside rsync: the first copy, later runs, and a follower.
+"""A tree of many small files beside rsync: the first `sync`, later ones, and a follower.
 
 python -m benchmarks.trees [FILES]...
 python -m benchmarks.trees switches
+
+Nearly all of a later `sync` is the client's look at every file. A follower looks only at what has changed,
+so its time should not grow with the tree, nor its memory with the number of `switches` of a link.
 """
 
 import os
 import random
-import shutil
-import statistics
 import subprocess
 import sys
 import time
@@ -20,7 +21,7 @@ from typing import NamedTuple
 from benchmarks import fleet, tools
 from benchmarks.lan import SERVER, address
 from benchmarks.processes import HUSHCAST, Crew, Process
-from benchmarks.trial import MB, Site, Work, prepare, touch_memory
+from benchmarks.trial import MB, Site, Work, median_of, prepare, touch_memory
 from hushcast.lab.workloads import Needs, mark_finished
 from hushcast.protocol import limits
 
@@ -28,7 +29,6 @@ FILE_BYTES = 2000
 FILES_PER_FOLDER = FOLDERS_PER_FOLDER = 100
 _PAGE_BYTES = 4096
 _REPEATS = 9
-_FIRST_COPIES = 3
 _MOST_FILES_FOR_REPEATS = 100_000
 _SWITCHES = (10, 200)
 _LIMIT_SECONDS, _PUSH_LIMIT_SECONDS = 900, 60
@@ -55,10 +55,6 @@ def fill(library: Path, files: int) -> None:
             path.parent.mkdir(parents=True)
         path.write_bytes(rng.randbytes(FILE_BYTES))
         mark_finished(path)
-
-
-def _median(costs: Sequence[Cost]) -> Cost:
-    return Cost(*map(statistics.median, zip(*costs, strict=True)))
 
 
 def _run_once(crew: Crew, server: Process, command: Sequence[str], **environment: str) -> Cost:
@@ -90,15 +86,10 @@ def compare(site: Site, files: int) -> dict[str, tuple[Cost | None, Cost]]:
                 crew, server, command, HUSHCAST_TICKET=ticket, XDG_CACHE_HOME=str(site.scratch / "cache-1")
             )
 
-        server = None
-        for arguments in [("sync",)] if is_huge else [("get", "."), ("sync",)] * _FIRST_COPIES:
-            if server:
-                server.stop()
-            _make_room(files, site.scratch / "rsync")
-            theirs = rsync()
-            _make_room(files, copy, site.scratch / "state", site.scratch / "cache-1")
-            server, ticket = fleet.start_server(site, crew)  # with the client, and neither has a cache
-            turns[f"First `{arguments[0]}`"].append((theirs, run(server, ticket, *arguments)))
+        touch_memory(2 * files * _PAGE_BYTES)
+        theirs = rsync()
+        server, ticket = fleet.start_server(site, crew)  # with the client, and neither has a cache
+        turns["First `sync`"].append((theirs, run(server, ticket, "sync")))
         for _ in range(3 if is_huge else _REPEATS):
             turns["Nothing to do"].append((rsync(), run(server, ticket, "sync")))
         for number in range(3 if is_huge else _REPEATS):
@@ -106,21 +97,15 @@ def compare(site: Site, files: int) -> dict[str, tuple[Cost | None, Cost]]:
             turns["One changed file"].append((rsync(), run(server, ticket, "sync")))
         _check(site, site.scratch / "rsync")
         costs: dict[str, tuple[Cost | None, Cost]] = {
-            work: (_median([theirs for theirs, _ in pairs]), _median([ours for _, ours in pairs]))
+            work: (median_of([theirs for theirs, _ in pairs]), median_of([ours for _, ours in pairs]))
             for work, pairs in turns.items()
         }
         if files < limits.FILES:  # else the library can take no further file
             fleet.start_followers(site, crew, ticket)
             pushes = [_push(site, server, crew.members[-1], run) for run in range(_REPEATS)]
-            costs["One new file, to a follower"] = None, _median(pushes)
+            costs["One new file, to a follower"] = None, median_of(pushes)
     _check(site, copy)
     return costs
-
-
-def _make_room(files: int, *folders: Path) -> None:
-    for folder in folders:
-        shutil.rmtree(folder, ignore_errors=True)
-    touch_memory(files * _PAGE_BYTES)
 
 
 def _move_in(site: Site, name: str) -> None:
@@ -175,7 +160,7 @@ def _push(site: Site, server: Process, follower: Process, run: int) -> Cost:
     return Cost(seconds, *spent, server.resident, follower.resident)
 
 
-def main(sizes: Sequence[int] = (1000, 80_000)) -> None:
+def main(sizes: Sequence[int]) -> None:
     print("| Files | Work | rsync: s | hushcast: s | CPU s: server, client | Peak MB: server, client |")
     print("|---|---|---|---|---|---|")
     for files in sizes:
@@ -195,4 +180,4 @@ if __name__ == "__main__":
     if sys.argv[1:] == ["switches"]:
         switch_a_link(80_000)
     else:
-        main([int(each) for each in sys.argv[1:]] or (1000, 80_000, 800_000))
+        main([int(each) for each in sys.argv[1:]] or (1000, 80_000))

@@ -6,13 +6,12 @@ import filecmp
 import os
 import shutil
 import statistics
-import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import hushcast
 from benchmarks import lan
@@ -21,6 +20,9 @@ from hushcast.lab.workloads import Needs, make_library, stock_all
 
 MB = 1_000_000
 _MOST_TOUCHED_BYTES = 1000 * MB
+_LOOK_SECONDS = 0.02
+
+Run = TypeVar("Run", bound=tuple)
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Work:
     loss: float = 0.0
     split: bool = False
     asks_for_all: bool = False  # a client names the whole library, where its tool can find what it lacks
-    older: Sequence[Path] = ()  # for each client, a folder that its own starts as a copy of
+    older: Path | None = None  # each client's folder starts as a copy of this
     hosts: int | None = None  # one for each client, unless set
 
 
@@ -73,7 +75,10 @@ Tool = Callable[[Site, Crew], Launch]
 
 
 class Figures(NamedTuple):
-    """Memory is anonymous memory: of all the server's processes, and of the largest client process."""
+    """Memory is that of all the server's processes, and of the largest client process.
+
+    It is sampled, and leaves out mapped files such as the program's code.
+    """
 
     seconds: float
     wire_bytes: float
@@ -83,8 +88,14 @@ class Figures(NamedTuple):
     client_memory: float
 
 
-def median_of(runs: Sequence[Figures]) -> Figures:
-    return Figures(*map(statistics.median, zip(*runs, strict=True)))
+class Cost(NamedTuple):
+    seconds: float
+    wire_bytes: float
+
+
+def median_of(runs: Sequence[Run]) -> Run:
+    """The median of each field."""
+    return type(runs[0])(*map(statistics.median, zip(*runs, strict=True)))
 
 
 @contextlib.contextmanager
@@ -108,6 +119,33 @@ def prepare(work: Work) -> Iterator[Site]:
         yield Site(work, network, library, stock_all(library, work.needs, Path(top)), Path(top, "scratch"))
 
 
+@contextlib.contextmanager
+def fresh_crew(site: Site) -> Iterator[Crew]:
+    """A crew with an empty `site.scratch`."""
+    shutil.rmtree(site.scratch, ignore_errors=True)
+    site.scratch.mkdir()
+    with Crew(site.scratch) as crew:
+        yield crew
+
+
+def wait_until(condition: Callable[[], object], seconds: float = 180) -> None:
+    deadline = time.monotonic() + seconds
+    while not condition():
+        if time.monotonic() > deadline:
+            raise RuntimeError(f"it did not end within {seconds:g} s")
+        time.sleep(_LOOK_SECONDS)
+
+
+def check_copies(site: Site, names: Sequence[str] = ()) -> None:
+    """Raises RuntimeError unless each client has the named files, or else those that it wants."""
+    filecmp.clear_cache()
+    for folder, needs in zip(site.folders, site.work.needs, strict=True):
+        for name in names or site.files(needs):
+            copy = folder / name
+            if not (copy.exists() and filecmp.cmp(copy, site.library / name, shallow=False)):
+                raise RuntimeError(f"{name} is missing or wrong")
+
+
 def touch_memory(size: int) -> None:
     """Write so many bytes to a file, and free them again.
 
@@ -118,31 +156,28 @@ def touch_memory(size: int) -> None:
         file.writelines([bytes(MB)] * (min(size, _MOST_TOUCHED_BYTES) // MB))
 
 
+def _reset_folders(site: Site) -> None:
+    for folder, needs in zip(site.folders, site.work.needs, strict=True):
+        for copy in (folder / name for name in needs.wants):
+            if copy.is_dir():
+                shutil.rmtree(copy)
+            copy.unlink(missing_ok=True)
+        folder.mkdir(exist_ok=True)
+        if site.work.older:
+            shutil.copytree(site.work.older, folder, dirs_exist_ok=True)
+
+
 def measure(site: Site, tool: Tool, limit: float = 120) -> Figures:
     """Raises RuntimeError if the tool fails, takes over `limit` seconds or delivers a wrong file."""
-    wanted = [
-        (folder / name, site.library / name)
-        for folder, needs in zip(site.folders, site.work.needs, strict=True)
-        for name in site.files(needs)
-    ]
-    for copy, _ in wanted:
-        copy.unlink(missing_ok=True)
-    for folder, older in zip(site.folders, site.work.older, strict=False):
-        shutil.rmtree(folder)
-        subprocess.run(["cp", "--archive", older, folder], check=True)  # which keeps holes
-    shutil.rmtree(site.scratch, ignore_errors=True)
-    site.scratch.mkdir()
-    touch_memory(sum(original.stat().st_size for _, original in wanted))
+    _reset_folders(site)
+    touch_memory(site.wanted_bytes * len(site.folders))
     os.sync()  # so that no tool pays for another's writing
     before = site.lan.sent()
-    with Crew(site.scratch) as crew:
+    with fresh_crew(site) as crew:
         launch = tool(site, crew)
         crew.wait(launch.awaited, limit)
         seconds = time.monotonic() - launch.start
-    for copy, original in wanted:
-        if not (copy.exists() and filecmp.cmp(copy, original, shallow=False)):
-            raise RuntimeError(f"{copy.name} is missing or wrong")
-    filecmp.clear_cache()
+    check_copies(site)
     clients = [process for process in crew.members if process not in launch.servers]
     return Figures(
         seconds,
