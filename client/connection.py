@@ -13,6 +13,7 @@ import contextlib
 import enum
 import hmac
 import logging
+import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from functools import partial
 from operator import attrgetter
@@ -61,6 +62,7 @@ from hushcast.protocol.messages import (
     Void,
     Welcome,
 )
+from hushcast.protocol.size_classes import LEAST_MESSAGE_BYTES, padded_seconds
 from hushcast.protocol.tcp import open_stream
 from hushcast.protocol.tickets import Ticket
 from hushcast.protocol.tree import check_xattr_bytes, read_tree, xattr_bytes
@@ -71,6 +73,7 @@ if TYPE_CHECKING:
 log = logging.getLogger("hushcast")
 
 _WANTS_THAT_TAKE_LONG_TO_PLAN = 10_000
+_STRICT_PLANNING_SECONDS = 1.0  # that looking at the folder seems to take, or it would show what that holds
 _Answer = TypeVar("_Answer", Page, Tree, Chunks, Digests, Changed, Grant)
 
 
@@ -104,6 +107,7 @@ class Connection:
         self._listing: Listing | None = None
         self._has_only_browsed = False
         self._unsaved_catalogue: Callable[[], None] | None = None  # saves it
+        self._browsed_at: float | None = None  # until the time since then has been hidden
 
     def interface(self) -> Interface | None:
         """The interface that the connection runs over, where the multicast will arrive too."""
@@ -116,6 +120,8 @@ class Connection:
     @property
     def browse_waits(self) -> list[BrowseWait]:
         """The ways to browse, in the order to try them in."""
+        if self.features.strict_privacy:  # browsing again would show that a chosen file was not ready
+            return [BrowseWait.HASHES]
         waits = list(BrowseWait)
         if self.state is State.GRANTED:  # a file has changed during the round, so a quick look will not do
             waits.remove(BrowseWait.NONE)
@@ -176,7 +182,7 @@ class Connection:
         self.channel.post(
             Browse(
                 fresh=wait is BrowseWait.HASHES,
-                settled=wait is BrowseWait.WRITERS,
+                settled=wait is BrowseWait.WRITERS or self.features.strict_privacy,
                 cached=cached.digests,
                 tree=tree,
                 omissions=not tree,
@@ -209,6 +215,7 @@ class Connection:
             if len(nodes) > limits.FILES:
                 raise ProtocolError(f"the tree lists over {limits.FILES:,} names")
             if page.last:
+                self._browsed_at = time.monotonic()
                 return nodes, page
 
     async def compare(self, entries: Sequence[Entry], *, sections: bool = False) -> list["Keys"]:
@@ -238,11 +245,23 @@ class Connection:
             content: SHA256.to_text(raw) for content, raw in zip(contents, found, strict=True) if any(raw)
         }
 
-    async def request(self, request: Request) -> Grant:
-        """Ask for some bytes, and wait for the rows that carry them."""
-        self.channel.post_padded(legacy.shortest_readable_form(request, self.features))
+    def refuse_if_strict(self, what: str, why: str) -> None:
+        """Raises `RefusedError` if the server keeps strict privacy, which `what` would break."""
+        if self.features.strict_privacy:
+            raise RefusedError(f"the server keeps strict privacy, so {what} cannot be used: {why}")
+
+    async def hide_planning_time(self) -> None:
+        """With strict privacy, wait until a set time after the catalogue before doing anything visible."""
+        if self.features.strict_privacy and self._browsed_at is not None:
+            took = time.monotonic() - self._browsed_at
+            self._browsed_at = None
+            await asyncio.sleep(padded_seconds(took, _STRICT_PLANNING_SECONDS) - took)
+
+    async def request(self, request: Request, least_bytes: int = LEAST_MESSAGE_BYTES) -> Grant:
+        """Ask for some bytes, and wait for the rows that carry them. It is padded to `least_bytes`."""
+        self.channel.post_padded(legacy.shortest_readable_form(request, self.features), least_bytes)
         self.state, self._has_only_browsed = State.WAITING, False
-        if len(request.wants) >= _WANTS_THAT_TAKE_LONG_TO_PLAN:
+        if len(request.wants) >= _WANTS_THAT_TAKE_LONG_TO_PLAN and not self.features.strict_privacy:
             await self.channel.drain()
             await self.save_catalogue()
         grant = expand(await self._await_answer(Grant))
@@ -252,9 +271,11 @@ class Connection:
     def confirm(self, *, intact: bool) -> None:
         """Leave the round, and say whether all that was asked for is in place.
 
-        A client that needed no round says so too, or the server might keep others waiting for it.
+        A client that needed no round says so too, or the server might keep others waiting for it. With
+        strict privacy it does not, since it would not hide them.
         """
-        if self.state is State.GRANTED or (self._has_only_browsed and self.features.check_in):
+        checks_in = self._has_only_browsed and self.features.check_in and not self.features.strict_privacy
+        if self.state is State.GRANTED or checks_in:
             self.channel.post(Confirm(intact))
         self.state, self._has_only_browsed = State.IDLE, False
 
@@ -294,6 +315,7 @@ async def connect(ticket: Ticket) -> AsyncIterator[Connection]:
         except HushcastError:
             await connection.save_catalogue()
             raise
+        await connection.hide_planning_time()
         await connection.save_catalogue()
 
 

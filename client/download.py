@@ -124,13 +124,15 @@ class _Run:
 
         The time that their flush takes would show a listener who had the last rows.
         """
-        update, gives_sha256 = self._update, self._download.gives_sha256
-        connection.will_ask_for_sha256 = gives_sha256
+        update = self._update
+        connection.will_ask_for_sha256 = (
+            self._download.gives_sha256 and not connection.features.strict_privacy
+        )
         choose = partial(self._choose, connection)
         async with self._updater.fetching(update, connection, self.stats, choose) as fetcher:
             self.result = None if fetcher.stays else await self._updater.apply(update, may_be_unflushed=False)
         failures = update.failures()
-        if gives_sha256:
+        if connection.will_ask_for_sha256:
             self.told_sha256s |= await _ask_for_sha256s(connection, update.plan.target.files, failures)
         is_any_removed = any(each.error and each.name not in update.plan.target for each in self._earlier)
         connection.confirm(intact=not (failures or is_any_removed))

@@ -13,13 +13,17 @@ from hushcast.client.connection import Connection, State
 from hushcast.client.planning.target import Target
 from hushcast.client.receiving.decoder import Decoder
 from hushcast.client.receiving.receiver import Receiver
-from hushcast.client.receiving.transfer import Transfer, TransferStats
-from hushcast.client.storage.download_job import Job
+from hushcast.client.receiving.transfer import SliceTaker, Transfer, TransferStats
+from hushcast.client.storage.download_job import DownloadJob, Job
 from hushcast.concurrency import call_in_thread, in_thread, supervise
-from hushcast.errors import describe
+from hushcast.content.descriptors import closing_descriptor
+from hushcast.errors import UnreachableError, describe
 from hushcast.interfaces import USUAL_MTU, Interface
 from hushcast.protocol.bitmaps import from_mask, to_mask
-from hushcast.protocol.messages import Request, Want
+from hushcast.protocol.messages import Grant, Request, Want
+from hushcast.protocol.size_classes import LEAST_MESSAGE_BYTES
+
+_LONGEST_WANT_BYTES = 24  # in a request
 
 
 class Fetcher:
@@ -50,6 +54,40 @@ class Fetcher:
             self._connection.confirm(intact=True)
             await call_in_thread(job.next_batch)
 
+    async def fetch_strictly(self, job: DownloadJob, target: Target) -> None:
+        """Take part in a strict round, and close the connection before any work that depends on the files."""
+        if not job.workspace.wants:
+            await in_thread(partial(job.finish, ()))
+            return
+        from hushcast.client.receiving.slot_spool import SlotSpool  # only a strict round pays for this
+
+        await call_in_thread(job.check_room, 2)  # in the spool, and then as files
+        with closing_descriptor(await call_in_thread(job.staging.open_nameless_file)) as descriptor:
+            spool = SlotSpool(descriptor)
+            await self._receive_strictly(job.workspace.wants, len(target.listing.files), spool)
+            await in_thread(lambda stop: spool.empty_into(Decoder(job.workspace), stop))
+        await in_thread(partial(job.finish, ()))
+        if job.has_further_batches:
+            raise UnreachableError("the other files need a further round")
+
+    async def _receive_strictly(self, wants: Sequence[Want], library_files: int, spool: SliceTaker) -> None:
+        """The request is as long as if all files were wanted, and does not say what the client has."""
+        connection = self._connection
+        interface = self._arguments.interface or connection.interface()
+        request = Request(wants, has=b"", mtu=interface.mtu() if interface else USUAL_MTU)
+        await connection.hide_planning_time()
+        async with self.listening:
+            receiver = self._join_group(interface)
+            stages.announce("waiting for a round")
+            grant = await connection.request(
+                request, LEAST_MESSAGE_BYTES + library_files * _LONGEST_WANT_BYTES
+            )
+            await self.listening.enter_async_context(
+                self._transfer(grant, spool).running(receiver, self._arguments.observer)
+            )
+        connection.confirm(intact=True)
+        await connection.channel.close()
+
     async def _receive(self, job: Job, target: Target, others: OtherContent | None) -> Sequence[Want]:
         """Ask for what the job wants, and decode the rows into its workspace. Returns zeros to fill in."""
         arguments, connection, workspace = self._arguments, self._connection, job.workspace
@@ -78,14 +116,7 @@ class Fetcher:
         if arguments.observer:
             arguments.observer.on_grant_received(list(target.library.files.values()), grant)
         decoder = await call_in_thread(Decoder, workspace)
-        transfer = Transfer(
-            connection.channel,
-            grant,
-            decoder,
-            self._stats,
-            arguments.on_progress or (lambda done, total: None),
-            leave_early=arguments.leave_early,
-        )
+        transfer = self._transfer(grant, decoder)
         await self.listening.enter_async_context(
             transfer.running(None if grant.direct else receiver, arguments.observer)
         )
@@ -93,6 +124,13 @@ class Fetcher:
         if not grant.stay:
             await self.listening.aclose()  # which frees the grant's memory
         return decoder.last_zeros
+
+    def _transfer(self, grant: Grant, decoder: SliceTaker) -> Transfer:
+        on_progress = self._arguments.on_progress or (lambda done, total: None)
+        channel = self._connection.channel
+        return Transfer(
+            channel, grant, decoder, self._stats, on_progress, leave_early=self._arguments.leave_early
+        )
 
     def _join_group(self, interface: Interface | None) -> Receiver | None:
         if interface is None:

@@ -168,6 +168,7 @@ class _Run(ABC, Generic[_Job]):
         self.stats = TransferStats()
 
     async def fetch(self, connection: Connection) -> Outcome:
+        connection.refuse_if_strict("a device or a pipe", "it would take rounds that show the file's size")
         if self._download.alone:
             legacy.require_alone(connection.features)
         fetcher = Fetcher(self._download, connection, self.stats)

@@ -81,6 +81,7 @@ class Syncer:
 
     async def _follow_on(self, on_update: OnUpdate, connection: Connection) -> None:
         """Returns if the folder is due for a check, and the server allows that only on a new connection."""
+        connection.refuse_if_strict("--follow", "a follower would take part just when its own files change")
         self._agree_with(connection)
         connection.channel.post(await call_in_thread(self._enrolment.message, connection.interface()))
         try:

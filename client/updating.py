@@ -92,13 +92,19 @@ class Updater:
         The `with` block is entered once the job is done. Its end waits until the client has left the group.
         """
         if self._arguments.alone:
+            connection.refuse_if_strict("--alone", "a listener would see how much this client is sent")
             legacy.require_alone(connection.features)
+        if self._arguments.leave_early:
+            connection.refuse_if_strict("--leave-early", "a listener would see where this client's files end")
         fetcher = Fetcher(self._arguments, connection, stats)
         async with fetcher.listening:
             for _ in range(1 + limits.RETRIES):
                 await fetcher.listening.aclose()
                 async with self._planning:
                     others = await self._plan(update, connection, await choose(), baseline)
+                if connection.features.strict_privacy:  # asking again would show whose file has changed
+                    await fetcher.fetch_strictly(update.job, update.plan.target)
+                    break
                 await fetcher.fetch(update.job, update.plan.target, others)
                 if not update.job.pending:
                     break
@@ -129,7 +135,8 @@ class Updater:
         For a quick update, it returns the content that the plan has not looked at.
         """
         job, cache = update.job, await call_in_thread(self.hash_cache, connection)
-        await _take_up_older_partials(job, connection, target)
+        if not connection.features.strict_privacy:  # where its question would show that it has any
+            await _take_up_older_partials(job, connection, target)
         for will_compare in (connection.features.chunks, False):
             plan = await in_thread(partial(update.prepare, target, cache, will_compare))
             if baseline and target.only is not None and not baseline.is_as_left(target, plan.local):

@@ -39,6 +39,7 @@ class ServerFeatures(_Features, frozen=True):
     sections: bool = True  # it heeds `Compare.sections`
     segments: bool = True  # it may multicast what a client asks for again
     archive: bool = True  # it heeds `Browse.archive`, as it was started with `--archive`
+    strict_privacy: bool = False  # all its rounds are strict, as it was started with `--strict-privacy`
 
 
 class ClientFeatures(_Features, frozen=True):
@@ -54,6 +55,7 @@ class ClientFeatures(_Features, frozen=True):
     parity: bool = True  # it reads parity symbols
     git_patterns: bool = True  # it reads `TreeNotes.excludes` as git does
     segments: bool = True  # it reads `Grant.bytes_to_come` and `Void.block`
+    strict_privacy: bool = True  # it reads `Grant.share`, and keeps the rules of a strict round
 
 
 def _wire_name(field: str) -> str:

@@ -21,6 +21,7 @@ UNSENDABLE_NAMES = 100  # that a client is shown
 BUCKETS = 1 << 16  # of a cached catalogue, with 8 bytes of digest each
 WANTS = 200_000  # files, or gaps of partly downloaded files
 ROUND_BYTES = 2**42  # the block number in a datagram has 24 bits
+SLOTS = 1 << 18  # of a strict round, and so its most blocks; each client's grant has a bit for each
 
 # Compressed rows
 FRAME_BYTES = 1 << 20  # before and after inflating

@@ -271,6 +271,19 @@ class Request(_Tagged, frozen=True):
     more: bool = False
 
 
+class Share(Struct, frozen=True):
+    """A client's part of a strict round; see `slots.py`.
+
+    `slots` is the bitmap of those that hold its `table` and then its `row`, whose extents are in that table.
+    `signer` is the public key by which the blocks are signed.
+    """
+
+    table: Row
+    row: Row
+    slots: Annotated[bytes, Meta(max_length=limits.SLOTS // 8)]
+    signer: Annotated[bytes, Meta(min_length=32, max_length=32)]
+
+
 class Grant(_Tagged, frozen=True, omit_defaults=True):
     """The rows that one client may read, and in each of `sums` the indices of rows that it adds up.
 
@@ -286,6 +299,8 @@ class Grant(_Tagged, frozen=True, omit_defaults=True):
 
     Unless `bytes_to_come` is 0, this is one segment of the stream, and the grant of the next will follow.
     That begins with a new block. `bytes_to_come` are the client's rows in all later segments, uncompressed.
+
+    In a strict round, all clients are granted the same row, and `share` says what of it is this client's.
     """
 
     round: Annotated[int, Meta(ge=0, lt=2**ROUND_ID_BITS)]
@@ -304,6 +319,7 @@ class Grant(_Tagged, frozen=True, omit_defaults=True):
     stay: bool = False
     seeds: bytes = b""
     bytes_to_come: Count = 0
+    share: Share | None = None
 
 
 class Report(_Tagged, frozen=True):

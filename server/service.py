@@ -48,6 +48,7 @@ from hushcast.server.library.library import Library
 from hushcast.server.library.watcher import Watcher
 from hushcast.server.planning.coder import Coder
 from hushcast.server.planning.planner import Planner
+from hushcast.server.planning.strict import StrictPlanner
 from hushcast.server.rounds.context import RoundContext
 from hushcast.server.rounds.report import RoundReport
 from hushcast.server.rounds.runner import RoundRunner
@@ -94,7 +95,9 @@ class Service:
         self._log_limit = LogLimit(_LOGGED_REFUSALS)
 
         served = Library(Path(library), folder, excludes, archive=settings.archive)
-        planner = Planner(settings, random.SystemRandom(), coder)
+        planner = (StrictPlanner if settings.strict_privacy else Planner)(
+            settings, random.SystemRandom(), coder
+        )
         context = RoundContext(served, planner, self._quotas, observer or Observer(), may_stream=may_stream)
         rounds = RoundRunner(context, self._capacity.clients, self._record_round)
         fleet = Fleet(folder / "fleet.json", rounds)
@@ -165,7 +168,8 @@ class Service:
     async def _run_rounds(self) -> None:
         snapshot = await self._parts.library.update()
         files = len(snapshot.entries) + len(snapshot.named("unready"))
-        log.info("serving %s files on %s in %s mode", f"{files:,}", self.address, self._settings.mode)
+        manner = "with strict privacy" if self._settings.strict_privacy else f"in {self._settings.mode} mode"
+        log.info("serving %s files on %s %s", f"{files:,}", self.address, manner)
         if self._metrics_url:
             log.info("the metrics are at %s", self._metrics_url)
         await asyncio.to_thread(self._advise_on_first_use)
@@ -237,7 +241,18 @@ class Service:
         group, port = self._group_for(channel)
         interface = self._interface or interface_of(channel.local_address)
         route = Route(interface, group, port) if interface else None
-        ours = ServerFeatures(chunks=self._settings.is_sealed, archive=self._settings.archive)
+        settings = self._settings
+        if settings.strict_privacy and not features.strict_privacy:
+            raise RefusedError(
+                "this server keeps strict privacy, and a client before 0.4.0 would show others what it "
+                "fetches; upgrade the client"
+            )
+        ours = ServerFeatures(
+            chunks=settings.is_sealed and not settings.hides_lengths,
+            sections=not settings.strict_privacy,
+            archive=settings.archive,
+            strict_privacy=settings.strict_privacy,
+        )
         channel.post(Welcome(group, port, abilities=ours.as_abilities()))
         view = await self._parts.library.index.view(record.scope)
         await self._slots.wait_for_slot(record.name, 0 if self._acceptor.is_crowded else legacy.QUEUE_SECONDS)

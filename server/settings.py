@@ -93,6 +93,20 @@ class Settings:
             if value is not None and not (isinstance(value, int) and low <= value <= high):
                 span = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
                 raise InputError(f"{name} must be a whole number {span}, not {value!r}")
+        if self.strict_privacy:
+            self._check_strict_privacy()
+
+    def _check_strict_privacy(self) -> None:
+        shares_rows = "it is for rows that several clients share, which tell each what the others want"
+        for flag, is_given, reason in (
+            (f"--mode {self.mode}", self.mode != "sealed", shares_rows),
+            ("--scheme", self.scheme is not None, shares_rows),
+            ("--decoys", self.decoys > 0, shares_rows),
+            ("--cohort", self.cohort not in (1, Settings.cohort), shares_rows),
+            ("--metrics", self.metrics is not None, "they show anyone how many bytes each round has saved"),
+        ):
+            if is_given:
+                raise InputError(f"--strict-privacy does not go with {flag}: {reason}; leave one of them out")
 
     @property
     def bytes_per_second(self) -> float | None:
@@ -105,7 +119,12 @@ class Settings:
 
         The paper's modes and schemes are sent just as they are planned, and a defence would be undone.
         """
-        return self.is_sealed and not (self.scheme or self.pad or self.decoys)
+        return self.is_sealed and not (self.scheme or self.hides_lengths or self.decoys)
+
+    @property
+    def hides_lengths(self) -> bool:
+        """Whether nothing may be sent that shows a file's exact length, such as its chunk list."""
+        return self.pad or self.strict_privacy
 
     @property
     def limits_reads(self) -> bool:

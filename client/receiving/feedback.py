@@ -1,4 +1,8 @@
-"""Decides when a client reports, looks at its socket, widens it and joins again. It is handed the time."""
+"""Decides when a client reports, looks at its socket, widens it and joins again. It is handed the time.
+
+Looks and reports go by the clock: each is timed from when the one before was due, and not from when it was
+made. Otherwise a client that is busy with its own rows would report less often, which a listener can count.
+"""
 
 from hushcast.client.receiving.reassembly import Reassembly
 from hushcast.protocol.messages import Report, largest_send_window
@@ -10,6 +14,7 @@ _REJOIN_SECONDS = 0.5  # of silence
 _FIRST_POLL_SECONDS = 0.001
 _SHORTEST_POLL_SECONDS = 0.0005
 _LONGEST_POLL_SECONDS = 0.05
+_ROUNDING_SECONDS = 1e-6  # so that a look that is made just on time counts as due
 _CROWDED_SHARE = 1 / 3  # the socket is polled twice as often once this much of it fills between two looks
 _POLL_SLOWDOWN = 1.25
 _EARLY_REPORTS = 16  # by then the rate has been found, and fewer reports will do
@@ -28,13 +33,22 @@ class Feedback:
         self.report_ms = report_ms  # as the server has last asked
         self._reports = 0
         self._times_nearly_full = 0
-        self._reported_at = self._silent_since = self._timed_since = now
+        self._ticked_at = self._reported_at = self._silent_since = self._timed_since = now
         self._reported = self._read_when_empty = self._timed_from = 0  # datagrams
         self.poll_seconds = _FIRST_POLL_SECONDS  # until the next look at the socket
 
     @property
     def _report_seconds(self) -> float:
         return max(self.report_ms / 1000, _SETTLED_REPORT_SECONDS if self._reports >= _EARLY_REPORTS else 0)
+
+    def tick(self, now: float) -> float:
+        """When the latest look at the socket was due. Give the other methods that time."""
+        looks = (now + _ROUNDING_SECONDS - self._ticked_at) // self.poll_seconds
+        self._ticked_at += looks * self.poll_seconds
+        return self._ticked_at
+
+    def seconds_to_next_look(self, now: float) -> float:
+        return self.tick(now) + self.poll_seconds - now
 
     def ready_report(self) -> Report:
         """The first report, which says that the client listens."""

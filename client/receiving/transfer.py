@@ -22,12 +22,12 @@ from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from msgspec import Struct
 
 from hushcast.client.receiving.awaited import AwaitedSlices
-from hushcast.client.receiving.decoder import Decoder, SealedSlice
+from hushcast.client.receiving.decoder import SealedSlice
 from hushcast.client.receiving.feedback import Feedback
 from hushcast.client.receiving.reassembly import Reassembly
 from hushcast.client.receiving.receiver import Receiver
@@ -79,6 +79,17 @@ class TransferStats(Struct):
             log.warning("%s; fetching over the private channel", self.fallback)
 
 
+class SliceTaker(Protocol):
+    """What a transfer hands its slices to. `Decoder` describes the methods."""
+
+    compression_saved_bytes: int
+    coding_saved_bytes: int
+
+    def add(self, grant: Grant) -> None: ...
+
+    def accept(self, slices: Sequence[SealedSlice]) -> bool: ...
+
+
 class _Arrival(NamedTuple):
     """Slices of one block that wait for the decoder."""
 
@@ -93,7 +104,7 @@ class Transfer:
         self,
         channel: Channel,
         first_grant: Grant,
-        decoder: Decoder,
+        decoder: SliceTaker,
         stats: TransferStats,
         on_progress: OnProgress,
         *,
@@ -178,21 +189,23 @@ class Transfer:
             while self._is_listening:
                 await self._backlog_has_space.wait()
                 feedback.report_ms = self._grant.report_ms
+                now = feedback.tick(time.monotonic())
                 buffer, more_wait = receiver.drain(self._grant.datagram_bytes)
                 if buffer.count and observer:
                     buffer = _as_observed(buffer, observer)
                 await self._wait_for_grant_of(buffer)
                 if buffer.count and await self._on_datagrams(buffer):
-                    self._report(feedback, receiver)
+                    self._report(feedback, receiver, now)
                 elif self._away_reason is not None:
                     self._fetch_a_few(self._away_reason)
                 if not more_wait:
                     if not has_said_ready:  # what an earlier round left in the socket is gone by now
                         has_said_ready = True
                         self._post(feedback.ready_report())
-                    if feedback.on_socket_empty(time.monotonic()):
+                    if feedback.on_socket_empty(now):
                         receiver.rejoin()
-                await asyncio.sleep(0 if more_wait or not self._is_listening else feedback.poll_seconds)
+                may_rest = self._is_listening and not more_wait
+                await asyncio.sleep(feedback.seconds_to_next_look(time.monotonic()) if may_rest else 0)
             self._channel.post(Leave())
         finally:
             self._stats.dropped_datagrams += reassembly.dropped + receiver.strays
@@ -224,8 +237,8 @@ class Transfer:
                 self._add_to_backlog(_Arrival(slices, came_privately=False))
         return self._reassembly.received > received_before
 
-    def _report(self, feedback: Feedback, receiver: Receiver) -> None:
-        self._received_at = now = time.monotonic()
+    def _report(self, feedback: Feedback, receiver: Receiver, now: float) -> None:
+        self._received_at = time.monotonic()
         arrival_micros = receiver.last_arrival_micros()
         if feedback.outgrows_window(now):
             receiver.widen()

@@ -157,9 +157,9 @@ class DownloadJob:
         self._later = self._later[len(batch) :]
         self._rest = rest
 
-    def check_room(self) -> None:
-        """Raises `StuckError` if the disk cannot hold what is left for a round."""
-        if shortage := self._shortage():
+    def check_room(self, copies: int = 1) -> None:
+        """Raises `StuckError` if the disk cannot hold so many copies of what is left for a round."""
+        if shortage := self._shortage(copies):
             needed, free = shortage
             raise StuckError(
                 Cause.DISK_FULL,
@@ -294,10 +294,10 @@ class DownloadJob:
         self._installer.add_download(self.pending.pop(partial.digest))
         return True
 
-    def _shortage(self) -> tuple[int, int] | None:
+    def _shortage(self, copies: int = 1) -> tuple[int, int] | None:
         """The bytes that are needed and those that are free, if the disk is too full for the round."""
         later = (want for entry in self._later for want in self._missing_bytes(entry))
-        needed = self._wants.total_bytes() + Wants(later).total_bytes()
+        needed = copies * self._wants.total_bytes() + Wants(later).total_bytes()
         needed += sum(reused.copied_bytes for reused in self.bases.reused.values())
         free = self._folder.free_bytes()
         if free is None or needed <= free or needed <= free + self.staging.used_bytes():

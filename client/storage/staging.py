@@ -22,6 +22,7 @@ from hushcast.content.scanning import ROOT, STAGING, scan
 from hushcast.content.sources import ChangedError, Source
 
 NEW_NAMES = "folders-1"  # the number is the version of its layout
+_NAMELESS = "nameless"  # only for a moment
 _STAT_BLOCK_BYTES = 512  # the unit of `st_blocks`
 
 Rescue = Callable[[Source], str | None]  # gives the digest of a file that is worth keeping
@@ -76,6 +77,15 @@ class Staging:
 
     def open_partial(self, digest: str, size: int, *, resume: bool) -> Partial:
         return Partial(self._made(), digest, size, resume=resume)
+
+    def open_nameless_file(self) -> int:
+        """The descriptor of an empty file, which is gone once that is closed."""
+        with contextlib.suppress(FileNotFoundError):
+            os.unlink(_NAMELESS, dir_fd=self._made())
+        flags = os.O_RDWR | os.O_CREAT | os.O_EXCL
+        descriptor = os.open(_NAMELESS, flags, stat.S_IRUSR | stat.S_IWUSR, dir_fd=self._made())
+        os.unlink(_NAMELESS, dir_fd=self._made())
+        return descriptor
 
     def rename_partial(self, digest: str, new_digest: str) -> None:
         """Give a partial another digest of the same content, unless there is one under that already.

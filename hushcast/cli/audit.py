@@ -6,19 +6,20 @@ import random
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
-from typing import get_args
+from typing import Literal, get_args
 
 import click
 from rich.console import Console
 
 from hushcast.cli.formats import problems
 from hushcast.cli.support import help_sections, options
-from hushcast.cli.support.audit_output import show_audit, show_claim
+from hushcast.cli.support.audit_output import show_audit, show_channels, show_claim
 from hushcast.cli.support.progress import tracked
 from hushcast.cli.support.running import run
 from hushcast.cli.support.scheme_option import scheme_option
 from hushcast.lab import claim
 from hushcast.lab.audit import Line, Variant, mean, measure, strongest
+from hushcast.lab.channel_analysis import listen_to_channels
 from hushcast.lab.experiment import MOST_CLIENTS, MOST_FILES, SMALLEST_FILE_BYTES, Experiment, Workload
 from hushcast.lab.snooping import Kind, Opponent
 from hushcast.protocol.messages import MODES, Mode
@@ -27,13 +28,18 @@ from hushcast.server.settings import CohortSize, Settings
 _FILE = click.Path(path_type=Path, allow_dash=True)
 # A call that sets no other option runs on the workload of the paper's claim.
 _OPTIONS_OF_THE_CLAIM = {"ks", "modes", "scheme", "public", "trials", "seed", "as_json"}
+_OPTIONS_FOR_CHANNELS = {"kind", "smallest", "spread", "pad", "strict_privacy", "trials", "seed", "as_json"}
+_CHANNELS_SIZE = 5_000_000
+_CHANNELS_SPREAD = 5
+_CHANNELS_TRIALS = 20
+_CHANNELS_MOST_BYTES = 10**9
 
 
 @help_sections.command(
     {
         "Workload": "--clients --files --wants --has --size --spread --loss --code",
         "Opponent": "--opponent --strength --public --posterior",
-        "Defences": "--cohort --alone --leave-early --decoys --pad",
+        "Defences": "--cohort --alone --leave-early --decoys --pad --strict-privacy",
     }
 )
 @click.argument("file", required=False, type=_FILE)
@@ -83,7 +89,11 @@ _OPTIONS_OF_THE_CLAIM = {"ks", "modes", "scheme", "public", "trials", "seed", "a
 )
 @click.option("--leave-early", is_flag=True, help="All clients use `get --leave-early`.")
 @click.option(
-    "--opponent", "kind", default="client", type=click.Choice(get_args(Kind)), help="Who is curious."
+    "--opponent",
+    "kind",
+    default="client",
+    type=click.Choice([*get_args(Kind), "channels"]),
+    help="Who is curious. `channels` is a listener that measures and times two clients' connections.",
 )
 @click.option(
     "--strength", default=3, type=click.IntRange(min=1), help="A coalition's clients, or a liar's wants."
@@ -92,6 +102,7 @@ _OPTIONS_OF_THE_CLAIM = {"ks", "modes", "scheme", "public", "trials", "seed", "a
 @click.option("--posterior", is_flag=True, help="Add its posterior, on an instance of up to 4 clients.")
 @options.decoys
 @options.pad
+@click.option("--strict-privacy", is_flag=True, help="As for `serve`; only with --opponent channels.")
 @click.option("--trials", default=1, type=click.IntRange(1, 10_000), help="Rounds to average for each line.")
 @click.option("--seed", default=0, metavar="N", help="Fixes who wants and has what.")
 @click.option("--json", "as_json", is_flag=True, help="Print one line of JSON for each mode and k.")
@@ -111,12 +122,13 @@ def audit(
     cohort: CohortSize | None,
     alone: int,
     leave_early: bool,
-    kind: Kind,
+    kind: Kind | Literal["channels"],
     strength: int,
     public: bool,
     posterior: bool,
     decoys: int,
     pad: bool,
+    strict_privacy: bool,
     trials: int,
     seed: int,
     as_json: bool,
@@ -131,7 +143,15 @@ def audit(
     Examples:
       hushcast audit
       hushcast audit --opponent greedy --mode sealed --k 2 --clients 32
+      hushcast audit --opponent channels --strict-privacy --trials 100
     """
+    if kind == "channels":
+        _listen_to_channels(smallest, spread, pad, strict_privacy, trials, seed, as_json)
+        return
+    if strict_privacy:
+        raise click.UsageError(
+            "--strict-privacy needs --opponent channels, since no rows are shared to audit"
+        )
     opponent = Opponent(kind, strength, public)
     ks = sorted(set(ks))
     rng = random.Random(seed)
@@ -173,6 +193,34 @@ def audit(
         show_claim(lines, variants, trials, Console(highlight=False))
     else:
         show_audit(_measure_all(variants, experiments, posterior), opponent, trials, Console(highlight=False))
+
+
+def _listen_to_channels(
+    smallest: int, spread: float, pad: bool, strict_privacy: bool, trials: int, seed: int, as_json: bool
+) -> None:
+    """Its two files and its rounds have defaults of their own, with which a leak shows."""
+    given = options.given()
+    if not given <= _OPTIONS_FOR_CHANNELS:
+        raise click.UsageError(
+            "--opponent channels takes only --size, --spread, --pad, --strict-privacy, --trials, --seed "
+            "and --json"
+        )
+    smallest = smallest if "smallest" in given else _CHANNELS_SIZE
+    spread = spread if "spread" in given else _CHANNELS_SPREAD
+    trials = trials if "trials" in given else _CHANNELS_TRIALS
+    if not (spread > 1 and smallest * spread <= _CHANNELS_MOST_BYTES):
+        raise click.UsageError("--spread must be over 1, and the larger file at most 1 GB")
+    sizes = smallest, round(smallest * spread)
+    flags = ["--pad"] * pad + ["--strict-privacy"] * strict_privacy
+    rng = random.Random(seed)
+    seeds = tracked([rng.getrandbits(32) for _ in range(trials)], "rounds", trials)
+    hits = run(listen_to_channels(sizes, flags, seeds))
+    if as_json:
+        click.echo(
+            json.dumps({"rounds": trials, "clues": {clue: each._asdict() for clue, each in hits.items()}})
+        )
+    else:
+        show_channels(hits, sizes, trials, Console(highlight=False))
 
 
 def _measure_all(

@@ -16,6 +16,7 @@ from hushcast.protocol.layout import Slice
 from hushcast.protocol.masks import is_key_stream
 from hushcast.protocol.sealing import TAG_BYTES, new_key, seal
 from hushcast.protocol.sums import Bytes, sum_extents
+from hushcast.server.delivery.slot_encoder import SlotEncoder
 from hushcast.server.planning.broadcast import TABLE_ROW, Broadcast
 
 
@@ -46,6 +47,7 @@ class Encoder:
         self._tags_lock = threading.Lock()
         # Noise must be the same at every use, or repair symbols would not fit a block as it was first sent.
         self._noise_key = new_key()
+        self._slots = SlotEncoder(broadcast.shuffle, self._read) if broadcast.shuffle else None
 
     def slice(self, row: int, part: Slice) -> memoryview | None:
         """A sealed slice, the same each time, or None if it is void."""
@@ -98,6 +100,8 @@ class Encoder:
             return self._first_tags[place] == tag
 
     def _add_up(self, row: int, part: Slice, scratch: Bytes) -> Bytes:
+        if self._slots:
+            return self._slots.fill(part.block, scratch[: part.end - part.start])
         table = self.broadcast.table
         if table is not None and row == TABLE_ROW:
             return np.frombuffer(table, np.uint8)[part.start : part.end]

@@ -18,6 +18,7 @@ from hushcast.protocol.masks import (
 )
 from hushcast.protocol.messages import Extent, Grant, Row, Want
 from hushcast.server.planning.id_spaces import rows_as_told, wants_as_told
+from hushcast.server.planning.shuffle import Shuffle
 from hushcast.server.planning.stretches import Frame, Stretch
 
 TABLE_ROW = 0  # in conventional mode, the index of the row that holds everyone's coefficients
@@ -55,6 +56,7 @@ class Broadcast:
     is_mixed: bool = False
     has_closing_row: bool = False  # see `legacy.with_closing_row`
     key_streams: KeyStreams = field(default_factory=KeyStreams)
+    shuffle: Shuffle | None = None  # of a strict round, whose one row holds the clients' own
 
     @property
     def coded_rows(self) -> list[Row]:
@@ -84,7 +86,7 @@ class Broadcast:
         distinct: dict[tuple[object, ...], RowSet] = {}
         row_sets = []
         for client, (sums, zeros) in enumerate(zip(self.sums, self.zeros, strict=True)):
-            key = tuple(sums), tuple(zeros)
+            key = (client,) if self.shuffle else (tuple(sums), tuple(zeros))  # no two have the same slots
             if key not in distinct:
                 rows = self.rows_of(client)
                 spans = self.index.blocks_of(rows).within(0, self.layout.blocks)
@@ -122,6 +124,7 @@ class Broadcast:
             zeros=wants_as_told(self.zeros[client]),
             stay=self.is_mixed,
             seeds=seeds,
+            share=self.shuffle.share(client) if self.shuffle else None,
         )
 
     def seed_bytes(self, client: int) -> int:

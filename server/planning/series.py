@@ -99,9 +99,8 @@ class Series:
         is_sealed = self._planner.settings.is_sealed
         allowed = [client.as_allowed(sizes, is_sealed=is_sealed) for client in clients]
         present = [self.members[member] for member in self.unfinished]
-        too_fine = (
-            find_fragmenting(present + allowed, sizes) if allowed and len(present + allowed) > 1 else set()
-        )
+        may_cut_up = allowed and len(present + allowed) > 1 and not unconditionally
+        too_fine = find_fragmenting(present + allowed, sizes) if may_cut_up else set()
         fragmenting = {index - len(present) for index in too_fine if index >= len(present)}
         members = {}
         for index, client in enumerate(allowed):

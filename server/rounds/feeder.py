@@ -10,6 +10,7 @@ from typing import NamedTuple
 from hushcast.concurrency import in_thread, wait_for_event
 from hushcast.memory import release_free_memory
 from hushcast.protocol.messages import Request
+from hushcast.protocol.size_classes import padded_seconds
 from hushcast.server import legacy
 from hushcast.server.delivery.compressor import Compressor
 from hushcast.server.delivery.multicast import Multicast
@@ -31,6 +32,7 @@ from hushcast.server.rounds.newcomers import Clones, client_requests, datagram_b
 _PLANNING_PAUSE_FACTOR = 4  # in a busy round, newcomers wait so many times as long as the last plan took
 _GATHER_SECONDS = 0.25  # that clients who ask an idle round wait for each other
 _RECHECK_SECONDS = 0.25  # between two looks at whether a segment is due, if nothing is sent
+_STRICT_PLANNING_SECONDS = 0.25  # that planning seems to take, or it would show how many files are wanted
 
 
 class Apart(NamedTuple):
@@ -132,6 +134,7 @@ class Feeder:
         is_first_batch = not (self.is_direct or self.stream.segments or self.newcomers[0].retries)
         if not (self._grants or is_first_batch or self.is_direct):
             await asyncio.sleep(_GATHER_SECONDS)
+        started = time.monotonic()
         may_plan = self._may_plan
         newcomers = self.newcomers.copy() if may_plan else []
         everyone = grouped(newcomers, lambda each: each.validated)
@@ -144,6 +147,9 @@ class Feeder:
             prepared = await quotas.in_thread(next(iter(self._tickets)), prepare)
         else:
             prepared = await in_thread(prepare, quotas.threads)
+        if prepared.segment.shuffle:
+            took = time.monotonic() - started
+            await asyncio.sleep(padded_seconds(took, _STRICT_PLANNING_SECONDS) - took)
         if self._is_abandoned:
             return []
         del self.newcomers[: len(newcomers)]
@@ -210,7 +216,8 @@ class Feeder:
         members = {each: grant.member for each, grant in self._grants.items()}
         for member in set(series.unfinished) - set(members.values()):
             series.remove(member)
-        admission = series.admit(clients, snapshot.sizes, unconditionally=self.is_direct)
+        takes_all = self.is_direct or self._context.settings.strict_privacy
+        admission = series.admit(clients, snapshot.sizes, unconditionally=takes_all)
         members |= {each: member for index, member in admission.members.items() for each in everyone[index]}
 
         surroundings = self._surroundings(snapshot, stop)

@@ -42,7 +42,9 @@ def write_grants(
             )
             grant = msgspec.structs.replace(grant, bytes_to_come=bytes_to_come(member))
             written[key] = encode(compact(grant) if features.compact_grants else grant)
-    if segment.is_mixed:
+    if segment.shuffle:
+        _pad_to(written, LEAST_MESSAGE_BYTES + segment.shuffle.slots.count // 8)
+    elif segment.is_mixed:
         _pad_alike(written)
     return {participant: written[key] for participant, key in keys.items()}
 
@@ -50,6 +52,9 @@ def write_grants(
 def _pad_alike(written: dict[_GrantKey, bytes]) -> None:
     """Give the grants one length, so that a listener cannot tell them apart. Long ones show their class."""
     longest = padded_size(max(map(len, written.values())))
-    least = max(LEAST_MESSAGE_BYTES, min(longest, _MOST_COMMON_BYTES))
+    _pad_to(written, max(LEAST_MESSAGE_BYTES, min(longest, _MOST_COMMON_BYTES)))
+
+
+def _pad_to(written: dict[_GrantKey, bytes], least: int) -> None:
     for key, encoded in written.items():
         written[key] = pad(encoded, least, limits.SERVER_MESSAGE_BYTES)

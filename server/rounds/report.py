@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from hushcast.coding.bulk.bound import lower_bound
+from hushcast.protocol.extents import Extents
 from hushcast.protocol.messages import Mode, Request
 from hushcast.server.delivery.multicast import Multicast
 from hushcast.server.delivery.participant import Participant, ValidatedRequest
@@ -156,7 +157,6 @@ def make_report(
     # The paper's C_k = nkm + T_k F. In masked mode a client is told one vector a want, and its seeds.
     vectors = costs.wants * (1 if settings.mode == "masked" else settings.k)
     limited_bits = vectors * m + 8 * (costs.seed_bytes + payload_bytes(sent))
-    uncoded_bytes = costs.carried_bytes - costs.compression_saved_bytes
     return RoundReport(
         mode=settings.mode,
         clients=len(participants),
@@ -182,6 +182,14 @@ def make_report(
         saved_bytes={
             "reused": costs.reused_bytes,
             "compression": costs.compression_saved_bytes,
-            "coding": uncoded_bytes - payload_bytes(sent),
+            "coding": sum(map(_saved_by_coding, sent)),
         },
+    )
+
+
+def _saved_by_coding(stretch: Stretch) -> int:
+    """Padding does not count against it: a row is taken to be only as long as the longest message in it."""
+    lengths = [sum(Extents(message).columns()[-1]) for message in stretch.messages]
+    return sum(lengths) - sum(
+        max((lengths[column] for column in row), default=0) for row in stretch.code.rows
     )

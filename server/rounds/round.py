@@ -16,7 +16,7 @@ from collections.abc import Sequence
 from typing import Protocol
 
 from hushcast.concurrency import in_thread, run_all
-from hushcast.errors import InputError, UnreachableError, describe_fault
+from hushcast.errors import InputError, ProtocolError, UnreachableError, describe_fault
 from hushcast.protocol import limits
 from hushcast.protocol.messages import Request
 from hushcast.server.delivery.multicast import Multicast
@@ -116,6 +116,9 @@ class Round:
 
     def _serve_again(self, participant: Participant) -> None:
         """Others may lack the same, so the first retry is multicast. Later ones may be owed to a forger."""
+        if self._context.settings.strict_privacy:
+            participant.end(ProtocolError("a strict round takes no second request"))
+            return
         running = self._runner.running
         may_share = participant.retries == 1 and self._shared.series.is_open and participant.features.segments
         if may_share and self._shared.fits(participant):
@@ -132,14 +135,21 @@ class Round:
         try:
             await self._feed_once(feeder)
         except Exception as error:  # one request may be the cause, and that must not cost the others theirs
-            cause = describe_fault(error)
-            log.warning("round %d cannot be planned, so each client is served alone: %s", self.number, cause)
-            for clones in grouped(feeder.abandon(), lambda each: each.validated):
-                self._serve_alone(clones)
+            self._serve_each_alone(feeder.abandon(), error)
         if feeder.multicast:
             await run_all(self._keep_feeding(feeder), self._send(feeder, feeder.multicast))
         else:
             self._runner.on_multicast_ended(self)
+
+    def _serve_each_alone(self, participants: Sequence[Participant], error: Exception) -> None:
+        """Strict privacy forbids that, since a listener would see how much each is sent."""
+        if self._context.settings.strict_privacy:
+            self._fail(participants, error)
+            return
+        cause = describe_fault(error)
+        log.warning("round %d cannot be planned, so each client is served alone: %s", self.number, cause)
+        for clones in grouped(participants, lambda each: each.validated):
+            self._serve_alone(clones)
 
     def _serve_alone(self, clones: Clones) -> None:
         self._feeders.append(feeder := Feeder(clones, self._context, is_direct=True))

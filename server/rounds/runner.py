@@ -30,6 +30,7 @@ class RoundRunner:
         self._scheduler = RoundScheduler[Participant](context.settings, most_clients)
         self._on_report = on_report
         self.running: list[Round] = []  # those that are planned or multicast, the oldest first
+        self._alone: list[Participant] = []  # that start at once, since they would join nobody
         self._changed = asyncio.Event()
         self._started = 0
         self._is_closed = False
@@ -45,6 +46,9 @@ class RoundRunner:
             while scheduler.rounds_left or self.running:
                 self._changed.clear()
                 now = time.monotonic()
+                if self._alone:
+                    self._start_round(self._alone, tasks)
+                    self._alone = []
                 for participant in scheduler.due_clients(now) if self.running else ():
                     if self._join_running_round(participant, by_name=True):
                         scheduler.remove(participant)
@@ -60,6 +64,13 @@ class RoundRunner:
         """`RoundScheduler.add` explains the arguments."""
         if self._is_closed:
             _turn_away(participant)
+            return
+        settings = self._settings
+        # With --rounds, a round of its own would be one that the operator has meant for the others.
+        if participant.validated.request.alone and not (settings.rounds or settings.strict_privacy):
+            self._alone.append(participant)
+            self.stop_expecting(follower)
+            self.check_in(machine)
             return
         if self._join_running_round(participant, by_name=False):
             self.stop_expecting(follower)
@@ -133,13 +144,14 @@ class RoundRunner:
         self._started += 1
         if any(each.validated.request.more for each in participants):  # only a last batch counts for --rounds
             self._scheduler.rounds_left += 1
-        self._log_start(len(participants))
+        self._log_start(participants)
         started = Round(self._started, participants, self._context, self)
         self.running.append(started)
         tasks.create_task(started.run())
 
-    def _log_start(self, clients: int) -> None:
-        expected = self._settings.min_clients or 0
+    def _log_start(self, participants: list[Participant]) -> None:
+        clients = len(participants)
+        expected = 0 if participants is self._alone else self._settings.min_clients or 0
         if max(clients, self._scheduler.last_batch_arrivals) < expected:
             log.info("round %d starts with %d of the %d expected clients", self._started, clients, expected)
         else:

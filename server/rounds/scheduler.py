@@ -19,7 +19,7 @@ A request passes through two stages, unless its driver takes it out to join a ru
    never for long because of other tickets. It then starts beside the running rounds, which share the link.
 
 A ticket can see when its own requests start, and so how they compare with those of others. The scheduler
-therefore keeps only the size class of each request.
+therefore keeps only the size class of each request, and with `--strict-privacy` not even that.
 """
 
 import enum
@@ -98,6 +98,7 @@ class RoundScheduler(Generic[_Client]):
         """No more than `most_clients` can be connected at once, so no more are waited for."""
         self._batching_seconds = settings.batching_seconds
         self._has_default_wait = settings.max_wait is None and settings.min_clients is None
+        self._is_strict = settings.strict_privacy
         self._straggler_seconds = max(
             _STRAGGLER_SECONDS, 0 if self._has_default_wait else self._batching_seconds
         )
@@ -159,12 +160,13 @@ class RoundScheduler(Generic[_Client]):
         """
         self._expire_check_ins(snapshot, now)
         self._check_ins.pop(machine, None)
-        request = self._batch[client] = _QueuedRequest(ticket, size_class(work_bytes), now)
+        size = limits.ROUND_BYTES if self._is_strict else size_class(work_bytes)
+        request = self._batch[client] = _QueuedRequest(ticket, size, now)
         if follower in self._expected_since:
             took = now - self._expected_since[follower]
             request.straggler_deadline = now + took + self._straggler_seconds
             self.stop_expecting(follower)
-        elif self._has_default_wait:
+        elif self._has_default_wait and not self._is_strict:
             share = _TINY_WAIT_SHARE if request.size_class < _TINY_BYTES and not self._pads else 1
             if now >= alone_since + share * self._batching_seconds:
                 request.since = now - self._batching_seconds

@@ -138,7 +138,7 @@ class _Stream(asyncio.Transport):
         self._network, self.context = network, host.context.copy()
         self.peer = self._protocol = None
         self._arrived = deque()
-        self._is_reading = self._is_closed = self._is_writing_paused = False
+        self._is_reading = self._is_closed = self._is_writing_paused = self._has_sent_eof = False
         self._unread_bytes = 0  # of ours, on the way or at the peer
         self._free_at = 0.0
         host.streams.append(self)
@@ -161,7 +161,9 @@ class _Stream(asyncio.Transport):
             self._protocol.pause_writing()
 
     def write_eof(self):
-        self.write(b"")
+        if not self._has_sent_eof:
+            self._has_sent_eof = True
+            self.write(b"")
 
     def pause_reading(self):
         self._is_reading = False

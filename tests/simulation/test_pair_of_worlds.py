@@ -14,11 +14,8 @@ from hushcast.client.connection import connect
 from hushcast.client.curious.traffic import probe_repairs
 from hushcast.client.receiving.receiver import Receiver
 from hushcast.observer import Observer
+from tests.simulation import transcripts
 from tests.simulation.world import MBIT, Client, Fault, Kind, Scenario, simulate
-
-_HANDSHAKE_WRITES = 2  # each way; their lengths vary with the signature and with nothing else
-_CATALOGUE_WRITE = 3  # the server's, whose length varies with the files' times
-_SIGNATURE_SECONDS = 1e-5  # that those few bytes may shift a time
 
 
 class CuriousTicket(Observer):
@@ -87,15 +84,7 @@ def observe(scenario, scratch):
     ticket, record = CuriousTicket(), []
     scenario.clients[-1] = scenario.clients[-1]._replace(plays=ticket.play)
     assert len(simulate(scenario, scratch, 30, record)) == len(scenario.clients)
-    events = {}
-    for at, host, kind, detail in record:
-        events.setdefault((host, kind), []).append((at, detail))
-    for (_, kind), each in events.items():
-        if kind == "is sent":
-            del each[:_CATALOGUE_WRITE]
-        elif kind == "sends":
-            del each[:_HANDSHAKE_WRITES]
-    return events, ticket.view()
+    return transcripts.transcript(record), ticket.view()
 
 
 def differences(seed, scratch, **changes):
@@ -103,16 +92,7 @@ def differences(seed, scratch, **changes):
     (one, one_view), (other, other_view) = (
         observe(world, scratch / str(number)) for number, world in enumerate(random_worlds(seed, **changes))
     )
-    assert one.keys() == other.keys()
-    found = {key for key in one if not _are_alike(one[key], other[key])}
-    return found | ({"the ticket's view"} if one_view != other_view else set())
-
-
-def _are_alike(events, others):
-    return len(events) == len(others) and all(
-        detail == other_detail and abs(at - other_at) < _SIGNATURE_SECONDS
-        for (at, detail), (other_at, other_detail) in zip(events, others, strict=True)
-    )
+    return transcripts.differences(one, other) | ({"the ticket's view"} if one_view != other_view else set())
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """The table that `hushcast audit` prints."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from rich import box
 from rich.console import Console
@@ -10,6 +10,7 @@ from hushcast.cli.support.running import counted, size
 from hushcast.cli.support.scheme_option import scheme_name
 from hushcast.lab import claim
 from hushcast.lab.audit import Line, Variant, price, wire_bytes
+from hushcast.lab.channel_analysis import CONFIDENCE, Hits
 from hushcast.lab.snooping import Opponent
 
 _HEADERS = ("k", "T_k", "cohorts", "C_k / C", "wire", "rows\nknown", "wants\nexposed", "precision", "recall")
@@ -50,6 +51,19 @@ def show_claim(lines: Sequence[Line], variants: Sequence[Variant], trials: int, 
         console.print("Masks avoid that trade: a client is told one sum, and only the rows of A are sent.")
     if any(server.mode == "clear" and opponent.public for opponent, server in variants):
         console.print(_WHY_CLEAR_FAILS)
+
+
+def show_channels(hits: Mapping[str, Hits], sizes: tuple[int, int], rounds: int, console: Console) -> None:
+    console.print(
+        f"[bold]A listener on two clients' connections[/], in {counted(rounds, 'round')}\n"
+        f"One client fetches {size(sizes[0])} and the other {size(sizes[1])}. The listener guesses that "
+        "the one with the higher clue has the larger file. A coin would be right half of the time."
+    )
+    table = _empty_table(("clue",), ("right", f"{CONFIDENCE:.0%} interval", "beats a coin"), gap=2)
+    for clue, each in hits.items():
+        interval = f"{each.low:.0%} to {each.high:.0%}"
+        table.add_row(clue, f"{each.share:.0%}", interval, "yes" if each.beats_a_coin else "no")
+    console.print("", table)
 
 
 def show_audit(lines: Sequence[Line], opponent: Opponent, trials: int, console: Console) -> None:
