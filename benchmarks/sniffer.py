@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 import hushcast
 from benchmarks.lan import INTERFACE, SERVER, Lan, address
 from benchmarks.processes import HUSHCAST, Crew
+from hushcast.lab.workloads import stock
 from hushcast.protocol.datagrams import HEARTBEAT
 from hushcast.server.settings import PORT
 
@@ -60,15 +61,21 @@ def record_round(
     serve_flags: Sequence[object] = (),
     server_prefix: Sequence[str] = (),
     client_prefix: Sequence[str] = (),
+    has: Sequence[Sequence[str]] = (),
+    shares_ticket: bool = False,
 ) -> Recording:
-    """Each client runs its command, such as `get NAME`, into an empty folder and on a ticket of its own."""
+    """Each client runs its command, such as `get NAME`, into a folder with the files that it `has`."""
     with tempfile.TemporaryDirectory(dir=library.parent) as top, Crew(Path(top)) as crew:
         sniffer = crew.start(lan.on(SERVER, sys.executable, "-m", "benchmarks.sniffer"))
         while not sniffer.log.stat().st_size:
             time.sleep(0.01)
         state, gathering = Path(top, "state"), ["--min-clients", len(commands), "--rounds", 1]
+        for host, names in zip(lan.clients, has, strict=False):
+            stock(library, Path(top, str(host)), names)
         tickets = [
-            hushcast.invite(f"pc-{host}", state=state, address=f"{address(SERVER)}:{PORT}")
+            hushcast.invite(
+                "all" if shares_ticket else f"pc-{host}", state=state, address=f"{address(SERVER)}:{PORT}"
+            )
             for host in lan.clients
         ]
         crew.start(

@@ -114,9 +114,12 @@ async def snoop(download: Download, library: Path | None, known: Rules) -> tuple
 
 
 async def watch_round(
-    scene: Scene, opponent: Opponent, settings: Settings, codebook: Codebook, known: Rules
+    scene: Scene, opponent: Opponent, settings: Settings, codebook: Codebook | None, known: Rules
 ) -> WatchedRound:
-    """Run one round on loopback, with the server, the clients and the opponent all in this process."""
+    """Run one round on loopback, with the server, the clients and the opponent all in this process.
+
+    Without a codebook, the server plans as `serve` does.
+    """
     needs = scene.needs
     seats = opponent.seats
     if seats > len(needs):

@@ -14,6 +14,7 @@ from hushcast.protocol.sealing import new_key
 from hushcast.protocol.slots import BlockSigner, SlotLayout
 from hushcast.protocol.table import write_table
 from hushcast.server.planning.defences import padded
+from hushcast.server.planning.id_spaces import rows_as_told
 
 
 class Shuffle:
@@ -26,7 +27,7 @@ class Shuffle:
     def __init__(self, rows: Sequence[Row], datagram_bytes: int, rng: random.Random) -> None:
         """`rows` has one for each client. Raises `InputError` if they do not fit into one round."""
         self.signer = BlockSigner()
-        self.tables = [write_table([row]) for row in rows]
+        self.tables = [write_table(rows_as_told([row])) for row in rows]
         self.rows = rows
         self.table_rows = [Row(0, len(table), new_key(), ()) for table in self.tables]
         self.slots = _padded_layout([row.length for row in (*rows, *self.table_rows)], datagram_bytes)

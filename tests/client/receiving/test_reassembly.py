@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from hushcast.client.receiving.feedback import Feedback
 from hushcast.client.receiving.reassembly import Reassembly
@@ -78,3 +80,12 @@ def test_a_window_is_outgrown_if_it_is_brief_or_often_full(at_once, mbit, outgro
         verdicts.append(feedback.outgrows_window(now))
         feedback.due_report(0, now)
     assert any(verdicts) == outgrows
+
+
+@given(st.lists(st.floats(0, 0.0009), min_size=20, max_size=20))
+def test_looks_at_the_socket_go_by_the_clock_however_long_each_takes(work):
+    feedback, now = Feedback(Reassembly(1, LAYOUT, [0]), 100, 15, now=0), 0
+    for seconds in work:
+        now += seconds
+        now += feedback.seconds_to_next_look(now)
+    assert feedback.tick(now) == pytest.approx(len(work) * feedback.poll_seconds)

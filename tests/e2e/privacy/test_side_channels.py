@@ -11,6 +11,7 @@ import pytest
 import hushcast
 from hushcast.concurrency import cancel_and_wait
 from hushcast.lab.audit import measure
+from hushcast.lab.channel_analysis import Hits
 from hushcast.lab.experiment import Experiment, Workload
 from hushcast.lab.snooping import Opponent
 from hushcast.lab.workloads import Needs, make_library
@@ -147,3 +148,30 @@ async def test_a_client_that_leaves_early_does_not_wait_for_the_round(long_round
     await small
     assert not large.done()
     await cancel_and_wait([large])
+
+
+@pytest.mark.parametrize(("has", "saved"), [((), 0), (("a", "b"), 100_001)])
+async def test_padding_does_not_count_against_coding(has, saved, tmp_path):
+    library = make_library(tmp_path / "library", {"a": 100_001, "b": 100_003})
+    needs = [Needs((name,), tuple(set(has) - {name})) for name in "ab"]
+    assert (await run_round(library, needs, tmp_path, pad=True)).report.saved_bytes["coding"] == saved
+
+
+async def test_a_client_that_is_alone_waits_for_nobody_and_counts_as_having_come(tmp_path):
+    library = make_library(tmp_path / "library", {"a": 1000, "b": 1000})
+    async with local_server(library, tmp_path / "state", min_clients=2, max_wait=600) as local:
+        await fetch(local, ["a"], tmp_path / "alone", alone=True)
+        await fetch(local, ["b"], tmp_path / "other")
+    assert_holds(tmp_path / "alone", library, ["a"])
+    assert_holds(tmp_path / "other", library, ["b"])
+
+
+@pytest.mark.slow
+def test_the_audits_listener_finds_the_larger_file_by_its_chunk_list(commands):
+    done = commands.run("audit", "--opponent", "channels", "--size", MB // 2, "--trials", 7, "--json")
+    assert Hits(**json.loads(done.stdout)["clues"]["bytes that it is sent"]).beats_a_coin
+
+
+def test_the_interval_is_wilsons():
+    assert Hits.of(50, 60) == pytest.approx((0.8333, 0.6776, 0.9225), abs=1e-3)
+    assert Hits.of(10, 60).beats_a_coin and not Hits.of(36, 60).beats_a_coin

@@ -28,6 +28,27 @@ def run_until(scheduler, now, end):
     return started
 
 
+def starts_of(requests, sizes, **settings):
+    """When each of the requests starts, and with which others, on a link that stays busy."""
+    scheduler, started = scheduler_with(**settings), []
+    for now in range(60):
+        for client, (at, size) in enumerate(zip(requests, sizes, strict=False)):
+            if at == now:
+                scheduler.add(client, f"ticket {client}", size, now, alone_since=now - 0.5)
+        started += [(now, each) for each in scheduler.start_rounds([BUSY] * bool(started), RATE, now)]
+    return started
+
+
+@given(st.lists(st.integers(0, 9), min_size=1, max_size=6), st.randoms())
+def test_with_strict_privacy_no_start_depends_on_a_requests_size(requests, rng):
+    one, other = ([round(10 ** rng.uniform(0, 8)) for _ in requests] for _ in range(2))
+    assert starts_of(requests, one, strict_privacy=True) == starts_of(requests, other, strict_privacy=True)
+
+
+def test_without_it_they_do():
+    assert starts_of([0, 0, 5], [10**5, 10**8, 1]) != starts_of([0, 0, 5], [10**5, 10**5, 10**8])
+
+
 def test_a_batch_starts_when_its_first_request_has_waited():
     scheduler = scheduler_with(max_wait=2)
     scheduler.add("a", "lab", 1, 10)
