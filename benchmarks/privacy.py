@@ -116,7 +116,7 @@ def rows(top):
 
 
 async def guess_from_rows(library, settings, seed):
-    """Whether the ticket is right. The first client has its file, and it claims both, so they can be coded."""
+    """Whether the ticket is right. It claims both files, so as to be coded with the first client."""
     wants = random.Random(seed).sample(["small", "large"], 2)
     with tempfile.TemporaryDirectory(dir=library.parent) as top:
         state = Path(top, "state")

@@ -70,7 +70,7 @@ class RoundRunner:
         if participant.validated.request.alone and not (settings.rounds or settings.strict_privacy):
             self._alone.append(participant)
             self.stop_expecting(follower)
-            self.check_in(machine)
+            self.check_in(follower)
             return
         if self._join_running_round(participant, by_name=False):
             self.stop_expecting(follower)
