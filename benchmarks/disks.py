@@ -14,7 +14,7 @@ from benchmarks import releases, tools
 from benchmarks.debian import minimal_root
 from benchmarks.lan import SERVER, address
 from benchmarks.processes import HUSHCAST, Crew
-from benchmarks.trial import MB, Cost, Launch, Site, Work, check_copies, fresh_crew, prepare, touch_memory
+from benchmarks.trial import MB, Cost, Launch, Site, Work, check_copies, fresh_crew, prepare, settle
 from hushcast.lab.workloads import Needs
 
 CLIENTS = 8
@@ -103,8 +103,7 @@ def measure(site: Site, tool: Tool, originals: Sequence[Path | None]) -> Cost:
         _mounted(site.scratch.with_name("small"), "-t", "tmpfs", "-o", f"size={_SCRATCH_BYTES}", "tmpfs"),
         fresh_crew(site) as crew,
     ):
-        touch_memory(CLIENTS * IMAGE_BYTES)
-        os.sync()
+        settle(site)
         before = site.lan.sent()
         launch = tool(site, crew, devices)
         crew.wait(launch.awaited, _LIMIT_SECONDS)

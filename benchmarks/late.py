@@ -17,7 +17,7 @@ from pathlib import Path
 from benchmarks import fleet
 from benchmarks.lan import SERVER, address
 from benchmarks.processes import HUSHCAST, Crew, Process
-from benchmarks.trial import MB, Cost, Site, Work, check_copies, fresh_crew, prepare, touch_memory, wait_until
+from benchmarks.trial import MB, Cost, Site, Work, check_copies, fresh_crew, prepare, settle, wait_until
 from hushcast.lab.workloads import Needs
 
 _MBIT = 100
@@ -68,7 +68,7 @@ def measure(tool: Callable[[Site, Crew], Machines]) -> Cost:
     with prepare(work) as site, fresh_crew(site) as crew:
         site.lan.cap_clients(_MBIT)
         start, is_done = tool(site, crew)
-        touch_memory(_MACHINES * _FILE_BYTES)
+        settle(site)
         before, began = site.lan.sent(), time.monotonic()
         running, seconds, waiting = {}, [], list(site.lan.clients)
 

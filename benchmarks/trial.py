@@ -3,9 +3,9 @@
 import compileall
 import contextlib
 import filecmp
-import os
 import shutil
 import statistics
+import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -156,6 +156,12 @@ def touch_memory(size: int) -> None:
         file.writelines([bytes(MB)] * (min(size, _MOST_TOUCHED_BYTES) // MB))
 
 
+def settle(site: Site) -> None:
+    """Do this before a run, so that no tool pays for fresh memory or for another's writing."""
+    touch_memory(site.wanted_bytes * len(site.folders))
+    subprocess.run(["sync", "--file-system", site.library], check=True)
+
+
 def _reset_folders(site: Site) -> None:
     for folder, needs in zip(site.folders, site.work.needs, strict=True):
         for copy in (folder / name for name in needs.wants):
@@ -170,8 +176,7 @@ def _reset_folders(site: Site) -> None:
 def measure(site: Site, tool: Tool, limit: float = 120) -> Figures:
     """Raises RuntimeError if the tool fails, takes over `limit` seconds or delivers a wrong file."""
     _reset_folders(site)
-    touch_memory(site.wanted_bytes * len(site.folders))
-    os.sync()  # so that no tool pays for another's writing
+    settle(site)
     before = site.lan.sent()
     with fresh_crew(site) as crew:
         launch = tool(site, crew)
