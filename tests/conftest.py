@@ -1,3 +1,7 @@
+import ctypes
+import os
+import sys
+
 import pytest
 from hypothesis import settings
 
@@ -5,6 +9,18 @@ pytest.register_assert_rewrite("tests.support")
 
 settings.register_profile("quick", max_examples=60, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+
+CLONE_NEWNS = 0x20000
+
+
+def pytest_configure():
+    """Give each worker mounts of its own, where it is root and so can mount.
+
+    `ip netns exec` copies all the mounts that it sees. Such a copy would keep another worker's disk mounted,
+    and so undo the reboot of its machine.
+    """
+    if sys.platform == "linux" and os.stat("/").st_uid == 0:  # in a user namespace, "/" is nobody's
+        ctypes.CDLL(None).unshare(CLONE_NEWNS)
 
 
 @pytest.fixture(autouse=True)

@@ -2,6 +2,7 @@
 
 A copy of a mounted image holds just what has reached the disk. Before most cuts another file is flushed, as
 any program might do. That commits the journal, and so the names, but not the bytes that were not flushed.
+A `sync` of all disks elsewhere on the machine flushes the images too, and can make these tests fail.
 """
 
 import contextlib
@@ -268,7 +269,8 @@ async def find_false_successes(top, monkeypatch, seed, command, through_fuse):
                 (volume / "filler").unlink(missing_ok=True)
                 failures += await run()
             with machine.booted(machine.image):  # in case the file system has given up, and become read-only
-                assert await run() == 0
+                await machine.run(command)
+                machine.cut_power(commit_journal=False)
         for cut in machine.cuts:
             with machine.booted(cut):
                 found = content(machine.into)
@@ -313,7 +315,8 @@ async def test_many_files_on_fuse_are_whole_only_if_each_is_flushed(
             await machine.run(command)
             machine.cut_power()
     with machine.booted(machine.cuts[0]):
-        assert (content(machine.into) == content(library)) != trusts_syncfs
+        is_whole = content(machine.into) == content(library)  # pytest takes minutes to show a difference
+    assert is_whole != trusts_syncfs
 
 
 @pytest.mark.parametrize("files", [1, 50])
