@@ -4,7 +4,8 @@ BIN := .venv/bin
 PIP_INSTALL := -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 INSTALL := $(BIN)/python $(PIP_INSTALL)
 REQUIRE_PYTHON := $(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "hushcast needs Python 3.11 or later; name one with PYTHON=")'
-PYTEST := $(BIN)/python tests/isolate.py $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+# The tests wait for about half of their time, so it takes four workers to keep two cores busy.
+PYTEST := $(BIN)/python tests/isolate.py $(BIN)/python -m pytest --numprocesses 4 --dist worksteal
 # The demo and the tests start many processes, each of which would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 

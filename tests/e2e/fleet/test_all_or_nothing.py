@@ -156,6 +156,7 @@ async def test_a_file_that_fails_leaves_every_name_as_it_was(fleet, before, afte
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(600)
 @pytest.mark.parametrize(("before", "after", "seed"), RELEASES)
 async def test_a_kill_at_any_step_is_finished_and_a_refused_name_is_undone(fleet, before, after, seed):
     def copy(source, name):

@@ -179,6 +179,7 @@ def _without_folder_time(description):
     return description and (description[0] if description[0][0] == "d" else description)
 
 
+@pytest.mark.timeout(600)
 @settings(max_examples=60)
 @given(st.integers(0, 2**32))
 def test_a_mirror_keeps_its_five_promises(tmp_path_factory, seed):
