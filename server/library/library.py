@@ -223,12 +223,7 @@ class Library:
         self._is_requested = False
         borders = self.index.borders
         self.index.set_scopes(await asyncio.to_thread(self._ticket_scopes.read))
-        diff, unhashed = await in_thread(partial(self._scan, suspects, is_requested))
-        self.scanned.set()
-        if len(unhashed) >= _LOGGED_FILES:
-            log.info("hashing %s new files of the library", f"{len(unhashed):,}")
-        if batches := await self.hashing.start(unhashed, self.index.borders):
-            await self._wait_unless_hurried(batches)
+        diff = await self._scan_and_hash(suspects, is_requested)
         was_hurried = self._hurry.is_set()
         unreadable = self.hashing.unreadable
         self.hashing.unreadable = {}
@@ -238,6 +233,15 @@ class Library:
         self._suspects -= suspects
         await self._warn_of_giveaways(changes, has_new_borders=borders != self.index.borders)
         self._was_hurried = was_hurried
+
+    async def _scan_and_hash(self, suspects: set[str], is_requested: bool) -> ScanDiff:
+        diff, unhashed = await in_thread(partial(self._scan, suspects, is_requested))
+        self.scanned.set()
+        if len(unhashed) >= _LOGGED_FILES:
+            log.info("hashing %s new files of the library", f"{len(unhashed):,}")
+        if batches := await self.hashing.start(unhashed, self.index.borders):
+            await self._wait_unless_hurried(batches)
+        return diff
 
     async def _warn_of_giveaways(self, changes: Changes, *, has_new_borders: bool) -> None:
         """Of tickets in the library, and of private names in its patterns."""
