@@ -150,18 +150,18 @@ def _show_delivery(clients: list[DemoClient], console: Console) -> None:
 
 def _show_bytes(report: RoundReport, with_measurements: bool, console: Console) -> None:
     measured = report.measured_bytes
-    has_detours = with_measurements or report.private_clients
-    ours = "hushcast" if has_detours else "hushcast's multicast"
+    shows_all_bytes = with_measurements or report.private_clients
+    ours = "hushcast" if shows_all_bytes else "hushcast's multicast"
     totals = {
         "a download for each": report.baseline_bytes["unicast"],
         "multicast, no XOR": report.baseline_bytes["uncoded_multicast"],
-        ours: sum(measured.values()) if has_detours else measured["multicast"],
+        ours: sum(measured.values()) if shows_all_bytes else measured["multicast"],
     }
     mark = "#" if console.options.ascii_only else "█"
     for name, count in totals.items():
         bar = mark * max(1, round(_BAR_CHARACTERS * count / max(totals.values())))
         console.print(f"  {name:<21}{size(count):>9}  [{'green' if name == ours else 'dim'}]{bar}")
-    if has_detours:
+    if shows_all_bytes:
         parts = ", ".join(f"{size(count)} {kind}" for kind, count in measured.items())
         console.print(f"  [dim]hushcast at its sockets: {parts}, in {report.seconds:.1f} s")
 
@@ -170,7 +170,7 @@ def _show_curious(report: RoundReport, findings: Findings, score: Score, console
     console.print("\n[bold]4. Client 0 is curious")
     console.print(
         "It records every packet and has a copy of the library. If it can tell which files are in a row, it "
-        "knows that others want them: those requests are exposed."
+        "learns what others want: those requests are exposed."
     )
     wanted = [printable(name) for name in findings.wanted]
     if len(wanted) > _MOST_NAMED_FILES:

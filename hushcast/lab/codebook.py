@@ -1,8 +1,8 @@
-"""The codes of an experiment, which must not change with the order of arrival, the mode or the machine.
+"""The codes of an experiment, which must not change with the order of arrival or with the mode.
 
 A server plans in a hurry, and afresh for each round. An experiment runs the same clients in several modes and
-at several k, and compares the rounds. So it gives the planner `plan`'s usual time, counted in steps, and
-keeps each code.
+at several k, and compares the rounds. So it gives the planner `plan`'s usual time, and keeps each code. That
+time is counted in steps, except by the planner for many wants.
 """
 
 import dataclasses

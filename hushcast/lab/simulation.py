@@ -143,9 +143,9 @@ def simulate(
 ) -> Simulation:
     """Run a real round on the loopback interface, in which each message is a file of random bytes.
 
-    The code is found as `plan` finds it, but with the time counted in steps, so a seed gives the same code on
-    any machine. Every client checks the hash of what it decodes. This blocks until the round is over, and may
-    be called where an event loop runs already, as in a notebook.
+    The code is found as `plan` finds it, but with the time counted in steps, so a slow or busy machine finds
+    the same one. Every client checks the hash of what it decodes. This blocks until the round is over, and
+    may be called where an event loop runs already, as in a notebook.
 
     Args:
         instance: Who wants and has what, in any form that `plan` takes, with up to 200 clients.
@@ -158,6 +158,7 @@ def simulate(
         keep_unused: Also send the rows that no client reads, as the paper counts them. It is for the schemes
             "universal" and "covering", your own scheme, and a `Plan`.
         cohort: As for `Server`, whose default is 8. By default one code serves all clients, as in the paper.
+            Who shares a cohort may depend on the order in which the clients arrive.
         loss: The share of datagrams that each client drops.
         size: The bytes of each message.
         public: Whether the curious client has a copy of the library.
