@@ -13,6 +13,7 @@ from tests.support import check_usage
 
 ROOT = Path(__file__).parents[2]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
+MOST_WORDS = 20_000  # to stay below this, leave out a topic; do not squeeze sentences
 
 
 @pytest.mark.slow
@@ -59,6 +60,11 @@ def test_every_flag_is_described_in_its_help():
 
 def test_the_list_of_changes_begins_with_this_version():
     assert re.search(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text(), re.M)[1] == hushcast.__version__
+
+
+def test_the_manual_stays_short():
+    manual = [page for page in PAGES if page.parent.name != "internals"]
+    assert sum(len(page.read_text().split()) for page in manual) <= MOST_WORDS
 
 
 def leads_somewhere(page, link):
