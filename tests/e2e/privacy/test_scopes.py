@@ -13,13 +13,11 @@ import pytest
 from msgspec.structs import replace
 
 import hushcast
-from hushcast.client.connection import BrowseWait, connect
-from hushcast.client.download import Download
+from hushcast.client.connection import BrowseWait, Connection, connect
 from hushcast.concurrency import cancel_and_wait
 from hushcast.content.digests import BLAKE3, SHA256
 from hushcast.content.sources import Source
 from hushcast.lab.workloads import mark_finished
-from hushcast.observer import Observer
 from hushcast.protocol.bitmaps import to_bitmap
 from hushcast.protocol.catalogue import read_page
 from hushcast.protocol.features import ClientFeatures
@@ -50,7 +48,13 @@ from tests.client.folders import write_files
 from tests.e2e.fleet.trees import remove
 from tests.support import content, eventually, local_server, prose, stranger
 
-SETTINGS = [{}, {"mode": "masked", "decoys": 2}, {"mode": "conventional"}, {"pad": True}]
+SETTINGS = [
+    {},
+    {"mode": "masked", "decoys": 2},
+    {"mode": "conventional"},
+    {"pad": True},
+    {"strict_privacy": True},
+]
 
 FOREVER = 3600  # a wait that is this long fails its test
 PATIENCE = 30
@@ -75,19 +79,17 @@ async def serving(top, settings, only="course"):
             yield Site(local, scoped, local.ticket)
 
 
-class Grants(Observer):
-    def __init__(self):
-        self.received = []
+@pytest.fixture
+def grants(monkeypatch):
+    """The answer to each request that a client makes."""
+    received, request = [], Connection.request
 
-    def on_grant_received(self, catalogue, grant):
-        self.received.append(grant)
+    async def noting(*arguments):
+        received.append(grant := await request(*arguments))
+        return grant
 
-
-async def grants_for(ticket, into):
-    """Fetch all that a ticket sees."""
-    grants = Grants()
-    await Download(["."], into, parse_ticket(ticket), observer=grants).run()
-    return grants.received
+    monkeypatch.setattr(Connection, "request", noting)
+    return received
 
 
 async def catalogue(ticket, wait=BrowseWait.HASHES):
@@ -116,7 +118,7 @@ def hold_up_outside(monkeypatch, held_algorithm):
 
 
 @with_each_setting
-async def test_no_byte_is_read_from_a_duplicate_outside(tmp_path, monkeypatch, settings):
+async def test_no_byte_is_read_from_a_duplicate_outside(tmp_path, monkeypatch, grants, settings):
     """A write through `mmap` leaves a file's times alone, unless the file was flushed since the last one."""
     monkeypatch.setattr("hushcast.content.hashes.flush_files", lambda *_: None)
     handout = random.Random(0).randbytes(len(SECRET))
@@ -127,7 +129,7 @@ async def test_no_byte_is_read_from_a_duplicate_outside(tmp_path, monkeypatch, s
         async with serving(tmp_path, settings) as site:
             await catalogue(site.whole)
             mapped[:] = SECRET
-            grants = await grants_for(site.scoped, tmp_path / "into")
+            await hushcast.get(".", into=tmp_path / "into", ticket=site.scoped)
     assert content(tmp_path / "into") == {"course/handout": handout}
     assert len(grants) == 1  # it did not get other bytes first, and ask again
 
@@ -157,17 +159,17 @@ async def test_ids_do_not_show_that_an_update_has_met_a_passing_file(tmp_path):
 
 
 @with_each_setting
-async def test_a_guess_is_not_compressed_with_a_file_outside(tmp_path, settings):
+async def test_a_guess_is_not_compressed_with_a_file_outside(tmp_path, grants, settings):
     """Another client fetches both, and the round's length shows on the network. The ticket never connects."""
     guess, other = (random.Random(seed).randbytes(500) * 4 for seed in (0, 1))
-    lengths = []
     for world, secret in enumerate([guess, other]):
         top = tmp_path / str(world)
         write_files(top / "library", {"course/guess": guess + b"?", "exams/secret": secret + b"!"})
         async with serving(top, settings) as site:
-            lengths.append([grant.stream_bytes for grant in await grants_for(site.whole, top / "into")])
+            await hushcast.get(".", into=top / "into", ticket=site.whole)
         assert content(top / "into") == content(top / "library")
-    assert lengths[0] == lengths[1]
+    right, wrong = grants
+    assert right.stream_bytes == wrong.stream_bytes
 
 
 @with_each_setting
@@ -176,7 +178,8 @@ async def test_a_browse_does_not_wait_for_a_writer_outside(tmp_path, monkeypatch
     write_files(tmp_path / "library", {"course/a": b"a", "exams/b": b"b"})
     async with serving(tmp_path, settings) as site:
         (tmp_path / "library/exams/b").write_bytes(b"being written")
-        assert list(await catalogue(site.whole, BrowseWait.NONE)) == ["course/a"]
+        async with peer_of(site.local, site.whole, ClientFeatures()) as other:
+            assert [entry.name for entry in await other.entries(Browse(tree=True))] == ["course/a"]
         assert list(await catalogue(site.scoped, BrowseWait.WRITERS)) == ["course/a"]
 
 
@@ -248,17 +251,18 @@ async def test_a_burst_of_changes_outside_does_not_delay_a_follower(tmp_path, mo
 
 
 @pytest.mark.parametrize(("scope", "copies"), [("course", 1), ("exams", 2)])
-async def test_tickets_share_a_copy_only_if_they_have_one_scope(tmp_path, scope, copies):
+async def test_tickets_share_a_copy_only_if_they_have_one_scope(tmp_path, grants, scope, copies):
     """Both files have the id 0 and the same bytes, so the two requests are the very same."""
     data = random.Random(0).randbytes(5000)
     write_files(tmp_path / "library", {"course/a": data, "exams/a": data})
     async with serving(tmp_path, {"min_clients": 2, "max_wait": FOREVER, "rounds": 1}) as site:
         other = hushcast.invite("bo", state=tmp_path / "state", address=site.local.server.address, only=scope)
-        (grant,), _ = await asyncio.gather(
-            grants_for(site.scoped, tmp_path / "ada"), grants_for(other, tmp_path / "bo")
+        await asyncio.gather(
+            hushcast.get(".", into=tmp_path / "ada", ticket=site.scoped),
+            hushcast.get(".", into=tmp_path / "bo", ticket=other),
         )
         await site.local.server.wait()
-    assert (site.local.reports[0].payload_bytes, grant.stay) == (copies * len(data), copies > 1)
+    assert (site.local.reports[0].payload_bytes, grants[0].stay) == (copies * len(data), copies > 1)
     assert content(tmp_path / "bo") == {f"{scope}/a": data}
 
 
@@ -354,6 +358,8 @@ def without_randomness(message):
     if not isinstance(message, Grant):
         return message
     grant = expand(message)
+    if share := grant.share:
+        return share.table.length, share.row.length, int.from_bytes(share.slots).bit_count()
     parts = (
         (each.content, each.offset, each.offset + each.length) for row in grant.rows for each in row.extents
     )
@@ -383,7 +389,8 @@ async def peer_of(local, ticket, features):
 async def transcript_of(top, settings, seed, world):
     """All that a scoped ticket is sent. `seed` decides what is inside, and `world` also what is outside."""
     inner, outer = random.Random(seed), random.Random(f"{seed} {world}")
-    library, features = top / "library", CLIENTS[seed % len(CLIENTS)]
+    library = top / "library"
+    features = CLIENTS[0 if settings.get("strict_privacy") else seed % len(CLIENTS)]
     archive = features.blake3 and inner.random() < 0.5
     for path in library.glob("*"):  # the folder itself stays, since its identity is told
         remove(path)
