@@ -14,13 +14,13 @@ from rich.console import Console
 from hushcast.cli.formats import problems
 from hushcast.cli.support import help_sections, options
 from hushcast.cli.support.audit_output import show_audit, show_channels, show_claim
-from hushcast.cli.support.progress import tracked
 from hushcast.cli.support.running import run
 from hushcast.cli.support.scheme_option import scheme_option
 from hushcast.lab import claim
 from hushcast.lab.audit import Line, Variant, mean, measure, strongest
 from hushcast.lab.channel_analysis import listen_to_channels
 from hushcast.lab.experiment import MOST_CLIENTS, MOST_FILES, SMALLEST_FILE_BYTES, Experiment, Workload
+from hushcast.lab.progress import tracked
 from hushcast.lab.snooping import Kind, Opponent
 from hushcast.protocol.messages import MODES, Mode
 from hushcast.server.settings import CohortSize, Settings

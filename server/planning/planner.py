@@ -125,7 +125,7 @@ class Planner:
             frames=_frames_by_row(stretches),
             zeros=zeros,
             first_block=earlier.blocks,
-            is_mixed=is_mixed,
+            is_mixed=is_mixed or self.coder.sends_unread_rows,  # only a mixed round sends every block
             key_streams=KeyStreams(b"".join(seeds)),
         )
 

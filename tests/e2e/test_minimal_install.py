@@ -10,9 +10,9 @@ import pytest
 from packaging.requirements import Requirement
 
 import hushcast
-from hushcast.cli.support.extras import needing_figures
 from hushcast.coding.effort import StepClock
 from hushcast.coding.limiter import limit_by_clock
+from hushcast.lab.extras import needing_figures
 from hushcast.lab.workloads import make_library, stock
 from hushcast.server.settings import MODES
 from tests.support import assert_holds, finish

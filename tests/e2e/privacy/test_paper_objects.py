@@ -113,7 +113,8 @@ def test_cohorts_keep_together_the_clients_of_a_ring():
 
 @pytest.mark.parametrize("mode", ["sealed", "clear"])
 def test_unused_rows_are_sent_on_request(mode):
-    options = {"mode": mode, "code": CHAIN, "scheme": "universal", "size": 1000}
+    """The rows are so long that some blocks hold only unused ones."""
+    options = {"mode": mode, "code": CHAIN, "scheme": "universal", "size": 1_000_000}
     assert hushcast.simulate(RING, 1, **options).report.T_k == 4
     result = hushcast.simulate(RING, 1, keep_unused=True, **options)
     A = np.array([list(map(int, row)) for row in CHAIN])
