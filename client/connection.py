@@ -23,7 +23,7 @@ from hushcast import stages
 from hushcast.client import legacy
 from hushcast.client.catalogue_cache import CatalogueCache
 from hushcast.client.listing import EMPTY, Listing
-from hushcast.concurrency import call_in_thread
+from hushcast.concurrency import call_in_thread, hide_time_since
 from hushcast.content.digests import HASH_BYTES, SHA256
 from hushcast.content.layers import flat
 from hushcast.content.scanning import Node
@@ -62,7 +62,7 @@ from hushcast.protocol.messages import (
     Void,
     Welcome,
 )
-from hushcast.protocol.size_classes import LEAST_MESSAGE_BYTES, padded_seconds
+from hushcast.protocol.size_classes import LEAST_MESSAGE_BYTES
 from hushcast.protocol.tcp import open_stream
 from hushcast.protocol.tickets import Ticket
 from hushcast.protocol.tree import check_xattr_bytes, read_tree, xattr_bytes
@@ -73,7 +73,6 @@ if TYPE_CHECKING:
 log = logging.getLogger("hushcast")
 
 _WANTS_THAT_TAKE_LONG_TO_PLAN = 10_000
-_STRICT_PLANNING_SECONDS = 1.0  # that looking at the folder seems to take, or it would show what that holds
 _Answer = TypeVar("_Answer", Page, Tree, Chunks, Digests, Changed, Grant)
 
 
@@ -253,9 +252,8 @@ class Connection:
     async def hide_planning_time(self) -> None:
         """With strict privacy, wait until a set time after the catalogue before doing anything visible."""
         if self.features.strict_privacy and self._browsed_at is not None:
-            took = time.monotonic() - self._browsed_at
+            await hide_time_since(self._browsed_at, limits.STRICT_CLIENT_SECONDS)
             self._browsed_at = None
-            await asyncio.sleep(padded_seconds(took, _STRICT_PLANNING_SECONDS) - took)
 
     async def request(self, request: Request, least_bytes: int = LEAST_MESSAGE_BYTES) -> Grant:
         """Ask for some bytes, and wait for the rows that carry them. It is padded to `least_bytes`."""

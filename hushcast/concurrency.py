@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import threading
+import time
 from collections.abc import AsyncIterator, Callable, Collection, Coroutine
 from concurrent.futures import Executor
 from typing import Any, Protocol, TypeVar, TypeVarTuple, cast
@@ -66,6 +67,14 @@ async def wait_for_event(event: asyncio.Event, seconds: float | None) -> bool:
         async with asyncio.timeout(seconds):
             await event.wait()
     return event.is_set()
+
+
+async def hide_time_since(started: float, least_seconds: float) -> None:
+    """Make some work seem to have taken `least_seconds`, or else four times that, or 16 times, and so on."""
+    took = time.monotonic() - started
+    while least_seconds < took:
+        least_seconds *= 4
+    await asyncio.sleep(least_seconds - took)
 
 
 async def supervise(main: Coroutine[Any, Any, _T], *helpers: Coroutine[Any, Any, None]) -> _T:

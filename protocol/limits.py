@@ -52,6 +52,10 @@ OPEN_BLOCKS = 48  # blocks that a client collects, and asks repair for, at once
 REPAIR_FACTOR = 3  # a client's repair, and its private delivery, as multiples of the size of its blocks
 RETURNS = 3  # to the multicast, in one round
 
+# With strict privacy, how long work is made to seem, since its true time would show what is wanted or held
+STRICT_CLIENT_SECONDS = 1.0  # from the catalogue to the request
+STRICT_SERVER_SECONDS = 0.25  # for decoding a request, and again for planning its round
+
 # One multicast
 SERIES_BYTES = 128 << 20  # of memory for its segments' plans, beyond which nobody may join it
 LINGER_SECONDS = 10.0  # in which it has sent only heartbeats

@@ -18,13 +18,6 @@ def padded_size(size: int) -> int:
     return 4 * size_class(size + LEAST_PADDING - 1)
 
 
-def padded_seconds(seconds: float, least: float) -> float:
-    """How long some work is made to seem: `least` times the smallest power of four that is enough."""
-    while least < seconds:
-        least *= 4
-    return least
-
-
 def pad(encoded: bytes, least: int, most: int) -> bytes:
     """Pad an encoded message to `least` bytes or else the next power of four, but not beyond `most`.
 

@@ -111,7 +111,13 @@ class Service:
             private=PrivateDelivery(settings.bytes_per_second, context.link, self._quotas),
             fleet=fleet,
             watcher=watcher,
-            log_requests=settings.log_requests,
+            settings=settings,
+            features=ServerFeatures(
+                chunks=settings.is_sealed and not settings.hides_lengths,
+                sections=not settings.strict_privacy,
+                archive=settings.archive,
+                strict_privacy=settings.strict_privacy,
+            ),
         )
         self._link = context.link
         self._status = Status(served, watcher, fleet, rounds)
@@ -241,19 +247,12 @@ class Service:
         group, port = self._group_for(channel)
         interface = self._interface or interface_of(channel.local_address)
         route = Route(interface, group, port) if interface else None
-        settings = self._settings
-        if settings.strict_privacy and not features.strict_privacy:
+        if self._settings.strict_privacy and not features.strict_privacy:
             raise RefusedError(
                 "this server keeps strict privacy, and a client before 0.4.0 would show others what it "
                 "fetches; upgrade the client"
             )
-        ours = ServerFeatures(
-            chunks=settings.is_sealed and not settings.hides_lengths,
-            sections=not settings.strict_privacy,
-            archive=settings.archive,
-            strict_privacy=settings.strict_privacy,
-        )
-        channel.post(Welcome(group, port, abilities=ours.as_abilities()))
+        channel.post(Welcome(group, port, abilities=self._parts.features.as_abilities()))
         view = await self._parts.library.index.view(record.scope)
         await self._slots.wait_for_slot(record.name, 0 if self._acceptor.is_crowded else legacy.QUEUE_SECONDS)
         session = Session(

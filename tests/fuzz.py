@@ -68,6 +68,7 @@ _GRANT = messages.Grant(
 _NODES = {".": Node("folder", 0o755, 5), "a/link": Node("link", 0, -1, b"../b"), "gone": None}
 _ARCHIVE = _NODES | {"a": Node("file", 0o755, metadata=Metadata(1, 2, 0o4000, ((b"user.a", b"b"),)))}
 MESSAGES = [
+    messages.Grant(7, 1472, 106, (_ROW,), (), 15, share=messages.Share(_ROW, _ROW, b"\x03", bytes(32))),
     messages.Hello(1, bytes(32), ("compact grants",)),
     messages.Welcome("239.255.74.77", 7477, ("alone",)),
     messages.Refusal("no", retry=True),

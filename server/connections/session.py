@@ -28,12 +28,12 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-from hushcast.concurrency import supervise
+from hushcast.concurrency import hide_time_since, supervise
 from hushcast.errors import HushcastError, InputError, ProtocolError, UnreachableError, printable
 from hushcast.protocol import limits
 from hushcast.protocol.causes import Cause
 from hushcast.protocol.channel import Channel, unexpected
-from hushcast.protocol.features import ClientFeatures
+from hushcast.protocol.features import ClientFeatures, ServerFeatures
 from hushcast.protocol.messages import (
     Browse,
     Changed,
@@ -68,6 +68,7 @@ from hushcast.server.library.watcher import Watcher
 from hushcast.server.planning.id_spaces import catalogue_id, wants_as_told
 from hushcast.server.rounds.runner import RoundRunner
 from hushcast.server.rounds.scheduler import WaitCause
+from hushcast.server.settings import Settings
 
 log = logging.getLogger("hushcast")
 
@@ -114,7 +115,8 @@ class ServerParts(NamedTuple):
     private: PrivateDelivery
     fleet: Fleet
     watcher: Watcher
-    log_requests: bool
+    settings: Settings
+    features: ServerFeatures
 
 
 class Session:
@@ -274,6 +276,8 @@ class Session:
                 raise ProtocolError("a request message came out of turn")
             case _, Browse() as browse:
                 await self._browse(browse)
+            case _, Compare() if not self._parts.features.sections:
+                raise ProtocolError("there are no chunk lists with strict privacy")
             case Idle() | Waiting() | Receiving(), Compare(contents, sections):
                 await self._catalogue.send_chunk_lists(contents, of_sections=sections)
             case Idle() | Waiting() | Receiving(), Digest() as question:
@@ -378,6 +382,7 @@ class Session:
 
     async def _accept_request(self, data: bytes) -> ValidatedRequest:
         name = self.ticket.name
+        started = time.monotonic()
         self._delay = WaitCause.MEMORY
         self._has_only_browsed = False
         snapshot = self.view.snapshot
@@ -393,10 +398,12 @@ class Session:
         self._delay = None
         if validated.wants_stand_in:
             await self._catalogue.on_stand_in_wanted()
-        if self._parts.log_requests:
+        if self._parts.settings.log_requests:
             wanted = {catalogue_id(want.content) for want in validated.request.wants}
             names = sorted(printable(name) for content in wanted for name in snapshot.names.of(content))
             log.info("%s wants %s", name, ", ".join(names))
+        if self._parts.settings.strict_privacy:
+            await hide_time_since(started, limits.STRICT_SERVER_SECONDS)
         return validated
 
     def _on_granted(self, participant: Participant, grant: ActiveGrant) -> None:

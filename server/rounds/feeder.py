@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
-from hushcast.concurrency import in_thread, wait_for_event
+from hushcast.concurrency import hide_time_since, in_thread, wait_for_event
 from hushcast.memory import release_free_memory
+from hushcast.protocol import limits
 from hushcast.protocol.messages import Request
-from hushcast.protocol.size_classes import padded_seconds
 from hushcast.server import legacy
 from hushcast.server.delivery.compressor import Compressor
 from hushcast.server.delivery.multicast import Multicast
@@ -32,7 +32,6 @@ from hushcast.server.rounds.newcomers import Clones, client_requests, datagram_b
 _PLANNING_PAUSE_FACTOR = 4  # in a busy round, newcomers wait so many times as long as the last plan took
 _GATHER_SECONDS = 0.25  # that clients who ask an idle round wait for each other
 _RECHECK_SECONDS = 0.25  # between two looks at whether a segment is due, if nothing is sent
-_STRICT_PLANNING_SECONDS = 0.25  # that planning seems to take, or it would show how many files are wanted
 
 
 class Apart(NamedTuple):
@@ -138,24 +137,23 @@ class Feeder:
         may_plan = self._may_plan
         newcomers = self.newcomers.copy() if may_plan else []
         everyone = grouped(newcomers, lambda each: each.validated)
-        snapshot = self._context.library.index.contents
+        contents = self._context.library.index.contents
         clients = client_requests(everyone, starts_multicast=is_first_batch)
 
-        prepare = partial(self._prepare, everyone, clients, snapshot, may_plan)
+        prepare = partial(self._prepare, everyone, clients, contents, may_plan)
         quotas = self._context.quotas
         if self.is_direct:
             prepared = await quotas.in_thread(next(iter(self._tickets)), prepare)
         else:
             prepared = await in_thread(prepare, quotas.threads)
         if prepared.segment.shuffle:
-            took = time.monotonic() - started
-            await asyncio.sleep(padded_seconds(took, _STRICT_PLANNING_SECONDS) - took)
+            await hide_time_since(started, limits.STRICT_SERVER_SECONDS)
         if self._is_abandoned:
             return []
         del self.newcomers[: len(newcomers)]
         members, fragmenting = prepared.admission
         joined = {each: member for index, member in members.items() for each in everyone[index]}
-        self._grant(prepared, joined, snapshot)
+        self._grant(prepared, joined, contents)
         return [
             Apart(each, index in fragmenting) for index, each in enumerate(everyone) if index not in members
         ]
@@ -174,10 +172,10 @@ class Feeder:
             return cadence.DIRECT_SEGMENT_BYTES
         return cadence.segment_bytes(self._rate, len(self._grants))
 
-    def _surroundings(self, snapshot: Contents, stop: threading.Event) -> Surroundings:
+    def _surroundings(self, contents: Contents, stop: threading.Event) -> Surroundings:
         compressor = self._compressor
         compressor.prepare(
-            snapshot.sources, snapshot.borders, cadence.pace_for(self.series, self._rate), stop
+            contents.sources, contents.borders, cadence.pace_for(self.series, self._rate), stop
         )
 
         def planning_clock() -> float:
@@ -186,7 +184,7 @@ class Feeder:
         def start_budget(requests: Sequence[Request]) -> Budget:
             return budget_for(requests, self._context.settings.bytes_per_second, planning_clock, stop.is_set)
 
-        return Surroundings(snapshot.sizes, start_budget, compressor if self._context.may_stream else None)
+        return Surroundings(contents.sizes, start_budget, compressor if self._context.may_stream else None)
 
     def _on_progress(self, unsent_bytes: int) -> None:
         if unsent_bytes <= self._segment_bytes:
@@ -207,7 +205,7 @@ class Feeder:
         self,
         everyone: Sequence[Clones],
         clients: Sequence[ClientRequest],
-        snapshot: Contents,
+        contents: Contents,
         may_plan: bool,
         stop: threading.Event,
     ) -> _Prepared:
@@ -217,11 +215,11 @@ class Feeder:
         for member in set(series.unfinished) - set(members.values()):
             series.remove(member)
         takes_all = self.is_direct or self._context.settings.strict_privacy
-        admission = series.admit(clients, snapshot.sizes, unconditionally=takes_all)
+        admission = series.admit(clients, contents.sizes, unconditionally=takes_all)
         members |= {each: member for index, member in admission.members.items() for each in everyone[index]}
 
-        surroundings = self._surroundings(snapshot, stop)
-        if may_plan and series.needs_plan(snapshot.sizes):
+        surroundings = self._surroundings(contents, stop)
+        if may_plan and series.needs_plan(contents.sizes):
             started = time.monotonic()
             series.plan(surroundings)
             ended = time.monotonic()
@@ -237,14 +235,14 @@ class Feeder:
         release_free_memory(sum(len(client.request.wants) for client in clients))
         return _Prepared(segment, grants, report_ms, admission)
 
-    def _grant(self, prepared: _Prepared, joined: dict[Participant, int], snapshot: Contents) -> None:
+    def _grant(self, prepared: _Prepared, joined: dict[Participant, int], contents: Contents) -> None:
         segment = prepared.segment
-        self.stream.extend(segment, snapshot.sources)
+        self.stream.extend(segment, contents.sources)
         if not (self.is_direct or self.multicast):
             self.multicast = Multicast(self.stream, self._context.settings)
             members = self.series.members
             cohorts = [{members[member].ticket for member in cohort} for cohort in self.series.cohorts]
-            self._context.observer.on_round_planned(snapshot.entries, segment.coded_rows, cohorts)
+            self._context.observer.on_round_planned(contents.entries, segment.coded_rows, cohorts)
         for participant, member in joined.items():
             if not participant.finished.is_set():
                 grant = ActiveGrant(self.stream, member, participant.channel, participant.features)

@@ -412,7 +412,7 @@ async def transcript_of(top, settings, seed, world):
         entries = await peer.entries(browse)
         await peer.entries(Browse(omissions=True, settled=True, cached=bytes(16)))
         await peer.ask(Digest(to_bitmap(range(30))), Digests)
-        for each in range(10):
+        for each in range(0 if settings.get("strict_privacy") else 10):
             await peer.ask(Compare((each,)), Chunks)
 
         # The neighbour has what the ticket wants. The ticket claims and wants ids that it has not been given.

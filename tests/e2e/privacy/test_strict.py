@@ -32,7 +32,8 @@ SIZES = {
 
 @pytest.fixture(autouse=True)
 def short_set_times(monkeypatch):
-    monkeypatch.setattr("hushcast.client.connection._STRICT_PLANNING_SECONDS", 0.02)
+    monkeypatch.setattr(limits, "STRICT_CLIENT_SECONDS", 0.02)
+    monkeypatch.setattr(limits, "STRICT_SERVER_SECONDS", 0.02)
 
 
 @pytest.fixture
@@ -159,6 +160,12 @@ async def test_a_liar_is_never_served_apart(library):
         assert not (await connection.request(request)).direct
         connection.channel.post(request)
         assert "no second request" in await last_words(connection.channel)
+
+
+async def test_a_liar_gets_no_chunk_list_whose_time_would_show_what_was_read_lately(library):
+    async with strict_server(library) as local, connect(parse_ticket(local.ticket)) as connection:
+        with pytest.raises(RefusedError, match="no chunk lists"):
+            await connection.compare((await connection.browse())[-1:])
 
 
 @pytest.mark.parametrize(

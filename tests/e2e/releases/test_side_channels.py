@@ -13,7 +13,7 @@ from hushcast.lab.workloads import make_library
 from hushcast.protocol.tickets import parse_ticket
 from tests.e2e.privacy.worlds import blocks_on_the_wire_at_leaves, record_worlds
 from tests.e2e.releases.versions import only, output_of
-from tests.support import MB
+from tests.support import MB, finish
 
 pytestmark = pytest.mark.slow
 
@@ -49,3 +49,9 @@ async def test_only_an_old_server_refuses_repair_of_the_blocks_of_a_client_that_
         if serving is old
         else set(traffic.end_blocks) == known_anyway
     )
+
+
+def test_a_server_with_strict_privacy_tells_an_old_client_why_it_is_refused(old, new, library):
+    _, address = new.serve(library, "--strict-privacy")
+    refused = finish(old.start("get", "first", "--into", "into", ticket=new.invite("lab", address)))
+    assert refused.returncode == 1 and "would show others what it fetches; upgrade" in refused.stderr
