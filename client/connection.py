@@ -61,8 +61,9 @@ from hushcast.protocol.messages import (
     TreeNotes,
     Void,
     Welcome,
+    encode,
 )
-from hushcast.protocol.size_classes import LEAST_MESSAGE_BYTES
+from hushcast.protocol.size_classes import LEAST_MESSAGE_BYTES, pad
 from hushcast.protocol.tcp import open_stream
 from hushcast.protocol.tickets import Ticket
 from hushcast.protocol.tree import check_xattr_bytes, read_tree, xattr_bytes
@@ -257,7 +258,10 @@ class Connection:
 
     async def request(self, request: Request, least_bytes: int = LEAST_MESSAGE_BYTES) -> Grant:
         """Ask for some bytes, and wait for the rows that carry them. It is padded to `least_bytes`."""
-        self.channel.post_padded(legacy.shortest_readable_form(request, self.features), least_bytes)
+        encoded = encode(legacy.shortest_readable_form(request, self.features))
+        encoded = pad(encoded, least_bytes, limits.CLIENT_MESSAGE_BYTES)
+        await self.hide_planning_time()
+        self.channel.post_encoded(encoded)
         self.state, self._has_only_browsed = State.WAITING, False
         if len(request.wants) >= _WANTS_THAT_TAKE_LONG_TO_PLAN and not self.features.strict_privacy:
             await self.channel.drain()
@@ -270,7 +274,7 @@ class Connection:
         """Leave the round, and say whether all that was asked for is in place.
 
         A client that needed no round says so too, or the server might keep others waiting for it. With
-        strict privacy it does not, since it would not hide them.
+        strict privacy it does not, since only those who take part in a round hide each other.
         """
         checks_in = self._has_only_browsed and self.features.check_in and not self.features.strict_privacy
         if self.state is State.GRANTED or checks_in:

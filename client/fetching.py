@@ -75,13 +75,10 @@ class Fetcher:
         connection = self._connection
         interface = self._arguments.interface or connection.interface()
         request = Request(wants, has=b"", mtu=interface.mtu() if interface else USUAL_MTU)
-        await connection.hide_planning_time()
+        stages.announce("waiting for a round")
+        grant = await connection.request(request, LEAST_MESSAGE_BYTES + library_files * _LONGEST_WANT_BYTES)
         async with self.listening:
-            receiver = self._join_group(interface)
-            stages.announce("waiting for a round")
-            grant = await connection.request(
-                request, LEAST_MESSAGE_BYTES + library_files * _LONGEST_WANT_BYTES
-            )
+            receiver = self._join_group(interface)  # earlier, that would show when its request was ready
             await self.listening.enter_async_context(
                 self._transfer(grant, spool).running(receiver, self._arguments.observer)
             )

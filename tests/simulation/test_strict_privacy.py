@@ -11,6 +11,7 @@ from unittest import mock
 import numpy as np
 import pytest
 
+from hushcast.client import legacy
 from hushcast.client.connection import connect
 from hushcast.client.receiving.decoder import Decoder
 from hushcast.coding import gf2
@@ -40,7 +41,6 @@ class Liar:
             entries = await connection.browse()
             (wanted,) = [entry for entry in entries if entry.name in download.names]
             claims = to_bitmap([entry.id for entry in entries if entry is not wanted])
-            await connection.hide_planning_time()
             request = Request((Want(wanted.id, 0, wanted.size),), claims, 1500, alone=True)
             self.grant = await connection.request(request)
             connection.confirm(intact=False)
@@ -137,6 +137,7 @@ def observe(scenario, older_versions, scratch):
         _slow(HashCache, "hash_files", lambda _, files, *__: sum(each.size for each in files.values()) / 1e9),
         _slow(Decoder, "accept", lambda *_: 0.001),
         _slow(request_decoder, "check_request", lambda request, *_: len(request.wants) * 1e-4),
+        _slow(legacy, "shortest_readable_form", lambda request, _: len(request.wants) * 1e-4),
         _slow(shuffle, "write_table", lambda rows: len(rows[0].extents) * 1e-4),
     ):
         assert len(simulate(scenario, scratch, 60, record)) == len(scenario.clients)
