@@ -151,11 +151,11 @@ def _show_delivery(clients: list[DemoClient], console: Console) -> None:
 def _show_bytes(report: RoundReport, with_measurements: bool, console: Console) -> None:
     measured = report.measured_bytes
     shows_all_bytes = with_measurements or report.private_clients
-    ours = "hushcast" if shows_all_bytes else "hushcast's multicast"
+    ours = "hushcast" if shows_all_bytes else "hushcast's rows"
     totals = {
         "a download for each": report.baseline_bytes["unicast"],
         "multicast, no XOR": report.baseline_bytes["uncoded_multicast"],
-        ours: sum(measured.values()) if shows_all_bytes else measured["multicast"],
+        ours: sum(measured.values()) if shows_all_bytes else report.payload_bytes,
     }
     mark = "#" if console.options.ascii_only else "█"
     for name, count in totals.items():
