@@ -32,8 +32,8 @@ _WIDEST = 100
 
 _MODES: dict[Mode, str] = {
     "conventional": "Packet headers tell everyone which files are in every row.",
-    "clear": "The paper's scheme. A client is told privately which files are in its own rows, of which there "
-    "are at most k. The rows are not encrypted.",
+    "clear": "The scheme of the paper (Privacy in Index Coding, arXiv:1809.08263). A client is told "
+    "privately which files are in its own rows. The rows are not encrypted.",
     "sealed": "As clear, but each row is encrypted, and only its readers get the key. This is the default.",
     "masked": "The conventional rows, encrypted so that a client can decrypt only the XOR of its rows.",
 }
@@ -177,8 +177,10 @@ def _show_curious(report: RoundReport, findings: Findings, score: Score, console
         wanted[_MOST_NAMED_FILES:] = ["..."]
     named = f": {', '.join(wanted)}" if wanted else ""
     console.print()
-    console.print(Text(f"  rows recovered    {score.rows_recovered} of {report.T_k}"))
-    console.print(Text(f"  files ruled out   {score.files_ruled_out}, which nobody else can want"))
+    console.print(
+        Text(f"  rows recovered    {score.rows_recovered} of {report.T_k}, whose files it has identified")
+    )
+    console.print(Text(f"  files ruled out   {score.files_ruled_out}, which it knows that nobody else wants"))
     console.print(Text(f"  requests exposed  {score.requests_exposed} of {score.requests}{named}"))
 
 
@@ -198,7 +200,10 @@ def _show_trade_off(rounds: list[Alternative], own_mode: Mode, console: Console)
     for mode, meaning in _MODES.items():
         meanings.add_row(mode, meaning)
     console.print(meanings)
-    console.print("\nThe cost, C_k / C in the paper, is the bits sent over those of conventional mode.")
+    console.print(
+        "\nk is the most rows that a client may need for one file. The cost is the bits that are sent, "
+        "divided by those of conventional mode."
+    )
     table = Table("mode", "k", "rows", "cost", "client 0 has", "requests exposed", box=box.SIMPLE_HEAD)
     for settings, has_library, report, score in rounds:
         bits = report.formula_bits
@@ -213,6 +218,7 @@ def _show_trade_off(rounds: list[Alternative], own_mode: Mode, console: Console)
     console.print(table)
     console.print(
         "A smaller k exposes less, and can take more rows: that is the paper's trade-off. But a client "
-        "with the library can work out what is in any row that is not encrypted. That is why hushcast "
-        "seals its rows."
+        "with the library can work out what is in any row that is not encrypted. Compare clear and "
+        "sealed where client 0 has the library: that is why hushcast seals its rows.\n\n"
+        "Next, `hushcast explain` works through a smaller example, step by step."
     )

@@ -64,7 +64,7 @@ def test_the_plain_audit_shows_the_trade_off(commands):
 
 def test_the_demo_ends_with_its_findings(commands):
     last_lines = commands.run("demo", "--clients", 2).stdout.split("Client 0 is curious")[1]
-    assert re.search(r"rows recovered +1 of [12]\n.*\n +requests exposed +[01] of 1", last_lines)
+    assert re.search(r"rows recovered +1 of [12],.*\n.*\n +requests exposed +[01] of 1", last_lines)
 
 
 def test_an_audit_of_the_papers_example(commands, tmp_path):
