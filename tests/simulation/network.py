@@ -17,6 +17,9 @@ ADDRESS = "127.0.0.1", 7477
 _LATENCY_SECONDS = 0.0002
 _QUEUE_SECONDS = 0.05  # that the switch holds of the multicast
 _TCP_BUFFER_BYTES = 1 << 18
+# A connection's first writes vary in length with the handshake's signature and the files' times. So where
+# events are recorded, these are left out and take no time.
+_VARYING_WRITES = {"sends": 2, "is sent": 3}
 
 
 class Event(NamedTuple):
@@ -141,6 +144,7 @@ class _Stream(asyncio.Transport):
         self._is_reading = self._is_closed = self._is_writing_paused = self._has_sent_eof = False
         self._unread_bytes = 0  # of ours, on the way or at the peer
         self._free_at = 0.0
+        self._writes = 0
         host.streams.append(self)
 
     def attach(self, protocol):
@@ -150,8 +154,11 @@ class _Stream(asyncio.Transport):
 
     def write(self, data):
         network = self._network
-        network.note(*self.seen_as, len(data))
-        self._free_at = max(self._free_at, network.time()) + len(data) / network.rate
+        self._free_at = max(self._free_at, network.time())
+        self._writes += 1
+        if network.record is None or self._writes > _VARYING_WRITES[self.seen_as[1]]:
+            network.note(*self.seen_as, len(data))
+            self._free_at += len(data) / network.rate
         network.schedule(
             self._free_at + _LATENCY_SECONDS, self.peer._on_arrival, data, context=self.peer.context
         )
