@@ -23,6 +23,11 @@ def pytest_configure():
         ctypes.CDLL(None).unshare(CLONE_NEWNS)
 
 
+def pytest_collection_modifyitems(items):
+    """Start with the tests that have asked for more time, or one might run alone at the end."""
+    items.sort(key=lambda item: item.get_closest_marker("timeout") is None)
+
+
 @pytest.fixture(autouse=True)
 def private_home(tmp_path_factory, monkeypatch):
     """Keep clients' hash caches and servers' keys out of the home folder."""
